@@ -1,0 +1,1 @@
+"""Backward stochastic differential equations by the finite transposition method."""
