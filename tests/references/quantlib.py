@@ -1,0 +1,125 @@
+"""American and Bermudan calls and puts at one rate, from QuantLib.
+
+QuantLib counts whole days. A price depends on time only through rate * t, dividend * t and
+vol² * t, so the clock is rescaled until every date falls exactly on a day.
+"""
+
+from fractions import Fraction
+from math import lcm
+
+import numpy as np
+import QuantLib as ql
+
+from ._differences import derivatives, one_asset_greeks
+from .closed_forms import vanilla_payoff
+
+_MAX_DAYS = 50_000
+
+
+def _option(kind, spot, strike, vol, rate, dividend, years_per_day, exercise):
+    """The option, and its process on a clock whose day lasts `years_per_day`."""
+    today, day_count = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    scale = 365 * years_per_day
+
+    def curve(level):
+        return ql.YieldTermStructureHandle(ql.FlatForward(today, float(level * scale), day_count))
+
+    surface = ql.BlackConstantVol(today, ql.NullCalendar(), float(vol * scale**0.5), day_count)
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(float(spot))),
+        curve(dividend),
+        curve(rate),
+        ql.BlackVolTermStructureHandle(surface),
+    )
+    payoff = ql.PlainVanillaPayoff({"call": ql.Option.Call, "put": ql.Option.Put}[kind], strike)
+    return ql.VanillaOption(payoff, exercise(today)), process
+
+
+def american_price(kind, spot, strike, vol, rate, maturity, dividend=0.0):
+    """By the fixed-point engine of Andersen, Lake and Offengenden, at high precision."""
+
+    def exercise(today):
+        return ql.AmericanExercise(today, today + 365)
+
+    option, process = _option(
+        kind, spot, float(strike), vol, rate, dividend, maturity / 365, exercise
+    )
+    scheme = ql.QdFpAmericanEngine.highPrecisionScheme()
+    option.setPricingEngine(ql.QdFpAmericanEngine(process, scheme))
+    return option.NPV()
+
+
+def _greeks(profile, kind, spot, strike, vol, rate, maturity, dividend, vol_step, order):
+    """Greeks from profile(vol, rate, dividend) -> [price, delta, gamma]."""
+
+    def shifted(**shifts):
+        return profile(
+            vol + shifts.get("vol", 0),
+            rate + shifts.get("rate", 0),
+            dividend + shifts.get("dividend", 0),
+        )
+
+    rate_step = 1e-3 * vol / np.sqrt(max(maturity, 1))
+    steps = {"vol": vol_step * vol, "rate": rate_step, "dividend": rate_step}
+    greeks = one_asset_greeks(shifted, steps, order)
+    price, delta, gamma = greeks["price"], greeks["delta"], greeks["gamma"]
+    # Theta is 0 where the option is exercised at once, and follows from the equation elsewhere.
+    theta = rate * price - (rate - dividend) * spot * delta - (vol * spot) ** 2 * gamma / 2
+    exercised = abs(price - vanilla_payoff(kind, strike)(spot)) < 1e-10 * spot
+    return greeks | {"theta": 0.0 if exercised else theta}
+
+
+def american_greeks(kind, spot, strike, vol, rate, maturity, dividend=0.0):
+    """By bumps, so not within 0.02 standard deviations of the exercise boundary."""
+    step = 3e-3 * spot * vol * np.sqrt(maturity)
+
+    def profile(vol, rate, dividend):
+        def price(shift):
+            return american_price(kind, spot + shift, strike, vol, rate, maturity, dividend)
+
+        centre = price(0.0)
+        return np.array([centre, *derivatives(price, step, 2, centre)])
+
+    return _greeks(profile, kind, spot, strike, vol, rate, maturity, dividend, 2e-3, 2)
+
+
+def _whole_days(dates):
+    shares = [Fraction(float(date / dates[-1])).limit_denominator(_MAX_DAYS) for date in dates]
+    total = lcm(*(share.denominator for share in shares))
+    days = [int(share * total) for share in shares]
+    if total > _MAX_DAYS or not np.allclose(days, total * dates / dates[-1], rtol=1e-12, atol=0):
+        raise ValueError(f"dates {dates} share no common step; use barriers.bermudan_price")
+    return days
+
+
+def _bermudan_profile(kind, spot, strike, vol, rate, dates, dividend, nodes, steps):
+    days = _whole_days(dates[dates > 0])
+
+    def exercise(today):
+        return ql.BermudanExercise([today + day for day in days])
+
+    option, process = _option(
+        kind, spot, float(strike), vol, rate, dividend, dates[-1] / days[-1], exercise
+    )
+    # TR-BDF2 damps the kink that each exercise date leaves; Crank-Nicolson would ring in gamma.
+    scheme = ql.FdmSchemeDesc.TrBDF2()
+    option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, steps, nodes, 0, scheme))
+    now = vanilla_payoff(kind, strike)(spot)
+    if dates[0] == 0 and now > option.NPV():
+        return np.array([now, np.sign(spot - strike), 0.0])
+    return np.array([option.NPV(), option.delta(), option.gamma()])
+
+
+def bermudan_price(kind, spot, strike, vol, rate, dates, dividend=0.0, *, nodes=2000, steps=1000):
+    """By QuantLib's finite differences. The dates must be multiples of a common step."""
+    dates = np.unique(dates)
+    return float(_bermudan_profile(kind, spot, strike, vol, rate, dates, dividend, nodes, steps)[0])
+
+
+def bermudan_greeks(kind, spot, strike, vol, rate, dates, dividend=0.0, *, nodes=2000, steps=1000):
+    dates = np.unique(dates)
+
+    def profile(vol, rate, dividend):
+        return _bermudan_profile(kind, spot, strike, vol, rate, dates, dividend, nodes, steps)
+
+    return _greeks(profile, kind, spot, strike, vol, rate, dates[-1], dividend, 1e-2, 2)
