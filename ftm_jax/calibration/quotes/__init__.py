@@ -1,0 +1,6 @@
+"""Option-chain files: CSV, TSV and xlsx, in any vendor's layout."""
+
+from ._quotes import Quotes
+from ._read import read_quotes
+
+__all__ = ["Quotes", "read_quotes"]

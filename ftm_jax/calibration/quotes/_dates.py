@@ -1,0 +1,152 @@
+"""Dates in any usual spelling."""
+
+import datetime
+import functools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._numbers import readings
+from ._text import Cell, fold
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTHS = [
+    names.split()
+    for names in (
+        "jan january januar janv janvier ene enero gen gennaio januari janeiro",
+        "feb february februar fev fevr fevrier febrero febbraio februari fevereiro",
+        "mar march marz maerz mrz mars marzo mrt maart marco",
+        "apr april avr avril abr abril aprile",
+        "may mai mayo mag maggio mei maio",
+        "jun june juni juin junio giu giugno junho",
+        "jul july juli juil juillet julio lug luglio julho",
+        "aug august aout ago agosto augustus",
+        "sep sept september septembre septiembre set settembre setembro",
+        "oct october okt oktober octobre octubre ott ottobre out outubro",
+        "nov november novembre noviembre novembro",
+        "dec december dez dezember decembre dic diciembre dicembre dezembro",
+    )
+]
+_MONTH = rf"(?<![a-z])(?:{'|'.join(name for names in _MONTHS for name in names)})(?![a-z])"
+_GAP = r"(?:[-/.,' ]{0,3}| de )"
+_DAY = r"\d\d?(?!\d)(?:st|nd|rd|th|er)?"
+_YEAR = r"(?:\d{4}|\d\d)(?!\d|:\d\d(?!\d*:\d\d:))"
+_DATE = re.compile(
+    r"(?<!\d)(?:"
+    r"(?P<year>(?:19|2\d)\d\d) ?[-/.年] ?(?P<month>\d\d?) ?[-/.月] ?(?P<day>\d\d?)"
+    r"|(?P<first>\d\d?)(?P<gap>[-/.]) ?(?P<second>\d\d?)(?P=gap) ?(?P<third>\d{4}|\d\d)(?!\d)"
+    rf"|(?P<spelled>\d{{4}}{_GAP}{_MONTH}{_GAP}{_DAY}"
+    rf"|{_DAY}{_GAP}{_MONTH}{_GAP}{_YEAR}|{_MONTH}{_GAP}{_DAY}{_GAP}{_YEAR})"
+    r"|(?P<packed>(?:19|20)\d\d[01]\d[0-3]\d)(?![\d.,])"
+    r")"
+)
+_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?")
+
+
+@functools.cache
+def _parser() -> Any:
+    from dateutil import parser
+
+    class Languages(parser.parserinfo):
+        MONTHS = [tuple(names) for names in _MONTHS]
+
+    return parser.parser(Languages())
+
+
+@functools.lru_cache(maxsize=4096)
+def _spelled(text: str) -> datetime.date:
+    words = re.findall(rf"\d+|{_MONTH}", text)
+    if len(words[0]) != 4 or not words[0].isdigit():
+        words[2] = str(_full_year(int(words[2])))
+    return _parser().parse(" ".join(words)).date()
+
+
+def _full_year(year: int) -> int:
+    return year if year > 99 else year + (2000 if year < 70 else 1900)
+
+
+def _from_number(number: float) -> datetime.date | None:
+    """YYYYMMDD, YYMMDD, a spreadsheet's serial day, or Unix time in any unit."""
+    if 25_000 < number < 80_000:
+        return datetime.date(1899, 12, 30) + datetime.timedelta(int(number))
+    if 1e5 < number < 1e6 or 1.9e7 < number < 2.2e7 or 1.9e13 < number < 2.2e13:
+        year, rest = divmod(int(number / 1e6 if number > 1e13 else number), 10_000)
+        return datetime.date(_full_year(year), *divmod(rest, 100))
+    for unit in (1, 1e3, 1e6, 1e9):
+        if 3e8 < number / unit < 5e9:
+            return datetime.datetime.fromtimestamp(number / unit, datetime.UTC).date()
+    return None
+
+
+def read_date(cell: Cell, order: str) -> datetime.date | None:
+    """The date in a cell. `order` applies only to spellings like 01/02/24."""
+    match = _DATE.search(fold(cell)) if isinstance(cell, str) else None
+    try:
+        if match is None:
+            return next(filter(None, map(_from_number, readings(cell))), None)
+        if match["year"]:
+            return datetime.date(int(match["year"]), int(match["month"]), int(match["day"]))
+        if match["spelled"]:
+            return _spelled(match["spelled"])
+        if match["packed"]:
+            return _from_number(int(match["packed"]))
+        part = dict(zip(order, map(int, match.group("first", "second", "third")), strict=True))
+        return datetime.date(_full_year(part["y"]), part["m"], part["d"])
+    except ValueError:
+        return None
+
+
+def is_date(cell: Cell) -> bool:
+    """Whether the cell holds a date in some order."""
+    return any(read_date(cell, order) for order in ORDERS)
+
+
+def date_readings(cells: Sequence[Cell], order: str | None) -> dict[str, np.ndarray]:
+    """The cells' dates under each order that reads as many of them as any other."""
+    orders = [order] if order else ORDERS
+    first = np.array([read_date(cell, orders[0]) for cell in cells], "datetime64[D]")
+    unordered = [i for i, cell in enumerate(cells) if field_separator(cell)]
+    dates = {name: first.copy() for name in orders}
+    for name in orders[1:]:
+        dates[name][unordered] = [read_date(cells[i], name) for i in unordered]
+    failures = {name: np.isnat(days).sum() for name, days in dates.items()}
+    return {name: dates[name] for name in orders if failures[name] == min(failures.values())}
+
+
+def field_separator(cell: Cell) -> str | None:
+    """The separator of a date like 01/02/24, whose spelling does not give its order."""
+    match = _DATE.search(fold(cell))
+    return match["gap"] if match else None
+
+
+def dates_in(text: str) -> list[tuple[str, str]]:
+    """Each date in a folded line of text, after the words that lead up to it."""
+    found, start = [], 0
+    for match in _DATE.finditer(text):
+        if is_date(match[0]):
+            found.append((text[start : match.start()], match[0]))
+            start = match.end()
+    return found
+
+
+def names_month_of(cell: Cell, day: datetime.date) -> bool:
+    """Whether a partial date, such as DEC24, Dec 20 or 202412, fits the day."""
+    text = fold(cell)
+    numbers = [int(digits) for digits in re.findall(r"\d+", text)]
+    years = (day.year, day.year % 100)
+    if month := re.search(_MONTH, text):
+        return month[0] in _MONTHS[day.month - 1] and set(numbers) <= {*years, day.day}
+    spellings = [[day.year, day.month], [day.year * 100 + day.month]]
+    return numbers in spellings + [[day.month, year] for year in years]
+
+
+def time_of_day(cell: Cell) -> float:
+    """A number that orders the timestamps of one day."""
+    match = _CLOCK.search(fold(cell))
+    if not match:
+        return float(np.nan_to_num(np.fmax(*readings(cell))))
+    hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
+    return 3600 * hour + 60 * int(match[2]) + float(match[3] or 0)

@@ -1,0 +1,104 @@
+"""Rows of a text file, under each encoding and separator that it might have."""
+
+import codecs
+import csv
+import functools
+import io
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from ._limits import MAX_LINE, check_rows, check_size
+from ._text import Row
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE = 1 << 16
+
+
+class Source(NamedTuple):
+    """One way to get numbered rows out of a file."""
+
+    description: str
+    rows: Callable[[], Iterator[tuple[int, Row]]]
+    sheet: str = ""
+    # The decimal mark to assume when no number shows it.
+    decimal: str = ""
+
+
+def _encodings(data: bytes) -> list[str]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    sample = data[:_SAMPLE]
+    if sample.count(0) > len(sample) / 3:
+        return ["utf-16-le", "utf-16-be"]
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
+    broken = text.count("\ufffd")
+    if not broken:
+        return ["utf-8"]
+    from charset_normalizer import from_bytes
+
+    # Detection is unsure on text that is mostly digits, so the header decides among these.
+    guesses = ["cp1252", *(match.encoding for match in from_bytes(sample))][:6]
+    guesses += ["gb18030", "cp932", "cp1251", "mac_roman"]
+    intact = sum(not character.isascii() for character in text) - broken
+    guesses.insert(0 if intact >= broken else 1, "utf-8")
+    return list(dict.fromkeys(guesses))
+
+
+def _lines(data: bytes, encoding: str) -> Iterator[str]:
+    with io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace") as stream:
+        while line := stream.readline(MAX_LINE + 1):
+            check_size(len(line), MAX_LINE, "characters in a line")
+            yield line
+
+
+def _rows(data: bytes, encoding: str, separator: str) -> Iterator[tuple[int, Row]]:
+    lines = _lines(data, encoding)
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            # A quoted line break is fine, but one followed by a row's worth of fields is not.
+            if reader.line_num > line and any(
+                cell.partition("\n")[2].count(separator) >= max(len(row) - 1, 2) for cell in row
+            ):
+                raise csv.Error
+            yield line, row  # type: ignore[misc]
+            line = reader.line_num + 1
+    except csv.Error:
+        raise ValueError(f"line {line} opens a quotation mark that it does not close") from None
+
+
+def text_sources(data: bytes) -> list[Source]:
+    """Every reading of a text file worth trying, the likeliest first."""
+    encodings = _encodings(data)
+    wide = encodings[0].startswith(("utf-16", "utf-32"))
+    if wide:
+        check_rows(sum(block.count("\n") for block in _blocks(data, encodings[0])))
+    else:
+        check_rows(data.count(b"\n") or data.count(b"\r"))
+    return [
+        Source(
+            f"{encoding.removesuffix('-sig')} text, separated by {name}",
+            functools.partial(_rows, data, encoding, separator),
+            decimal="." if separator == "," else "",
+        )
+        for encoding in encodings
+        for separator, name in _SEPARATORS.items()
+        if separator.encode() in data[:_SAMPLE] or separator == ","
+    ]
+
+
+def _blocks(data: bytes, encoding: str) -> Iterator[str]:
+    with io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace") as stream:
+        while block := stream.read(1 << 20):
+            yield block

@@ -1,0 +1,197 @@
+"""Each quote's time to expiry, from whichever of dates, symbols and day counts the file has."""
+
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from ._calendar import read_calendar
+from ._dates import ORDERS, is_date, names_month_of, read_date
+from ._durations import Durations, read_durations
+from ._ledger import Ledger
+from ._numbers import is_missing
+from ._request import Request
+from ._table import Column, Table
+from ._terms import Symbols
+from ._text import flag, listing, show
+from ._titles import BARE, expiry_headings, title_dates
+
+_DAY = np.timedelta64(1, "D")
+
+
+class Timing(NamedTuple):
+    maturity: np.ndarray
+    expiry: np.ndarray | None
+    date: datetime.date | None
+
+
+def _expiry_column(
+    table: Table, stated_otherwise: bool, request: Request, ledger: Ledger
+) -> Column | None:
+    """The cells that hold whole expiry dates."""
+    column = table.columns.get("expiry")
+    if column and any(map(is_date, column.cells)):
+        return column
+    if stated_otherwise:
+        if column:
+            ledger.note(f"expiry: {column.name} holds no whole dates and is not used")
+        return None
+    if headings := expiry_headings(table):
+        ledger.note(f"expiry: from {headings.name}")
+        return headings
+    if column is None:
+        return None
+    day = request.expiry
+    if day is None or not any(names_month_of(cell, day) for cell in column.cells):
+        example = next((cell for cell in column.cells if not is_missing(cell)), "")
+        raise ValueError(
+            f"expiries like {show(example)} in {column.name} are not whole dates; "
+            f"choose one of them and give its day with {flag('expiry', 'YYYY-MM-DD')}"
+        )
+    ledger.drop("other expiry", ~column.map(lambda cell: names_month_of(cell, day), bool))
+    return None
+
+
+def _title_date(table: Table, expiry: Column | None, request: Request) -> Column | None:
+    """The best-labelled date around the table, unless it merely repeats an expiry."""
+
+    def days(cell: str | float) -> set[datetime.date | None]:
+        return {read_date(cell, order) for order in ORDERS} - {None}
+
+    found = title_dates(table)
+    if any(rank == BARE for rank, *_ in found):
+        expiries = {request.expiry}.union(*map(days, expiry.cells if expiry else ()))
+        found = [each for each in found if each[0] != BARE or not days(each[2]) & expiries]
+    best = [each for each in found if each[0] == found[0][0]]
+    if not best or not set.intersection(*(days(text) for *_, text in best)):
+        return None
+    _, line, text = best[0]
+    return Column(f"line {line}", [text], np.zeros(table.line.size, int))
+
+
+def _choose(name: str, days: np.ndarray, wanted: datetime.date, ledger: Ledger) -> None:
+    """Keep the quotes of one date or one expiry."""
+    what = "quote date" if name == "date" else name
+    if not (days == np.datetime64(wanted)).any():
+        present = listing(np.unique(days[~np.isnat(days)]))
+        way_out = "; --column date= ignores that column" if name == "date" else ""
+        raise ValueError(f"{flag(name)} is {wanted}, but the file's {what} is {present}{way_out}")
+    ledger.drop(f"other {what}", days != np.datetime64(wanted))
+
+
+def _quote_date(
+    table: Table, dates: np.ndarray, request: Request, ledger: Ledger
+) -> datetime.date | None:
+    present = np.unique(dates[ledger.kept & ~np.isnat(dates)])
+    if "date" in table.columns and present.size:
+        if request.date is None and present.size > 1:
+            raise ValueError(
+                f"{table.columns['date'].name} has {present.size} quote dates "
+                f"({listing(present)}); choose with {flag('date', 'YYYY-MM-DD')}"
+            )
+        if present.size > 1:
+            ledger.drop("no quote date", np.isnat(dates))
+        if request.date:
+            _choose("date", np.where(np.isnat(dates), present[0], dates), request.date, ledger)
+    return request.date or (present[0].item() if present.size else None)
+
+
+def _implied_date(expiry: np.ndarray, days: np.ndarray, ledger: Ledger) -> datetime.date | None:
+    """The one day from which every count of days reaches its expiry."""
+    known = ledger.kept & ~np.isnat(expiry) & (days > 0) & (days < 40_000)
+    whole = np.round(days[known])
+    starts = np.unique(expiry[known] - whole.astype(int) * _DAY)
+    if starts.size > 1 and np.ptp(starts) > _DAY:
+        ledger.lack(
+            "the times to expiry do not count calendar days from one quote date: give "
+            f"{flag('date', 'YYYY-MM-DD')}"
+        )
+    exact = starts.size == 1 and np.allclose(whole, days[known], rtol=0, atol=0.02)
+    return starts[0].item() if exact else None
+
+
+def _merge(column: np.ndarray, table: Table, symbols: Symbols | None, ledger: Ledger) -> np.ndarray:
+    if symbols is None:
+        return column
+    if np.isnat(column).all():
+        ledger.note("expiry: from the symbol")
+    elif not table.is_mapped("expiry"):
+        # Older symbols carry the Saturday after the last trading day.
+        ledger.drop("at odds with its symbol", np.abs((column - symbols.expiry) / _DAY) > 3)
+    return np.where(np.isnat(column), symbols.expiry, column)
+
+
+def _from_durations(
+    durations: Durations, expiry: np.ndarray | None, date: datetime.date | None, ledger: Ledger
+) -> Timing:
+    days = durations.days
+    assert days is not None
+    ledger.note(f"maturity: {durations.account}")
+    ledger.drop("no expiry", ~(np.abs(days) < 40_000))
+    days = np.where(np.abs(days) < 40_000, days, 0)
+    if expiry is None and date and (days == np.round(days)).all():
+        expiry = np.datetime64(date) + days.astype(int) * _DAY
+    return Timing(days / 365, expiry, date)
+
+
+def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger: Ledger) -> Timing:
+    """Maturities in years, ACT/365. Dates come before day counts, whose convention is unknown."""
+    durations = read_durations(table)
+    days = durations.days if durations else None
+    counted = any(request.columns.get(key) for key in ("days", "years"))
+    column = _expiry_column(table, bool(symbols or durations), request, ledger)
+    dated = table.columns.get("date")
+    if dated is None and request.date is None:
+        dated = _title_date(table, column, request)
+    reading = read_calendar(column, dated, symbols and symbols.expiry, days, request, ledger)
+    expiry: np.ndarray | None = _merge(reading.expiry, table, symbols, ledger)
+    date = _quote_date(table, reading.date, request, ledger)
+    origin = "as given" if request.date else f"from {dated.name}" if dated else ""
+
+    if column is None and symbols is None:
+        expiry = None
+        if request.expiry and days is None:
+            expiry = np.full(table.line.size, np.datetime64(request.expiry))
+            ledger.note(f"expiry: {request.expiry}, as given")
+    elif (
+        expiry is not None and days is not None and not request.date and "date" not in table.columns
+    ):
+        # A title can carry the day of the download rather than that of the quotes.
+        implied = _implied_date(expiry, days, ledger if date is None else Ledger(table.line))
+        if implied and implied != date:
+            date, origin = implied, "as the expiry less the time to expiry"
+    if date:
+        ledger.note(f"quote date: {date}, {origin}")
+
+    if expiry is not None and date and not counted:
+        ledger.drop("no expiry", np.isnat(expiry))
+        timing = Timing((expiry - np.datetime64(date)) / _DAY / 365, expiry, date)
+        if durations and days is not None:
+            gap = np.abs(365 * timing.maturity - days)[ledger.kept] > 1.5
+            if gap.any():
+                ledger.note(f"maturity: from the dates, though {durations.account}, disagrees")
+    elif durations and days is not None:
+        timing = _from_durations(durations, expiry, date, ledger)
+    else:
+        _ask_for_timing(durations, expiry is None, date is None, ledger)
+        groups = np.zeros(table.line.size) if expiry is None else expiry.astype(float)
+        return Timing(groups, None, None)
+    if request.expiry and timing.expiry is not None:
+        _choose("expiry", timing.expiry, request.expiry, ledger)
+    elif request.expiry:
+        ledger.lack(
+            f"the file has no dates to match {flag('expiry')}: give {flag('date', 'YYYY-MM-DD')}"
+        )
+    return timing
+
+
+def _ask_for_timing(
+    durations: Durations | None, no_expiry: bool, no_date: bool, ledger: Ledger
+) -> None:
+    if durations and no_expiry:
+        ledger.lack(durations.account)
+        return
+    if no_expiry:
+        ledger.lack(f"the file has no expiry: give {flag('expiry', 'YYYY-MM-DD')}")
+    if no_date:
+        ledger.lack(f"the file has no clear quote date: give {flag('date', 'YYYY-MM-DD')}")

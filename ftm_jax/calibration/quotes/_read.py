@@ -1,0 +1,149 @@
+"""Read an option chain from a file."""
+
+import datetime
+import os
+from collections.abc import Mapping
+
+import numpy as np
+
+from . import _request
+from ._ledger import Ledger
+from ._maturity import read_timing
+from ._quotes import Quotes
+from ._request import Request
+from ._screen import drop_repeats, drop_unusable
+from ._sides import read_sides
+from ._table import Table, read_table
+from ._terms import read_prices, read_roots, read_strikes, read_style, read_symbols
+from ._text import flag, listing, show
+from ._units import Chain, quoted_in_coin, read_spot, read_units, spot_values
+
+
+def read_quotes(
+    path: str | os.PathLike[str],
+    *,
+    spot: float | None = None,
+    date: datetime.date | str | None = None,
+    expiry: datetime.date | str | None = None,
+    type: str | None = None,
+    root: str | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
+    sheet: str | int | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    strike_scale: float | None = None,
+    price_scale: float | str | None = None,
+) -> Quotes:
+    """Read one underlying's option quotes on one day from a CSV, TSV or xlsx file.
+
+        quotes = read_quotes("examples/synthetic_chain.csv")
+        print(*quotes.report, sep="\\n")
+
+    Columns are recognised by meaning. The keywords are needed only for what a file lacks or
+    leaves ambiguous, and the error then names the one to give. The limit is a million rows and
+    500 MB.
+
+    Args:
+        spot: The underlying's price. It replaces the file's.
+        date: The day of the quotes. It chooses among several in a column.
+        expiry: The expiry of a file that has none, or the one to keep.
+        type: "call" or "put": the type of a file that has none, or the one to keep.
+        root: The underlying or series to keep, such as "SPXW".
+        columns: Headers, or column numbers from 1, by meaning: strike, bid, ask, price, type,
+            symbol, expiry, days, years, date, spot, root, exercise, and call_bid, put_ask and the
+            like. None ignores the file's column of that meaning.
+        sheet: A workbook's sheet, by name or by number from 1.
+        date_order: "dmy", "mdy" or "ymd", for dates like 01/02/24.
+        decimal: "point" or "comma", for numbers like 1,525.
+        strike_scale: What to multiply the strikes by.
+        price_scale: What to multiply the prices by, or "underlying" for the spot.
+
+    Raises:
+        ValueError: The file cannot be read without a guess. The message is one line.
+        OSError: The file cannot be opened.
+    """
+    order = _request.order_of_dates(date_order)
+    request = Request(
+        spot=_request.positive("spot", spot),
+        date=_request.day("date", date, order),
+        expiry=_request.day("expiry", expiry, order),
+        type=_request.option_type(type),
+        root=root,
+        columns=_request.column_mapping(columns),
+        date_order=order,
+        decimal=_request.decimal_mark(decimal),
+        strike_scale=_request.positive("strike-scale", strike_scale),
+        price_scale=price_scale
+        if price_scale == "underlying"
+        else _request.positive("price-scale", price_scale),
+    )
+    # Absurd cells may overflow. They end as NaN or infinity, which every step drops.
+    with np.errstate(all="ignore"):
+        return _interpret(read_table(path, sheet, request), request)
+
+
+def _interpret(table: Table, request: Request) -> Quotes:
+    ledger = Ledger(table.line)
+    _describe(table, ledger)
+    ledger.drop("wrong number of cells", table.malformed)
+    ledger.check()
+    symbols = read_symbols(table)
+    strike, strike_scale = read_strikes(table, symbols, request, ledger)
+    bid, ask = read_prices(table, ledger)
+    mid = bid / 2 + ask / 2
+    root = read_roots(table, symbols, request, ledger)
+    maturity, expiry, date = read_timing(table, symbols, request, ledger)
+    is_call = read_sides(table, symbols, (strike, mid, maturity), request, ledger)
+    stated_spot = spot_values(table, request)
+    if ledger.lacking and stated_spot is None and np.unique(is_call[ledger.kept]).size == 1:
+        ledger.lack(f"the file has no spot: give {flag('spot', 'PRICE')}")
+    ledger.check()
+
+    drop_unusable(maturity, bid, ask, ledger)
+    ledger.check()
+    series = [] if root is None else [np.unique(root, return_inverse=True)[1]]
+    drop_repeats(table, [is_call, strike, maturity, *series], mid, ledger)
+    kept = np.flatnonzero(ledger.kept)
+    kept = kept[np.lexsort((~is_call[kept], table.line[kept]))]
+
+    spot = read_spot(stated_spot, maturity, ledger)
+    chain = Chain(strike[kept], maturity[kept], is_call[kept], mid[kept])
+    root = None if root is None else root[kept]
+    in_coin = quoted_in_coin(table, root, chain)
+    strike_unit, price_unit = read_units(chain, spot, strike_scale, in_coin, request, ledger)
+    exercise = read_style(table, ledger)
+    dropped = f"; dropped {ledger.reasons()}" if ledger.dropped else ""
+    ledger.note(f"quotes: kept {kept.size} of {table.line.size}{dropped}")
+    return Quotes(
+        # Dividing by 1000 gives the nearest float to 12.345; multiplying by 0.001 need not.
+        strike=chain.strike / (1 / strike_unit),
+        maturity=chain.maturity,
+        is_call=chain.is_call,
+        bid=bid[kept] * price_unit,
+        ask=ask[kept] * price_unit,
+        spot=spot,
+        row=table.line[kept],
+        expiry=None if expiry is None else expiry[kept],
+        root=root,
+        date=date,
+        exercise=exercise,
+        report=ledger.notes,
+        dropped=ledger.dropped,
+    )
+
+
+def _describe(table: Table, ledger: Ledger) -> None:
+    comma = (table.notation.given or table.notation.suggested) == ","
+    ledger.note(
+        f"file: {table.source.description}{', decimal comma' * comma}; "
+        f"header on line {table.header_line}"
+    )
+    for meaning in ("strike", "bid", "ask", "type", "symbol", "expiry", "root", "exercise"):
+        if meaning in table.columns:
+            ledger.note(f"{meaning}: {table.columns[meaning].name}")
+    used = {i for block in table.blocks for i in block.columns.values()}
+    unused = [show(name) for i, name in enumerate(table.header.names) if name and i not in used]
+    if unused:
+        ledger.note(f"columns not used: {listing(dict.fromkeys(unused), 40)}")
+    if table.asides:
+        ledger.note(f"lines that are not quotes: {listing(aside.line for aside in table.asides)}")

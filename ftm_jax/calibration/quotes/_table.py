@@ -1,0 +1,207 @@
+"""A file's quotes as columns of raw cells, and the text around them."""
+
+import itertools
+import os
+import re
+from array import array
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._blocks import Block, find_blocks
+from ._delimited import Source, text_sources
+from ._header import MAPPED, Header, check_header, find_header
+from ._limits import HEAD_ROWS, MAX_BYTES, check_rows, check_size
+from ._numbers import Notation, is_number, proven_marks
+from ._request import SIDED, Request
+from ._symbols import read_symbol
+from ._text import Cell, Row, clean, flag, fold, listing, show
+from ._vocabulary import label
+from ._workbook import is_workbook, workbook_sources
+
+_SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
+_NUMERIC = ("strike", *SIDED, "spot", "spot_bid", "spot_ask")
+
+
+class Column(NamedTuple):
+    """Distinct cells, and which of them each quote has: a repeated cell is parsed only once."""
+
+    name: str
+    cells: list[Cell]
+    codes: np.ndarray
+
+    def map(self, read: Callable[[Cell], Any], dtype: Any) -> np.ndarray:
+        return np.array([read(cell) for cell in self.cells], dtype)[self.codes]
+
+
+class Aside(NamedTuple):
+    """A title, heading or footer."""
+
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """One entry a quote: two a row when calls and puts are side by side."""
+
+    source: Source
+    header: Header
+    header_line: int
+    blocks: list[Block]
+    columns: dict[str, Column]
+    line: np.ndarray
+    block: np.ndarray
+    malformed: np.ndarray
+    asides: list[Aside]
+    notation: Notation
+
+    def numbers(self, meaning: str) -> np.ndarray:
+        column = self.columns[meaning]
+        return self.notation.parse(column.cells, column.name)[column.codes]
+
+    def is_mapped(self, meaning: str) -> bool:
+        return self.header.labels[self.blocks[0].columns[meaning]].rank == MAPPED
+
+
+class _Opened(NamedTuple):
+    source: Source
+    head: list[tuple[int, Row]]
+    header: Header | None
+
+    def merit(self) -> tuple[bool, int, bool]:
+        if self.header is None:
+            return False, -1, False
+        # Spaces split any sentence into likely words, so they are the last resort.
+        spaced = self.source.description.endswith("spaces")
+        return self.header.is_complete, 0 if spaced else len(self.header.labels), not spaced
+
+
+def _filled_rows(source: Source) -> Iterator[tuple[int, Row]]:
+    return ((line, row) for line, row in source.rows() if row.count("") < len(row))
+
+
+def _open(path: str | os.PathLike[str], sheet: str | int | None, request: Request) -> _Opened:
+    """The sheet, or the encoding and separator, under which the header makes most sense."""
+    check_size(os.path.getsize(path), MAX_BYTES, "bytes")
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    check_size(len(data), MAX_BYTES, "bytes")
+    if not data or data.isspace():
+        raise ValueError("the file is empty")
+    opened, errors = [], []
+    for source in workbook_sources(data, sheet) if is_workbook(data) else text_sources(data):
+        try:
+            head = list(itertools.islice(_filled_rows(source), HEAD_ROWS))
+        except ValueError as error:
+            errors.append(error)
+            continue
+        opened.append(_Opened(source, head, find_header([row for _, row in head], request.columns)))
+    complete = [each for each in opened if each.merit()[0]]
+    if errors and not complete:
+        raise errors[0]
+    if len(complete) > 1 and complete[0].source.sheet:
+        sheets = listing(show(each.source.sheet) for each in complete)
+        raise ValueError(f"sheets {sheets} all hold quotes; choose with {flag('sheet', 'NAME')}")
+    return max(opened, key=_Opened.merit)
+
+
+def _is_quote(row: Row, keys: list[int], prices: list[int]) -> bool:
+    """Whether a row has a strike or a symbol beside other cells, or else a price."""
+    first = row[0] or next((cell for cell in row if cell), "")
+    if isinstance(first, str) and _SUMMARY.match(first):
+        return False
+    for i in keys:
+        if i < len(row) and (is_number(row[i]) or read_symbol(row[i])):
+            return True
+    priced = any(i < len(row) and is_number(row[i]) for i in prices)
+    return priced and len(row) - row.count("") > 2
+
+
+def _check_repeated_header(aside: Aside, header: Header, used: list[int]) -> None:
+    found = [label(cell) for cell in aside.cells]
+    meanings = {each.meaning for each in found if each}
+    if "strike" in meanings and meanings & set(SIDED):
+        here = [fold(aside.cells[i]) if i < len(found) else "?" for i in used]
+        if not all(
+            fold(header.names[i]).endswith(name) for i, name in zip(used, here, strict=True)
+        ):
+            raise ValueError(
+                f"line {aside.line} starts a second table with other columns; save it separately"
+            )
+
+
+def _malformed(widths: np.ndarray, overflows: np.ndarray, names: list[str]) -> np.ndarray:
+    """Rows whose cells may have slipped: too many of them, or too few where that is unusual."""
+    usual = np.bincount(widths).argmax()
+    named = max(i for i, name in enumerate(names) if name or not i) + 1
+    odd = (widths < min(named, usual)) | (widths > max(len(names), usual))
+    return overflows | (odd & (odd.mean() <= 0.25))
+
+
+def read_table(path: str | os.PathLike[str], sheet: str | int | None, request: Request) -> Table:
+    """Read a file in one pass, keeping only the columns that have a meaning."""
+    source, head, found = _open(path, sheet, request)
+    header = check_header(found, request.columns)
+    blocks = find_blocks(header)
+
+    def positions(*meanings: str) -> list[int]:
+        return [b.columns[m] for m in meanings for b in blocks if m in b.columns]
+
+    keys, prices = positions("strike", "symbol"), positions(*SIDED)
+    used = sorted(set(positions(*blocks[0].columns)))
+    stores: list[tuple[int, dict[Cell, int], array]] = [(i, {}, array("i")) for i in used]
+    lines, widths, overflows = array("i"), array("i"), array("b")
+    asides = [Aside(line, [clean(cell) for cell in row]) for line, row in head[: header.index]]
+    width = len(header.names)
+    for line, row in itertools.islice(_filled_rows(source), header.index + 1, None):
+        if not _is_quote(row, keys, prices):
+            if any(cells := [clean(cell) for cell in row]):
+                asides.append(Aside(line, cells))
+                _check_repeated_header(asides[-1], header, used)
+            continue
+        lines.append(line)
+        widths.append(len(row))
+        overflows.append(len(row) > width and any(map(clean, row[width:])))
+        row += [""] * (width - len(row))
+        for i, seen, codes in stores:
+            codes.append(seen.setdefault(row[i], len(seen)))
+    check_rows(len(lines))
+    header_line = head[header.index][0]
+    if not lines:
+        raise ValueError(f"there are no quotes below the header on line {header_line}")
+
+    stored = {i: (list(seen), np.asarray(codes)) for i, seen, codes in stores}
+    columns = {m: _stack(header, stored, positions(m)) for m in blocks[0].columns}
+    samples = (columns[m].cells[:5000] for m in _NUMERIC if m in columns)
+    marks = proven_marks(itertools.chain(*samples)) or proven_marks(
+        cell for _, row in head[header.index + 1 :] for cell in row
+    )
+    malformed = _malformed(np.asarray(widths), np.asarray(overflows, bool), header.names)
+    return Table(
+        source,
+        header,
+        header_line,
+        blocks,
+        columns,
+        line=np.tile(lines, len(blocks)),
+        block=np.repeat(np.arange(len(blocks)), len(lines)),
+        malformed=np.tile(malformed, len(blocks)),
+        asides=asides,
+        notation=Notation(request.decimal, marks or source.decimal),
+    )
+
+
+def _stack(
+    header: Header, stored: dict[int, tuple[list[Cell], np.ndarray]], positions: list[int]
+) -> Column:
+    """One meaning's column for each block, end to end."""
+    cells: list[Cell] = []
+    offsets = {}
+    for i in dict.fromkeys(positions):
+        offsets[i] = len(cells)
+        cells += stored[i][0]
+    name = " and ".join(map(header.describe, offsets))
+    return Column(name, cells, np.concatenate([stored[i][1] + offsets[i] for i in positions]))

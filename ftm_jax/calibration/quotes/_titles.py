@@ -1,0 +1,160 @@
+"""Facts in the text around the table: the spot, dates, headings and the exercise style."""
+
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ._dates import dates_in
+from ._numbers import is_number
+from ._symbols import read_side
+from ._table import Aside, Column, Table
+from ._text import Cell, flag, fold, listing, show
+from ._vocabulary import label
+
+# The rank of a date with neither a label nor a time of day, which could be an expiry.
+BARE = 2
+
+_EXPIRY = re.compile(r"\b(exp(?!ort)|matur|verfall|fallig|echeance|venc|scadenza)[^,;|]*[,;| ]*$")
+_QUOTED = re.compile(r"\b(as o[fn]|date|datum|stand|quotes?|on|vom|au|du)\b[\W]*(\w+day\W*)?$")
+_SAVED = re.compile(r"\b(export|print|creat|generat|erstellt)")
+_VALUE = r"[$€£₹]? ?\d(?:[\d.,']| (?=\d{3}\b))*"
+# Without a colon the label must name a price, or "S&P 500" would give a spot.
+_LABELLED = re.compile(
+    rf"([^\W\d][^\d:=,;|]*?)(?: ?[:=] ?|(?:(?<=spot)|(?<=last)|(?<=price)) )({_VALUE})"
+    r"(?= ?$|[;|)]| [a-z(+-]|(?<=[,.]) )"
+)
+_NAMED = re.compile(rf"underlying[a-z ]*: ?[a-z]+ ({_VALUE})(?= ?$| as o)")
+_STYLE = re.compile(
+    r"(american|european)[- ](?:style|exercise|options)|(?:style|exercise)\W+(american|european)"
+)
+
+
+def _text(aside: Aside) -> str:
+    return ", ".join(fold(cell) for cell in aside.cells if cell).replace("_", " ")
+
+
+def _margins(table: Table) -> list[Aside]:
+    """Titles and footers, without the headings among the quotes."""
+    first, last = table.line[0], table.line[-1]
+    return [aside for aside in table.asides if not first < aside.line < last][:400]
+
+
+def _spot_rank(words: str) -> int | None:
+    found = label(words.strip("#:= "))
+    if found and found.meaning == "spot":
+        return 0
+    return 1 if found and found.meaning == "price" and found.side is None else None
+
+
+def _spot_candidates(titles: list[Aside]) -> Iterator[tuple[int | None, int, str]]:
+    for aside, below in itertools.zip_longest(titles, titles[1:]):
+        cells = [cell for cell in aside.cells if cell]
+        for cell, following in itertools.zip_longest(cells, cells[1:], fillvalue=""):
+            for words, value in _LABELLED.findall(fold(cell)):
+                # The label may end a sentence, as in "SPX options, spot 5000".
+                whole, last = _spot_rank(words), _spot_rank(words.split()[-1])
+                yield 0 if last == 0 else whole, aside.line, value.rstrip(".,")
+            if named := _NAMED.search(fold(cell)):
+                yield 0, aside.line, named[1]
+            if is_number(following) and not is_number(cell):
+                yield _spot_rank(cell), aside.line, following
+        if below and not any(map(is_number, cells)):
+            for cell, value in zip(aside.cells, below.cells, strict=False):
+                if cell and is_number(value):
+                    yield _spot_rank(cell), below.line, value
+        # A ticker line: name, last price, change.
+        if (
+            len(cells) == 3
+            and re.search(r"^\^|\w \(.+\)$", cells[0])
+            and all(map(is_number, cells[1:]))
+        ):
+            yield 2, aside.line, cells[1]
+
+
+def title_spot(table: Table) -> tuple[float, str] | None:
+    """The underlying's price in a title, and where it is."""
+    titles = [aside for aside in table.asides if aside.line < table.header_line]
+    found = [(r, line, text) for r, line, text in _spot_candidates(titles) if r is not None]
+    found = [each for each in found if each[0] == min(found)[0]]
+    values = {
+        float(table.notation.parse([text], f"line {line}")[0]): line for _, line, text in found
+    }
+    values = {value: line for value, line in values.items() if value > 0}
+    if not values:
+        return None
+    if max(values) > 1.001 * min(values):
+        raise ValueError(
+            f"the titles give several prices ({listing(values)}); give {flag('spot', 'PRICE')}"
+        )
+    value, line = next(iter(values.items()))
+    return value, f"line {line}"
+
+
+def _date_rank(before: str, after: str) -> int:
+    if _SAVED.search(before):
+        return 3
+    return 0 if _QUOTED.search(before) else 1 if re.match(r".{0,6}\d:\d\d", after) else BARE
+
+
+def title_dates(table: Table) -> list[tuple[int, int, str]]:
+    """Rank, line and text of each date that may be the quotes', the likeliest first."""
+    return sorted(
+        (_date_rank(words, _text(aside).partition(date)[2]), aside.line, date)
+        for aside in _margins(table)
+        for words, date in dates_in(_text(aside))
+        if not _EXPIRY.search(words)
+    )
+
+
+def _spread(table: Table, headings: list[tuple[int, Cell]]) -> Column | None:
+    """Give each quote the last heading above it."""
+    headings = [heading for heading in headings if heading[0] < table.line[-1]]
+    if not headings:
+        return None
+    lines = [line for line, _ in headings]
+    name = f"{show(headings[0][1])} on line {lines[0]}" + " and later headings" * (len(lines) > 1)
+    return Column(name, ["", *(cell for _, cell in headings)], np.searchsorted(lines, table.line))
+
+
+def expiry_headings(table: Table) -> Column | None:
+    """Expiries that a title labels as such, or that head groups of rows."""
+    labelled: list[tuple[int, Cell]] = []
+    bare: list[tuple[int, Cell]] = []
+    for aside in table.asides:
+        dates = dates_in(_text(aside))
+        named = [date for words, date in dates if _EXPIRY.search(words)]
+        if len(named) == 1:
+            labelled.append((aside.line, named[0]))
+        elif len(dates) == 1 and not _QUOTED.search(dates[0][0]):
+            bare.append((aside.line, dates[0][1]))
+    if labelled:
+        return _spread(table, labelled)
+    among = any(table.header_line < line < table.line[-1] for line, _ in bare)
+    return _spread(table, bare) if among else None
+
+
+def side_headings(table: Table) -> Column | None:
+    """The word "calls" or "puts" in a title, a heading or the sheet's name."""
+    headings: list[tuple[int, Cell]] = []
+    for aside in [Aside(0, [table.source.sheet]), *table.asides]:
+        sides = {read_side(word) for word in re.findall(r"\b(?:call|put)s?\b", _text(aside))}
+        if sides:
+            headings.append((aside.line, str(sides.pop()) if len(sides) == 1 else ""))
+    column = _spread(table, headings)
+    if column is None or not column.map(bool, bool).all():
+        return None
+    return column._replace(name="the sheet's name") if headings[-1][0] == 0 else column
+
+
+def puts_named_first(table: Table) -> bool:
+    """Whether a banner over the header reads "puts ... calls"."""
+    above = [aside for aside in table.asides if aside.line < table.header_line]
+    return bool(above and re.search(r"\bputs?\b.*\bcalls?\b", _text(above[-1])))
+
+
+def title_exercise(table: Table) -> str | None:
+    """The exercise style, if the titles state exactly one."""
+    styles = {a or b for aside in _margins(table) for a, b in _STYLE.findall(_text(aside))}
+    return styles.pop() if len(styles) == 1 else None

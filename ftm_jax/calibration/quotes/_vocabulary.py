@@ -1,0 +1,176 @@
+"""What a column's header says that the column means.
+
+A header is split into words and each word is mapped to a concept, so that `cBidPx`, `C_BID` and
+`Call bid price` all come to {call, bid, price}. The set of concepts gives the meaning.
+"""
+
+import functools
+import re
+from typing import NamedTuple
+
+from ._numbers import CURRENCIES
+from ._text import clean, fold
+
+_WORDS = {
+    "call": "c call calls ce",
+    "put": "p put puts pe",
+    "strike": "k strike strikes strk striking basispreis ausubungspreis ausuebungspreis "
+    "uitoefenprijs 行权价 執行價 権利行使価格 страйк",
+    "exercise": "exercise exercice ejercicio esercizio exercicio ausubung ausubungsart",
+    "bid": "bid bids buy geld geldkurs achat compra denaro bied 买价 买入价 買気配 покупка",
+    "ask": "ask asks asked offer ofr sell brief briefkurs vente venta venda lettera laat "
+    "卖价 卖出价 売気配 продажа",
+    "price": "price prices px prc premium preis kurs prix cours prime precio prima prezzo preco "
+    "prijs pramie value level цена",
+    "mid": "mid midpoint middle mitte",
+    "mark": "mark",
+    "settle": "settle settlement settl sttlm abrechnungspreis abrechnung compensation 结算价",
+    "close": "close closing cls schluss schlusskurs cloture cierre 收盘价",
+    "last": "last latest ltp letzter dernier ultimo 最新价",
+    "expiry": "exp expiry expiration expire expires expir expiring exdate xpry maturity maturities "
+    "verfall verfalls falligkeit faelligkeit echeance maturite vencimiento vencimento scadenza "
+    "expiratie 到期日 満期日 экспирация",
+    "term": "t tau ttm tte tenor term laufzeit restlaufzeit",
+    "days": "days day dte dtm tage jours dias giorni",
+    "weeks": "weeks",
+    "months": "months monate mois",
+    "years": "years year yrs yte yearfrac jahre annees",
+    "date": "date dt datum fecha data tag termin asof 日期 日付 дата",
+    "time": "time",
+    "stamp": "timestamp datetime unix unixtime epoch readtime ts",
+    "quote": "quote quoted snapshot valuation pricing observation business handels cotation",
+    "trade": "trade trading traded trad sale",
+    "underlying": "underlying underlier und undl undrlyg stock stk basiswert jacent subyacente "
+    "sottostante asset base share s",
+    "spot": "spot",
+    "index": "index",
+    "type": "type typ tipo right cp pc flag kind art 类型 тип",
+    "style": "style",
+    "name": "symbol ticker root name act",
+    "am": "am",
+    "filler": "the of this to in at as until till on is for per de d du la des sous bis best "
+    "option options opt optn contract market current active highest lowest across all exchanges "
+    "times calendar remaining left daily utc x y " + CURRENCIES,
+    "late": "eod",
+    # A header with one of these is about something other than a quote's terms or price.
+    "other": "size sz qty quantity amount volume vol vols volatility iv implied interest oi change "
+    "chg chng net pct percent distance spread delta gamma vega theta rho exchange exch id count "
+    "open high low prev previous yield rate dividend div earnings theo theoretical model code "
+    "condition forward future multiplier ratio moneyness log intrinsic extrinsic volumen anzahl "
+    "menge stuck taille quantite volatilitat volatilite ex orders total",
+}
+_CONCEPTS = {fold(word): concept for concept, words in _WORDS.items() for word in words.split()}
+_SHORT_PARTS = {"to", "of", "in", "is", "px", "dt", "iv", "sz", "cp", "id", "am"}
+_PRICES = ("mid", "mark", "settle", "close", "last")
+_UNITS = ("years", "days", "months", "weeks")
+
+
+class Label(NamedTuple):
+    """A column's meaning. Among columns of one meaning and side, the lowest rank is used."""
+
+    meaning: str
+    rank: int = 0
+    side: str | None = None
+
+
+@functools.lru_cache(maxsize=4096)
+def _split(word: str, start: bool = True) -> tuple[str, ...] | None:
+    """Known words that were run together, as in `timetomaturity` or `cbidpx`."""
+    if word in _CONCEPTS and (start or len(word) > 2 or word in _SHORT_PARTS):
+        return (word,)
+    for cut in range(min(len(word) - 1, 16), 0, -1):
+        head = word[:cut]
+        known = head in _CONCEPTS and (cut > 2 or head in _SHORT_PARTS or start and head in "cp")
+        if known and (rest := _split(word[cut:], False)):
+            return (head, *rest)
+    return None
+
+
+def _concepts(header: str) -> set[str]:
+    concepts = {"other"} if "%" in header else set()
+    for word in re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))):
+        parts = _split(word[:60])
+        concepts |= {_CONCEPTS[part] for part in parts} if parts else {"unknown"}
+    return concepts - {"filler"}
+
+
+def _underlying(words: set[str]) -> Label | None:
+    if "unknown" in words:
+        return None
+    if "name" in words:
+        return Label("root", 1)
+    if quoted := words & {"bid", "ask"}:
+        return Label(f"spot_{quoted.pop()}", "late" in words)
+    if words == {"index"} or words - {"underlying", "spot", "index", "price", "late", *_PRICES}:
+        return None
+    # A crypto exchange's "underlying" is each expiry's future, and its "index" is the spot.
+    rank = 0 if "spot" in words else 2 if "index" in words else 4 if len(words) > 1 else 6
+    return Label("spot", rank + ("late" in words))
+
+
+def _timing(words: set[str]) -> Label | None:
+    if words & {"price", "type", "style", "name", "bid", "ask", *_PRICES}:
+        return Label("date", 1) if words == {"date", "price"} else None
+    unit = next((unit for unit in _UNITS if unit in words), None)
+    if words & {"expiry", "term"}:
+        if unit:
+            return Label(unit, ("unknown" in words) + 2 * bool(words & {"trade", "quote"}))
+        return Label(
+            "expiry", ("date" not in words) + ("stamp" in words) + 3 * ("unknown" in words)
+        )
+    if "unknown" in words:
+        return None
+    if unit:
+        return Label(unit, 1) if words <= {unit, "time"} else None
+    if words & {"date", "stamp"} or words == {"quote", "time"}:
+        return Label("date", 2 * ("date" not in words) + ("quote" not in words))
+    return None
+
+
+def _meaning(words: set[str]) -> Label | None:
+    unsure = 4 * ("unknown" in words) + ("late" in words)
+    if "other" in words:
+        return None
+    if words == {"am", "settle"}:
+        return Label("series")
+    if "strike" in words or words == {"exercise", "price"}:
+        return (
+            Label("strike", unsure) if words <= {"strike", "price", "unknown", "exercise"} else None
+        )
+    if words & {"underlying", "spot", "index"} and not words & {"date", "time", "stamp"}:
+        return _underlying(words)
+    if words & {"expiry", "term", "date", "time", "stamp", *_UNITS}:
+        return _timing(words)
+    if words & {"style", "exercise"}:
+        return Label("exercise")
+    if "type" in words:
+        return Label("type")
+    if "name" in words:
+        return Label("root") if words == {"name"} else None
+    if quoted := words & {"bid", "ask"}:
+        return Label(quoted.pop(), unsure) if len(quoted) == 1 and "mid" not in words else None
+    if unsure < 4 and (words & {"price", *_PRICES} or words == {"quote"}):
+        ranks = {"mid": 0, "mark": 2, "settle": 4, "close": 8, "last": 10}
+        return Label("price", unsure + min((ranks[w] for w in words & set(ranks)), default=6))
+    return None
+
+
+@functools.lru_cache(maxsize=4096)
+def label(header: str) -> Label | None:
+    """The meaning of a header, or None if the column is of no use or not understood."""
+    header = clean(header)
+    if fold(header) == "price~":
+        # The tilde marks a delayed price, which screeners give for the underlying.
+        return Label("spot", 8)
+    if re.fullmatch(r"ex[-_ ]date", fold(header)):
+        return Label("expiry", 2)
+    words = _concepts(header)
+    sides = words & {"call", "put"}
+    if len(sides) == 2:
+        return Label("type") if words <= {"call", "put", "type", "unknown"} else None
+    side = sides.pop() if sides else None
+    if side and words == {side}:
+        # A column headed "Call" holds prices, symbols or flags: its cells tell which.
+        return Label("price", 12, side)
+    found = _meaning(words - {"call", "put"})
+    return found and found._replace(side=side)

@@ -1,0 +1,108 @@
+"""Rows of a workbook's sheets."""
+
+import functools
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+from ._delimited import Source
+from ._limits import MAX_BYTES, MAX_CELLS, check_rows, check_size
+from ._text import Row, flag, fold, listing, show
+
+_ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_LAST_CELL = re.compile(rb" r=[\"'][A-Z]+(\d+)")
+_FAR_CELL = re.compile(rb" r=[\"']([A-Z]{2,3})\d[^<>]*[^/<>]>")
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether the file starts as an xlsx or xls file does, whatever its name."""
+    return data.startswith((_ZIP, _OLE))
+
+
+def _check_extent(part: IO[bytes]) -> None:
+    """A sheet is loaded as a full rectangle, so two far-apart cells can exhaust memory."""
+    rows, columns, block = 0, 26, b""
+    while more := part.read(1 << 20):
+        block = block[-200:] + more
+        value = max(block.rfind(b"v>"), block.rfind(b"is>"), 0)
+        start = max(block.rfind(b' r="', 0, value), block.rfind(b" r='", 0, value), 0)
+        if cell := _LAST_CELL.match(block, start):
+            rows = max(rows, int(cell[1][:9]))
+        for letters in set(_FAR_CELL.findall(block)):
+            columns = max(columns, functools.reduce(lambda n, c: 26 * n + c - 64, letters, 0))
+        check_rows(rows)
+        check_size(rows * columns, MAX_CELLS, "cells in a sheet")
+
+
+def _check_archive(data: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = archive.infolist()
+        check_size(sum(part.file_size for part in parts), MAX_BYTES, "bytes when unpacked")
+        if not any(part.filename.endswith("workbook.xml") for part in parts):
+            raise ValueError("the file is an archive but not an xlsx; unpack it or save it as CSV")
+        # Reading a part to its end also proves its declared size, through the checksum.
+        for part in parts:
+            with archive.open(part) as stream:
+                _check_extent(stream)
+
+
+def _damaged() -> ValueError:
+    return ValueError("the workbook is damaged or has a password; save it again as xlsx or CSV")
+
+
+def _rows(workbook: Any, name: str) -> Iterator[tuple[int, Row]]:
+    from python_calamine import CalamineError
+
+    try:
+        sheet = workbook.get_sheet_by_name(name)
+    except CalamineError:
+        raise _damaged() from None
+    if sheet.start is None:
+        return
+    # A cell merged downwards, such as an expiry beside its strikes, belongs to each of its rows.
+    merged: dict[int, list[tuple[int, int]]] = {}
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        if left == right and bottom > top:
+            merged.setdefault(top, []).append((left - sheet.start[1], bottom))
+    carried: list[tuple[int, int, Any]] = []
+    for index, cells in enumerate(sheet.iter_rows()):
+        row = [cell if type(cell) in (str, float) else _plain(cell) for cell in cells]
+        carried = [entry for entry in carried if entry[1] >= index]
+        for column, _, value in carried:
+            row[column] = value
+        carried += [(c, end, row[c]) for c, end in merged.get(index, ()) if 0 <= c < len(row)]
+        yield index + 1, row
+
+
+def _plain(cell: object) -> str | float:
+    return float(cell) if type(cell) is int else str(cell)
+
+
+def workbook_sources(data: bytes, sheet: str | int | None) -> list[Source]:
+    """The visible sheets, or the one chosen by its name or by its number from 1."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        if data.startswith(_ZIP):
+            _check_archive(data)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
+        raise _damaged() from None
+    every = workbook.sheet_names
+    if sheet is None:
+        sheets = workbook.sheets_metadata
+        names = [each.name for each in sheets if each.visible == SheetVisibleEnum.Visible]
+    else:
+        names = [name for name in every if fold(name) == fold(str(sheet))]
+        names = names or [name for i, name in enumerate(every, 1) if str(i) == str(sheet)]
+    if not names:
+        raise ValueError(
+            f"no such sheet; choose among {listing(map(show, every))} with {flag('sheet', 'NAME')}"
+        )
+    return [
+        Source(f"sheet {show(name)}", functools.partial(_rows, workbook, name), name)
+        for name in names
+    ]
