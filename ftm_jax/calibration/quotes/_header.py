@@ -59,8 +59,12 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
         return found if found and found.meaning in ("strike", *SIDED) else None
     numeric = _mostly(is_number, cells)
     match found.meaning:
+        case "type" if {"call", "put"} & set(map(read_side, cells)):
+            return Label("type", 1)
         case "type" if not numeric or not re.search("c", fold(name)):
-            return Label("exercise", 1) if _mostly(read_exercise, cells) else None
+            if _mostly(read_exercise, cells):
+                return Label("exercise", 1)
+            return None
         case "exercise" if numeric:
             return Label("strike", 1)
         case "spot" if not numeric:

@@ -31,6 +31,7 @@ def _expiry_column(
     """The cells that hold whole expiry dates."""
     column = table.columns.get("expiry")
     if column and any(map(is_date, column.cells)):
+        ledger.note(f"expiry: {column.name}")
         return column
     if stated_otherwise:
         if column:
@@ -48,6 +49,7 @@ def _expiry_column(
             f"expiries like {show(example)} in {column.name} are not whole dates; "
             f"choose one of them and give its day with {flag('expiry', 'YYYY-MM-DD')}"
         )
+    ledger.note(f"expiry: the month in {column.name}")
     ledger.drop("other expiry", ~column.map(lambda cell: names_month_of(cell, day), bool))
     return None
 
@@ -146,7 +148,7 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
     reading = read_calendar(column, dated, symbols and symbols.expiry, days, request, ledger)
     expiry: np.ndarray | None = _merge(reading.expiry, table, symbols, ledger)
     date = _quote_date(table, reading.date, request, ledger)
-    origin = "as given" if request.date else f"from {dated.name}" if dated else ""
+    origin = f"from {dated.name}" if dated else "as given"
 
     if column is None and symbols is None:
         expiry = None
@@ -159,7 +161,7 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
         # A title can carry the day of the download rather than that of the quotes.
         implied = _implied_date(expiry, days, ledger if date is None else Ledger(table.line))
         if implied and implied != date:
-            date, origin = implied, "as the expiry less the time to expiry"
+            date, origin = implied, f"as the expiry less {durations and durations.account}"
     if date:
         ledger.note(f"quote date: {date}, {origin}")
 

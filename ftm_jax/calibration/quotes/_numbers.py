@@ -83,11 +83,17 @@ class Notation:
     given: str | None
     suggested: str
 
-    def parse(self, cells: Sequence[Cell], where: str) -> np.ndarray:
-        """The cells' values. The column's evidence on 1,525 outranks the file's."""
+    def parse(self, cells: Sequence[Cell], where: str, *, grouped: bool = False) -> np.ndarray:
+        """The cells' values.
+
+        For a cell like 1,525 the column's evidence outranks the file's. With none at all, the
+        mark is taken to group digits if `grouped`, and is otherwise an error.
+        """
         both = _both_readings(cells)
         point, comma = both[:, 0], both[:, 1]
         mark = self.given or _proven_marks(both) or self.suggested
+        if grouped and not mark:
+            return np.fmax(point, comma)
         doubtful = np.flatnonzero(np.abs(point - comma) > 0)
         if doubtful.size and len(mark) != 1:
             first = doubtful[0]

@@ -84,10 +84,9 @@ def read_quotes(
 
 def _interpret(table: Table, request: Request) -> Quotes:
     ledger = Ledger(table.line)
-    _describe(table, ledger)
     ledger.drop("wrong number of cells", table.malformed)
     ledger.check()
-    symbols = read_symbols(table)
+    symbols = read_symbols(table, ledger)
     strike, strike_scale = read_strikes(table, symbols, request, ledger)
     bid, ask = read_prices(table, ledger)
     mid = bid / 2 + ask / 2
@@ -112,8 +111,6 @@ def _interpret(table: Table, request: Request) -> Quotes:
     in_coin = quoted_in_coin(table, root, chain)
     strike_unit, price_unit = read_units(chain, spot, strike_scale, in_coin, request, ledger)
     exercise = read_style(table, ledger)
-    dropped = f"; dropped {ledger.reasons()}" if ledger.dropped else ""
-    ledger.note(f"quotes: kept {kept.size} of {table.line.size}{dropped}")
     return Quotes(
         # Dividing by 1000 gives the nearest float to 12.345; multiplying by 0.001 need not.
         strike=chain.strike / (1 / strike_unit),
@@ -127,23 +124,25 @@ def _interpret(table: Table, request: Request) -> Quotes:
         root=root,
         date=date,
         exercise=exercise,
-        report=ledger.notes,
+        report=_report(table, ledger),
         dropped=ledger.dropped,
     )
 
 
-def _describe(table: Table, ledger: Ledger) -> None:
+def _report(table: Table, ledger: Ledger) -> list[str]:
     comma = (table.notation.given or table.notation.suggested) == ","
-    ledger.note(
+    lines = [
         f"file: {table.source.description}{', decimal comma' * comma}; "
-        f"header on line {table.header_line}"
-    )
-    for meaning in ("strike", "bid", "ask", "type", "symbol", "expiry", "root", "exercise"):
-        if meaning in table.columns:
-            ledger.note(f"{meaning}: {table.columns[meaning].name}")
-    used = {i for block in table.blocks for i in block.columns.values()}
-    unused = [show(name) for i, name in enumerate(table.header.names) if name and i not in used]
+        f"header on line {table.header_line}",
+        *ledger.notes,
+    ]
+    header, told = table.header, "\n".join(ledger.notes)
+    unused = [
+        name for i, name in enumerate(header.names) if name and header.describe(i) not in told
+    ]
     if unused:
-        ledger.note(f"columns not used: {listing(dict.fromkeys(unused), 40)}")
+        lines.append(f"columns not used: {listing(map(show, dict.fromkeys(unused)), 40)}")
     if table.asides:
-        ledger.note(f"lines that are not quotes: {listing(aside.line for aside in table.asides)}")
+        lines.append(f"lines that are not quotes: {listing(aside.line for aside in table.asides)}")
+    dropped = f"; dropped {ledger.reasons()}" if ledger.dropped else ""
+    return [*lines, f"quotes: kept {ledger.kept.sum()} of {table.line.size}{dropped}"]

@@ -7,7 +7,7 @@ from ._request import Request
 from ._symbols import read_side
 from ._table import Column, Table
 from ._terms import Symbols
-from ._text import Cell, flag, fold
+from ._text import Cell, flag, fold, show
 from ._titles import puts_named_first, side_headings
 
 
@@ -59,6 +59,7 @@ def _stated(table: Table, symbols: Symbols | None, ledger: Ledger) -> np.ndarray
         ledger.note("type: from the column names")
         call = np.array([block.side == "call" for block in table.blocks], float)[table.block]
     elif "type" in table.columns:
+        ledger.note(f"type: {table.columns['type'].name}")
         call = _from_column(table.columns["type"])
     elif symbols is not None:
         ledger.note("type: from the symbol")
@@ -76,6 +77,16 @@ def _stated(table: Table, symbols: Symbols | None, ledger: Ledger) -> np.ndarray
         ledger.drop("at odds with its symbol", np.abs(call - symbols.call) == 1)
         call = np.where(np.isnan(call), symbols.call, call)
     return call
+
+
+def _check_words(table: Table, unknown: np.ndarray, request: Request, ledger: Ledger) -> None:
+    """A few stray cells are dropped, but a word for a whole side is not to be lost."""
+    column = table.columns.get("type")
+    if column and request.type is None and unknown.sum() > max(2, ledger.kept.sum() / 4):
+        raise ValueError(
+            f"{show(column.cells[column.codes[unknown][0]])} in {column.name} is neither call nor "
+            f"put; write C and P there, or keep one side with {flag('type', 'call|put')}"
+        )
 
 
 def read_sides(
@@ -98,6 +109,7 @@ def read_sides(
             return np.ones(table.line.size, bool)
         ledger.note(f"type: {request.type}, as given")
         call = np.full(table.line.size, float(request.type == "call"))
+    _check_words(table, np.isnan(call) & ledger.kept, request, ledger)
     ledger.drop("no type", np.isnan(call))
     is_call = call == 1
     if request.type is not None:

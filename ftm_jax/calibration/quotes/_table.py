@@ -60,7 +60,9 @@ class Table:
 
     def numbers(self, meaning: str) -> np.ndarray:
         column = self.columns[meaning]
-        return self.notation.parse(column.cells, column.name)[column.codes]
+        # A strike that is 1000 times too large is found out later, against the prices.
+        values = self.notation.parse(column.cells, column.name, grouped=meaning == "strike")
+        return values[column.codes]
 
     def is_mapped(self, meaning: str) -> bool:
         return self.header.labels[self.blocks[0].columns[meaning]].rank == MAPPED

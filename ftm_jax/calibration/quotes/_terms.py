@@ -23,7 +23,7 @@ class Symbols(NamedTuple):
     call: np.ndarray
 
 
-def read_symbols(table: Table) -> Symbols | None:
+def read_symbols(table: Table, ledger: Ledger) -> Symbols | None:
     """The symbol column's terms, if there is such a column."""
     column = table.columns.get("symbol")
     if column is None:
@@ -34,6 +34,7 @@ def read_symbols(table: Table) -> Symbols | None:
             f"cannot read symbols like {show(column.cells[0])} in {column.name}; name the strike, "
             f"expiry and type columns with {flag('column', 'MEANING=HEADER')}"
         )
+    ledger.note(f"symbol: {column.name}")
     dtypes = ("str", "datetime64[D]", "float64", "float64")
     fields = (np.array([each[i] for each in terms], dtype) for i, dtype in enumerate(dtypes))
     return Symbols(*(field[column.codes] for field in fields))
@@ -50,6 +51,7 @@ def read_strikes(
         ledger.note("strike: from the symbol")
     else:
         strike = table.numbers("strike")
+        ledger.note(f"strike: {table.columns['strike'].name}")
         if scale is None and re.search(
             r"(times|x|\*|×) ?1[,.]?000", table.columns["strike"].name, re.I
         ):
@@ -72,6 +74,8 @@ def read_prices(table: Table, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
     if {"bid", "ask"} <= table.columns.keys():
         bid, ask = table.numbers("bid"), table.numbers("ask")
         if (ask > 0).any() or "price" not in table.columns:
+            ledger.note(f"bid: {table.columns['bid'].name}")
+            ledger.note(f"ask: {table.columns['ask'].name}")
             _note_unreadable(table, {"bid": bid, "ask": ask}, ledger)
             return bid, ask
         ledger.note("bid and ask: no quote has an ask, so the single price is used")
@@ -96,6 +100,7 @@ def read_roots(
     """Each quote's series. Only one underlying's series stay."""
     column = table.columns.get("root")
     if column and (symbols is None or table.is_mapped("root")):
+        ledger.note(f"root: {column.name}")
         root = column.map(lambda cell: "" if is_missing(cell) else clean(cell)[:30].upper(), str)
     elif symbols is not None:
         root = symbols.root
@@ -109,23 +114,16 @@ def read_roots(
         if wanted not in names:
             raise ValueError(f"{flag('root')} is {show(wanted)}, but the file has {listing(names)}")
         ledger.drop("other root", root != wanted)
-    elif (
-        len(names) > 100
-        and 2 * len(names) > root.size / len(table.blocks)
-        or _all_distinct(names, root)
-    ):
+    elif len(names) > 1 and all(len(name) > 8 and re.search(r"\d\d", name) for name in names):
         # A name for each contract, in a form that we cannot read, says nothing of the underlying.
         root = np.full(root.size, "")
     elif len(names) > 1:
         _keep_one_underlying(root, names, ledger)
     if "series" in table.columns:
+        ledger.note(f"root: AM or PM settlement from {table.columns['series'].name}")
         morning = table.columns["series"].map(lambda cell: clean(cell)[:1] in "1TtYy", bool)
         root = np.strings.strip(np.strings.add(root, np.where(morning, " AM", " PM")))
     return root if (root != "").any() else None
-
-
-def _all_distinct(names: list[str], root: np.ndarray) -> bool:
-    return all(re.search(r"\d{2}", name) for name in names) and 2 * len(names) >= root.size > 2
 
 
 def _keep_one_underlying(root: np.ndarray, names: list[str], ledger: Ledger) -> None:
@@ -152,6 +150,5 @@ def read_style(table: Table, ledger: Ledger) -> str | None:
     column = table.columns["exercise"]
     stated = {read_exercise(column.cells[code]) for code in np.unique(column.codes[ledger.kept])}
     styles = [style for style in stated if style]
-    if len(styles) > 1:
-        ledger.note("exercise: the file mixes European and American contracts")
+    ledger.note(f"exercise: {' and '.join(sorted(styles)) or 'not understood'}, from {column.name}")
     return styles[0] if len(styles) == 1 else None

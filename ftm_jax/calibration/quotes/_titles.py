@@ -18,7 +18,8 @@ BARE = 2
 
 _EXPIRY = re.compile(r"\b(exp(?!ort)|matur|verfall|fallig|echeance|venc|scadenza)[^,;|]*[,;| ]*$")
 _QUOTED = re.compile(r"\b(as o[fn]|date|datum|stand|quotes?|on|vom|au|du)\b[\W]*(\w+day\W*)?$")
-_SAVED = re.compile(r"\b(export|print|creat|generat|erstellt)")
+# The day on which a file was saved need not be the day of its quotes.
+_SAVED = re.compile(r"\b(export|print|creat|generat|saved|erstellt)(?!.*\bas o[fn]\b)")
 _VALUE = r"[$€£₹]? ?\d(?:[\d.,']| (?=\d{3}\b))*"
 # Without a colon the label must name a price, or "S&P 500" would give a spot.
 _LABELLED = re.compile(
@@ -93,8 +94,6 @@ def title_spot(table: Table) -> tuple[float, str] | None:
 
 
 def _date_rank(before: str, after: str) -> int:
-    if _SAVED.search(before):
-        return 3
     return 0 if _QUOTED.search(before) else 1 if re.match(r".{0,6}\d:\d\d", after) else BARE
 
 
@@ -104,7 +103,7 @@ def title_dates(table: Table) -> list[tuple[int, int, str]]:
         (_date_rank(words, _text(aside).partition(date)[2]), aside.line, date)
         for aside in _margins(table)
         for words, date in dates_in(_text(aside))
-        if not _EXPIRY.search(words)
+        if not _EXPIRY.search(words) and not _SAVED.search(words)
     )
 
 
@@ -127,7 +126,7 @@ def expiry_headings(table: Table) -> Column | None:
         named = [date for words, date in dates if _EXPIRY.search(words)]
         if len(named) == 1:
             labelled.append((aside.line, named[0]))
-        elif len(dates) == 1 and not _QUOTED.search(dates[0][0]):
+        elif len(dates) == 1 and not _QUOTED.search(dates[0][0]) and not _SAVED.search(dates[0][0]):
             bare.append((aside.line, dates[0][1]))
     if labelled:
         return _spread(table, labelled)

@@ -178,6 +178,7 @@ def _misfit(chain: Chain, parity: Parity | None, spot: float | None) -> str:
     against = f"a spot of {spot:g}" if spot else "put-call parity"
     forward = f" (parity gives a forward of {parity.forward:g})" if parity and spot else ""
     return (
-        f"{facts} do not fit {against}{forward}; check {flag('spot')}, or give "
+        f"{facts} do not fit {against}{forward}; check {flag('spot')} and {flag('decimal')}, "
+        "or give "
         f"{flag('strike-scale', 'FACTOR')} or {flag('price-scale', 'FACTOR|underlying')}"
     )

@@ -61,6 +61,10 @@ _WORDS = {
 }
 _CONCEPTS = {fold(word): concept for concept, words in _WORDS.items() for word in words.split()}
 _SHORT_PARTS = {"to", "of", "in", "is", "px", "dt", "iv", "sz", "cp", "id", "am"}
+# Expiries whose words alone would suggest a dividend's date or the latest trade's.
+_OTHER_EXPIRY = re.compile(
+    "exdate|lasttradingda(y|te)|letzterhandelstag|(lasttradedateor)?contractmonth|exercisedate"
+)
 _PRICES = ("mid", "mark", "settle", "close", "last")
 _UNITS = ("years", "days", "months", "weeks")
 
@@ -162,7 +166,7 @@ def label(header: str) -> Label | None:
     if fold(header) == "price~":
         # The tilde marks a delayed price, which screeners give for the underlying.
         return Label("spot", 8)
-    if re.fullmatch(r"ex[-_ ]date", fold(header)):
+    if _OTHER_EXPIRY.fullmatch(re.sub(r"[\W_]", "", fold(header))):
         return Label("expiry", 2)
     words = _concepts(header)
     sides = words & {"call", "put"}
