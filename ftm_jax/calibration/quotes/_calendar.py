@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._column import Column
 from ._dates import date_readings, field_separator
 from ._ledger import Ledger
 from ._request import Request
-from ._table import Column
 from ._text import flag, show
 
 _NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}

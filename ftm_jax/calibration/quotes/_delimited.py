@@ -98,6 +98,24 @@ def text_sources(data: bytes) -> list[Source]:
     ]
 
 
+def resplit(source: Source) -> list[Source]:
+    """Readings of a table that a spreadsheet opened with the wrong separator, as one column."""
+
+    def rows(separator: str) -> Iterator[tuple[int, Row]]:
+        for line, row in source.rows():
+            text = " ".join(str(row[0])[:MAX_LINE].splitlines()) if row else ""
+            yield line, [*next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+
+    return [
+        source._replace(
+            description=f"{source.description}, one column split at {_SEPARATORS[separator]}",
+            rows=functools.partial(rows, separator),
+            decimal="." if separator == "," else "",
+        )
+        for separator in ",;\t"
+    ]
+
+
 def _blocks(data: bytes, encoding: str) -> Iterator[str]:
     with io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace") as stream:
         while block := stream.read(1 << 20):

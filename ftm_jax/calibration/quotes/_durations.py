@@ -9,7 +9,9 @@ from ._table import Table
 from ._text import flag, fold
 
 _DAYS_IN = {"days": 1.0, "years": 365.0, "months": 365 / 12, "weeks": 7.0}
-_TENOR = re.compile(r"([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)")
+_TENOR = re.compile(
+    r"([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)(?: 00:00:00)?"
+)
 _USUAL_MONTHS = (*range(1, 13), 15, 18, 24, 36, 48, 60)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ._dates import is_date
-from ._numbers import is_missing, is_number
+from ._numbers import is_missing, is_number, split_pair
 from ._request import SIDED
 from ._symbols import read_exercise, read_side, read_symbol
 from ._text import Cell, Row, clean, flag, fold, listing, show
@@ -13,6 +13,9 @@ from ._vocabulary import Label, label
 
 _SAMPLE_ROWS = 40
 MAPPED = -1
+_DURATION = re.compile(
+    r"-?(\d{1,4}([.,]\d+)?(e-?\d+|e\+0+\d)?|[.,]\d+) ?([dwmy][a-z]*( 00:00:00)?)?"
+)
 _BOOLEAN_TYPE = re.compile(r"is[ _]?(call|put)|(call|put)(?:[ _]?flag|\?)")
 
 
@@ -61,6 +64,8 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
     match found.meaning:
         case "type" if {"call", "put"} & set(map(read_side, cells)):
             return Label("type", 1)
+        case "type" if set(map(clean, cells)) == {"1", "-1"}:
+            return found
         case "type" if not numeric or not re.search("c", fold(name)):
             if _mostly(read_exercise, cells):
                 return Label("exercise", 1)
@@ -69,6 +74,8 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
             return Label("strike", 1)
         case "spot" if not numeric:
             return Label("root", 2)
+        case "pair":
+            return found._replace(meaning="price") if _mostly(split_pair, cells) else None
         case "price" if not any(map(is_number, cells)):
             return None
         case "date" if not any(map(is_date, cells)):
@@ -84,9 +91,7 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
 
 def is_duration(cell: Cell) -> bool:
     """Whether the cell is a small number, or a tenor such as 3M."""
-    return bool(
-        re.fullmatch(r"-?(\d{1,4}([.,]\d+)?(e-?\d+|e\+0+\d)?|[.,]\d+) ?([dwmy][a-z]*)?", fold(cell))
-    )
+    return bool(_DURATION.fullmatch(fold(cell)))
 
 
 def _position(header: str, names: list[str]) -> list[int]:
@@ -130,6 +135,11 @@ def _past_row_names(names: list[str], below: list[Row]) -> list[str]:
     return ["", *names] if numbered == [(1, "1"), (1, "2"), (1, "3")] else names
 
 
+def _has_figures(row: Row) -> bool:
+    figures = sum(is_number(cell) or bool(split_pair(cell)) for cell in row)
+    return figures > 1 or any(map(read_symbol, row))
+
+
 def find_header(head: list[Row], mapping: Mapping[str, str]) -> Header | None:
     """The first complete header, or else the row that comes nearest to being one."""
     nearest = None
@@ -143,9 +153,7 @@ def find_header(head: list[Row], mapping: Mapping[str, str]) -> Header | None:
         if nearest and not by_number and not any(label(w) or fold(w) in mapped for w in words):
             continue
         following = head[index + 1 : index + _SAMPLE_ROWS]
-        below = [
-            row for row in following if sum(map(is_number, row)) > 1 or any(map(read_symbol, row))
-        ]
+        below = [row for row in following if _has_figures(row)]
         header = _read_header(index, _past_row_names(names, below), below, mapping)
         if index and not (header.is_complete and {"bid", "ask"} <= header.meanings):
             joined = _under([clean(cell) for cell in head[index - 1]], names)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ._calendar import read_calendar
+from ._column import Column
 from ._dates import ORDERS, is_date, names_month_of, read_date
 from ._durations import Durations, read_durations
 from ._ledger import Ledger
 from ._numbers import is_missing
 from ._request import Request
-from ._table import Column, Table
+from ._table import Table
 from ._terms import Symbols
 from ._text import flag, listing, show
 from ._titles import BARE, expiry_headings, title_dates
@@ -187,6 +188,10 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
     return timing
 
 
+def _give(name: str) -> str:
+    return f"give {flag(name, 'YYYY-MM-DD')} or --column {name}=HEADER"
+
+
 def _ask_for_timing(
     durations: Durations | None, no_expiry: bool, no_date: bool, ledger: Ledger
 ) -> None:
@@ -194,6 +199,6 @@ def _ask_for_timing(
         ledger.lack(durations.account)
         return
     if no_expiry:
-        ledger.lack(f"the file has no expiry: give {flag('expiry', 'YYYY-MM-DD')}")
+        ledger.lack(f"the file has no expiry: {_give('expiry')}")
     if no_date:
-        ledger.lack(f"the file has no clear quote date: give {flag('date', 'YYYY-MM-DD')}")
+        ledger.lack(f"the file has no clear quote date: {_give('date')}")

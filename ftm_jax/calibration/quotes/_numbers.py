@@ -54,6 +54,12 @@ def is_number(cell: Cell) -> bool:
     return any(map(math.isfinite, readings(cell)))
 
 
+def split_pair(cell: Cell) -> tuple[str, str] | None:
+    """The two numbers of a cell like 1.20 / 1.35."""
+    parts = re.split(r" ?[/x] ?| - ", clean(cell))
+    return (parts[0], parts[1]) if len(parts) == 2 and all(map(is_number, parts)) else None
+
+
 def is_missing(cell: Cell) -> bool:
     """Whether the cell is empty or a mark for "no value"."""
     return bool(_MISSING.fullmatch(fold(cell)))

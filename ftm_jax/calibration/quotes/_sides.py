@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ._column import Column
 from ._ledger import Ledger
 from ._request import Request
 from ._symbols import read_side
-from ._table import Column, Table
+from ._table import Table
 from ._terms import Symbols
 from ._text import Cell, flag, fold, show
 from ._titles import puts_named_first, side_headings

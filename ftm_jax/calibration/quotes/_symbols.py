@@ -1,6 +1,7 @@
 """Contract terms written in a symbol, and the words for call and put."""
 
 import datetime
+import functools
 import re
 from typing import NamedTuple
 
@@ -38,6 +39,8 @@ _GRAMMARS = [
         (rf"{_ROOT}(?: [A-Z]{{2}})? +{_DAY} +{_SIDE} ?{_STRIKE}(?: [A-Z]+)?", 1),
     )
 ]
+# 24 Dec 5000.00 (SPX2420L5000-E): A to L are the months of calls, and M to X those of puts.
+_MONTH_LETTER = re.compile(r"\d\d [A-Z]{3} (\d+\.?\d*) \(([A-Z]+\d?)(\d\d)(\d\d)([A-X])\d.*\)")
 
 
 class Symbol(NamedTuple):
@@ -45,6 +48,21 @@ class Symbol(NamedTuple):
     expiry: datetime.date
     strike: float
     is_call: bool
+
+
+@functools.lru_cache(maxsize=4096)
+def _expiry(day: str) -> datetime.date | None:
+    # The symbologies that use slashes all put the month first.
+    return read_date(day, "mdy")
+
+
+def _from_month_letter(text: str) -> Symbol | None:
+    if not (match := _MONTH_LETTER.fullmatch(text)):
+        return None
+    strike, root, year, day, letter = match.groups()
+    is_put, month = divmod(ord(letter) - ord("A"), 12)
+    expiry = _expiry(f"20{year}-{month + 1}-{day}")
+    return Symbol(root, expiry, float(strike), not is_put) if expiry else None
 
 
 def read_symbol(cell: Cell) -> Symbol | None:
@@ -57,11 +75,10 @@ def read_symbol(cell: Cell) -> Symbol | None:
             day = match.groupdict().get("day") or re.sub(
                 r"(..)(..)(..)", r"\1/\2/\3", match["month_first"]
             )
-            # The symbologies that use slashes all put the month first.
-            if expiry := read_date(day.zfill(6), "mdy"):
+            if expiry := _expiry(day):
                 strike = float(match["strike"].replace("D", ".")) / divisor
                 return Symbol(match["root"], expiry, strike, match["side"][0] == "C")
-    return None
+    return _from_month_letter(text)
 
 
 def read_side(cell: Cell) -> str | None:

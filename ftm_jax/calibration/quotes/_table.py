@@ -4,14 +4,15 @@ import itertools
 import os
 import re
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ._blocks import Block, find_blocks
-from ._delimited import Source, text_sources
+from ._column import Column, strike_and_side, untangle
+from ._delimited import Source, resplit, text_sources
 from ._header import MAPPED, Header, check_header, find_header
 from ._limits import HEAD_ROWS, MAX_BYTES, check_rows, check_size
 from ._numbers import Notation, is_number, proven_marks
@@ -23,17 +24,6 @@ from ._workbook import is_workbook, workbook_sources
 
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
 _NUMERIC = ("strike", *SIDED, "spot", "spot_bid", "spot_ask")
-
-
-class Column(NamedTuple):
-    """Distinct cells, and which of them each quote has: a repeated cell is parsed only once."""
-
-    name: str
-    cells: list[Cell]
-    codes: np.ndarray
-
-    def map(self, read: Callable[[Cell], Any], dtype: Any) -> np.ndarray:
-        return np.array([read(cell) for cell in self.cells], dtype)[self.codes]
 
 
 class Aside(NamedTuple):
@@ -85,6 +75,19 @@ def _filled_rows(source: Source) -> Iterator[tuple[int, Row]]:
     return ((line, row) for line, row in source.rows() if row.count("") < len(row))
 
 
+def _try(sources: list[Source], request: Request) -> tuple[list[_Opened], list[ValueError]]:
+    opened, errors = [], []
+    for source in sources:
+        try:
+            head = list(itertools.islice(_filled_rows(source), HEAD_ROWS))
+        except ValueError as error:
+            errors.append(error)
+        else:
+            header = find_header([row for _, row in head], request.columns)
+            opened.append(_Opened(source, head, header))
+    return opened, errors
+
+
 def _open(path: str | os.PathLike[str], sheet: str | int | None, request: Request) -> _Opened:
     """The sheet, or the encoding and separator, under which the header makes most sense."""
     check_size(os.path.getsize(path), MAX_BYTES, "bytes")
@@ -93,14 +96,12 @@ def _open(path: str | os.PathLike[str], sheet: str | int | None, request: Reques
     check_size(len(data), MAX_BYTES, "bytes")
     if not data or data.isspace():
         raise ValueError("the file is empty")
-    opened, errors = [], []
-    for source in workbook_sources(data, sheet) if is_workbook(data) else text_sources(data):
-        try:
-            head = list(itertools.islice(_filled_rows(source), HEAD_ROWS))
-        except ValueError as error:
-            errors.append(error)
-            continue
-        opened.append(_Opened(source, head, find_header([row for _, row in head], request.columns)))
+    sources = workbook_sources(data, sheet) if is_workbook(data) else text_sources(data)
+    opened, errors = _try(sources, request)
+    if not any(each.merit()[0] for each in opened):
+        narrow = [each.source for each in opened if all(len(row) == 1 for _, row in each.head)]
+        again, _ = _try([way for source in narrow for way in resplit(source)], request)
+        opened += sorted(again, key=_Opened.merit, reverse=True)[:1]
     complete = [each for each in opened if each.merit()[0]]
     if errors and not complete:
         raise errors[0]
@@ -116,7 +117,7 @@ def _is_quote(row: Row, keys: list[int], prices: list[int]) -> bool:
     if isinstance(first, str) and _SUMMARY.match(first):
         return False
     for i in keys:
-        if i < len(row) and (is_number(row[i]) or read_symbol(row[i])):
+        if i < len(row) and (is_number(row[i]) or read_symbol(row[i]) or strike_and_side(row[i])):
             return True
     priced = any(i < len(row) and is_number(row[i]) for i in prices)
     return priced and len(row) - row.count("") > 2
@@ -176,7 +177,7 @@ def read_table(path: str | os.PathLike[str], sheet: str | int | None, request: R
         raise ValueError(f"there are no quotes below the header on line {header_line}")
 
     stored = {i: (list(seen), np.asarray(codes)) for i, seen, codes in stores}
-    columns = {m: _stack(header, stored, positions(m)) for m in blocks[0].columns}
+    columns = untangle({m: _stack(header, stored, positions(m)) for m in blocks[0].columns})
     samples = (columns[m].cells[:5000] for m in _NUMERIC if m in columns)
     marks = proven_marks(itertools.chain(*samples)) or proven_marks(
         cell for _, row in head[header.index + 1 :] for cell in row

@@ -80,6 +80,11 @@ def read_prices(table: Table, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
             return bid, ask
         ledger.note("bid and ask: no quote has an ask, so the single price is used")
     price = table.numbers("price")
+    if np.ptp(price) == 0 and price.size > 4:
+        raise ValueError(
+            f"{table.columns['price'].name} is the same for every strike, so it is not the "
+            f"options' price; name that with {flag('column', 'price=HEADER')}"
+        )
     ledger.note(f"price: {table.columns['price'].name}, as both bid and ask")
     _note_unreadable(table, {"price": price}, ledger)
     return price, price

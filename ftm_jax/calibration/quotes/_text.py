@@ -25,7 +25,7 @@ def clean(cell: Cell) -> str:
 
 def fold(cell: Cell) -> str:
     """The cell in lower case and without accents."""
-    text = clean(cell).casefold()
+    text = " ".join(clean(cell).casefold().split())
     if text.isascii():
         return text
     return "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))

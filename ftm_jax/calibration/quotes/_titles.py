@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ._column import Column
 from ._dates import dates_in
 from ._numbers import is_number
 from ._symbols import read_side
-from ._table import Aside, Column, Table
+from ._table import Aside, Table
 from ._text import Cell, flag, fold, listing, show
 from ._vocabulary import label
 
@@ -23,7 +24,8 @@ _SAVED = re.compile(r"\b(export|print|creat|generat|saved|erstellt)(?!.*\bas o[f
 _VALUE = r"[$€£₹]? ?\d(?:[\d.,']| (?=\d{3}\b))*"
 # Without a colon the label must name a price, or "S&P 500" would give a spot.
 _LABELLED = re.compile(
-    rf"([^\W\d][^\d:=,;|]*?)(?: ?[:=] ?|(?:(?<=spot)|(?<=last)|(?<=price)) )({_VALUE})"
+    rf"([^\W\d][^\d:=,;|]*?)"
+    rf"(?: ?[:=] ?|(?:(?<=spot)|(?<=last)|(?<=price)|(?<=underlying)) )({_VALUE})"
     r"(?= ?$|[;|)]| [a-z(+-]|(?<=[,.]) )"
 )
 _NAMED = re.compile(rf"underlying[a-z ]*: ?[a-z]+ ({_VALUE})(?= ?$| as o)")
@@ -36,10 +38,28 @@ def _text(aside: Aside) -> str:
     return ", ".join(fold(cell) for cell in aside.cells if cell).replace("_", " ")
 
 
+def _titles(table: Table) -> list[Aside]:
+    """The lines above the header. Values under a row of labels are joined to their labels."""
+    titles = [aside for aside in table.asides if aside.line < table.header_line]
+    joined = titles[:1]
+    for (_, labels), (line, values) in itertools.pairwise(titles):
+        aligned = list(itertools.zip_longest(labels, values, fillvalue=""))
+        is_labels = sum(map(bool, labels)) > 1 and not re.search(r"\d", "".join(labels))
+        if is_labels and all(name for name, value in aligned if value) and not label(values[0]):
+            values = [f"{name}: {value}" for name, value in aligned if value]
+        joined.append(Aside(line, values))
+    return joined
+
+
+def _asides(table: Table) -> list[Aside]:
+    titles = _titles(table)
+    return titles + table.asides[len(titles) :]
+
+
 def _margins(table: Table) -> list[Aside]:
     """Titles and footers, without the headings among the quotes."""
     first, last = table.line[0], table.line[-1]
-    return [aside for aside in table.asides if not first < aside.line < last][:400]
+    return [aside for aside in _asides(table) if not first < aside.line < last][:400]
 
 
 def _spot_rank(words: str) -> int | None:
@@ -50,7 +70,7 @@ def _spot_rank(words: str) -> int | None:
 
 
 def _spot_candidates(titles: list[Aside]) -> Iterator[tuple[int | None, int, str]]:
-    for aside, below in itertools.zip_longest(titles, titles[1:]):
+    for aside in titles:
         cells = [cell for cell in aside.cells if cell]
         for cell, following in itertools.zip_longest(cells, cells[1:], fillvalue=""):
             for words, value in _LABELLED.findall(fold(cell)):
@@ -61,10 +81,6 @@ def _spot_candidates(titles: list[Aside]) -> Iterator[tuple[int | None, int, str
                 yield 0, aside.line, named[1]
             if is_number(following) and not is_number(cell):
                 yield _spot_rank(cell), aside.line, following
-        if below and not any(map(is_number, cells)):
-            for cell, value in zip(aside.cells, below.cells, strict=False):
-                if cell and is_number(value):
-                    yield _spot_rank(cell), below.line, value
         # A ticker line: name, last price, change.
         if (
             len(cells) == 3
@@ -76,8 +92,7 @@ def _spot_candidates(titles: list[Aside]) -> Iterator[tuple[int | None, int, str
 
 def title_spot(table: Table) -> tuple[float, str] | None:
     """The underlying's price in a title, and where it is."""
-    titles = [aside for aside in table.asides if aside.line < table.header_line]
-    found = [(r, line, text) for r, line, text in _spot_candidates(titles) if r is not None]
+    found = [(r, line, text) for r, line, text in _spot_candidates(_titles(table)) if r is not None]
     found = [each for each in found if each[0] == min(found)[0]]
     values = {
         float(table.notation.parse([text], f"line {line}")[0]): line for _, line, text in found
@@ -121,7 +136,7 @@ def expiry_headings(table: Table) -> Column | None:
     """Expiries that a title labels as such, or that head groups of rows."""
     labelled: list[tuple[int, Cell]] = []
     bare: list[tuple[int, Cell]] = []
-    for aside in table.asides:
+    for aside in _asides(table):
         dates = dates_in(_text(aside))
         named = [date for words, date in dates if _EXPIRY.search(words)]
         if len(named) == 1:
@@ -149,7 +164,7 @@ def side_headings(table: Table) -> Column | None:
 
 def puts_named_first(table: Table) -> bool:
     """Whether a banner over the header reads "puts ... calls"."""
-    above = [aside for aside in table.asides if aside.line < table.header_line]
+    above = _titles(table)
     return bool(above and re.search(r"\bputs?\b.*\bcalls?\b", _text(above[-1])))
 
 

@@ -38,6 +38,11 @@ def spot_values(table: Table, request: Request) -> tuple[np.ndarray, str] | None
             values = np.where(parts > 0, parts, np.nan).mean(0)
             if (values > 0).any():
                 return values, "from " + " and ".join(table.columns[m].name for m in meanings)
+    if {"bid", "ask", "price", "strike"} <= table.columns.keys():
+        price, strike = table.numbers("price"), table.numbers("strike")
+        # One price for every strike, and among the strikes, can only be the underlying's.
+        if np.ptp(price) == 0 and (strike < price).sum() > 1 and (strike > price).sum() > 1:
+            return price, f"from {table.columns['price'].name}, which is the same for every strike"
     found = title_spot(table)
     return found and (np.full(table.line.size, found[0]), f"from {found[1]}")
 
@@ -136,7 +141,7 @@ def read_units(
     if spot is None and not _pairs(chain)[0].size:
         raise ValueError(
             "the file has no spot, and no call and put of one strike to give the forward: "
-            f"give {flag('spot', 'PRICE')}"
+            f"give {flag('spot', 'PRICE')}, or name its column with --column spot=HEADER"
         )
     given = request.price_scale
     units: list[float | str] = [given] if given else [1.0, "underlying"][:: -1 if in_coin else 1]  # type: ignore[assignment]
@@ -149,6 +154,9 @@ def read_units(
                 options.append((k, p, unit == "underlying"))
     if not options or (in_coin and not given and not options[0][2]):
         raise ValueError(f"prices in units of the underlying need {flag('spot', 'PRICE')}")
+    if spot is None and parity is None:
+        # Too little is known to tell one unit from another, so the plain one is only checked.
+        options = options[:1]
     fitting = [option for option in options if _fits(chain, parity, spot, *option[:2])]
     if not fitting and not (given or request.strike_scale):
         raise ValueError(_misfit(chain, parity, spot))

@@ -14,56 +14,60 @@ from ._text import clean, fold
 _WORDS = {
     "call": "c call calls ce",
     "put": "p put puts pe",
-    "strike": "k strike strikes strk striking basispreis ausubungspreis ausuebungspreis "
-    "uitoefenprijs 行权价 執行價 権利行使価格 страйк",
+    "strike": "k strike strikes strk striking basispreis ausubungspreis "
+    "ausuebungspreis uitoefenprijs 行权价 執行價 権利行使価格 страйк",
     "exercise": "exercise exercice ejercicio esercizio exercicio ausubung ausubungsart",
-    "bid": "bid bids buy geld geldkurs achat compra denaro bied 买价 买入价 買気配 покупка",
-    "ask": "ask asks asked offer ofr sell brief briefkurs vente venta venda lettera laat "
-    "卖价 卖出价 売気配 продажа",
-    "price": "price prices px prc premium preis kurs prix cours prime precio prima prezzo preco "
-    "prijs pramie value level цена",
+    "bid": "bid bids buy geld geldkurs achat acheteur demande compra denaro "
+    "bied 买价 买入价 買気配 покупка",
+    "ask": "ask asks asked offer ofr sell brief briefkurs vente vendeur offre "
+    "venta venda lettera laat 卖价 卖出价 売気配 продажа",
+    "price": "price prices px pr prc pric premium preis kurs prix cours prime "
+    "precio prima prezzo preco prijs pramie value level цена",
     "mid": "mid midpoint middle mitte",
     "mark": "mark",
     "settle": "settle settlement settl sttlm abrechnungspreis abrechnung compensation 结算价",
     "close": "close closing cls schluss schlusskurs cloture cierre 收盘价",
     "last": "last latest ltp letzter dernier ultimo 最新价",
-    "expiry": "exp expiry expiration expire expires expir expiring exdate xpry maturity maturities "
-    "verfall verfalls falligkeit faelligkeit echeance maturite vencimiento vencimento scadenza "
-    "expiratie 到期日 満期日 экспирация",
+    "expiry": "exp expiry expiration expire expires expir expiring exdate "
+    "xpry maturity maturities verfall verfalls falligkeit faelligkeit "
+    "echeance maturite vencimiento vencimento scadenza expiratie 到期日 満期日 "
+    "экспирация",
     "term": "t tau ttm tte tenor term laufzeit restlaufzeit",
     "days": "days day dte dtm tage jours dias giorni",
     "weeks": "weeks",
     "months": "months monate mois",
     "years": "years year yrs yte yearfrac jahre annees",
-    "date": "date dt datum fecha data tag termin asof 日期 日付 дата",
+    "date": "date dt datum fecha data tag termin stichtag today updated asof 日期 日付 дата",
     "time": "time",
-    "stamp": "timestamp datetime unix unixtime epoch readtime ts",
-    "quote": "quote quoted snapshot valuation pricing observation business handels cotation",
+    "stamp": "timestamp stamp datetime unix unixtime epoch readtime ts",
+    "quote": "download creation event quote quoted snapshot valuation pricing observation "
+    "business handels cotation",
     "trade": "trade trading traded trad sale",
     "underlying": "underlying underlier und undl undrlyg stock stk basiswert jacent subyacente "
     "sottostante asset base share s",
-    "spot": "spot",
+    "spot": "spot kassakurs ref reference",
     "index": "index",
-    "type": "type typ tipo right cp pc flag kind art 类型 тип",
+    "type": "type typ tp tipo right cp pc flag kind art 类型 тип",
     "style": "style",
     "name": "symbol ticker root name act",
     "am": "am",
     "filler": "the of this to in at as until till on is for per de d du la des sous bis best "
     "option options opt optn contract market current active highest lowest across all exchanges "
-    "times calendar remaining left daily utc x y " + CURRENCIES,
+    "adj times calendar remaining left daily utc x y " + CURRENCIES,
     "late": "eod",
     # A header with one of these is about something other than a quote's terms or price.
-    "other": "size sz qty quantity amount volume vol vols volatility iv implied interest oi change "
-    "chg chng net pct percent distance spread delta gamma vega theta rho exchange exch id count "
-    "open high low prev previous yield rate dividend div earnings theo theoretical model code "
-    "condition forward future multiplier ratio moneyness log intrinsic extrinsic volumen anzahl "
-    "menge stuck taille quantite volatilitat volatilite ex orders total",
+    "other": "size sz qty quantity amount volume vol vols volatility iv implied interest oi "
+    "change chg chng net pct percent distance spread delta gamma vega theta rho exchange exch "
+    "id count open high low prev previous yield rate dividend div earnings theo theoretical "
+    "model code condition forward future multiplier ratio moneyness log intrinsic extrinsic "
+    "volumen anzahl menge stuck taille quantite volatilitat volatilite ex orders total",
 }
 _CONCEPTS = {fold(word): concept for concept, words in _WORDS.items() for word in words.split()}
 _SHORT_PARTS = {"to", "of", "in", "is", "px", "dt", "iv", "sz", "cp", "id", "am"}
 # Expiries whose words alone would suggest a dividend's date or the latest trade's.
 _OTHER_EXPIRY = re.compile(
-    "exdate|lasttradingda(y|te)|letzterhandelstag|(lasttradedateor)?contractmonth|exercisedate"
+    "exdate|lasttradingda(y|te)|letzterhandelstag|(lasttradedateor)?contractmonth"
+    "|(exercise|contract|end)date"
 )
 _PRICES = ("mid", "mark", "settle", "close", "last")
 _UNITS = ("years", "days", "months", "weeks")
@@ -151,8 +155,10 @@ def _meaning(words: set[str]) -> Label | None:
         return Label("type")
     if "name" in words:
         return Label("root") if words == {"name"} else None
-    if quoted := words & {"bid", "ask"}:
-        return Label(quoted.pop(), unsure) if len(quoted) == 1 and "mid" not in words else None
+    if words - {"price"} == {"bid", "ask"}:
+        return Label("pair")
+    if (quoted := words & {"bid", "ask"}) and "mid" not in words:
+        return Label(quoted.pop(), unsure) if len(quoted) == 1 else None
     if unsure < 4 and (words & {"price", *_PRICES} or words == {"quote"}):
         ranks = {"mid": 0, "mark": 2, "settle": 4, "close": 8, "last": 10}
         return Label("price", unsure + min((ranks[w] for w in words & set(ranks)), default=6))
@@ -166,6 +172,10 @@ def label(header: str) -> Label | None:
     if fold(header) == "price~":
         # The tilde marks a delayed price, which screeners give for the underlying.
         return Label("spot", 8)
+    if fold(header) == "x":
+        return Label("strike", 8)
+    if re.fullmatch(r"t[ _]date|as[ _-]of", fold(header)):
+        return Label("date", 1)
     if _OTHER_EXPIRY.fullmatch(re.sub(r"[\W_]", "", fold(header))):
         return Label("expiry", 2)
     words = _concepts(header)

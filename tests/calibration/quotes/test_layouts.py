@@ -7,6 +7,7 @@ from tests.calibration.quotes.chains import (
     DATE,
     EXPIRIES,
     NEAR,
+    PLAIN,
     PUTS,
     QUOTES,
     SPOT,
@@ -104,8 +105,24 @@ WITH_SPOT = {
         rows(f"{title}\nDays,Strike,Bid,Ask", "{q.days},{q.strike},{q.bid},{q.ask}", quotes)
         for title, quotes in (("Calls", CALLS), ("Puts", PUTS))
     ),
+    "the whole row in one cell": "".join(f'"{line}"\n' for line in PLAIN.splitlines()),
+    "a close that is the underlying's": rows(
+        "days,type,strike,bid,ask,Close", "{q.days},{q.cp},{q.strike},{q.bid},{q.ask},{spot}"
+    ),
+    "labels above the titles' values": rows(
+        "Symbol,Date,Spot\nSPX,2025-03-14,5010.25\nexpiry,type,strike,bid,ask",
+        "{q.expiry},{q.cp},{q.strike},{q.bid},{q.ask}",
+    ),
 }
 WITHOUT_SPOT = {
+    "two values in a cell": rows(
+        "TTM,Strike,Bid/Ask,Last", "{q.days} days,{q.strike}.00{q.cp},{q.bid} / {q.ask},1"
+    ),
+    "expiry on the first row of its group": "date,expiry,type,strike,bid,ask\n"
+    + "".join(
+        f"{DATE},{'' if i % 12 else q.expiry},{q.cp},{q.strike},{q.bid},{q.ask}\n"
+        for i, q in enumerate(QUOTES)
+    ),
     "strikes times 1000": rows(
         "date,exdate,cp_flag,strike_price,best_bid,best_offer,exercise_style",
         "{date:%Y%m%d},{q.expiry:%Y%m%d},{q.cp},{q.strike}000,{q.bid},{q.ask},E",
@@ -214,3 +231,13 @@ def test_last_price_serves_when_the_market_is_closed(read):
 def test_row_names_without_a_header(read):
     lines = [f'"{i}" {q.days} "{q.cp}" {q.strike} {q.bid} {q.ask}' for i, q in enumerate(QUOTES, 1)]
     assert_chain(read("\n".join(['"days" "type" "strike" "bid" "ask"', *lines])), spot=None)
+
+
+def test_month_letters_give_expiry_and_side(read):
+    text = pairs(
+        "SPX (S&P 500 INDEX),5010.25,+3.1,\nMar 14 2025 @ 14:03 ET,\nCalls,Bid,Ask,Puts,Bid,Ask,",
+        "25 Apr {c.strike}.00 (SPX2517D{c.strike}-E),{c.bid},{c.ask},"
+        "25 Apr {c.strike}.00 (SPX2517P{c.strike}-E),{p.bid},{p.ask},",
+        NEAR,
+    )
+    assert_chain(read(text), NEAR)

@@ -140,6 +140,7 @@ def test_strikes_in_cents(read, refusal):
     [
         ("", "empty"),
         (PLAIN_HEADER, "no quotes"),
+        (rows("days,type,strike,close", "{q.days},{q.cp},{q.strike},{spot}"), "every strike"),
         (b"\x89PNG\r\n\x1a\n\x00\x00", "no header"),
         (PLAIN.replace("bid,ask", "ask,bid"), "above their asks"),
         (PLAIN.replace(str(DATE), "2026-01-01"), "expires on or before"),

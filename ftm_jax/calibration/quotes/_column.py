@@ -1,0 +1,60 @@
+"""A column of raw cells, and the untangling of cells that hold more or less than one value."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._numbers import split_pair
+from ._text import Cell, clean
+
+_STRIKE_AND_SIDE = re.compile(r"([\d.,]+) ?(C|P|CE|PE|CALL|PUT)", re.IGNORECASE)
+
+
+class Column(NamedTuple):
+    """Distinct cells, and which of them each quote has: a repeated cell is parsed only once."""
+
+    name: str
+    cells: list[Cell]
+    codes: np.ndarray
+
+    def map(self, read: Callable[[Cell], Any], dtype: Any) -> np.ndarray:
+        return np.array([read(cell) for cell in self.cells], dtype)[self.codes]
+
+
+def _carried_down(column: Column) -> Column:
+    """Fill a column that is written only on the first row of each group."""
+    filled = column.map(lambda cell: bool(clean(cell)), bool)
+    if not filled[0] or filled.mean() > 0.5:
+        return column
+    last = np.maximum.accumulate(np.where(filled, np.arange(filled.size), 0))
+    return Column(f"{column.name}, carried down over blanks", column.cells, column.codes[last])
+
+
+def _split(column: Column, split: Callable[[Cell], tuple[str, ...] | None]) -> list[Column]:
+    """Two columns from one, if its cells hold two values."""
+    if not any(map(split, column.cells[:20])):
+        return []
+    parts = [split(cell) or (cell, "") for cell in column.cells]
+    return [column._replace(cells=[part[i] for part in parts]) for i in (0, 1)]
+
+
+def strike_and_side(cell: Cell) -> tuple[str, ...] | None:
+    """The two parts of a cell like 150C."""
+    match = _STRIKE_AND_SIDE.fullmatch(clean(cell))
+    return match.groups() if match else None
+
+
+def untangle(columns: dict[str, Column]) -> dict[str, Column]:
+    """Columns with one value in every cell: 150C is a strike and a type, 1/2 a bid and an ask."""
+    columns = {
+        meaning: _carried_down(column) if meaning in ("expiry", "date") else column
+        for meaning, column in columns.items()
+    }
+    if "strike" in columns and (parts := _split(columns["strike"], strike_and_side)):
+        columns = {"type": parts[1]} | columns | {"strike": parts[0]}
+    if "price" in columns and (parts := _split(columns["price"], split_pair)):
+        del columns["price"]
+        columns = {"bid": parts[0], "ask": parts[1]} | columns
+    return columns
