@@ -1,0 +1,70 @@
+"""The public names. Everything else in the package may change between releases."""
+
+from .bsde.equation import BSDE, AffineDriver, Event, PathDependent
+from .bsde.forward import SDE, Brownian, GeometricBrownian
+from .bsde.method import Method
+from .bsde.schemes import ImplicitEuler, Picard, SecondOrder
+from .bsde.solution import Solution, Status
+from .bsde.solve import solve
+from .calibration.quotes import Quotes, read_quotes
+from .chaos.spaces import PathChaos, StateChaos
+from .pricing.contracts import American, Asian, Bermudan, European, KnockOut
+from .pricing.equation import hedging_bsde
+from .pricing.greeks import Greeks, greeks
+from .pricing.market import BlackScholes
+from .pricing.payoffs import (
+    Basket,
+    BestOf,
+    Call,
+    DigitalCall,
+    DigitalPut,
+    Put,
+    Straddle,
+    WorstOf,
+)
+from .pricing.price import price
+from .sampling.cells import positive_part
+from .sampling.samplers import MonteCarlo, Quadrature, Sobol
+
+__all__ = [
+    "BSDE",
+    "SDE",
+    "AffineDriver",
+    "American",
+    "Asian",
+    "Basket",
+    "Bermudan",
+    "BestOf",
+    "BlackScholes",
+    "Brownian",
+    "Call",
+    "DigitalCall",
+    "DigitalPut",
+    "European",
+    "Event",
+    "GeometricBrownian",
+    "Greeks",
+    "ImplicitEuler",
+    "KnockOut",
+    "Method",
+    "MonteCarlo",
+    "PathChaos",
+    "PathDependent",
+    "Picard",
+    "Put",
+    "Quadrature",
+    "Quotes",
+    "SecondOrder",
+    "Sobol",
+    "Solution",
+    "StateChaos",
+    "Status",
+    "Straddle",
+    "WorstOf",
+    "greeks",
+    "hedging_bsde",
+    "positive_part",
+    "price",
+    "read_quotes",
+    "solve",
+]

@@ -1,0 +1,108 @@
+"""Turning what users pass into array leaves, and checking it while it is still concrete."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while any part of it is being traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def real(name: str, value: Any) -> Array:
+    """A finite floating-point array. Single precision is kept; all else gets JAX's default."""
+    try:
+        known = concrete(value)
+        array = jnp.asarray(value) if known is None else known
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or a regular array, got {value!r}") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"{name} must be a real number or an array of them, got {value!r}")
+    dtype = np.dtype("float32") if array.dtype == np.float32 else jnp.result_type(float)
+    if known is None:
+        return jnp.asarray(array, dtype)
+    if known.size == 0:
+        raise ValueError(f"{name} is empty; give at least one number")
+    require(name, known, lambda x: np.abs(x) <= np.finfo(dtype).max, "finite")
+    with jax.ensure_compile_time_eval():  # stays concrete inside jit, so it can still be checked
+        return jnp.asarray(known.astype(dtype))
+
+
+def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], condition: str) -> None:
+    """Raise unless `holds` is true of every entry. Traced values pass, and end as NaN instead."""
+    known = concrete(value)
+    if known is not None and not np.all(good := holds(known)):
+        offender = known[~good].flat[0] if np.shape(good) == known.shape else known
+        raise ValueError(f"{name} must be {condition}, got {offender}")
+
+
+def nonnegative(name: str, value: Any) -> Array:
+    array = real(name, value)
+    require(name, array, lambda x: x >= 0, "zero or positive")
+    return array
+
+
+def positive(name: str, value: Any) -> Array:
+    array = real(name, value)
+    require(name, array, lambda x: x > 0, "positive")
+    return array
+
+
+def increasing(name: str, value: Any) -> Array:
+    """Times from 0 on that rise along the last axis."""
+    array = nonnegative(name, value)
+    if array.ndim == 0:
+        array = nonnegative(name, [value])
+    require(name, array, lambda x: np.all(np.diff(x) > 0), "in increasing order, without repeats")
+    return array
+
+
+def count(name: str, value: Any, most: int, least: int = 1) -> int:
+    """A static whole number. Floats such as 1e5 are accepted."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        number = operator.index(value)
+    except TypeError as error:
+        raise TypeError(f"{name} must be a fixed whole number, got {value!r}") from error
+    if isinstance(value, bool) or not least <= number <= most:
+        raise ValueError(f"{name} must be between {least} and {most:,}, got {value!r}")
+    return number
+
+
+def common_shape(**arrays: Any) -> tuple[int, ...]:
+    """The shape that the named arrays broadcast to."""
+    shapes = {name: jnp.shape(array) for name, array in arrays.items() if array is not None}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listing = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"shapes disagree: {listing}; give equal shapes or a number") from None
+
+
+def precision_of(tree: Any) -> np.dtype:
+    """Single precision if any array in the tree has it, or if x64 is off."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    single = any(leaf.dtype == np.float32 for leaf in leaves)
+    return np.dtype("float32") if single else jnp.result_type(float)
+
+
+def in_one_precision(tree: Tree) -> Tree:
+    dtype = precision_of(tree)
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def nan_unless(good: Bool[Array, ""], tree: Tree) -> Tree:
+    """A product and not a selection, so that derivatives are NaN too."""
+    return jax.tree.map(lambda x: x * jnp.where(good, 1, jnp.nan).astype(x.dtype), tree)

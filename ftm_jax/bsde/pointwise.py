@@ -1,0 +1,137 @@
+"""The parts of a step that need points: the driver's remainder, and events."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics import root
+from ..chaos.basis import Basis, Table
+from ..chaos.product import ProductBasis
+from ..sampling.cells import GRIDS, SCATTER
+from ..sampling.points import Chunks
+from ..sampling.samplers import REACH
+from .problem import Problem
+from .processes import Gaussian
+from .projection import project
+
+KEPT_NUMBERS = 2**23  # points and tables up to this size are made once, not at every step
+_CORE = 8.0  # the core is where |normals|² exceeds its mean by less than this
+_MARGIN = 1.5
+
+
+class Sample(NamedTuple):
+    normals: Float[Array, "dimension points"]
+    weights: Float[Array, " points"]
+    path: Array | None  # in `PathChaos`, the state at every time, with points last
+
+
+class Moment(NamedTuple):
+    """A time in step `index`, and ∫b dt up to it."""
+
+    index: Int[Array, ""]
+    time: Float[Array, ""]
+    shift: Float[Array, " d"]
+
+
+def states(problem: Problem, sample: Sample, now: Moment) -> Array:
+    if sample.path is not None:
+        return sample.path[now.index]
+    process, end = problem.process, jnp.ones(1, "int32")
+    assert isinstance(process, Gaussian)
+
+    def state(normals: Array) -> Array:
+        summary = process.load(root(now.time) * normals - now.shift)
+        return process.states(jnp.stack([0 * now.time, now.time]), end, summary[None])[0]
+
+    return jax.vmap(state, 1, -1)(sample.normals)
+
+
+def _radius_beyond(normals: Array, excess: float) -> Bool[Array, "1 points"]:
+    return jnp.sum(normals**2, axis=0, keepdims=True) > len(normals) + excess
+
+
+def _extent(values: Array, among: Array) -> tuple[Array, Array]:
+    """The middle and the half width of each row's range among some points."""
+    values = jax.lax.stop_gradient(values)
+    low = jnp.where(among, values, jnp.inf).min(axis=1, keepdims=True)
+    high = jnp.where(among, values, -jnp.inf).max(axis=1, keepdims=True)
+    return (high + low) / 2, (high - low) / 2
+
+
+def growth(values: Float[Array, "m points"], normals: Array) -> Float[Array, ""]:
+    """How much wider exact values range over all points than over the core."""
+    whole, core = (_extent(values, ~_radius_beyond(normals, r))[1] for r in (REACH**2, _CORE))
+    return jnp.max(jnp.where(whole > 0, whole / core, 1))
+
+
+def _bounded(values: Array, normals: Array, growth: Array) -> Array:
+    """Far out a truncated series is noise, which a driver that is not Lipschitz would blow up.
+
+    So outside the core, values keep to the core's range, widened as the exact data widen.
+    """
+    far = _radius_beyond(normals, _CORE)
+    middle, half = _extent(values, ~far)
+    low, high = middle - _MARGIN * growth * half, middle + _MARGIN * growth * half
+    far &= half > 0
+    return jnp.where(far & (values > high), high, jnp.where(far & (values < low), low, values))
+
+
+class Pointwise:
+    """Projections on one basis, over one set of points."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        basis: Basis,
+        samples: Chunks,
+        growth: Array,
+        constant: Float[Array, "1 terms"] | None,
+        mesh: Mesh | None,
+    ):
+        """`constant` is the projection of 1 over these points, if they are random."""
+        self.problem, self.basis, self.growth, self.mesh = problem, basis, growth, mesh
+        self.constant = None if constant is None else constant[:, : basis.size]
+        self.axis = GRIDS[basis.variables - 1] if isinstance(basis, ProductBasis) else SCATTER
+        self.chunks = samples.then(lambda s: (s, basis.table(s.normals[: basis.variables])))
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self.chunks.first)))
+        worth_keeping = (
+            mesh is None and basis.order > 2 and numbers * samples.number <= KEPT_NUMBERS
+        )
+        if samples.number == 1 or worth_keeping:
+            self.chunks = self.chunks.kept()
+
+    def _project(self, fn: Callable[[Sample, Table], Array]) -> Float[Array, "m size"]:
+        weighted = self.chunks.then(lambda c: (c[1], fn(*c) * c[0].weights[None]))
+        result = project(self.basis, weighted, self.mesh)
+        if self.constant is None:
+            return result
+        # The same as taking the mean out of the values first, which removes much of the noise.
+        return (result - result[:, :1] * self.constant).at[:, 0].set(result[:, 0])
+
+    def driver(self, now: Moment, y: Array, z: Float[Array, "m d lower"]) -> Array:
+        """Γ remainder(t, x, y, z)."""
+        flat_z = z.reshape(-1, z.shape[-1])
+
+        def values(sample: Sample, table: Table) -> Array:
+            ys = _bounded(self.basis.evaluate(y, table), table.normals, self.growth)
+            zs = _bounded(self.basis.evaluate_lower(flat_z, table), table.normals, self.growth)
+            driver = jax.vmap(self.problem.driver, (None, -1, 1, 1), 1, axis_name=self.axis)
+            return driver(now.time, states(self.problem, sample, now), ys, zs)
+
+        return self._project(values)
+
+    def event(self, which: int, now: Moment, y: Array) -> Array:
+        """Γ (fn(t, x, y) − y). Projecting only the change keeps y exact where nothing happens."""
+
+        def values(sample: Sample, table: Table) -> Array:
+            def change(x: Array, y: Array) -> Array:
+                return self.problem.event(which, now.time, x, y) - y
+
+            x, ys = states(self.problem, sample, now), self.basis.evaluate(y, table)
+            return jax.vmap(change, (-1, 1), 1, axis_name=self.axis)(x, ys)
+
+        return self._project(values)

@@ -1,0 +1,141 @@
+"""The evaluate and project kernels. Terms and points are on the last axes.
+
+With many variables, most terms have the top degree M, and their values are never formed. Each is
+a lower term times one variable, by √(β_j + 1) h_{β+e_j} = x_j h_β − √β_j h_{β−e_j}. So both kernels
+are one matrix product between the table of degree M − 1 and the points.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from . import indices
+from .hermite import hermite
+
+
+class Table(NamedTuple):
+    """A basis at some points."""
+
+    normals: Float[Array, "variables points"]
+    terms: Float[Array, "rows points"]
+
+
+class _Factoring(NamedTuple):
+    """c[α] = (m[source] − √(power − 1) · m[below]) / √power, for m = E[(1, x) h_β value]."""
+
+    source: np.ndarray
+    below: np.ndarray
+    power: np.ndarray
+
+
+@lru_cache(maxsize=16)
+def _factoring(variables: int, order: int) -> _Factoring:
+    table = indices.words(variables, order)
+    top = table[:, 0] > 0
+    as_product = table[:, -1] * indices.size(variables, order - 1) + indices.position(table[:, :-1])
+    source = np.where(top, as_product, indices.position(table[:, 1:]))
+    below = indices.position(indices.padded(table[:, :-2], order - 1))
+    power = np.where(top, indices.repeats(table)[:, -1], 1)
+    return _Factoring(source, below, power.astype(np.int16))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthonormal Hermite products of total degree at most `order`."""
+
+    variables: int
+    order: int
+
+    @property
+    def size(self) -> int:
+        return indices.size(self.variables, self.order)
+
+    @property
+    def lower(self) -> "Basis":
+        """The basis of z."""
+        return Basis(self.variables, self.order - 1)
+
+    @property
+    def _factored(self) -> bool:
+        return self.variables > self.order >= 2
+
+    @property
+    def rows(self) -> int:
+        """How many terms a `Table` holds."""
+        return self.lower.size if self._factored else self.size
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return indices.degrees(indices.words(self.variables, self.order)).astype(np.int16)
+
+    @property
+    def linear(self) -> np.ndarray:
+        """The positions of x_1, ..., x_n."""
+        return np.array([indices.size(j, self.order) for j in range(self.variables)], np.int32)
+
+    def terms(self, point: Float[Array, " variables"]) -> Float[Array, " size"]:
+        """Every term at one point."""
+        if self.order <= 1:
+            return jnp.concatenate([jnp.ones(1, point.dtype), point])[: self.size]
+        table = hermite(self.order, point).reshape(-1)
+        if self.variables == 1:
+            return table
+        first, *others = indices.factors(self.variables, self.order).T
+        product = table[first]
+        for rows in others:
+            product = product * table[rows]
+        return product
+
+    def table(self, normals: Float[Array, "variables points"]) -> Table:
+        tabulated = self.lower if self._factored else self
+        return Table(normals, jax.vmap(tabulated.terms, 1, 1)(normals))
+
+    def lift(self, coefficients: Float[Array, "*batch lower"]) -> Float[Array, "*batch size"]:
+        """A polynomial of the lower basis, in this one."""
+        table = indices.words(self.variables, self.order)
+        return jnp.where(
+            np.broadcast_to(table[:, 0] == 0, (*coefficients.shape[:-1], self.size)),
+            coefficients[..., indices.position(table[:, 1:])],
+            0,
+        )
+
+    def gradient(self, coefficients: Float[Array, "m size"]) -> Float[Array, "m variables lower"]:
+        positions, powers = indices.raised(self.variables, self.order)
+        return coefficients[:, positions] * jnp.sqrt(jnp.asarray(powers, coefficients.dtype))[None]
+
+    def evaluate(
+        self, coefficients: Float[Array, "m size"], table: Table
+    ) -> Float[Array, "m points"]:
+        if not self._factored:
+            return coefficients @ table.terms
+        number, width = len(coefficients), self.variables + 1
+        like = jax.ShapeDtypeStruct((number, width * self.rows), coefficients.dtype)
+        (matrix,) = jax.linear_transpose(self.from_moments, like)(coefficients)
+        partial = (matrix.reshape(-1, self.rows) @ table.terms).reshape(number, width, -1)
+        return partial[:, 0] + jnp.sum(partial[:, 1:] * table.normals[None], axis=1)
+
+    def evaluate_lower(
+        self, coefficients: Float[Array, "m lower"], table: Table
+    ) -> Float[Array, "m points"]:
+        return (coefficients if self._factored else self.lift(coefficients)) @ table.terms
+
+    def moments(
+        self, weighted: Float[Array, "m points"], table: Table
+    ) -> Float[Array, "m moments"]:
+        """Sums over points, which add up over chunks and which `from_moments` finishes."""
+        if self._factored:
+            ones = jnp.ones_like(table.normals[:1])
+            weighted = weighted[:, None] * jnp.concatenate([ones, table.normals])[None]
+        return jnp.einsum("...k,bk->...b", weighted, table.terms).reshape(len(weighted), -1)
+
+    def from_moments(self, moments: Float[Array, "m moments"]) -> Float[Array, "m size"]:
+        if not self._factored:
+            return moments
+        source, below, power = _factoring(self.variables, self.order)
+        powers = jnp.asarray(power, moments.dtype)[None]
+        return (moments[:, source] - jnp.sqrt(powers - 1) * moments[:, below]) / jnp.sqrt(powers)

@@ -1,0 +1,133 @@
+"""A contract's clauses as the terminal value and the events of a BSDE."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..bsde.equation import Event, PathDependent
+from ..bsde.kinks import Rough, locate
+from ..sampling.cells import indicator, positive_part
+from .contracts import American, Asian, Bermudan, Contract, KnockOut
+from .market import BlackScholes
+from .payoffs import Call, Payoff, Put, Straddle
+
+_REACH = 8.0
+
+
+class Paid(eqx.Module):
+    """A payoff as a terminal value: one number, whatever shape one asset was given in."""
+
+    payoff: Payoff
+
+    def __call__(self, spot: Array) -> Array:
+        value = self.payoff(spot)
+        if value.size != 1:
+            raise ValueError(
+                f"payoff must give one number for {spot.size} assets, got shape {value.shape}; "
+                "wrap it in Basket, BestOf or WorstOf"
+            )
+        return value.reshape(())
+
+    def kinks(self, spot: Array) -> Array:
+        return self.payoff.kinks(spot)
+
+
+class Averaged(eqx.Module):
+    paid: Paid
+    located: Array | None  # the averages at which a payoff that declares no kinks has them
+    geometric: bool = eqx.field(static=True)
+
+    def _average(self, path: Array) -> Array:
+        return jnp.exp(jnp.log(path).mean(axis=0)) if self.geometric else path.mean(axis=0)
+
+    def __call__(self, path: Array) -> Array:
+        return self.paid(self._average(path))
+
+    def kinks(self, path: Array) -> Array:
+        average = self._average(path)
+        own = self.paid.kinks(average)
+        if self.located is None:
+            return own
+        return jnp.concatenate([own, average.reshape(()) - self.located])
+
+
+class Barriers(eqx.Module):
+    lower: Array | None
+    upper: Array | None
+
+    def kinks(self, spot: Array) -> Array:
+        """Positive between the barriers."""
+        spot = spot.reshape(())
+        above = [] if self.lower is None else [spot - self.lower]
+        return jnp.stack(above + ([] if self.upper is None else [self.upper - spot]))
+
+    def __call__(self, t: Array, spot: Array, y: Array) -> Array:
+        return y * indicator(self.kinks(spot)).prod()
+
+
+class Exercise(eqx.Module):
+    """y ← max(y, payoff), but only where holding on is not certain to be worth as much.
+
+    Elsewhere, the ripples of a truncated series would pass for gains from exercise.
+    """
+
+    paid: Paid
+    maturity: Array
+    never_negative: Bool[Array, ""]
+    carry: tuple[Array, Array] | None  # the rate and the dividend, for a convex payoff
+
+    def __call__(self, t: Array, spot: Array, y: Array) -> Array:
+        now = self.paid(spot)
+        if self.carry is None:
+            may_pay = (now > 0) | ~self.never_negative
+        else:  # by Jensen's inequality, holding is worth at least the payoff of the forward
+            (rate, dividend), left = self.carry, self.maturity - t
+            forward = spot * jnp.exp((rate - dividend) * left)
+            may_pay = now > jnp.exp(-rate * left) * self.paid(forward)
+            may_pay &= now > 0
+        return y + jnp.where(may_pay & (t < self.maturity), positive_part(now - y), 0)
+
+
+def _spots(contract: Contract, market: BlackScholes) -> Callable[[Array], Array]:
+    """One asset's spot at s standard deviations, over a range that also covers its drift."""
+    carry = jnp.abs(market.rate - market.dividend) + market.vol**2 / 2
+    width = market.vol * jnp.sqrt(contract.maturity) + carry * contract.maturity / _REACH
+    spot, width = jax.lax.stop_gradient((market.spot, width))
+    return lambda s: spot * jnp.exp(width * s)
+
+
+def never_negative(contract: Contract, market: BlackScholes) -> Bool[Array, ""]:
+    """Whether one asset's payoff is at least 0 at every spot that matters."""
+    spots, paid = _spots(contract, market), Paid(contract.payoff)
+    deviations = jnp.linspace(-_REACH, _REACH, 513, dtype=market.spot.dtype)
+    return jnp.all(jax.vmap(lambda s: paid(spots(s)))(deviations) >= 0)
+
+
+def terminal(contract: Contract, market: BlackScholes) -> Callable | PathDependent:
+    paid, declares = Paid(contract.payoff), contract.payoff._declares_all(market.spot.size)
+    if not isinstance(contract, Asian):
+        return paid if declares else Rough(paid)
+    located = None
+    if not declares and market.spot.size == 1:
+        spots = _spots(contract, market)
+        found = locate(lambda s: paid(spots(s)), jnp.asarray(_REACH, market.spot.dtype))
+        located = jax.vmap(spots)(found).ravel()
+    return PathDependent(Averaged(paid, located, contract.average == "geometric"), contract.dates)
+
+
+def events(contract: Contract, market: BlackScholes, rate: Array | None) -> tuple[Event, ...]:
+    """`rate` is the one that funds the hedge, if there is only one."""
+    if isinstance(contract, KnockOut):
+        return (Event(Barriers(contract.lower, contract.upper), contract.dates),)
+    if not isinstance(contract, American | Bermudan):
+        return ()
+    carry = None
+    if rate is not None and isinstance(contract.payoff, Call | Put | Straddle):
+        carry = (rate, market.dividend)
+    exercise = Exercise(
+        Paid(contract.payoff), contract.maturity, never_negative(contract, market), carry
+    )
+    return (Event(exercise, contract.dates if isinstance(contract, Bermudan) else None),)

@@ -1,0 +1,87 @@
+"""A positive part and a step that automatic differentiation gets right.
+
+At a fixed point, max(u, 0) has second derivative 0, although its integral bends as the kink moves.
+The solver maps drivers and events over its points under a named axis, through which these two
+functions see the other points. Anywhere else they are the plain functions.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .._numerics import ratio, variation
+
+GRIDS, SCATTER = ("ftm_line", "ftm_square", "ftm_cube"), "ftm_scatter"
+
+
+def _everywhere(u: Array, axis: str) -> Array | None:
+    try:
+        return jax.lax.all_gather(jax.lax.stop_gradient(u), axis)
+    except NameError:
+        return None
+
+
+def _cell_width(u: Array) -> Array | None:
+    """How much u changes across this point's cell of a grid."""
+    for dimension, axis in enumerate(GRIDS, start=1):
+        if (values := _everywhere(u, axis)) is not None:
+            cube = values.reshape((round(len(values) ** (1 / dimension)),) * dimension + u.shape)
+            slopes = jnp.stack([jnp.gradient(cube, axis=j) for j in range(dimension)])
+            widths = jnp.linalg.norm(slopes, axis=0) if dimension > 1 else jnp.abs(slopes[0])
+            return widths.reshape(values.shape)[jax.lax.axis_index(axis)]
+    return None
+
+
+def _bandwidth(u: Array) -> Array | None:
+    values = _everywhere(u, SCATTER)
+    return None if values is None else 0.5 * jnp.median(jnp.abs(values), axis=0)
+
+
+def _distances(u: Array, width: Array) -> tuple[Array, Array]:
+    """How far |u| / width is below 1 and below 2."""
+    distance = jnp.where(u > 0, u, -u)
+    near = distance < 2 * width
+    outer = jnp.where(near, 2 - distance / jnp.where(near, width, 1), 0)
+    return jnp.where(outer > 1, outer - 1, 0), outer
+
+
+# Both functions are averaged with Keys' cubic interpolation kernel. Its shifts sum to 1 and its
+# second moment is 0, so a sum over the grid has no bias wherever the kink falls.
+
+
+def _ramp_excess(u: Array, width: Array) -> Array:
+    p, q = _distances(u, width)
+    return width * (p**4 * (1 / 12 - p / 10) + q**4 * (q / 40 - 1 / 24))
+
+
+def _step_excess(u: Array, width: Array) -> Array:
+    p, q = _distances(u, width)
+    excess = p**3 * (1 / 3 - p / 2) + q**3 * (q / 8 - 1 / 6)
+    return jnp.where(u > 0, -excess, excess)
+
+
+def positive_part(u: ArrayLike) -> Array:
+    """max(u, 0), for use in a driver or an event that will be differentiated twice.
+
+    On a quadrature grid it is averaged over the cell. On other points its value and
+    first derivative are exact, and its second derivative is a kernel estimate.
+    """
+    u = jnp.asarray(u)
+    ramp = jnp.where(u <= 0, 0, u)
+    if (width := _cell_width(u)) is not None:
+        return ramp + _ramp_excess(u, width)
+    if (width := _bandwidth(u)) is not None:
+        p, q = _distances(jax.lax.stop_gradient(u), width)
+        density = ratio(p**2 * (1 - 2 * p) + q**2 * (q - 1) / 2, width)
+        return ramp + variation(density * variation(u) ** 2 / 2)
+    return ramp
+
+
+def indicator(u: Array) -> Array:
+    """1 where u > 0 and 0 elsewhere, with the derivatives that its integral has."""
+    step = (u > 0).astype(u.dtype)
+    if (width := _cell_width(u)) is not None:
+        return step + _step_excess(u, width)
+    if (width := _bandwidth(u)) is not None:
+        return step + variation(step + _step_excess(u, width))
+    return step

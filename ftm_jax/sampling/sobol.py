@@ -1,0 +1,61 @@
+"""Scrambled Sobol points, made on the device from SciPy's direction numbers."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+MAX_DIMENSION = 21201
+
+
+def _reversed_bits(x: Array | np.ndarray) -> Array | np.ndarray:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = (x >> shift) & mask | (x & mask) << shift
+    return x >> 16 | x << 16
+
+
+@lru_cache(maxsize=16)
+def directions(dimension: int) -> np.ndarray:
+    """Joe and Kuo's direction numbers, of shape (dimension, 32)."""
+    from scipy.stats import qmc  # slow to import, and many problems need no Sobol points
+
+    return np.array(qmc.Sobol(dimension, scramble=False, bits=32)._sv, np.uint32)
+
+
+def _combine(numbers: UInt32[Array, "dimension bits"], index: UInt32[Array, " points"]) -> Array:
+    """The exclusive or of the direction numbers that the bits of each index pick."""
+    result = jnp.zeros((len(numbers), len(index)), "uint32")
+    for bit in range(numbers.shape[1]):
+        result ^= numbers[:, bit, None] * (index >> bit & 1)[None]
+    return result
+
+
+def _scramble(x: UInt32[Array, "dimension points"], seeds: UInt32[Array, "3 dimension 1"]) -> Array:
+    """Owen's scrambling, for digits stored in reverse.
+
+    Sums, odd multiples and x ^ (even · x) let each bit depend on the lower bits alone (Burley,
+    "Practical Hash-based Owen Scrambling"). The last seed makes every point exactly uniform.
+    """
+    x = (x + seeds[0]) * (seeds[1] | 1)
+    for multiplier in (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6):
+        x ^= x * np.uint32(multiplier)
+    return x ^ seeds[2]
+
+
+def sobol_bits(
+    keys: PRNGKeyArray, size: int, number: int
+) -> Callable[[Array], UInt32[Array, "dimension size"]]:
+    """The 32 binary digits of each chunk, given a key for each coordinate. size is a power of 2."""
+    low, high = (size - 1).bit_length(), (number - 1).bit_length()
+    numbers = jnp.asarray(_reversed_bits(directions(len(keys))[:, : low + high]))
+    seeds = jax.vmap(lambda key: jax.random.bits(key, (3, 1), "uint32"), out_axes=1)(keys)
+    within = _combine(numbers[:, :low], jnp.arange(size, dtype="uint32"))
+
+    def bits(chunk: Array) -> Array:
+        digits = within ^ _combine(numbers[:, low:], chunk[None])
+        return jnp.asarray(_reversed_bits(_scramble(digits, seeds)))
+
+    return bits
