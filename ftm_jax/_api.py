@@ -1,11 +1,14 @@
 """The public names. Everything else in the package may change between releases."""
 
 from .bsde.equation import BSDE, AffineDriver, Event, PathDependent
+from .bsde.error import ErrorEstimate, estimate_error
 from .bsde.forward import SDE, Brownian, GeometricBrownian
 from .bsde.method import Method
 from .bsde.schemes import ImplicitEuler, Picard, SecondOrder
 from .bsde.solution import Solution, Status
 from .bsde.solve import solve
+from .calibration.chain import calibrate_chain
+from .calibration.chain_fit import ChainFit
 from .calibration.quotes import Quotes, read_quotes
 from .chaos.spaces import PathChaos, StateChaos
 from .pricing.contracts import American, Asian, Bermudan, European, KnockOut
@@ -38,8 +41,10 @@ __all__ = [
     "BlackScholes",
     "Brownian",
     "Call",
+    "ChainFit",
     "DigitalCall",
     "DigitalPut",
+    "ErrorEstimate",
     "European",
     "Event",
     "GeometricBrownian",
@@ -61,6 +66,8 @@ __all__ = [
     "Status",
     "Straddle",
     "WorstOf",
+    "calibrate_chain",
+    "estimate_error",
     "greeks",
     "hedging_bsde",
     "positive_part",
