@@ -1,0 +1,79 @@
+"""What a reader of a chain's fit should know, in plain language."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .chain_fit import ChainFit
+from .parity import Layout
+
+_ENOUGH_INSIDE = 0.8
+_VISIBLE = 0.005  # half a volatility point
+_ODD_YIELD, _ODD_GROWTH = 0.25, 0.01
+
+
+def notes_on(fit: ChainFit, layout: Layout) -> Iterator[str]:
+    yield from _on_inputs(fit, layout)
+    yield from _on_quotes(fit)
+    yield from _on_fit(fit)
+
+
+def _on_inputs(fit: ChainFit, layout: Layout) -> Iterator[str]:
+    quotes = layout.quotes
+    if quotes.spot is None:
+        yield (
+            "The quotes have no spot. Forwards come from put-call parity, and the dividend yield "
+            f"of an expiry is not determined. The overall fit infers a spot of "
+            f"{float(fit.overall.market.spot):.6g}, with a dividend yield of "
+            f"{fit.overall.dividend:.2%}."
+        )
+    odd = (np.abs(fit.dividend) > _ODD_YIELD) & (np.abs(fit.dividend) * fit.maturity > _ODD_GROWTH)
+    if odd.any() and layout.dividend is None:
+        yield (
+            f"At {odd.sum()} of {len(odd)} expiries the forward implies a dividend yield beyond "
+            f"±{_ODD_YIELD:.0%}. Check the spot and the date of the quotes."
+        )
+    if quotes.exercise == "american" and not fit.american:
+        yield "The quotes are American but were priced as European, which overstates volatilities."
+    if quotes.root is not None:
+        shared = sum(len(set(quotes.root[rows])) > 1 for rows in layout.groups)
+        if shared:
+            yield (
+                f"Several series share {shared} of the expiry dates and are fitted together. If "
+                "they settle at different times of day, choose one by its root."
+            )
+    if np.isfinite(fit.overall.borrow_rate):
+        yield (
+            "The borrowing rate puts the whole spread down to funding. Spreads also pay for other "
+            "costs, so read it as an upper bound."
+        )
+
+
+def _on_quotes(fit: ChainFit) -> Iterator[str]:
+    used = fit.by_quote.used
+    if not used.all():
+        reasons, counts = np.unique(fit.by_quote.reason[~used], return_counts=True)
+        listing = ", ".join(f"{n} {reason}" for reason, n in zip(reasons, counts, strict=True))
+        yield f"{np.sum(~used)} of {len(used)} quotes are left out of the fit: {listing}."
+    if empty := np.sum(fit.used == 0):
+        yield f"{empty} of {len(fit.used)} expiries have no usable quote, and so no volatility."
+
+
+def _on_fit(fit: ChainFit) -> Iterator[str]:
+    def misfit(vol_error: np.ndarray | float, inside: np.ndarray | float) -> np.ndarray:
+        return np.where(np.isnan(inside), vol_error > _VISIBLE, inside < _ENOUGH_INSIDE) & (
+            vol_error > _VISIBLE / 5
+        )
+
+    overall, smiling = fit.overall, misfit(fit.vol_error, fit.inside_spread)
+    if smiling.any():
+        yield (
+            f"One volatility does not fit the smile at {smiling.sum()} of {len(smiling)} expiries: "
+            f"it misses the implied volatilities by {100 * np.median(fit.vol_error[smiling]):.1f} "
+            "points at a typical one. Standard errors do not cover that misfit."
+        )
+    elif misfit(overall.vol_error, overall.inside_spread):
+        yield (
+            "One volatility does not fit all expiries: it misses the implied volatilities by "
+            f"{100 * overall.vol_error:.1f} points."
+        )

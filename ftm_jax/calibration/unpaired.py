@@ -1,0 +1,99 @@
+"""The rate and dividend yield of a chain in which no call and put share a strike.
+
+Without parity, a shifted forward and a tilted smile look much alike. So both are fitted together,
+and the result stands only if it explains the quotes and survives a more flexible smile.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from .parity import ByExpiry, Carry, Layout, Rows
+from .robust import noise_of, regress
+from .smile import implied
+
+_DEGREES = (2, 4)  # of the smile, a polynomial in log-strike at each expiry
+_PER_EXPIRY, _ROUNDS, _LONGEST_STEP = 24, 12, 0.03
+_MOST_ERROR = 0.003
+
+
+def without_parity(layout: Layout, gap: ByExpiry) -> Carry:
+    quotes = layout.quotes
+    if quotes.spot is None:
+        raise ValueError(
+            "the quotes have no spot, and no call and put with bids at one strike to give the "
+            "forward; give the spot"
+        )
+    given = {"rate": layout.rate, "dividend": layout.dividend}
+    free = [name for name, value in given.items() if value is None]
+    values = np.array([value or 0.0 for value in given.values()])
+    if not free:
+        return _flat(layout, values)
+    names = " and the ".join(free).replace("dividend", "dividend yield")
+    fitted: np.ndarray | None = values
+    for degree in _DEGREES:
+        previous = fitted
+        fitted = None if previous is None else _fitted(layout, gap, previous, free, degree)
+    if fitted is not None and np.abs(fitted - previous).max() < _MOST_ERROR:
+        assert previous is not None
+        note = f"So the {names} came from the shape of the prices, assuming a smooth smile."
+        values = previous
+    else:
+        note = (
+            f"The prices alone do not determine the {names}: 0 is assumed, not fitted. Forwards "
+            "and volatilities depend on that, the more the longer the expiry, so give the "
+            f"{names} if you can."
+        )
+    cause = "No call and put share a strike, so put-call parity cannot give the forward."
+    return _flat(layout, values)._replace(notes=(f"{cause} {note}",))
+
+
+def _flat(layout: Layout, values: Float[np.ndarray, " 2"]) -> Carry:
+    ones = np.ones_like(layout.maturity)
+    return Carry(layout.template.spot, values[0] * ones, values[1] * ones, np.nan * ones, ones < 0)
+
+
+def _thinned(layout: Layout) -> Rows:
+    chosen = []
+    for rows in layout.groups:
+        rows = rows[layout.quotes.bid[rows] > 0]
+        rows = rows[np.argsort(layout.quotes.strike[rows])]
+        chosen.append(rows[:: 1 + len(rows) // _PER_EXPIRY])
+    return np.concatenate(chosen)
+
+
+def _fitted(
+    layout: Layout, gap: ByExpiry, start: Float[np.ndarray, " 2"], free: list[str], degree: int
+) -> Float[np.ndarray, " 2"] | None:
+    """Gauss–Newton steps towards the smoothest smiles, or None if the quotes leave it open."""
+    quotes, rows, values = layout.quotes, _thinned(layout), start.copy()
+    moved = np.isin(("rate", "dividend"), free)
+    mid, slack = quotes.mid[rows], (quotes.ask - quotes.bid)[rows] / 2
+    noise, vol = noise_of(slack), None
+    for _ in range(_ROUNDS):
+        options = layout.options(_flat(layout, values), gap)[rows]
+        vol, vega = implied(options, mid, vol)
+        kept = np.flatnonzero(np.isfinite(vol))
+        slopes = [options[kept].mid(vol[kept], by)[1] for by in free]
+        table = np.stack([*slopes, (vega * vol)[kept]], axis=1) / noise[kept, None]
+        telling = np.zeros(len(kept), bool)
+        for expiry in np.unique(layout.expiry[rows[kept]]):
+            own = layout.expiry[rows[kept]] == expiry
+            x = options.moneyness[kept[own]]
+            smile = np.vander(x - x.mean(), degree + 1) * (vega / noise)[kept[own], None]
+            basis = np.linalg.qr(smile)[0]
+            table[own] -= basis @ (basis.T @ table[own])
+            telling[own] = own.sum() > degree + 2
+        if telling.sum() < 2 * len(free) + degree:
+            return None
+        table, scaled = table[telling], (slack / noise)[kept[telling]]
+        step, stderr = regress(table[:, :-1], table[:, -1], np.ones(len(table)), scaled)
+        if not np.isfinite(step).all():
+            return None
+        longest = np.abs(step).max()
+        values[moved] += step * _LONGEST_STEP / max(longest, _LONGEST_STEP)
+        if longest < max(1e-6, stderr.min() / 10):
+            miss = np.abs(table[:, -1] - table[:, :-1] @ step)
+            rounded = 1e-4 * quotes.strike[rows].mean() / noise[kept[telling]]
+            explained = np.mean(miss <= np.where(scaled > 0, scaled, rounded)) > 0.9
+            return values if explained and stderr.max() < _MOST_ERROR else None
+    return None
