@@ -1,0 +1,113 @@
+"""`ftm calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import files, options, terminal, values
+from .options import Text, text
+
+
+def calibrate(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Quotes, as CSV, TSV or xlsx.")],
+    spot: Annotated[Text, text("X", "Gives or replaces the underlying's price.")] = None,
+    date: Annotated[Text, text("DAY", "Gives the quote date, or chooses one.")] = None,
+    expiry: Annotated[Text, text("DAY", "Gives the expiry, or chooses one.")] = None,
+    kind: Annotated[Text, text("call|put", "Gives the type, or keeps one.", "--type")] = None,
+    root: Annotated[Text, text("NAME", "Keeps one underlying or series, such as SPXW.")] = None,
+    sheet: Annotated[Text, text("NAME", "A workbook's sheet, by name or number.")] = None,
+    column: Annotated[
+        list[str] | None, text("MEANING=HEADER", "Names a column, as in strike=K. Repeatable.")
+    ] = None,
+    date_order: Annotated[Text, text("dmy|mdy|ymd", "For dates like 01/02/25.")] = None,
+    decimal: Annotated[Text, text("point|comma", "For numbers like 1,525.")] = None,
+    strike_scale: Annotated[Text, text("X", "Multiplies the strikes.")] = None,
+    price_scale: Annotated[Text, text("X|underlying", "Multiplies the prices.")] = None,
+    rate: Annotated[Text, text("X", "Fixes the rate, as 0.04 or 4%.")] = None,
+    dividend: Annotated[Text, text("X", "Fixes the dividend yield.")] = None,
+    american: Annotated[
+        bool | None,
+        typer.Option("--american/--european", help="By default as the file says, or European."),
+    ] = None,
+    fit_borrow_rate: Annotated[
+        bool, typer.Option("--fit-borrow-rate", help="Fit the borrowing rate to the spreads.")
+    ] = False,
+    json: options.Json = False,
+    plot: options.Plot = None,
+    csv: Annotated[
+        Path | None, text("FILE", "Write each quote's fit to this file.", "--csv")
+    ] = None,
+    device: options.Device = None,
+    precision: options.Precision = options.Precisions.double,
+) -> None:
+    """Fit Black-Scholes parameters to an option chain.
+
+    Flags are needed only for what the file lacks; an error names the one to give.
+    """
+    spot_given, rate_given, dividend_given, strike_factor = (
+        _number(flag, value)
+        for flag, value in (
+            ("--spot", spot),
+            ("--rate", rate),
+            ("--dividend", dividend),
+            ("--strike-scale", strike_scale),
+        )
+    )
+    columns = _mapping(column or [])
+    files.check_plot(plot, file, csv)
+    files.check_writable("--csv", csv, file)
+
+    from ..calibration.chain import calibrate_chain
+    from ..calibration.quotes import read_quotes
+    from . import chain_report, runtime
+
+    with runtime.configured(device, precision), terminal.progress("Reading") as advance:
+        quotes = read_quotes(
+            file,
+            spot=spot_given,
+            date=date,
+            expiry=expiry,
+            type=kind,
+            root=root,
+            columns=columns,
+            sheet=sheet,
+            date_order=date_order,
+            decimal=decimal,
+            strike_scale=strike_factor,
+            price_scale=price_scale,
+        )
+        fit = calibrate_chain(
+            quotes,
+            rate=rate_given,
+            dividend=dividend_given,
+            american=american,
+            fit_borrow_rate=fit_borrow_rate,
+            progress=lambda stage, done, total: advance(done, total, f"Fitting {stage}"),
+        )
+    if json:
+        terminal.print_json(chain_report.summary(quotes, fit))
+    else:
+        chain_report.show(quotes, fit)
+    if csv is not None:
+        files.write(csv, chain_report.by_quote(quotes, fit).encode())
+    if plot is not None:
+        from . import plots
+
+        names = chain_report.expiry_names(fit)
+        plots.save(plots.smiles(quotes, fit, names, terminal.plain(file.name)), plot)
+
+
+def _number(flag: str, value: str | None) -> float | None:
+    return None if value is None else values.number(flag, value)
+
+
+def _mapping(pairs: list[str]) -> dict[str, str]:
+    mapping: dict[str, str] = {}
+    for pair in pairs:
+        meaning, equals, header = pair.partition("=")
+        if not equals:
+            raise ValueError(f"--column takes MEANING=HEADER, as in strike=K, got {pair!r}")
+        if mapping.setdefault(meaning.strip().lower(), header) != header:
+            raise ValueError(f"--column names two headers for {meaning!r}")
+    return mapping

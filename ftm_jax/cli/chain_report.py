@@ -1,0 +1,116 @@
+"""A chain's fit as a table, as JSON and as a CSV file of quotes."""
+
+import csv
+import io
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from ..calibration.chain_fit import ChainFit
+from ..calibration.quotes import Quotes
+from . import terminal
+
+_OVERALL = (
+    *("rate", "dividend", "borrow_rate", "vol", "vol_stderr"),
+    *("price_error", "vol_error", "inside_spread", "used"),
+)
+_BY_EXPIRY = ("maturity", "forward", "discount", "atm_vol", "rate_stderr", *_OVERALL, "count")
+_SHOWN = {  # the header, the factor and the format
+    "forward": ("forward", 1, ".6g"),
+    "discount": ("discount", 1, ".5f"),
+    "rate": ("rate", 100, ".2f"),
+    "borrow_rate": ("borrow", 100, ".2f"),
+    "dividend": ("div", 100, ".2f"),
+    "vol": ("vol", 100, ".2f"),
+    "vol_stderr": ("+/-", 100, ".2f"),
+    "atm_vol": ("atm vol", 100, ".2f"),
+    "price_error": ("price err", 1, ".3g"),
+    "vol_error": ("vol err", 100, ".2f"),
+    "inside_spread": ("inside", 100, ".0f"),
+    "used": ("used", 1, "d"),
+}
+_KEY = (
+    "Rates, yields and volatilities are in % a year. +/- is the standard error of vol. The errors "
+    "in price and in volatility points are root mean squares over the quotes used, and inside is "
+    "the % of them whose spread holds the model's price."
+)
+
+
+def expiry_names(fit: ChainFit) -> list[str]:
+    if fit.expiry is None:
+        return [f"{365 * maturity:.4g} days" for maturity in fit.maturity]
+    return [str(day) for day in fit.expiry]
+
+
+def summary(quotes: Quotes, fit: ChainFit) -> dict[str, Any]:
+    return {
+        "date": None if quotes.date is None else quotes.date.isoformat(),
+        "spot": quotes.spot,
+        "american": fit.american,
+        "quotes": {"total": quotes.total, "kept": len(quotes), "dropped": quotes.dropped},
+        "expiries": [
+            {"expiry": None if fit.expiry is None else str(fit.expiry[i])}
+            | {name: getattr(fit, name)[i] for name in _BY_EXPIRY}
+            for i in range(len(fit.maturity))
+        ],
+        "overall": {"spot": fit.overall.market.spot}
+        | {name: getattr(fit.overall, name) for name in _OVERALL},
+        "report": quotes.report,
+        "notes": fit.notes,
+    }
+
+
+def show(quotes: Quotes, fit: ChainFit) -> None:
+    result = summary(quotes, fit)
+    borrows = math.isfinite(fit.overall.borrow_rate)
+    shown = {name: how for name, how in _SHOWN.items() if borrows or name != "borrow_rate"}
+
+    def cell(row: dict[str, Any], name: str) -> str:
+        _, factor, spec = shown[name]
+        if name not in row:
+            return ""
+        return format(factor * row[name], spec) if math.isfinite(row[name]) else "n/a"
+
+    rows = zip([*expiry_names(fit), "all"], [*result["expiries"], result["overall"]], strict=True)
+    terminal.say(*quotes.report, f"priced as: {'American' if fit.american else 'European'}", "")
+    terminal.table(
+        ["expiry", *(how[0] for how in shown.values())],
+        ([title, *(cell(row, name) for name in shown)] for title, row in rows),
+    )
+    for paragraph in (_KEY, *fit.notes):
+        terminal.say("", *textwrap.wrap(paragraph, 96))
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, also where it splits at semicolons."""
+    text = terminal.plain(text).replace(";", " ")
+    return "'" + text if text.lstrip('" ').startswith(("=", "+", "-", "@")) else text
+
+
+def by_quote(quotes: Quotes, fit: ChainFit) -> str:
+    """One row for each quote that the reader kept. What is not known is left empty."""
+    each, blank = fit.by_quote, [""] * len(quotes)
+    columns: dict[str, Any] = {
+        "row": blank if quotes.row is None else quotes.row,
+        "root": blank if quotes.root is None else map(_inert, quotes.root),
+        "expiry": blank if quotes.expiry is None else quotes.expiry,
+        "maturity": quotes.maturity,
+        "type": np.where(quotes.is_call, "call", "put"),
+        "strike": quotes.strike,
+        "bid": quotes.bid,
+        "ask": quotes.ask,
+        "implied_vol": each.implied_vol,
+        "model_vol": fit.vol[each.expiry_index],
+        "model_price": each.model_price,
+        "overall_price": each.overall_price,
+        "weight": each.weight,
+        "left_out": each.reason,
+    }
+    content = io.StringIO()
+    writer = csv.writer(content)
+    writer.writerow(columns)
+    for row in zip(*columns.values(), strict=True):
+        writer.writerow("" if isinstance(x, np.floating) and np.isnan(x) else str(x) for x in row)
+    return content.getvalue()

@@ -1,0 +1,66 @@
+"""The `ftm` command. Nothing here imports JAX, so help and mistakes in flags answer at once."""
+
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import typer
+
+from . import terminal
+from .calibrate import calibrate
+from .hedge import hedge
+from .price import price
+
+_FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+
+app = typer.Typer(
+    help="Price, hedge and calibrate options by the finite transposition method.",
+    add_completion=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (price, hedge, calibrate):
+    app.command()(command)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Runs one command line and returns its exit status. A failure is one line on stderr."""
+    try:
+        command = typer.main.get_command(app)
+        return command.main(list(arguments) or ["--help"], "ftm", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get("FTM_TRACEBACK"):
+            raise
+        # The class of a usage error belongs to click in some releases of typer, and not in others.
+        if hasattr(error, "format_message"):
+            terminal.tell("error", error.format_message())
+            return _MISUSED
+        terminal.tell("error", _cause(error))
+        return _FAILED
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, ValueError | TypeError):
+        return str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "out of memory; use fewer contracts, assets, dates or greeks"
+    return f"{type(error).__name__}: {error} (FTM_TRACEBACK=1 shows where)"
+
+
+def main() -> NoReturn:
+    # Importing and tracing make many objects and little garbage.
+    gc.set_threshold(500_000)
+    status = run(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    except OSError:
+        status = status or _FAILED
+    # An orderly exit would take JAX apart, and after Ctrl-C wait for the compiler to finish.
+    os._exit(status)

@@ -1,0 +1,146 @@
+"""`ftm price`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from . import files, options, terminal, terms
+from .terminal import figure
+
+_MOST_ASSETS_AT_SECOND_ORDER = 10
+_MOST_LINES = 10
+_LARGE_ERROR, _NEGLIGIBLE = 1e-3, 1e-8  # as shares of the price and of the spot
+
+_UNITS = {
+    "price": "the seller's, in the currency of the spot",
+    "buyer_price": "the buyer's",
+    "error": "estimated, of the seller's price",
+    "delta": "per 1 of spot",
+    "gamma": "delta per 1 of spot",
+    "vega": "per 1.00 of vol (100 points)",
+    "vanna": "delta per 1.00 of vol",
+    "volga": "vega per 1.00 of vol",
+    "theta": "per year that passes",
+    "rho": "per 1.00 of rate",
+    "borrow_rho": "per 1.00 of borrow rate",
+    "dividend_rho": "per 1.00 of dividend yield",
+    "correlation": "per 1.00 of correlation",
+}
+
+
+def price(
+    context: typer.Context,
+    file: options.File = None,
+    payoff: options.Payoff = None,
+    strike: options.Strike = None,
+    maturity: options.Maturity = None,
+    style: options.Style = None,
+    dates: options.Dates = None,
+    periods: options.Periods = None,
+    average: options.Average = None,
+    lower: options.Lower = None,
+    upper: options.Upper = None,
+    weights: options.Weights = None,
+    spot: options.Spot = None,
+    vol: options.Vol = None,
+    rate: options.Rate = None,
+    borrow_rate: options.BorrowRate = None,
+    dividend: options.Dividend = None,
+    drift: options.Drift = None,
+    correlation: options.Correlation = None,
+    greeks: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=2, metavar="ORDER", help="Up to this order: 2, or 1 past ten assets."
+        ),
+    ] = None,
+    json: options.Json = False,
+    plot: options.Plot = None,
+    device: options.Device = None,
+    precision: options.Precision = options.Precisions.double,
+) -> None:
+    """Price a contract or a book, with greeks and an error estimate.
+
+    \b
+    ftm price --payoff straddle --strike 100 --spot 100 --vol 0.2 --rate 0.01 \\
+        --borrow-rate 0.06 --maturity 2
+    """
+    given = terms.read(file, context.params)
+    labels = given.labels()
+    files.check_plot(plot, file)
+    if plot is not None and len(labels) > _MOST_LINES:
+        raise ValueError(f"--plot draws at most {_MOST_LINES} contracts, got {len(labels)}")
+    if greeks is None:
+        greeks = 2 if given.assets <= _MOST_ASSETS_AT_SECOND_ORDER else 1
+
+    from . import runtime
+    from .valuation import Valuation
+
+    with runtime.configured(device, precision):
+        market, books = given.build()
+        with terminal.progress("Pricing (a new kind of contract compiles first)"):
+            valuation = Valuation(books, market, greeks)
+            columns = valuation.now()
+        if json:
+            named = {"contract": labels} | {name: columns.get(name) for name in _UNITS}
+            terminal.print_json(
+                {k: v if given.is_book or v is None else v[0] for k, v in named.items()}
+            )
+        else:
+            _show(labels, columns, given)
+        _warn(labels, columns, max(given.spots))
+        if plot is not None:
+            from . import plots
+
+            spots = valuation.spots_to_draw()
+            with terminal.progress("Drawing") as advance:
+                curves = valuation.against(spots, advance)
+            plots.save(plots.profile(spots, curves, labels, given.spots), plot)
+
+
+def _show(labels: list[str], columns: dict[str, Any], given: terms.Terms) -> None:
+    import numpy as np
+
+    one_rate = "borrow_rate" not in given.market
+    rows = []
+    for name, unit in _UNITS.items():
+        if name not in columns or (name == "borrow_rho" and one_rate):
+            continue
+        for place in np.ndindex(columns[name].shape[1:]):
+            if len(place) == 2 and place[0] + (name == "correlation") > place[1]:
+                continue  # both matrices are symmetric
+            assets = f"[{','.join(str(i + 1) for i in place)}]" if place else ""
+            cells = [figure(x[place], 2 if name == "error" else 6) for x in columns[name]]
+            rows.append(
+                [name + assets, *cells, "" if sum(place) > (name == "correlation") else unit]
+            )
+    if not given.is_book:
+        terminal.say(labels[0], "")
+        terminal.table(["", "value", "unit"], rows, words=(0, 2))
+        return
+    names, *by_contract, _ = zip(*rows, strict=True)
+    terminal.table(
+        ["contract", *names],
+        ([label, *row] for label, row in zip(labels, by_contract, strict=True)),
+    )
+    terminal.say("", "Greeks are the seller's, per year and per 1.00 of spot, vol or rate.")
+
+
+def _warn(labels: list[str], columns: dict[str, Any], spot: float) -> None:
+    import numpy as np
+
+    def among(flagged: Any) -> str:
+        more = f" and {flagged.sum() - 1} more" if flagged.sum() > 1 else ""
+        return labels[flagged.argmax()] + more
+
+    value, error = columns["price"], columns["error"]
+    if (unknown := ~np.isfinite(error)).any():
+        terminal.warn(f"the error cannot be estimated for {among(unknown)}; check the price")
+    large = ~unknown & (error > np.maximum(_LARGE_ERROR * abs(value), _NEGLIGIBLE * spot))
+    if large.any():
+        terminal.warn(
+            f"the error estimate is large, {figure(error[large][0], 2)} on a price of "
+            f"{figure(value[large][0])}, for {among(large)}"
+        )
+    if (lacking := ~np.isfinite(columns["buyer_price"])).any():
+        terminal.warn(f"the buyer's price cannot be resolved for {among(lacking)}")

@@ -1,0 +1,62 @@
+"""JAX's global settings for one command: device, precision and the compilation cache."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from . import cache, terminal
+
+_EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
+_CACHE_FAILURE = re.compile(
+    r"Error (reading|writing) persistent compilation cache entry for '(.+?)'"
+)
+
+
+@contextmanager
+def configured(device: str | None, precision: str) -> Iterator[None]:
+    """Everything is put back afterwards, for callers that run the command in their own process."""
+    with ExitStack() as stack:
+
+        def setting(name: str, value: Any) -> None:
+            stack.callback(jax.config.update, name, getattr(jax.config, name))
+            jax.config.update(name, value)
+
+        setting("jax_enable_x64", precision == "double")
+        if device == "cpu":
+            setting("jax_platforms", "cpu")
+        if device is not None:
+            setting("jax_default_device", _find(str(device)))
+        if (folder := cache.folder()) is not None:
+            stack.callback(compilation_cache.reset_cache)
+            compilation_cache.reset_cache()
+            setting("jax_compilation_cache_dir", str(folder))
+            setting("jax_persistent_cache_min_compile_time_secs", 0.0)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("always", _CACHE_FAILURE.pattern)
+        warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
+        yield
+
+
+def _find(kind: str) -> Any:
+    try:
+        return jax.devices(kind)[0]
+    except RuntimeError:
+        remedy = f"; it needs a driver and the extra ftm-jax[{_EXTRAS.get(kind)}]"
+        raise ValueError(f"JAX finds no {kind} device{remedy * (kind in _EXTRAS)}") from None
+
+
+def _show(message: str, folder: Path | None) -> None:
+    failure = _CACHE_FAILURE.match(message)
+    if failure is None:
+        terminal.warn(message)
+    elif folder is not None:
+        # JAX compiles anew when an entry is damaged, but stores the result only if it is gone.
+        for entry in folder.glob(f"{failure[2]}-*"):
+            with suppress(OSError):
+                entry.unlink()

@@ -1,0 +1,85 @@
+"""Numbers and names, as a flag or a TOML file gives them."""
+
+import difflib
+import math
+import re
+from collections.abc import Collection
+from typing import Any
+
+Numbers = float | list[float]
+_THOUSANDS = re.compile(r"\d,0\d\d(?!\d)")
+
+
+def shown(value: Any) -> str:
+    text = repr(value) if isinstance(value, str) else str(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def number(name: str, value: Any) -> float:
+    """A finite number, or text that holds one, a percentage or a fraction such as 30/365."""
+    try:
+        if isinstance(value, str):
+            top, slash, bottom = value.replace("−", "-").strip().partition("/")
+            result = float(top[:-1]) / 100 if top.endswith("%") else float(top)
+            result /= float(bottom) if slash else 1
+        else:
+            result = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, ArithmeticError):
+        result = math.nan
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be a finite number such as 0.25, got {shown(value)}")
+    return result
+
+
+def numbers(name: str, value: Any) -> Numbers:
+    """A number, or a list of them. In text, commas separate them."""
+    if isinstance(value, str) and "," in value:
+        if _THOUSANDS.search(value):
+            raise ValueError(
+                f"{name} is {shown(value)}, but commas separate the numbers of a list; write "
+                "1000.5 for one number"
+            )
+        value = value.strip("[] ").split(",")
+    if not isinstance(value, list):
+        return number(name, value)
+    if not value:
+        raise ValueError(f"{name} is empty; give at least one number")
+    return [number(name, item) for item in value]
+
+
+def vector(name: str, value: Any) -> list[float]:
+    result = numbers(name, value)
+    return result if isinstance(result, list) else [result]
+
+
+def matrix(name: str, value: Any) -> float | list[list[float]]:
+    """A number, or a square of them. In text, semicolons separate the rows."""
+    if isinstance(value, str) and ";" in value:
+        value = value.split(";")
+    if not isinstance(value, list):
+        return number(name, value)
+    rows = [vector(name, row) for row in value]
+    if any(len(row) != len(rows) for row in rows):
+        raise ValueError(f"{name} must be one number or a square matrix, got {shown(value)}")
+    return rows
+
+
+def whole(name: str, value: Any, most: int) -> int:
+    result = number(name, value)
+    if not (result.is_integer() and 1 <= result <= most):
+        raise ValueError(f"{name} must be a whole number from 1 to {most:,}, got {shown(value)}")
+    return int(result)
+
+
+def choice(name: str, value: Any, known: Collection[str]) -> str:
+    """One of the known names, in any case, and with hyphens, underscores or neither."""
+
+    def folded(text: object) -> str:
+        return re.sub(r"[-_\s]", "", str(text)).lower()
+
+    by_letters = {folded(item): item for item in known}
+    if folded(value) in by_letters:
+        return by_letters[folded(value)]
+    near = difflib.get_close_matches(folded(value), by_letters, 1)
+    remedy = f"did you mean {by_letters[near[0]]}?" if near else f"use {', '.join(known)}"
+    raise ValueError(f"unknown {name} {shown(value)}; {remedy}")
