@@ -25,7 +25,9 @@ def double(t, x, y):
 
 def coupons(dates, horizon, method=SQUARE):
     events = [ftm.Event(Partial(pay, 1.0), dates)]
-    bsde = ftm.BSDE(ftm.Brownian(0.5), ftm.AffineDriver(0.1, 0), jnp.zeros_like, horizon, events=events)
+    bsde = ftm.BSDE(
+        ftm.Brownian(0.5), ftm.AffineDriver(0.1, 0), jnp.zeros_like, horizon, events=events
+    )
     return ftm.solve(bsde, method)
 
 
@@ -52,7 +54,9 @@ def test_traced_dates_anywhere_from_zero_to_the_horizon(shares, horizon):
     check_coupons(solution, dates, horizon)
 
 
-@pytest.mark.parametrize("dates", [[0.5, 0.2, 0.7], [0.2, 0.5, 1.2], [-0.1, 0.5, 1.0], [0.1, np.nan, 1]])
+@pytest.mark.parametrize(
+    "dates", [[0.5, 0.2, 0.7], [0.2, 0.5, 1.2], [-0.1, 0.5, 1.0], [0.1, np.nan, 1]]
+)
 def test_traced_dates_that_are_invalid_show_in_the_status(dates):
     solution = traced_coupons(np.array(dates), 1.0)
     assert solution.status == ftm.Status.INVALID_INPUT

@@ -11,7 +11,18 @@ from numpy.testing import assert_allclose
 import ftm_jax as ftm
 from tests.bsde.equations import proportional
 
-NAMES = ("x0", "drift", "vol", "correlation", "a", "b", "weight", "other_weight", "slope", "horizon")
+NAMES = (
+    "x0",
+    "drift",
+    "vol",
+    "correlation",
+    "a",
+    "b",
+    "weight",
+    "other_weight",
+    "slope",
+    "horizon",
+)
 POINT = np.array([1.1, 0.05, 0.3, 0.4, 0.2, -0.3, 0.5, 0.25, 0.8, 0.9])
 
 
@@ -41,7 +52,10 @@ def equation(kind, p):
 
 CASES = {
     "picard": ("path", ftm.Method(ftm.PathChaos(2), 3, ftm.MonteCarlo(512), ftm.Picard(3))),
-    "implicit": ("two assets", ftm.Method(ftm.StateChaos(2), 4, ftm.Sobol(512), ftm.ImplicitEuler())),
+    "implicit": (
+        "two assets",
+        ftm.Method(ftm.StateChaos(2), 4, ftm.Sobol(512), ftm.ImplicitEuler()),
+    ),
     "second-state": ("one asset", ftm.Method(ftm.StateChaos(8), 4, ftm.Quadrature(64))),
 }
 

@@ -88,7 +88,9 @@ def test_variational_equation(noises, order, sampler, nodes, tolerance):
 
     forward = ftm.Brownian(np.full(noises, 0.1), 0.7)
     bsde = ftm.BSDE(forward, driver, ftm.PathDependent(terminal, [0.2, 1]), 1.0)
-    solution = ftm.solve(bsde, ftm.Method(ftm.PathChaos(order), times, sampler, ftm.ImplicitEuler()))
+    solution = ftm.solve(
+        bsde, ftm.Method(ftm.PathChaos(order), times, sampler, ftm.ImplicitEuler())
+    )
     normals, weights = gauss_grid(steps * noises, nodes)
     lengths = np.diff(times)
     moves = normals.T.reshape(-1, steps, noises) * np.sqrt(lengths)[:, None]

@@ -37,8 +37,13 @@ def errors(kind, dimension, strike, sampler):
     solution = ftm.solve(bsde, ftm.Method(ftm.StateChaos(2), 1, sampler))
     spread = np.linalg.norm(weights)
     above, density = norm.sf(strike / spread), norm.pdf(strike / spread)
-    y0, z0 = [spread * density - strike * above, above], np.outer([above, density / spread], weights)
-    return np.abs([np.asarray(solution.y0) - y0, np.linalg.norm(np.asarray(solution.z0) - z0, axis=1)])
+    y0, z0 = (
+        [spread * density - strike * above, above],
+        np.outer([above, density / spread], weights),
+    )
+    return np.abs(
+        [np.asarray(solution.y0) - y0, np.linalg.norm(np.asarray(solution.z0) - z0, axis=1)]
+    )
 
 
 STRIKES = (-1.3, -0.21, 0.0, 0.4, 2.9)
@@ -58,7 +63,9 @@ def test_in_one_dimension_kinks_are_found():
 @pytest.mark.parametrize(("dimension", "nodes"), [(2, 200), (3, 100)])
 def test_undeclared_kinks_still_converge(dimension, nodes):
     coarse, fine = (
-        np.max([errors(Plain, dimension, strike + 0.01, ftm.Quadrature(n)) for strike in STRIKES], 0)
+        np.max(
+            [errors(Plain, dimension, strike + 0.01, ftm.Quadrature(n)) for strike in STRIKES], 0
+        )
         for n in (12, nodes)
     )
     assert np.all(fine < coarse / 2)
