@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import inspect
 import numbers
+import sys
 import types
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
@@ -17,8 +19,8 @@ from ._inputs import in_one_precision
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_DEPTH = 6
-_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "builtins")
+_DEPTH = 10
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "ftm_jax")
 
 
 class _Identity:
@@ -66,22 +68,36 @@ def as_pytree(name: str, fn: Any) -> Any:
     return jax.tree.map(convert, fn)
 
 
-def _global_names(code: types.CodeType) -> list[str]:
+def _names(code: types.CodeType | None) -> tuple[str, ...]:
+    """The globals and attributes that some code mentions."""
+    if code is None:
+        return ()
     inner = (c for c in code.co_consts if isinstance(c, types.CodeType))
-    return [*code.co_names, *(name for c in inner for name in _global_names(c))]
+    return (*code.co_names, *(name for c in inner for name in _names(c)))
 
 
-def _captured(value: Any, seen: set[int], depth: int = _DEPTH) -> Hashable:
-    """A summary of the numbers that a callable can reach through closures, globals and fields."""
+def _is_library(value: Any) -> bool:
+    module = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
+    package = (module or "").partition(".")[0]
+    return package in _LIBRARIES or (package in sys.stdlib_module_names and package != "__main__")
+
+
+def _captured(
+    value: Any, seen: set[Hashable], names: tuple[str, ...] = (), depth: int = _DEPTH
+) -> Hashable:
+    """A summary of the numbers that a callable can reach through closures, globals and fields.
+
+    `names` are those that the nearest function mentions, and so may look up on what it reaches.
+    """
     if isinstance(value, numbers.Number | str | None):
         return repr(value)
     if isinstance(value, jax.Array):
         return _Identity(value)
     if isinstance(value, np.ndarray):
         return value.shape, hashlib.blake2b(value.tobytes()).digest()
-    if depth == 0 or id(value) in seen or isinstance(value, types.ModuleType | type):
+    if depth == 0 or (id(value), names) in seen:
         return None
-    seen.add(id(value))
+    seen.add((id(value), names))
     parts: list[Any]
     if isinstance(value, dict):
         parts = list(value.values())
@@ -90,20 +106,27 @@ def _captured(value: Any, seen: set[int], depth: int = _DEPTH) -> Hashable:
     elif isinstance(value, functools.partial):
         parts = [value.func, *value.args, *value.keywords.values()]
     elif isinstance(value, types.MethodType):
+        names = _names(getattr(value.__func__, "__code__", None))
         parts = [value.__func__, value.__self__]
     elif isinstance(value, types.FunctionType):
-        if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
+        if _is_library(value):
             return _Identity(value)
-        parts = [value.__globals__.get(name) for name in _global_names(value.__code__)]
-        parts += [
-            cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()
-        ]
-        return _Identity(value.__code__), *(_captured(part, seen, depth - 1) for part in parts)
-    elif type(value).__module__.partition(".")[0] in _LIBRARIES:
+        names, cells = _names(value.__code__), value.__closure__ or ()
+        parts = [value.__globals__.get(name) for name in names]
+        parts += [cell.cell_contents for cell in cells if cell != types.CellType()]
+        parts += [_Identity(value.__code__), value.__defaults__, value.__kwdefaults__]
+    elif isinstance(value, _Identity):
+        return value
+    elif isinstance(value, types.ModuleType | type):
+        found = (inspect.getattr_static(value, name, None) for name in names)
+        parts = [] if _is_library(value) else [getattr(part, "fget", part) for part in found]
+    elif _is_library(type(value)) and not isinstance(value, types.SimpleNamespace):
         return None
     else:
-        parts = [*getattr(value, "__dict__", {}).values(), vars(type(value)).get("__call__")]
-    return tuple(_captured(part, seen, depth - 1) for part in parts)
+        call = inspect.getattr_static(value, "__call__", None)
+        names += ("__call__", *_names(getattr(call, "__code__", None)))
+        parts = [*getattr(value, "__dict__", {}).values(), type(value)]
+    return tuple(_captured(part, seen, names, depth - 1) for part in parts)
 
 
 def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -86,19 +86,19 @@ def _steps(
         return max(periods, min(16 if second_order else 32, max(4, 64 // noises))), _EVEN
     if has_continuous_event(bsde) and noises == 1:
         return max(periods, 64), (0.0, 1.0)
-    count = 48 if noises == 1 else 32 if noises <= 3 else 16
+    count = 80 if noises == 1 else 32 if noises <= 3 else 16
     if not second_order:
         return max(periods, 4 * count), _EVEN
     if dates(bsde):
         each = 1 if remainder(bsde) is None else max(4, ceil(2 * count / periods))
         return max(periods, each * (periods - 1), count), _EVEN
-    # A kinked terminal value makes the driver change fastest just before the horizon.
-    return count, (1.5, 0.25) if noises <= 3 and not is_linear(bsde) else _EVEN
+    # Kinks make the driver change fastest just before the horizon, and its mean just after 0.
+    return count, (0.1, 0.3) if noises <= 3 and not is_linear(bsde) else _EVEN
 
 
 def _order(bsde: BSDE, dimension: int, sampler: Sampler | None) -> int:
     if dimension <= 3 and (sampler is None or isinstance(sampler, Quadrature)):
-        order = {1: 256 if bsde.events else 128, 2: 40, 3: 24}[dimension]
+        order = {1: 256, 2: 40, 3: 24}[dimension]
         while sampler is not None and order > 1 and not sampler.resolves(order):
             order -= 1
         return order

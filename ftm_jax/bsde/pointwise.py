@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import root
+from .._numerics import ratio, root
 from ..chaos.basis import Basis, Table
 from ..chaos.product import ProductBasis
 from ..sampling.cells import GRIDS, SCATTER
@@ -20,7 +21,8 @@ from .projection import project
 
 KEPT_NUMBERS = 2**23  # points and tables up to this size are made once, not at every step
 _CORE = 8.0  # the core is where |normals|² exceeds its mean by less than this
-_MARGIN = 1.5
+_UNTAPERED = 48
+_MARGIN, _UNBOUNDED = 1.25, 1e12
 
 
 class Sample(NamedTuple):
@@ -30,16 +32,16 @@ class Sample(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A time in step `index`, and ∫b dt up to it."""
+    """A time in a step, and ∫b dt up to it."""
 
-    index: Int[Array, ""]
+    step: Int[Array, ""]
     time: Float[Array, ""]
     shift: Float[Array, " d"]
 
 
 def states(problem: Problem, sample: Sample, now: Moment) -> Array:
     if sample.path is not None:
-        return sample.path[now.index]
+        return sample.path[now.step]
     process, end = problem.process, jnp.ones(1, "int32")
     assert isinstance(process, Gaussian)
 
@@ -56,28 +58,50 @@ def _radius_beyond(normals: Array, excess: float) -> Bool[Array, "1 points"]:
 
 def _extent(values: Array, among: Array) -> tuple[Array, Array]:
     """The middle and the half width of each row's range among some points."""
-    values = jax.lax.stop_gradient(values)
-    low = jnp.where(among, values, jnp.inf).min(axis=1, keepdims=True)
-    high = jnp.where(among, values, -jnp.inf).max(axis=1, keepdims=True)
+    inside = jnp.where(among, values, values[:, jnp.argmax(among), None])
+    low, high = inside.min(axis=1, keepdims=True), inside.max(axis=1, keepdims=True)
     return (high + low) / 2, (high - low) / 2
 
 
 def growth(values: Float[Array, "m points"], normals: Array) -> Float[Array, ""]:
-    """How much wider exact values range over all points than over the core."""
+    """How much wider exact values range over all points than over the core.
+
+    Never less than for a straight line, which is what any function of W(t) becomes for small t.
+    """
     whole, core = (_extent(values, ~_radius_beyond(normals, r))[1] for r in (REACH**2, _CORE))
-    return jnp.max(jnp.where(whole > 0, whole / core, 1))
+    line = ((len(normals) + REACH**2) / (len(normals) + _CORE)) ** 0.5
+    return jnp.clip(
+        jnp.max(ratio(whole, core, otherwise=_UNBOUNDED) * (whole > 0).astype(whole.dtype)),
+        line,
+        _UNBOUNDED,
+    )
 
 
-def _bounded(values: Array, normals: Array, growth: Array) -> Array:
+def _bounded(values: Array, normals: Array, growth: Array | None, *, slope: bool) -> Array:
     """Far out a truncated series is noise, which a driver that is not Lipschitz would blow up.
 
     So outside the core, values keep to the core's range, widened as the exact data widen.
     """
+    if growth is None:
+        return values
     far = _radius_beyond(normals, _CORE)
     middle, half = _extent(values, ~far)
+    if slope:  # it can be constant in the core, and change sign at a kink outside
+        middle, half = 0 * middle, half + jnp.abs(middle)
     low, high = middle - _MARGIN * growth * half, middle + _MARGIN * growth * half
     far &= half > 0
     return jnp.where(far & (values > high), high, jnp.where(far & (values < low), low, values))
+
+
+def _tapered(coefficients: Float[Array, "m terms"], degrees: np.ndarray, order: int) -> Array:
+    """Fades out the top of a long series, whose sharp end would ripple far from any kink.
+
+    A driver with a kink of its own would rectify those ripples into a bias.
+    """
+    if order <= _UNTAPERED:
+        return coefficients
+    height = jnp.maximum(jnp.asarray(degrees, coefficients.dtype) - _UNTAPERED, 0)
+    return coefficients * jnp.exp(-12 * (height / (order - _UNTAPERED)) ** 10)[None]
 
 
 class Pointwise:
@@ -88,7 +112,7 @@ class Pointwise:
         problem: Problem,
         basis: Basis,
         samples: Chunks,
-        growth: Array,
+        growth: Array | None,
         constant: Float[Array, "1 terms"] | None,
         mesh: Mesh | None,
     ):
@@ -114,11 +138,15 @@ class Pointwise:
 
     def driver(self, now: Moment, y: Array, z: Float[Array, "m d lower"]) -> Array:
         """Γ remainder(t, x, y, z)."""
-        flat_z = z.reshape(-1, z.shape[-1])
+        y = _tapered(y, self.basis.degrees, self.basis.order)
+        flat_z = _tapered(
+            z.reshape(-1, z.shape[-1]), self.basis.lower.degrees + 1, self.basis.order
+        )
 
         def values(sample: Sample, table: Table) -> Array:
-            ys = _bounded(self.basis.evaluate(y, table), table.normals, self.growth)
-            zs = _bounded(self.basis.evaluate_lower(flat_z, table), table.normals, self.growth)
+            ys, zs = self.basis.evaluate_pair(y, flat_z, table)
+            ys = _bounded(ys, table.normals, self.growth, slope=False)
+            zs = _bounded(zs, table.normals, self.growth, slope=True)
             driver = jax.vmap(self.problem.driver, (None, -1, 1, 1), 1, axis_name=self.axis)
             return driver(now.time, states(self.problem, sample, now), ys, zs)
 

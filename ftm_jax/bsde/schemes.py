@@ -153,6 +153,7 @@ class SecondOrder(Scheme):
             memory = remainder = step.remainder(guess, z, start, step.shift)
             y = ahead - step.length * remainder
         y = step.settle(y)
-        # An unstable sweep shows as a remainder that swings from step to step.
-        swing = jnp.where(_size(expected) > 0, step.length * _size(remainder - expected), 0)
-        return Stepped(jnp.stack([y, memory]), y, z, 3 * swing)
+        # An unstable sweep shows as a remainder that changes sign from step to step.
+        change = _size(remainder - expected)
+        swing = jnp.where(change > jnp.maximum(_size(remainder), _size(expected)), change, 0)
+        return Stepped(jnp.stack([y, memory]), y, z, 3 * step.length * swing)

@@ -107,8 +107,7 @@ def _along(solution: Solution, increments: Array) -> tuple[Array, Array, Array]:
     )
 
     def evaluate(normals: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        table = basis.table(normals)
-        return basis.evaluate(y, table), basis.evaluate_lower(z, table)
+        return basis.evaluate_pair(y, z, basis.table(normals))
 
     def on_paths(increments: Float[Array, "steps d points"]) -> tuple[Array, Array]:
         shifted = increments + solution._shifts[..., None]

@@ -166,13 +166,13 @@ class Sweep:
         ones = samples.then(lambda s: (self.basis.table(s.normals), s.weights[None]))
         return project(self.basis, ones, self.mesh)
 
-    def _growth(self, sample: Sample, terminal: Array) -> Array:
+    def _growth(self, sample: Sample, terminal: Array) -> Array | None:
         """The bound on y and z, from the two things that feed them: ξ, and the driver's x."""
         problem, end = self.problem, self.grid.times[-1]
+        if problem.remainder is None:
+            return None
         values = jax.vmap(lambda g: self.terminal.value(self.terminal.paths.summary(g)), 1, 1)
         growth = pointwise.growth(values(sample.normals), sample.normals)
-        if problem.remainder is None:
-            return growth
         now = Moment(jnp.array(self.grid.steps), end, self.shifts.sum(axis=0))
         z = jnp.zeros(problem.components * problem.noises, problem.dtype)
         driver = jax.vmap(lambda x: problem.driver(end, x, terminal[:, 0], z), -1, 1)

@@ -97,6 +97,8 @@ class Basis:
 
     def lift(self, coefficients: Float[Array, "*batch lower"]) -> Float[Array, "*batch size"]:
         """A polynomial of the lower basis, in this one."""
+        if self.variables == 1:
+            return jnp.pad(coefficients, [(0, 0)] * (coefficients.ndim - 1) + [(0, 1)])
         table = indices.words(self.variables, self.order)
         return jnp.where(
             np.broadcast_to(table[:, 0] == 0, (*coefficients.shape[:-1], self.size)),
@@ -106,7 +108,8 @@ class Basis:
 
     def gradient(self, coefficients: Float[Array, "m size"]) -> Float[Array, "m variables lower"]:
         positions, powers = indices.raised(self.variables, self.order)
-        return coefficients[:, positions] * jnp.sqrt(jnp.asarray(powers, coefficients.dtype))[None]
+        raised = coefficients[:, None, 1:] if self.variables == 1 else coefficients[:, positions]
+        return raised * jnp.sqrt(jnp.asarray(powers, coefficients.dtype))[None]
 
     def evaluate(
         self, coefficients: Float[Array, "m size"], table: Table
@@ -119,10 +122,14 @@ class Basis:
         partial = (matrix.reshape(-1, self.rows) @ table.terms).reshape(number, width, -1)
         return partial[:, 0] + jnp.sum(partial[:, 1:] * table.normals[None], axis=1)
 
-    def evaluate_lower(
-        self, coefficients: Float[Array, "m lower"], table: Table
-    ) -> Float[Array, "m points"]:
-        return (coefficients if self._factored else self.lift(coefficients)) @ table.terms
+    def evaluate_pair(
+        self, y: Float[Array, "m size"], z: Float[Array, "n lower"], table: Table
+    ) -> tuple[Float[Array, "m points"], Float[Array, "n points"]]:
+        """Polynomials of this basis and of the lower one."""
+        if self._factored:
+            return self.evaluate(y, table), z @ table.terms
+        both = self.evaluate(jnp.concatenate([y, self.lift(z)]), table)  # reads the table once
+        return both[: len(y)], both[len(y) :]
 
     def moments(
         self, weighted: Float[Array, "m points"], table: Table

@@ -17,11 +17,15 @@ class ProductBasis(Basis):
 
     nodes: int
 
-    def _cells(self, order: int) -> np.ndarray:
-        """Where each term up to this order stands in the cube of all powers."""
-        table = indices.words(self.variables, order)
+    @property
+    def _cells(self) -> np.ndarray:
+        """Where each term stands in the cube of all powers."""
         strides = np.append(0, (self.order + 1) ** np.arange(self.variables))
-        return strides[table].sum(axis=1).astype(np.int32)
+        return strides[indices.words(self.variables, self.order)].sum(axis=1).astype(np.int32)
+
+    @property
+    def _factored(self) -> bool:
+        return False
 
     def _along_each_axis(self, cube: Array, matrix: Array) -> Array:
         cube = cube.reshape(len(cube), *(len(matrix),) * self.variables)
@@ -29,27 +33,19 @@ class ProductBasis(Basis):
             cube = jnp.tensordot(cube, matrix, (1, 0))
         return cube.reshape(len(cube), -1)
 
-    def _evaluate(self, coefficients: Array, table: Table, order: int) -> Array:
-        if self.variables == 1:
-            cube = jnp.pad(coefficients, ((0, 0), (0, self.order - order)))
-        else:
-            cube = jnp.zeros(
-                (len(coefficients), len(table.terms) ** self.variables), table.terms.dtype
-            )
-            cube = cube.at[:, self._cells(order)].set(coefficients, unique_indices=True)
-        return self._along_each_axis(cube, table.terms)
-
     def table(self, normals: Float[Array, "variables points"]) -> Table:
         return Table(normals, hermite(self.order, normals[0, : self.nodes]))
 
     def evaluate(self, coefficients: Array, table: Table) -> Array:
-        return self._evaluate(coefficients, table, self.order)
-
-    def evaluate_lower(self, coefficients: Array, table: Table) -> Array:
-        return self._evaluate(coefficients, table, self.order - 1)
+        if self.variables > 1:
+            cube = jnp.zeros_like(
+                coefficients, shape=(len(coefficients), (self.order + 1) ** self.variables)
+            )
+            coefficients = cube.at[:, self._cells].set(coefficients, unique_indices=True)
+        return self._along_each_axis(coefficients, table.terms)
 
     def moments(self, weighted: Array, table: Table) -> Array:
         return self._along_each_axis(weighted, table.terms.T)
 
     def from_moments(self, moments: Array) -> Array:
-        return moments if self.variables == 1 else moments[:, self._cells(self.order)]
+        return moments if self.variables == 1 else moments[:, self._cells]

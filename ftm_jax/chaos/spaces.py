@@ -17,9 +17,9 @@ MAX_ORDER = 1024
 
 
 class Interval(NamedTuple):
-    """Step `index`, or a part of it, from `start` to `end`."""
+    """A step, or a part of it, from `start` to `end`."""
 
-    index: Int[Array, ""]
+    step: Int[Array, ""]
     start: Float[Array, ""]
     end: Float[Array, ""]
 
@@ -89,12 +89,12 @@ class PathChaos(Space):
 
     def expect(self, basis: Basis, noises: int, y: Array, interval: Interval) -> Array:
         sizes = [indices.size(n, basis.order) for n in range(0, basis.variables + 1, noises)]
-        known = jnp.arange(basis.size, dtype="int32") < jnp.asarray(sizes, "int32")[interval.index]
+        known = jnp.arange(basis.size, dtype="int32") < jnp.asarray(sizes, "int32")[interval.step]
         return jnp.where(jnp.broadcast_to(known, y.shape), y, 0)
 
     def slope(self, basis: Basis, noises: int, y: Array, interval: Interval) -> Array:
         # The terms that are linear in a new increment follow that increment's own term in a block.
-        starts = jnp.asarray(basis.linear).reshape(-1, noises)[interval.index]
+        starts = jnp.asarray(basis.linear).reshape(-1, noises)[interval.step]
         block = starts[:, None] + jnp.arange(basis.lower.size, dtype="int32")[None]
         linear = jnp.take(y, block, axis=1, mode="clip")
         known = self.expect(basis.lower, noises, linear, interval)

@@ -21,8 +21,25 @@ from .contracts import Asian, Contract, European, KnockOut
 from .market import BlackScholes
 
 _FREE_SHIFT = 1.0  # the centre stays in the middle while both rates are this near
+_MOST_SHIFT_ALONE = 10.0  # if no rate further than _FAR from the best one comes near its price
+_FAR, _WINDOW = 3.5, 5.0
 _TOLERANCE = 5e-4
 _RATES, _ZOOMS = 128, 6
+
+
+class Window(eqx.Module):
+    """1 near the central path, and 0 far from it, where funding then stays at the central rate.
+
+    The counterparty could otherwise steer the paths into the tails, and collect the series' noise.
+    """
+
+    spot: Array
+    velocity: Array
+    vol: Array  # 0 to switch the window off
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        distance = ratio(jnp.log(x / self.spot) - self.velocity * t, self.vol * root(t))
+        return jax.lax.stop_gradient(jnp.exp(-((distance.reshape(()) / _WINDOW) ** 12)))
 
 
 class Spread(eqx.Module):
@@ -31,11 +48,13 @@ class Spread(eqx.Module):
     below: Array  # the lending rate less the central one
     gap: Array
     leverage: Array
+    window: Window | None
     sign: float = eqx.field(static=True)  # 1 for the seller; the buyer's driver is −f(−y, −z)
 
     def __call__(self, t: Array, x: Array, y: Array, z: Array) -> Array:
         cash = y - jnp.sum(z * self.leverage)
-        return self.below * cash - self.sign * self.gap * positive_part(-self.sign * cash)
+        cost = self.below * cash - self.sign * self.gap * positive_part(-self.sign * cash)
+        return cost if self.window is None else cost * self.window(t, x)
 
 
 class Funding(NamedTuple):
@@ -45,10 +64,10 @@ class Funding(NamedTuple):
 
 
 def most_shift(contract: Contract, market: BlackScholes) -> float:
-    """The largest (R − r)√T / σ that the default methods resolve."""
+    """The largest (R − r)√T / σ that the default methods resolve for any payoff."""
     if isinstance(contract, Asian) or market.spot.size > 3:
         return 2.0
-    return 8.0 if isinstance(contract, European) and market.spot.size == 1 else 3.0
+    return 4.0 if isinstance(contract, European) and market.spot.size == 1 else 3.0
 
 
 def funding(contract: Contract, market: BlackScholes, process: Gaussian, sign: float) -> Funding:
@@ -66,26 +85,33 @@ def funding(contract: Contract, market: BlackScholes, process: Gaussian, sign: f
     per_rate = jnp.where(jnp.all(process.pivots > 0), jnp.linalg.norm(leverage), jnp.inf)
     per_rate = jax.lax.stop_gradient(jnp.where(maturity > 0, per_rate * root(maturity), 0))
     shift = jnp.where(gap > 0, jax.lax.stop_gradient(gap) * per_rate, 0)
-    swept = shift <= most_shift(contract, market)
-    centre, resolved = middle, swept
+    limit = most_shift(contract, market)
+    swept = resolved = shift <= limit
+    centre, window = middle, None
     if isinstance(contract, European):
-        best, suffices = jax.lax.cond(
+        best, alone, suffices = jax.lax.cond(
             shift > 2 * _FREE_SHIFT,
             lambda: _best_constant_rate(contract, market, sign),
-            lambda: (middle, jnp.array(False)),
+            lambda: (middle, jnp.array(False), jnp.array(False)),
         )
+        swept |= alone & (shift <= _MOST_SHIFT_ALONE)
         room = ratio(jnp.asarray(_FREE_SHIFT, gap.dtype), per_rate)
         near_best = jnp.clip(middle, best - room, best + room)
         centre = jnp.where(shift > 2 * _FREE_SHIFT, jnp.where(swept, near_best, best), middle)
-        resolved |= suffices
+        resolved = swept | suffices
+        if market.spot.size == 1:
+            velocity = centre - market.dividend - market.vol**2 / 2
+            window = Window(market.spot, velocity, jnp.where(shift > limit, market.vol, 0))
     below, gap = jnp.where(swept, lend - centre, 0), jnp.where(swept, gap, 0)
-    return Funding(centre, Spread(below, gap, leverage.reshape(market.spot.shape), sign), resolved)
+    return Funding(
+        centre, Spread(below, gap, leverage.reshape(market.spot.shape), window, sign), resolved
+    )
 
 
 def _best_constant_rate(
     contract: Contract, market: BlackScholes, sign: float
-) -> tuple[Array, Bool[Array, ""]]:
-    """The constant rate that gives the highest price, and whether that is the true price.
+) -> tuple[Array, Bool[Array, ""], Bool[Array, ""]]:
+    """The constant rate with the highest price, whether it has no rival, and whether it suffices.
 
     The true price is the highest over all ways to switch between the rates. It lies between this
     one and that of a counterparty who knows W(T) in advance, so it is found when the two agree.
@@ -129,14 +155,21 @@ def _best_constant_rate(
     suffices = upper - lower <= _TOLERANCE * jnp.abs(lower) + negligible
     suffices &= one_asset | jnp.all(market.vol == 0)
 
+    rates, values = table(lend, borrow)
+    means = values @ weights
+    deviations = jnp.sqrt((values - means[:, None]) ** 2 @ weights)
+    far = jnp.abs(rates - best) * root(maturity) > _FAR * market.vol.max()
+    alone = one_asset & ~jnp.any(far & (means + 2.5 * deviations > lower))
+
     # Between the two rates, the best one holds the forward still as the market moves.
     contract, market = live
     log_forward = jnp.log(market.spot) + (best - market.dividend) * contract.maturity
     inner = best - ratio(variation(log_forward.mean()), contract.maturity)
+    live_borrow = market.rate if market.borrow_rate is None else market.borrow_rate
     edge = 1e-4 * (borrow - lend)
     rate = jnp.where(
         best <= lend + edge,
         market.rate,
-        jnp.where(best >= borrow - edge, market.borrow_rate, inner),
+        jnp.where(best >= borrow - edge, live_borrow, inner),
     )
-    return rate, suffices
+    return rate, alone, suffices

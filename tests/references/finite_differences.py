@@ -270,7 +270,7 @@ def two_rate_greeks(payoff, spot, vol, rate, maturity, borrow_rate=None, dividen
         return _profile(replace(problem, **moved), elapsed)
 
     rate_step = 2e-3 * min(vol, 0.2) / np.sqrt(max(maturity, 1))
-    steps = {"vol": 5e-3 * vol, "elapsed": 1e-3 * problem.dates[1]}
+    steps = {"vol": 2.5e-2 * vol, "elapsed": 1e-3 * problem.dates[1]}
     steps |= {"rate": rate_step, "dividend": rate_step}
     if borrow_rate is not None:
         steps["borrow_rate"] = rate_step
