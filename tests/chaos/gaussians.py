@@ -12,7 +12,7 @@ generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 
 def gauss_grid(variables, nodes):
-    """Points of shape (variables, points) and weights, exact below degree 2 · nodes on each axis."""
+    """Points of shape (variables, points) and weights, exact below degree 2 · nodes."""
     axis, weights = np.polynomial.hermite_e.hermegauss(nodes)
     digits = np.array(list(itertools.product(range(nodes), repeat=variables))).T[::-1]
     return axis[digits], (weights / weights.sum())[digits].prod(axis=0)
