@@ -7,8 +7,10 @@ from .bsde.method import Method
 from .bsde.schemes import ImplicitEuler, Picard, SecondOrder
 from .bsde.solution import Solution, Status
 from .bsde.solve import solve
+from .calibration.calibrate import Calibration, calibrate
 from .calibration.chain import calibrate_chain
 from .calibration.chain_fit import ChainFit
+from .calibration.implied_vol import implied_vol
 from .calibration.quotes import Quotes, read_quotes
 from .chaos.spaces import PathChaos, StateChaos
 from .pricing.contracts import American, Asian, Bermudan, European, KnockOut
@@ -40,6 +42,7 @@ __all__ = [
     "BestOf",
     "BlackScholes",
     "Brownian",
+    "Calibration",
     "Call",
     "ChainFit",
     "DigitalCall",
@@ -66,10 +69,12 @@ __all__ = [
     "Status",
     "Straddle",
     "WorstOf",
+    "calibrate",
     "calibrate_chain",
     "estimate_error",
     "greeks",
     "hedging_bsde",
+    "implied_vol",
     "positive_part",
     "price",
     "read_quotes",

@@ -152,9 +152,8 @@ def _funding_gap(layout: Layout, options: Options, vol: Column, weight: Column) 
     gap = np.zeros_like(layout.maturity)
     for i, own in enumerate(split(layout.expiry[rows], len(gap))):
         slack = spread[own] / 2
-        gap[i] = regress(np.abs(rho[own, None]), target[own], noise_of(slack) ** -2, 0 * slack)[0][
-            0
-        ]
+        found, _ = regress(np.abs(rho[own, None]), target[own], noise_of(slack) ** -2, 0 * slack)
+        gap[i] = found[0]
     return np.maximum(np.nan_to_num(gap), 0)
 
 

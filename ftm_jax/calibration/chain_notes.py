@@ -35,6 +35,11 @@ def _on_inputs(fit: ChainFit, layout: Layout) -> Iterator[str]:
         )
     if quotes.exercise == "american" and not fit.american:
         yield "The quotes are American but were priced as European, which overstates volatilities."
+    if fit.american and layout.rate is None:
+        yield (
+            "American prices say little about the rate, and cash dividends, which are modelled as "
+            "a yield, distort it. Give the rate if you know it."
+        )
     if quotes.root is not None:
         shared = sum(len(set(quotes.root[rows])) > 1 for rows in layout.groups)
         if shared:

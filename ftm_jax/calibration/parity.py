@@ -24,6 +24,8 @@ _NEAR, _FEWEST_PAIRS = 0.1, 10
 _ROUNDS, _LONGEST_STEP = 12, 0.02
 # At a rate of 0 or less no put is exercised early, and the iteration would not find its way back.
 _AMERICAN_START = 0.03
+# Calls that are exercised early for a cash dividend tilt the regression like a negative rate.
+_LEAST_AMERICAN_RATE = -0.01
 
 
 class Carry(NamedTuple):
@@ -95,6 +97,12 @@ def from_parity(layout: Layout, calls: Rows, puts: Rows, gap: ByExpiry) -> Carry
     time, strike = quotes.maturity[calls], quotes.strike[calls]
     design = np.stack([np.ones_like(time), -strike * (1 + np.exp(-gap[expiry] * time)) / 2], axis=1)
     difference = quotes.mid[calls] - quotes.mid[puts]
+    slopes = (np.diff(difference) * np.diff(strike))[np.diff(expiry) == 0]
+    if np.sum(slopes > 0) > 3 + 2 * np.sum(slopes < 0):
+        raise ValueError(
+            "call less put rises with the strike, where it must fall; check that calls and puts "
+            "are not swapped"
+        )
     if not layout.template.american:
         return _regressed(layout, calls, puts, design, difference)
 
@@ -170,6 +178,8 @@ def _regressed(
     if layout.rate is None:
         filled, error = fill(known)
         rate, stderr = -np.log(filled[:, 1]) / maturity, error[:, 1] / filled[:, 1] / maturity
+        if layout.template.american:
+            stderr[rate < _LEAST_AMERICAN_RATE] = np.inf
         rate, stderr, notes = _usable_rates(rate, stderr)
         known[:, 0] = np.where(np.isnan(stderr), known[:, 0], filled[:, 0])
     else:

@@ -6,7 +6,7 @@ from jaxtyping import Shaped
 from .vanilla import Column, Mask, Options, rounding
 
 _ROUNDS = 40
-_MOST_DEVIATION = {False: 10.0, True: 4.0}  # vol·√T, without and with early exercise
+MOST_DEVIATION = {False: 10.0, True: 4.0}  # vol·√T, without and with early exercise
 _NEIGHBOURS = 7
 _STALE, _WIDE = 0.1, 0.5  # as shares of the implied volatility
 
@@ -26,7 +26,7 @@ def implied(options: Options, mid: Column, start: Column | None = None) -> tuple
     rows = np.flatnonzero((excess > 10 * noise + 1e-12 * options.strike) & (mid < ceiling))
     share = np.clip(excess / np.sqrt(options.prepaid * options.strike), 1e-30, 0.9)
     rough = np.maximum(2.5 * share, np.abs(options.moneyness) / np.sqrt(-2 * np.log(share / 2)))
-    low, high = np.zeros_like(mid), _MOST_DEVIATION[options.american] / root_time
+    low, high = np.zeros_like(mid), MOST_DEVIATION[options.american] / root_time
     vol = np.minimum(np.where(np.isnan(vol), rough / root_time, vol), 0.9 * high)
     found, found_vega = np.full((2, len(mid)), np.nan)
     # What a last Newton step of this size leaves is about its square.

@@ -11,7 +11,7 @@ from .parity import ByExpiry, Carry, Layout, Rows
 from .robust import noise_of, regress
 from .smile import implied
 
-_DEGREES = (2, 4)  # of the smile, a polynomial in log-strike at each expiry
+_DEGREES = (0, 2)  # of the smile, a polynomial in log-strike at each expiry
 _PER_EXPIRY, _ROUNDS, _LONGEST_STEP = 24, 12, 0.03
 _MOST_ERROR = 0.003
 
@@ -29,20 +29,19 @@ def without_parity(layout: Layout, gap: ByExpiry) -> Carry:
     if not free:
         return _flat(layout, values)
     names = " and the ".join(free).replace("dividend", "dividend yield")
-    fitted: np.ndarray | None = values
+    note = (
+        f"The prices alone do not determine the {names}: 0 is assumed, not fitted. Forwards and "
+        f"volatilities depend on that, the more the longer the expiry, so give the {names} if you "
+        "can."
+    )
     for degree in _DEGREES:
-        previous = fitted
-        fitted = None if previous is None else _fitted(layout, gap, previous, free, degree)
-    if fitted is not None and np.abs(fitted - previous).max() < _MOST_ERROR:
-        assert previous is not None
-        note = f"So the {names} came from the shape of the prices, assuming a smooth smile."
-        values = previous
-    else:
-        note = (
-            f"The prices alone do not determine the {names}: 0 is assumed, not fitted. Forwards "
-            "and volatilities depend on that, the more the longer the expiry, so give the "
-            f"{names} if you can."
-        )
+        fitted, error = _fitted(layout, gap, values, free, degree)
+        if error < _MOST_ERROR:
+            freer, its_error = _fitted(layout, gap, fitted, free, degree + 2)
+            if np.isfinite(its_error) and np.abs(freer - fitted).max() < 2 * _MOST_ERROR:
+                note = f"So the {names} came from the shape of the prices, assuming a smooth smile."
+                values = fitted
+                break
     cause = "No call and put share a strike, so put-call parity cannot give the forward."
     return _flat(layout, values)._replace(notes=(f"{cause} {note}",))
 
@@ -63,8 +62,8 @@ def _thinned(layout: Layout) -> Rows:
 
 def _fitted(
     layout: Layout, gap: ByExpiry, start: Float[np.ndarray, " 2"], free: list[str], degree: int
-) -> Float[np.ndarray, " 2"] | None:
-    """Gauss–Newton steps towards the smoothest smiles, or None if the quotes leave it open."""
+) -> tuple[Float[np.ndarray, " 2"], float]:
+    """Gauss–Newton steps towards polynomial smiles, and the standard error: infinite on failure."""
     quotes, rows, values = layout.quotes, _thinned(layout), start.copy()
     moved = np.isin(("rate", "dividend"), free)
     mid, slack = quotes.mid[rows], (quotes.ask - quotes.bid)[rows] / 2
@@ -84,16 +83,16 @@ def _fitted(
             table[own] -= basis @ (basis.T @ table[own])
             telling[own] = own.sum() > degree + 2
         if telling.sum() < 2 * len(free) + degree:
-            return None
+            break
         table, scaled = table[telling], (slack / noise)[kept[telling]]
         step, stderr = regress(table[:, :-1], table[:, -1], np.ones(len(table)), scaled)
         if not np.isfinite(step).all():
-            return None
+            break
         longest = np.abs(step).max()
         values[moved] += step * _LONGEST_STEP / max(longest, _LONGEST_STEP)
         if longest < max(1e-6, stderr.min() / 10):
             miss = np.abs(table[:, -1] - table[:, :-1] @ step)
             rounded = 1e-4 * quotes.strike[rows].mean() / noise[kept[telling]]
             explained = np.mean(miss <= np.where(scaled > 0, scaled, rounded)) > 0.9
-            return values if explained and stderr.max() < _MOST_ERROR else None
-    return None
+            return values, stderr.max() if explained else np.inf
+    return values, np.inf

@@ -1,0 +1,168 @@
+"""Minimising a calibration's loss with optax, and differentiating the minimum."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from .coordinates import Point
+from .least_squares import Directions, Jacobian, Objective, Square, directions, spectrum
+
+_RESTART = 4  # L-BFGS iterations between two changes of its coordinates
+_PATIENCE = 3  # of its iterations in a row without a lower loss
+_SHARE_OF_ERROR = 0.01
+
+
+class Minimum(NamedTuple):
+    point: Point
+    residuals: Float[Array, " quotes"]
+    jacobian: Jacobian
+    history: Float[Array, " iterations+1"]
+    iterations: Int[Array, ""]
+    stationary: Bool[Array, ""]
+    held: Bool[Array, " coordinates"]  # on a limit that the loss would have them cross
+
+
+class _State(NamedTuple):
+    best: Minimum
+    iteration: Int[Array, ""]
+    point: Point
+    anchor: Point  # point = anchor + frame · offset, and the optimiser moves the offset
+    frame: Square
+    offset: Point
+    memory: optax.OptState
+    idle: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def _lbfgs() -> optax.GradientTransformationExtraArgs:
+    # Backtracking needs prices alone, which spares compiling their reverse-mode derivative.
+    search = optax.scale_by_backtracking_linesearch(20, decrease_factor=0.4, increase_factor=1e9)
+    return optax.lbfgs(memory_size=_RESTART, scale_init_precond=False, linesearch=search)
+
+
+def _frame(seen: Directions, gradient: Point) -> Square:
+    """Coordinates in which L-BFGS starts with a Gauss–Newton step, damped to a length of 1."""
+    values, vectors = spectrum(seen.jacobian)
+    kept = jnp.arange(len(values), dtype="int32") < seen.rank
+    squares, pull = jnp.where(kept, values**2, jnp.inf), vectors.T @ gradient
+    ladder = jnp.append(jnp.geomspace(1, 1e-12, 64, dtype=pull.dtype), jnp.zeros(1, pull.dtype))
+    ladder *= jnp.linalg.norm(pull)
+    lengths = jnp.linalg.norm(pull[None] / (squares[None] + ladder[:, None]), axis=1)
+    damping = jnp.min(ladder, where=lengths <= 1, initial=ladder[0])
+    return vectors * jax.lax.rsqrt(squares + damping)[None]
+
+
+def _select(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _like(new: Any, old: Any) -> Any:
+    """Some optimisers change the types in their state, which a loop cannot carry."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, old)
+
+
+@eqx.filter_custom_jvp
+def minimise(
+    objective: Objective, *, optimiser: optax.GradientTransformation | None, limit: int
+) -> Minimum:
+    """The best point that the optimiser visits in at most `limit` iterations.
+
+    It is stationary if a Gauss–Newton step would change the fit by no more than rounding, or by
+    a hundredth of a standard error. That test does not depend on the optimiser.
+    """
+    own = optimiser is None
+    transform = optax.with_extra_args_support(_lbfgs() if optimiser is None else optimiser)
+    start, (low, high) = objective.chart.start(), objective.chart.limits()
+    noise, roots = objective.noise, jnp.sqrt(objective.weights)
+    eps, origin = float(jnp.finfo(start.dtype).eps), jnp.zeros_like(start)
+    count = jnp.count_nonzero(objective.weights).astype(start.dtype)
+
+    def iterate(state: _State) -> _State:
+        point, iteration = state.point, state.iteration
+        residuals, jacobian = objective.linearised(point)
+        length, gradient = jnp.linalg.norm(roots * residuals), (roots * residuals) @ jacobian
+        loss, blur = length**2 / 2, length * noise
+        held = ((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0))
+        gradient = jnp.where(held, 0, gradient)
+        seen = directions(jnp.where(held[None], 0, jacobian), noise)
+        pull = gradient @ seen.whitening
+        gain, step = jnp.linalg.norm(pull), jnp.abs(seen.whitening @ pull).max()
+        exact = (gain <= noise + eps**0.5 * length / 10) | (step <= max(1e-10, 10 * eps))
+        near = (gain <= _SHARE_OF_ERROR * length / jnp.sqrt(count)) & (step <= 0.01)
+        near |= step <= max(1e-6, 1000 * eps)
+        sound = jnp.isfinite(loss) & jnp.isfinite(jacobian).all()
+
+        history = state.best.history.at[iteration].set(loss)
+        least = jnp.nanmin(state.best.history, initial=jnp.inf)
+        here = Minimum(point, residuals, jacobian, history, iteration, sound & (exact | near), held)
+        better = (iteration == 0) | (sound & (loss <= least + 2 * blur))
+        best = _select(better, here, state.best)._replace(history=history, iterations=iteration)
+        idle = jnp.where(loss < least, 0, state.idle + 1)
+        done = ~sound | exact | (iteration >= limit) | (own & (idle >= _PATIENCE))
+
+        def advance() -> _State:
+            anchor, frame, offset, memory = state.anchor, state.frame, state.offset, state.memory
+            if own:
+                on_limit = jnp.any((point <= low) | (point >= high))
+                anchor, frame, offset, memory = _select(
+                    (iteration % _RESTART == 0) | (idle > 0) | on_limit,
+                    (point, _frame(seen, gradient), origin, transform.init(origin)),
+                    (anchor, frame, offset, memory),
+                )
+
+            def loss_at(offset: Point) -> Array:
+                return jnp.nan_to_num(objective.loss(anchor + frame @ offset), nan=jnp.inf)
+
+            slope = gradient @ frame
+            # A line search must not turn a step down for a rise that is only rounding.
+            extras = {"value": loss + blur, "grad": slope, "value_fn": loss_at}
+            # optax relies on JAX's usual promotion rules, whatever the user has chosen.
+            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                update, after = transform.update(slope, memory, offset, **extras)
+            offset = offset + jnp.nan_to_num(update).astype(offset.dtype)
+            moved = jnp.clip(anchor + frame @ offset, low, high)
+            return state._replace(
+                point=moved,
+                anchor=anchor,
+                frame=frame,
+                offset=offset if own else moved - anchor,
+                memory=_like(after, memory),
+            )
+
+        after = jax.lax.cond(done, lambda: state, advance)
+        return after._replace(best=best, iteration=iteration + 1, idle=idle, done=done)
+
+    zero, no = jnp.zeros((), "int32"), jnp.array(False)
+    jacobian = jnp.zeros((len(roots), len(start)), start.dtype)
+    history = jnp.full(limit + 1, jnp.nan, start.dtype)
+    nothing = Minimum(start, roots, jacobian, history, zero, no, jnp.zeros(len(start), bool))
+    frame = jnp.eye(len(start), dtype=start.dtype)
+    first = _State(nothing, zero, start, start, frame, origin, transform.init(origin), zero, no)
+    return jax.lax.while_loop(lambda state: ~state.done, iterate, first).best
+
+
+@minimise.def_jvp
+def _minimise_jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Minimum, Minimum]:
+    """The gradient stays 0, so Hessian · d point = −∂gradient/∂data · d data.
+
+    That is solved in the directions that the quotes determine. The point does not move in others.
+    """
+    (objective,) = primals
+    found = minimise(objective, **options)
+    jacobian, noise = jax.lax.stop_gradient((found.jacobian, objective.noise))
+    basis = directions(jnp.where(found.held[None], 0, jacobian), noise).whitening
+    hessian = basis.T @ jax.jacfwd(jax.jacfwd(objective.loss))(found.point) @ basis
+    hessian += jnp.diag(jnp.where(jnp.any(basis != 0, axis=0), 0, jnp.ones_like(found.point)))
+    response = -basis @ jnp.linalg.solve(hessian, basis.T)
+    response *= jnp.where(found.stationary, 1, jnp.nan).astype(response.dtype)
+
+    _, push = eqx.filter_jvp(lambda o: jax.jacfwd(o.loss)(found.point), primals, tangents)
+    moved = response @ push
+    _, direct = eqx.filter_jvp(lambda o: o.residuals(found.point), primals, tangents)
+    _, indirect = jax.jvp(objective.residuals, (found.point,), (moved,))
+    still = jax.tree.map(lambda _: None, found)
+    return found, still._replace(point=moved, residuals=direct + indirect)

@@ -1,0 +1,217 @@
+"""The volatility at which the solver returns a given price."""
+
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._functions import compiled
+from .._inputs import common_shape, concrete
+from .._numerics import ratio
+from ..bsde import defaults
+from ..bsde.method import Method
+from ..bsde.solve import checked_key
+from ..pricing import books
+from ..pricing.contracts import Contract, European, KnockOut, book_shape
+from ..pricing.equation import check
+from ..pricing.market import BlackScholes
+from ..pricing.payoffs import Basket, Call, Cash, Payoff, Put, Scaled, Straddle, Sum
+from ..pricing.price import price_one
+from .smile import MOST_DEVIATION
+
+_ROUNDS = 60
+_SCAN = 48  # volatilities tried first, where the price may rise and fall
+_LEAST_SCANNED = 1e-3  # vol·√T
+_DIGITS = 100  # how many times its rounding error a price must move when the vol doubles
+
+
+def implied_vol(
+    price: Any,
+    contract: Contract,
+    market: BlackScholes,
+    *,
+    side: str = "seller",
+    method: Method | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Array:
+    """The volatility at which `ftm.price` gives `price`, for a contract or a book on one asset.
+
+    Prices broadcast with the book. A price that no volatility gives, or that is on a no-arbitrage
+    bound to within rounding, has NaN, with derivatives of 0 so that it spoils no other's.
+
+    Args:
+        market: its vol only matters where several volatilities give the price, as for a digital
+            option or a spread. The one nearest to it is returned.
+        side, method, key: as for `price`.
+
+    Example:
+        >>> market = ftm.BlackScholes(100, 0.2, 0.03)
+        >>> ftm.implied_vol([12.0, 5.0], ftm.European(ftm.Call([95, 110]), 1), market)
+    """
+    check(contract, market, side)
+    defaults.check_end(method, contract.maturity)
+    if market.spot.size > 1:
+        raise ValueError(
+            f"implied_vol needs one asset, and the market has {market.spot.size}; use calibrate"
+        )
+    known = concrete(price)
+    price = jnp.asarray(price) if known is None else known
+    if price.dtype.kind not in "fiu" or price.size == 0:
+        raise TypeError(f"price must be a real number or an array of them, got {price!r}")
+    common_shape(price=price, book=np.broadcast_to(0, book_shape(contract)))
+    price = jnp.asarray(price, "float32" if price.dtype == np.float32 else jnp.result_type(float))
+    return _over_book(_Quoted(price, contract), _Setting(market, method, side, checked_key(key)))
+
+
+class _Quoted(eqx.Module):
+    """Contracts with prices, which `over_book` takes for one more term."""
+
+    price: Array
+    contract: Contract
+
+    def _terms(self) -> list[tuple[Array, int]]:
+        return [(self.price, 0), *self.contract._terms()]
+
+
+class _Setting(NamedTuple):
+    market: BlackScholes
+    method: Method | None
+    side: str
+    key: PRNGKeyArray | None
+
+
+class _Search(NamedTuple):
+    vol: Array
+    low: Array
+    high: Array
+    floor: Array  # direction · the price at no volatility
+    rounds: Array
+    found: Array
+
+
+@compiled
+def _over_book(book: _Quoted, setting: _Setting) -> Array:
+    quick = isinstance(book.contract, European) and setting.market.borrow_rate is None
+    return books.over_book(
+        lambda quoted, _: _inverse(quoted, setting),
+        cast(Contract, book),
+        lambda: 256 if quick else 8,
+        None,
+    )
+
+
+@compiled
+def _value(vol: Array, contract: Contract, setting: _Setting) -> Array:
+    market = eqx.tree_at(lambda m: m.vol, setting.market, vol)
+    return price_one(contract, market, setting.method, setting.side, setting.key, None)[0]
+
+
+def _curvatures(payoff: Payoff, one: Array) -> list[Array] | None:
+    """For a sum of calls and puts, the factor of each. None for any other payoff."""
+    if isinstance(payoff, Call | Put | Straddle | Cash):
+        return [] if isinstance(payoff, Cash) else [one]
+    if isinstance(payoff, Scaled | Basket):
+        return _curvatures(payoff.payoff, one * getattr(payoff, "factor", 1))
+    if isinstance(payoff, Sum):
+        first, second = _curvatures(payoff.first, one), _curvatures(payoff.second, one)
+        return None if first is None or second is None else first + second
+    return None
+
+
+def _bracket(quoted: _Quoted, setting: _Setting) -> tuple[Array, Array, Array]:
+    """Two volatilities with one root between them, if any, and the sign of vega there."""
+    contract, one = quoted.contract, jnp.ones_like(quoted.price)
+    early = not isinstance(contract, European)
+    high = MOST_DEVIATION[early] / jnp.sqrt(jnp.where(contract.maturity > 0, contract.maturity, 1))
+    factors = None if isinstance(contract, KnockOut) else _curvatures(contract.payoff, one)
+    if factors is not None and len(factors) == 1:  # convex or concave, so monotone in vol
+        return 0 * one, high, jnp.sign(factors[0])
+
+    grid = high * jnp.geomspace(_LEAST_SCANNED / MOST_DEVIATION[early], 1, _SCAN, dtype=one.dtype)
+    start = jnp.clip(setting.market.vol.reshape(()), grid[0], high)
+    grid = jnp.sort(jnp.append(grid, start))
+    miss = jax.lax.map(lambda vol: _value(vol, contract, setting), grid) - quoted.price
+    rise = jnp.sign(jnp.diff(miss))
+    crosses = (jnp.sign(miss[:-1]) * jnp.sign(miss[1:]) <= 0) & (rise != 0)
+    crossing = grid[:-1] - ratio(miss[:-1], jnp.diff(miss)) * jnp.diff(grid)
+    best = jnp.argmin(jnp.where(crosses, jnp.abs(crossing - start), jnp.inf))
+    return grid[best], grid[best + 1], jnp.where(crosses[best], rise[best], 0)
+
+
+@eqx.filter_custom_jvp
+def _inverse(quoted: _Quoted, setting: _Setting) -> Array:
+    """Newton's method on log(time value) against log(vol), kept in a bracket.
+
+    The first round prices the low end, which gives the value that time value is counted from.
+    """
+    contract, spot = quoted.contract, setting.market.spot.reshape(())
+    low, high, direction = _bracket(quoted, setting)
+    target, eps = direction * quoted.price, float(jnp.finfo(spot.dtype).eps)
+    tolerance, top = max(eps**0.5, 1e-7), high
+
+    def step(state: _Search) -> _Search:
+        vol, first = state.vol, state.rounds == 0
+        value, vega = jax.jvp(
+            lambda v: direction * _value(v, contract, setting), (vol,), (jnp.ones_like(vol),)
+        )
+        floor = jnp.where(first, value, state.floor)
+        # With two rates the solver refuses low volatilities, and then there is no floor.
+        below = jnp.where(jnp.isnan(value), vol < top / 4, value < target)
+        low, high = jnp.where(below, vol, state.low), jnp.where(below, state.high, vol)
+        own, wanted = value - floor, target - floor
+        move = jnp.where(own > 0, jnp.log(wanted / own) * own, target - value) / (vega * vol)
+        newton = vol * jnp.exp(jnp.clip(move, -1, 1))
+        halved = jnp.where(low > 0, jnp.minimum(jnp.sqrt(low * high), 3 * vol), vol / 2)
+        noise = 4 * eps * jnp.abs(target) + eps**2 * spot
+        close = (jnp.abs(move) < tolerance) | (jnp.abs(value - target) <= noise)
+        shut = low >= (1 - 4 * eps) * high
+        close |= shut & (jnp.abs(move) < 100 * tolerance)
+        found = close & ~first & (vega * vol > _DIGITS * noise)
+        # Where the floor is not the price at no volatility, it may itself be the answer.
+        hopeless = first & (state.low == 0) & (wanted <= 4 * noise)
+        hopeless |= ~first & (close | shut)
+        ahead = jnp.where(found | ((low < newton) & (newton < high)), newton, halved)
+        opening = jnp.where(
+            state.low > 0, jnp.sqrt(state.low * state.high), _seed(top, wanted / spot)
+        )
+        return _Search(
+            jnp.where(first, opening, ahead),
+            jnp.where(first, state.low, low),
+            jnp.where(first, state.high, high),
+            floor,
+            jnp.where(hopeless, _ROUNDS, state.rounds + 1),
+            found,
+        )
+
+    possible = jnp.isfinite(target) & (direction != 0) & (contract.maturity > 0)
+    rounds = jnp.where(possible, 0, _ROUNDS).astype("int32")
+    end = jax.lax.while_loop(
+        lambda state: (state.rounds < _ROUNDS) & ~state.found,
+        step,
+        _Search(low, low, high, target, rounds, jnp.array(False)),
+    )
+    return jnp.where(end.found, end.vol, jnp.nan)
+
+
+def _seed(top: Array, time_value: Array) -> Array:
+    """At the money, time value is about 0.4 · vol · √T of the spot. Away from it, it is less."""
+    return top * jnp.clip(jnp.nan_to_num(time_value, nan=0.1) / 2, 0.02, 0.2)
+
+
+@_inverse.def_jvp
+def _inverse_jvp(primals: tuple[_Quoted, _Setting], tangents: Any) -> tuple[Array, Array]:
+    """value(vol, rest) = price, so d vol = (d price − ∂value/∂rest · d rest) / vega."""
+    quoted, setting = primals
+    vol = _inverse(quoted, setting)
+    found = jnp.isfinite(vol)
+    safe = jnp.where(found, vol, 0.5)
+
+    def shortfall(quoted: _Quoted, setting: _Setting) -> Array:
+        return quoted.price - _value(safe, quoted.contract, setting)
+
+    _, vega = jax.jvp(lambda v: _value(v, quoted.contract, setting), (safe,), (jnp.ones_like(vol),))
+    _, change = eqx.filter_jvp(shortfall, primals, tangents)
+    return vol, jnp.where(found, change, 0) / jnp.where(found, vega, 1)
