@@ -40,7 +40,7 @@ _KEY = (
 
 def expiry_names(fit: ChainFit) -> list[str]:
     if fit.expiry is None:
-        return [f"{365 * maturity:.4g} days" for maturity in fit.maturity]
+        return [f"day {365 * maturity:.4g}" for maturity in fit.maturity]
     return [str(day) for day in fit.expiry]
 
 

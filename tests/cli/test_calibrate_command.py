@@ -1,0 +1,50 @@
+import csv
+
+import numpy as np
+import pytest
+
+from tests.references.closed_forms import black_scholes
+
+STRIKES, DAYS = range(80, 125, 5), (73, 365)
+
+
+def _chain(path, strike_header="strike", root="XYZ"):
+    lines = [f"root,days,type,{strike_header},bid,ask", f"{root},73,call,130,2,1"]
+    for days in DAYS:
+        for strike in STRIKES:
+            for kind in ("call", "put"):
+                mid = black_scholes(kind, 100, strike, 0.25, 0.04, days / 365, 0.01)
+                lines.append(f"{root},{days},{kind},{strike},{mid - 0.01:.6f},{mid + 0.01:.6f}")
+    path.write_text("\n".join(lines))
+    return path
+
+
+def test_json_and_csv_recover_the_market(ftm, tmp_path):
+    path, out = _chain(tmp_path / "chain.csv"), tmp_path / "fit.csv"
+    result = ftm("calibrate --spot 100 --json", path, "--csv", out).json
+    assert result["quotes"] == {"total": 37, "kept": 36, "dropped": {"crossed": 1}}
+    for name, value in (("vol", 0.25), ("rate", 0.04), ("dividend", 0.01)):
+        assert result["overall"][name] == pytest.approx(value, abs=1e-5)
+    forwards = [row["forward"] for row in result["expiries"]]
+    np.testing.assert_allclose(forwards, 100 * np.exp(0.03 * np.array(DAYS) / 365), rtol=1e-6)
+    assert result["overall"]["borrow_rate"] is None
+    rows = list(csv.DictReader(out.read_text().splitlines()))
+    assert [int(row["row"]) for row in rows] == list(range(3, 39))
+    assert all(float(row["bid"]) < float(row["model_price"]) < float(row["ask"]) for row in rows)
+
+
+def test_text_from_the_file_stays_text(ftm, tmp_path):
+    path = _chain(tmp_path / "$x^$.csv", strike_header="[/b]zz", root="=1+1")
+    out, plot = tmp_path / "fit.csv", tmp_path / "smile.png"
+    outcome = ftm("calibrate --spot 100 --column strike=[/b]zz", path, "--csv", out, "--plot", plot)
+    assert (outcome.status, outcome.err) == (0, "")
+    assert "'[/b]zz'" in outcome.out
+    assert "1 crossed" in outcome.out
+    assert {row["root"] for row in csv.DictReader(out.read_text().splitlines())} == {"'=1+1"}
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_reader_names_the_flag_that_is_needed(ftm, tmp_path):
+    line = ftm("calibrate --type call", _chain(tmp_path / "chain.csv")).refusal
+    assert "--spot PRICE" in line
+    assert "(spot=)" not in line

@@ -1,0 +1,77 @@
+import jax
+import numpy as np
+import pytest
+
+from ftm_jax.cli import valuation
+from tests.references.closed_forms import black_scholes, black_scholes_greeks
+
+CALL = "price --payoff call --strike 105 --spot 100 --vol 0.2 --rate 0.03 --maturity 2"
+KEYS = [
+    *("contract", "price", "buyer_price", "error", "delta", "gamma", "vega", "vanna", "volga"),
+    *("theta", "rho", "borrow_rho", "dividend_rho", "correlation"),
+]
+
+
+def test_json_holds_the_closed_form_greeks(ftm):
+    outcome = ftm(CALL + " --dividend 1% --json")
+    result = outcome.json
+    assert list(result) == KEYS
+    assert outcome.err == ""
+    expected = black_scholes_greeks("call", 100, 105, 0.2, 0.03, 2, 0.01)
+    for name in ("price", "delta", "gamma", "vega", "vanna", "volga", "theta", "rho"):
+        assert result[name] == pytest.approx(expected[name], rel=1e-5), name
+    assert result["buyer_price"] == result["price"]
+    assert 0 <= result["error"] < 1e-6
+
+
+def test_new_numbers_are_neither_traced_nor_compiled(ftm, monkeypatch, cache_home):
+    ftm(CALL)
+    kept = sorted(cache_home.rglob("*"))
+    monkeypatch.setattr(jax.export, "export", None)
+    result = ftm(CALL + " --spot 93 --vol 0.31 --strike 90 --maturity 30/365 --json").json
+    assert result["price"] == pytest.approx(black_scholes("call", 93, 90, 0.31, 0.03, 30 / 365))
+    assert sorted(cache_home.rglob("*")) == kept
+
+
+def test_table_and_plot(ftm, tmp_path):
+    outcome = ftm(CALL + " --plot", tmp_path / "call.png")
+    rows = {line.split()[0]: line for line in outcome.out.splitlines() if line}
+    assert f"{black_scholes('call', 100, 105, 0.2, 0.03, 2):.6g}" in rows["price"]
+    assert "per year" in rows["theta"]
+    assert [path.name for path in tmp_path.iterdir()] == ["call.png"]
+    assert (tmp_path / "call.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_seller_of_a_call_borrows_and_the_buyer_lends(ftm):
+    result = ftm(CALL + " --borrow-rate 0.06 --greeks 0 --json").json
+    expected = black_scholes("call", 100, 105, 0.2, [0.06, 0.03], 2)
+    np.testing.assert_allclose([result["price"], result["buyer_price"]], expected, rtol=1e-7)
+    assert result["delta"] is None
+
+
+def test_a_book_has_one_entry_for_each_contract(ftm):
+    command = "price examples/book.toml --greeks 0"
+    result = ftm(command + " --json").json
+    calls = black_scholes("call", 100, [90, 100, 110], 0.2, 0.03, [[0.5], [0.25]], 0.01)
+    np.testing.assert_allclose(result["price"], [*calls[0], calls[1] @ [1, -2, 1]], rtol=1e-7)
+    assert result["contract"] == [*(f"call, strike {k}" for k in (90, 100, 110)), "butterfly"]
+    assert "butterfly" in ftm(command).out
+
+
+@pytest.mark.parametrize(("error", "words"), [(0.5, "is large"), (np.inf, "cannot be estimated")])
+def test_a_doubtful_price_warns_on_stderr(ftm, monkeypatch, error, words):
+    now = valuation.Valuation.now
+    monkeypatch.setattr(
+        valuation.Valuation, "now", lambda self: now(self) | {"error": np.array([error])}
+    )
+    outcome = ftm(CALL + " --json")
+    assert outcome.json["error"] == (error if np.isfinite(error) else None)
+    assert words in outcome.err
+
+
+def test_single_precision_leaves_the_settings_as_they_were(ftm):
+    before = dict(jax.config.values)
+    price = ftm(CALL + " --greeks 0 --precision single --device cpu --json").json["price"]
+    assert price == float(np.float32(price))
+    assert price == pytest.approx(black_scholes("call", 100, 105, 0.2, 0.03, 2), abs=1e-3)
+    assert jax.config.values == before
