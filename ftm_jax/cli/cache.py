@@ -62,14 +62,14 @@ class Program:
     def __init__(self, fn: Callable[..., dict[str, jax.Array]], *arguments: Any, **static: Any):
         leaves, structure = jax.tree.flatten(arguments)
         types = [(leaf.shape, leaf.dtype) for leaf in leaves]
-        settings = (jax.default_backend(), jax.config.jax_enable_x64)
+        settings = (jax.default_backend(), jax.config.read("jax_enable_x64"))
         key = repr((fn.__qualname__, static, structure, types, settings, _library()))
         name = f"{fn.__name__.strip('_')}_{hashlib.sha256(key.encode()).hexdigest()[:32]}"
         root = folder()
         path = None if root is None else root / f"{name}.export"
         traced = _load(path)
         if traced is None:
-            flat = jax.jit(lambda leaves: fn(*structure.unflatten(leaves), **static))
+            flat = jax.jit(lambda leaves: fn(*jax.tree.unflatten(structure, leaves), **static))
             traced = _store(path, jax.export.export(flat)(leaves))
 
         def call(leaves: list[jax.Array]) -> dict[str, jax.Array]:

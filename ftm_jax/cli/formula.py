@@ -26,6 +26,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: lambda operand: operand,
 }
 _HYPHEN = re.compile(r"\b(digital|best|worst)[- ](?=[a-z])")
+_SIGNS = str.maketrans("−–×", "--*")  # as a word processor writes them
 _LONGEST = 1000
 
 # A payoff is made later, from the contract's strike, so that a mistake shows before JAX loads.
@@ -36,7 +37,7 @@ class Formula:
     """A parsed payoff. Names that have no strike of their own take the contract's."""
 
     def __init__(self, name: str, text: Any):
-        self.name, self.text = name, " ".join(str(text).lower().split())
+        self.name, self.text = name, " ".join(str(text).lower().translate(_SIGNS).split())
         self.needs_strike = self.of_assets = False
         if not isinstance(text, str) or len(text) > _LONGEST:
             raise ValueError(f"{name} must be text of at most {_LONGEST} characters")

@@ -157,10 +157,10 @@ def _check(table: Table, assets: int) -> None:
 
 def _labels(table: Table) -> list[str]:
     lists = _lists(table)
-    if "name" in table:
+    if table.get("name"):
         title, keys = table["name"], list(lists)
     else:
-        words = (table.get("average"), table["style"], "weights" in table and "basket")
+        words = (table.get("average"), table["style"], "basket" * ("weights" in table))
         title = " ".join(filter(None, (*words, table["payoff"].text)))
         keys = [key for key in _BOOK_TERMS if key in table]
     return [
