@@ -32,6 +32,9 @@ _QUICK: dict[str, Any] = {
 }
 _QUICK_ON_CPU = (_QUICK | {"xla_cpu_use_fusion_emitters": False}, _QUICK)
 
+# The programs of the running command, by name: contracts of one structure share theirs.
+loaded: dict[str, Future] = {}
+
 
 def folder() -> Path | None:
     """None if it cannot be written; the command is then only slower."""
@@ -65,29 +68,38 @@ class Program:
         settings = (jax.default_backend(), jax.config.read("jax_enable_x64"))
         key = repr((fn.__qualname__, static, structure, types, settings, _library()))
         name = f"{fn.__name__.strip('_')}_{hashlib.sha256(key.encode()).hexdigest()[:32]}"
-        root = folder()
-        path = None if root is None else root / f"{name}.export"
-        traced = _load(path)
-        if traced is None:
+        if name not in loaded:
             flat = jax.jit(lambda leaves: fn(*jax.tree.unflatten(structure, leaves), **static))
-            traced = _store(path, jax.export.export(flat)(leaves))
-
-        def call(leaves: list[jax.Array]) -> dict[str, jax.Array]:
-            return traced.call(leaves)
-
-        call.__name__ = name  # JAX names its entry after it
-        lowered = jax.jit(call).lower(leaves)
-        self._compiled: Future = Future()
-        Thread(target=self._prepare, args=(lowered,), daemon=True).start()
-
-    def _prepare(self, lowered: jax.stages.Lowered) -> None:
-        try:
-            self._compiled.set_result(_compile(lowered))
-        except Exception as error:
-            self._compiled.set_exception(error)
+            loaded[name] = _in_background(_lower(name, flat, leaves))
+        self._compiled = loaded[name]
 
     def __call__(self, *arguments: Any) -> dict[str, np.ndarray]:
         return jax.device_get(self._compiled.result()(jax.tree.leaves(arguments)))
+
+
+def _lower(name: str, fn: jax.stages.Wrapped, leaves: list[jax.Array]) -> jax.stages.Lowered:
+    root = folder()
+    path = None if root is None else root / f"{name}.export"
+    traced = _load(path) or _store(path, jax.export.export(fn)(leaves))
+
+    def call(leaves: list[jax.Array]) -> dict[str, jax.Array]:
+        return traced.call(leaves)
+
+    call.__name__ = name  # JAX names its entry after it
+    return jax.jit(call).lower(leaves)
+
+
+def _in_background(lowered: jax.stages.Lowered) -> Future:
+    future: Future = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(_compile(lowered))
+        except Exception as error:
+            future.set_exception(error)
+
+    Thread(target=work, daemon=True).start()
+    return future
 
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:

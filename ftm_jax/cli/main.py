@@ -56,6 +56,8 @@ def _cause(error: Exception) -> str:
 def main() -> NoReturn:
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(500_000)
+    # NumPy has no large products to do here, and its idle threads would spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = run(sys.argv[1:])
     try:
         sys.stdout.flush()

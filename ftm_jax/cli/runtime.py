@@ -21,6 +21,7 @@ _CACHE_FAILURE = re.compile(
 @contextmanager
 def configured(device: str | None, precision: str) -> Iterator[None]:
     """Everything is put back afterwards, for callers that run the command in their own process."""
+    cache.loaded.clear()
     with ExitStack() as stack:
 
         def setting(name: str, value: Any) -> None:

@@ -56,14 +56,13 @@ class Valuation:
 
     def now(self) -> Columns:
         """Prices, greeks and errors. Raises if any seller's price cannot be trusted."""
+        errors = self._columns(self._errors, self.market)  # ready while the greeks still load
         columns = self._columns(self._prices, self.market)
         if not np.isfinite(columns["price"]).all():
             for book in self.books:
                 price(book, self.market)  # a program only gives NaN; this names the cause
             raise ValueError("the price is not finite; check the size of the terms")
-        return (
-            {"buyer_price": columns["price"]} | columns | self._columns(self._errors, self.market)
-        )
+        return {"buyer_price": columns["price"]} | columns | errors
 
     def against(self, spots: np.ndarray, progress: Callable[[int, int], None]) -> Columns:
         """Prices and greeks as the first asset's spot moves, which becomes the first axis."""
