@@ -87,10 +87,10 @@ def assess(
 
     if isinstance(plan.sampler, Quadrature):
         solution = solved(plan)
+        others = [(other, solved(other).y0) for other in refinement.other_nodes(problem, plan)]
+        sampling = _from_nodes(plan, solution.y0, others)
         # Higher orders need the finer nodes, so orders are compared on them.
-        nodes = refinement.other_nodes(problem, plan)
-        anchor = (plan, solution.y0) if nodes is None else (nodes, solved(nodes).y0)
-        sampling = _from_nodes(plan, solution.y0, *anchor)
+        anchor = others[0] if others else (plan, solution.y0)
     else:
         solution, sampling = _from_repeats(solved, plan, key, keys[2:], unbiased=mean_only)
         anchor = plan, solution.y0
@@ -102,7 +102,7 @@ def assess(
     line, magnitude = outline.line(), carried(outline.magnitude())
     sampling += _SAFETY * carried(outline.missed_mass(line))
     if line is not None:  # all scrambles share the few nodes along the line
-        sampling += _line_error(outline.growth()) * jnp.abs(solution.y0)
+        sampling += _line_error(outline.growth()) * jnp.maximum(magnitude, jnp.abs(solution.y0))
 
     time = _from_steps(solved, problem, plan, solution)
     truncation = jnp.zeros_like(solution.y0)
@@ -126,7 +126,7 @@ def assess(
 
 def _line_error(growth: Array) -> Array:
     """The relative error of a smoothing sampler's rule, whose range widens with the growth."""
-    return 1e-6 * (1 + growth) ** 3
+    return 1e-8 * (1 + growth) ** 4
 
 
 def _discount(problem: Problem, times: Array) -> Array:
@@ -140,10 +140,11 @@ def _remaining(y0: Array, other: Array, refined_by: float, rate: float) -> Array
     return _SAFETY * jnp.abs(y0 - other) / abs(1 - refined_by**-rate)
 
 
-def _from_nodes(plan: Plan, y0: Array, other: Plan, other_y0: Array) -> Array:
-    if other is plan:
+def _from_nodes(plan: Plan, y0: Array, others: list[tuple[Plan, Array]]) -> Array:
+    if not others:
         return jnp.full_like(y0, jnp.inf)
-    return _remaining(y0, other_y0, other.sampler.points / plan.sampler.points, 1)
+    refined_by = others[0][0].sampler.points / plan.sampler.points
+    return reduce(jnp.maximum, (_remaining(y0, other, refined_by, 1) for _, other in others))
 
 
 def _from_repeats(

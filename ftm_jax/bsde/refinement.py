@@ -16,14 +16,14 @@ from .schemes import Picard
 _CHEAP_TERMS = 4096  # a basis of this size is affordable, whatever the method's own
 _POINTS_PER_TERM = 16  # with fewer, a higher order adds more noise than it removes bias
 _MOST_AXIS_POINTS = 2**16
-MORE_ITERATIONS = 4
+_MORE_ITERATIONS = 4
 
 
 def _finest_steps(problem: Problem, plan: Plan) -> int:
     return plan.count * (2 if defaults.extrapolates(problem.bsde, plan.space, plan.scheme) else 1)
 
 
-def variables(problem: Problem, plan: Plan) -> int:
+def _variables(problem: Problem, plan: Plan) -> int:
     return plan.space.basis(_finest_steps(problem, plan), problem.noises).variables
 
 
@@ -32,7 +32,7 @@ def _terms(problem: Problem, plan: Plan) -> int:
 
 
 def _allowed(problem: Problem, plan: Plan) -> bool:
-    sizes = variables(problem, plan), _finest_steps(problem, plan)
+    sizes = _variables(problem, plan), _finest_steps(problem, plan)
     try:
         limits.check_method(plan.space, plan.sampler, *sizes, problem.dtype, problem.components)
     except ValueError:
@@ -58,17 +58,15 @@ def fewer_points(plan: Plan) -> Plan:
     return replace(plan, sampler=fewer)
 
 
-def other_nodes(problem: Problem, plan: Plan) -> Plan | None:
-    """A finer quadrature, or failing that a coarser one."""
-    points = plan.sampler.points
-    # An odd excess keeps the two grids from sharing their nodes, and so their errors.
-    finer = max(2 * points, 384) if variables(problem, plan) == 1 else max(3 * points // 2, 64)
-    for number in (finer + 1, 2 * points // 3, points - 1):
-        if 2 <= number <= _MOST_AXIS_POINTS:
-            other = replace(plan, sampler=Quadrature(number))
-            if _allowed(problem, other):
-                return other
-    return None
+def other_nodes(problem: Problem, plan: Plan) -> list[Plan]:
+    """Finer quadratures, the finest first, or failing that coarser ones."""
+    points, on_a_line = plan.sampler.points, _variables(problem, plan) == 1
+    # An odd excess keeps two grids from sharing their nodes, and so their errors.
+    finest = max(2 * points, 384) + 1 if on_a_line else max(3 * points // 2, 64) + 1
+    numbers = [finest, max(5 * points // 4, 48) + 1, 2 * points // 3, 5 * points // 6, points - 1]
+    others = [replace(plan, sampler=Quadrature(n)) for n in numbers if 2 <= n <= _MOST_AXIS_POINTS]
+    # A grid in the plane cannot follow every kink, so its error swings and two can agree by chance.
+    return [other for other in others if _allowed(problem, other)][: 1 if on_a_line else 2]
 
 
 def other_orders(problem: Problem, plan: Plan) -> list[Plan]:
@@ -79,7 +77,7 @@ def other_orders(problem: Problem, plan: Plan) -> list[Plan]:
         wanted = [order + 2, 2] if order == 1 else [order + 2]
     else:
         most_terms = limits.MAX_TERMS
-        wanted = [max(2 * order, {1: 64, 2: 24, 3: 12}[variables(problem, plan)]), 2 * order]
+        wanted = [max(2 * order, {1: 64, 2: 24, 3: 12}[_variables(problem, plan)]), 2 * order]
     higher = [_with_order(plan, n) for n in wanted if n <= 512]
     higher = [p for p in higher if _terms(problem, p) <= most_terms]
     higher = [p for p in higher if _affordable(problem, plan, p)][:1]
@@ -95,7 +93,7 @@ def other_steps(problem: Problem, plan: Plan, times: Array) -> tuple[Plan, Plan]
     times = jnp.where(times[-1] > 0, times, jnp.arange(len(times), dtype=times.dtype))
     scheme = plan.scheme
     if isinstance(scheme, Picard):
-        scheme = Picard(min(scheme.iterations + MORE_ITERATIONS, 1000))
+        scheme = Picard(min(scheme.iterations + _MORE_ITERATIONS, 1000))
 
     def on(times: Array, plan: Plan) -> Plan:
         return replace(plan, count=len(times) - 1, times=times, scheme=scheme)

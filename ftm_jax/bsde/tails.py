@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._numerics import ratio, root
 from ..sampling.samplers import REACH, RandomSampler
 from . import kinks, processes
+from .defaults import is_linear
 from .equation import PathDependent, closeness
 from .forward import SDE
 from .method import Plan
@@ -95,9 +96,9 @@ class Outline:
     def growth(self) -> Float[Array, ""]:
         """The largest standard deviation of log x(T), if x is geometric."""
         process = self.problem.process
-        geometric = isinstance(process, processes.Gaussian) and process.geometric
-        scale = jnp.max(getattr(process, "scale", 0)) if geometric else 0
-        return scale * root(self.times[-1])
+        if isinstance(process, processes.Gaussian) and process.geometric:
+            return process.scale.max() * root(self.times[-1])
+        return jnp.zeros((), self.problem.dtype)
 
     def line(self) -> Float[Array, " dimension"] | None:
         """The direction that a smoothing sampler integrates exactly."""
@@ -119,17 +120,20 @@ class Outline:
         reach = jnp.asarray(REACH, dtype)
         if isinstance(sampler, RandomSampler):
             reach = jnp.asarray(-NormalDist().inv_cdf(0.5 / sampler.points), dtype)
-        elif self.dimension == 1:  # these nodes follow a geometric process outwards
+        elif self.dimension == 1 and is_linear(self.problem.bsde):
+            # The terminal value's nodes follow a geometric process outwards; the driver's do not.
             reach += 2 * self.growth()
         u = (jnp.arange(30, dtype=dtype) + 0.5) / 10  # s = reach + u², dense where the mass is
         s = reach + u**2
         weights = u / 5 * jnp.exp(-(s**2) / 2) * (2 * np.pi) ** -0.5
+        inner = jnp.linspace(0, reach, 33, dtype=dtype)
 
         def beyond(direction: Array) -> Array:
-            values = jax.vmap(value)(jnp.pad(s, (1, 0))[:, None] * direction[None])
-            # Without smoothing, all scrambles can also put a jump between the same two points.
-            level = values[:1] if line is None else values[1:2]
-            return weights @ jnp.abs(values[1:] - level)
+            values = jax.vmap(value)(jnp.concatenate([inner, s])[:, None] * direction[None])
+            within, outside = jnp.split(values, [len(inner)])
+            # All scrambles can also put a jump between the same two points, unless it is smoothed.
+            jump = jnp.abs(jnp.diff(within, axis=0)).max(axis=0) if line is None else 0
+            return weights @ jnp.abs(outside - within[-1:]) + weights.sum() * jump
 
         directions = self._steepest(value, line)
         repeats = jnp.sum(jnp.maximum(directions @ directions.T, 0) ** 2, axis=1)
