@@ -120,8 +120,8 @@ def assess(
         jnp.where(solution.status == 0, jnp.where(jnp.isnan(part), jnp.inf, part), jnp.nan)
         for part in (sampling, time, truncation, rounding)
     ]
-    total = reduce(jnp.add, parts)
-    return Assessment(solution.y0, solution.status, ErrorEstimate(*parts, total))
+    parts.append(reduce(jnp.add, parts))
+    return Assessment(solution.y0, solution.status, ErrorEstimate(*parts))
 
 
 def _line_error(growth: Array) -> Array:
