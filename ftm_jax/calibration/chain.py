@@ -59,7 +59,7 @@ def calibrate_chain(
         raise ValueError("a borrowing rate needs bids and asks, and these quotes have one price")
     report = progress or (lambda stage, done, total: None)
     calls, puts = pairs(layout)
-    gap, vol = np.zeros_like(layout.maturity), None
+    gap, vol = np.zeros_like(layout.maturity), np.full(len(quotes), np.nan)
     for remaining in reversed(range(_FUNDING_ROUNDS)):
         report("forwards", 0, 1)
         carry = from_parity(layout, calls, puts, gap) if calls.size else without_parity(layout, gap)
@@ -112,14 +112,13 @@ def _yield(name: str, value: Any) -> float | None:
 
 
 def _implied(
-    options: Options, mid: Column, start: Column | None, report: Progress
+    options: Options, mid: Column, start: Column, report: Progress
 ) -> tuple[Column, Column]:
     vol, vega = np.empty((2, len(mid)))
     size = _SLICE // 16 if options.american else _SLICE
     for rows in np.array_split(np.arange(len(mid)), max(1, len(mid) // size)):
         report("implied volatilities", int(rows[0]), len(mid))
-        near = None if start is None else start[rows]
-        vol[rows], vega[rows] = smile.implied(options[rows], mid[rows], near)
+        vol[rows], vega[rows] = smile.implied(options[rows], mid[rows], start[rows])
     report("implied volatilities", len(mid), len(mid))
     return vol, vega
 

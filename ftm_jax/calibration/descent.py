@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from .coordinates import Point
-from .least_squares import Directions, Jacobian, Objective, Square, directions, spectrum
+from .least_squares import Directions, Jacobian, Objective, Square, directions
 
 _RESTART = 4  # L-BFGS iterations between two changes of its coordinates
 _PATIENCE = 3  # of its iterations in a row without a lower loss
@@ -46,9 +46,8 @@ def _lbfgs() -> optax.GradientTransformationExtraArgs:
 
 def _frame(seen: Directions, gradient: Point) -> Square:
     """Coordinates in which L-BFGS starts with a Gauss–Newton step, damped to a length of 1."""
-    values, vectors = spectrum(seen.jacobian)
-    kept = jnp.arange(len(values), dtype="int32") < seen.rank
-    squares, pull = jnp.where(kept, values**2, jnp.inf), vectors.T @ gradient
+    values, vectors = seen
+    squares, pull = jnp.where(values > 0, values**2, jnp.inf), vectors.T @ gradient
     ladder = jnp.append(jnp.geomspace(1, 1e-12, 64, dtype=pull.dtype), jnp.zeros(1, pull.dtype))
     ladder *= jnp.linalg.norm(pull)
     lengths = jnp.linalg.norm(pull[None] / (squares[None] + ladder[:, None]), axis=1)

@@ -170,7 +170,7 @@ def _inverse(quoted: _Quoted, setting: _Setting) -> Array:
         shut = low >= (1 - 4 * eps) * high
         close |= shut & (jnp.abs(move) < 100 * tolerance)
         found = close & ~first & (vega * vol > _DIGITS * noise)
-        # Where the floor is not the price at no volatility, it may itself be the answer.
+        # A price on the floor is a bound only if the floor is at no volatility.
         hopeless = first & (state.low == 0) & (wanted <= 4 * noise)
         hopeless |= ~first & (close | shut)
         ahead = jnp.where(found | ((low < newton) & (newton < high)), newton, halved)
@@ -197,7 +197,7 @@ def _inverse(quoted: _Quoted, setting: _Setting) -> Array:
 
 
 def _seed(top: Array, time_value: Array) -> Array:
-    """At the money, time value is about 0.4 · vol · √T of the spot. Away from it, it is less."""
+    """A rough start: near the money, time value as a share of the spot grows like vol·√T."""
     return top * jnp.clip(jnp.nan_to_num(time_value, nan=0.1) / 2, 0.02, 0.2)
 
 

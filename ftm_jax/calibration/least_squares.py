@@ -51,43 +51,38 @@ def _model(chart: Chart, instruments: Instruments, point: Point) -> Array:
 
 
 class Directions(NamedTuple):
-    """The directions in which the quotes tell points apart, and those in which they do not."""
+    """The Jacobian's right singular vectors, with values of 0 where the quotes are blind."""
 
-    jacobian: Jacobian  # without its part in the blind directions
-    whitening: Square  # columns that the Jacobian maps to orthonormal vectors, or zeros
-    rank: Array
-    blind: Square  # orthonormal columns or zeros, in coordinates multiplied by `lengths`
-    lengths: Point
+    values: Point
+    vectors: Square
+
+    @property
+    def rank(self) -> Array:
+        return jnp.sum(self.values > 0, dtype="int32")
+
+    @property
+    def whitening(self) -> Square:
+        """Columns that the Jacobian maps to orthonormal vectors, or zeros."""
+        return self.vectors * ratio(jnp.ones_like(self.values), self.values)[None]
 
     def determines(self, gradients: Float[Array, "values coordinates"]) -> Bool[Array, " values"]:
-        scaled = gradients / self.lengths[None]
-        leak = jnp.linalg.norm(scaled @ self.blind, axis=1)
-        return leak <= _INVOLVED * jnp.linalg.norm(scaled, axis=1)
+        blind = jnp.where(self.values[None] > 0, 0, self.vectors)
+        leak = jnp.linalg.norm(gradients @ blind, axis=1)
+        return leak <= _INVOLVED * jnp.linalg.norm(gradients, axis=1)
 
 
-def spectrum(matrix: Jacobian) -> tuple[Point, Square]:
-    """All singular values, falling, and the right singular vectors as columns."""
+def _spectrum(matrix: Jacobian) -> Directions:
     rows, columns = matrix.shape
     matrix = jnp.pad(jnp.nan_to_num(matrix), ((0, max(columns - rows, 0)), (0, 0)))
     _, values, vectors = jnp.linalg.svd(matrix, full_matrices=False)
-    return values, vectors.T
+    return Directions(values, vectors.T)
 
 
 def directions(jacobian: Jacobian, noise: Array) -> Directions:
+    """The rank is judged with unit columns, so that a small effect is not taken for none."""
     lengths = jnp.linalg.norm(jacobian, axis=0)
-    least = max(1e-9 / (4 * float(jnp.finfo(noise.dtype).eps)), 10) * noise
-    felt = lengths > least
-    # A column that is all rounding gets the shortest length, so it cannot hide behind the others.
-    lengths = jnp.where(felt, lengths, jnp.min(lengths, where=felt, initial=1))
-    unit = jnp.where(felt[None], jacobian / lengths[None], 0)
-    values, vectors = spectrum(unit)
-    seen = values > _COLLINEAR
-    blind = jnp.where(seen[None], 0, vectors)
-    whitening = vectors * jnp.where(seen, ratio(jnp.ones_like(values), values), 0)[None]
-    return Directions(
-        (unit - unit @ blind @ blind.T) * lengths[None],
-        jnp.where(felt[:, None], whitening / lengths[:, None], 0),
-        seen.sum(dtype="int32"),
-        blind,
-        lengths,
-    )
+    felt = lengths > max(1e-9 / (4 * float(jnp.finfo(noise.dtype).eps)), 10) * noise
+    jacobian = jnp.where(felt[None], jacobian, 0)
+    rank = jnp.sum(_spectrum(ratio(jacobian, lengths[None])).values > _COLLINEAR, dtype="int32")
+    values, vectors = _spectrum(jacobian)
+    return Directions(jnp.where(jnp.arange(len(values), dtype="int32") < rank, values, 0), vectors)

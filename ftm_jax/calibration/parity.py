@@ -172,7 +172,8 @@ def _regressed(
                 )
         return np.where(filled > 0, filled, np.nan), error
 
-    known, notes = np.full((len(maturity), 2), np.nan), []
+    known = np.full((len(maturity), 2), np.nan)
+    notes: list[str] = []
     if quotes.spot is not None and layout.dividend is not None:
         known[:, 0] = quotes.spot * np.exp(-layout.dividend * maturity)
     if layout.rate is None:

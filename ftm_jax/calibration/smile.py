@@ -21,7 +21,7 @@ def implied(options: Options, mid: Column, start: Column | None = None) -> tuple
     excess, root_time = mid - floor, np.sqrt(options.maturity)
     noise = rounding() * (mid + options.strike * (floor > 0))
     vol = np.full_like(mid, np.nan) if start is None else start.copy()
-    if options.american and start is None:
+    if options.american and np.isnan(vol).all():
         vol = implied(options.european(), mid)[0]
     rows = np.flatnonzero((excess > 10 * noise + 1e-12 * options.strike) & (mid < ceiling))
     share = np.clip(excess / np.sqrt(options.prepaid * options.strike), 1e-30, 0.9)

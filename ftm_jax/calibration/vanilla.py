@@ -27,7 +27,7 @@ _EUROPEAN_BLOCK, _AMERICAN_BLOCK = 256, 8
 def _puts(
     terms: Float[Array, "block 9"], american: bool, method: Method | None
 ) -> Float[Array, "block 2"]:
-    """A row is strike, maturity, spot, then vol, rate and dividend, then a change of those three."""
+    """A row is strike, maturity, spot; vol, rate, dividend; and a change of those three."""
 
     def one(row: Array) -> Array:
         contract = (American if american else European)(Put(row[0]), row[1])

@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import least_squares
 
 import ftm_jax as ftm
+from ftm_jax.calibration.coordinates import Chart
+from ftm_jax.calibration.least_squares import directions
 from tests.references.closed_forms import black_scholes, margrabe, vanilla_payoff
 from tests.references.finite_differences import two_rate_price
 
@@ -87,6 +89,20 @@ def test_collinear_parameters_are_named():
     fit = ftm.calibrate(market(2 * TRUTH), BOOK, calls(), NAMES, weights=one_quote)
     assert fit.stationary and not fit.converged and set(fit.undetermined) == set(NAMES)
     assert np.isnan(vector(fit.parameters)).all() and np.isinf(vector(fit.stderr)).all()
+
+
+def test_a_weak_blind_parameter_does_not_implicate_the_others():
+    jacobian = np.array([[1.0, 0.5, 1e-5], [0.2, 1.0, -1e-5]])
+    seen = directions(jax.numpy.asarray(jacobian), jax.numpy.asarray(1e-15))
+    assert seen.determines(np.eye(3)).tolist() == [True, True, False]
+
+
+def test_every_point_is_a_correlation_matrix():
+    matrix = np.array([[1, 0.5, -0.3], [0.5, 1, 0.2], [-0.3, 0.2, 1]])
+    chart = Chart(ftm.BlackScholes([90, 100, 110], 0.2, 0, correlation=matrix), ("correlation",))
+    np.testing.assert_allclose(chart.market_at(chart.start()).correlation, matrix, atol=1e-4)
+    far = chart.market_at(jax.numpy.array([30.0, -20.0, 50.0])).correlation
+    assert np.linalg.eigvalsh(far).min() > 0 and (np.diag(far) == 1).all()
 
 
 @pytest.mark.parametrize("prices", [0 * calls(), calls() - 200])
