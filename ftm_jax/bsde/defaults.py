@@ -119,5 +119,5 @@ def _sampler(bsde: BSDE, space: Space, dimension: int, mean_only: bool) -> Sampl
         return Quadrature(max({2: 80, 3: 42}[dimension], ceil(6 * space.order**0.5) + 10))
     few_terms = mean_only or (is_linear(bsde) and isinstance(space, StateChaos) and dimension <= 10)
     if declared and few_terms and not isinstance(bsde.forward, SDE):
-        return Sobol(2**12, smooth=True)
+        return Sobol(2**14 if 3 <= dimension <= 10 else 2**12, smooth=True)
     return Sobol(2**17 if dimension <= 40 or mean_only else 2**16)

@@ -33,7 +33,7 @@ def declared(fn: Callable) -> Callable[[Array], Float[Array, " levels"]] | None:
 
 
 def locate(fn: Callable[[Array], Array], reach: Array) -> Float[Array, " located"]:
-    """The roughest points of fn on ±reach, a standard normal range. A smooth fn gives any points."""
+    """The roughest points of fn within ±reach standard deviations. Any points, if it is smooth."""
 
     def roughness(centre: Array, half_width: Array, cells: int) -> tuple[Array, Array]:
         s = centre + half_width * jnp.linspace(-1, 1, cells + 1, dtype=reach.dtype)

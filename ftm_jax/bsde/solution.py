@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 1
     STEP_TOO_LONG = 2
     NOT_FINITE = 3
+    SHIFT_TOO_LARGE = 4
 
     @property
     def message(self) -> str:
@@ -36,6 +37,8 @@ class Status(enum.IntEnum):
             "into an AffineDriver",
             "the terminal value, the driver or an event gave NaN or infinity at some point; check "
             "them far from x0, or use double precision",
+            "the driver's b·z term moves W further than this order and these steps can follow, as "
+            "it does at low volatility; use the scheme SecondOrder, which takes that term exactly",
         )[self]
 
 

@@ -13,8 +13,9 @@ from .forward import SDE
 from .method import Method, Plan
 from .problem import Problem
 from .schemes import SecondOrder
+from .setting import Setting
 from .solution import Iterates, Solution, Status
-from .sweep import Sweep, Swept
+from .sweep import Swept, sweep
 
 
 def solve(
@@ -65,18 +66,23 @@ def run(
         space, plan.sampler, variables, grids[-1].steps, problem.dtype, problem.components
     )
 
-    sweep, *finer = (Sweep(problem, g, space, plan.sampler, plan.scheme, key, mesh) for g in grids)
+    setting, *finer = (Setting(problem, each, plan, key, mesh) for each in grids)
     if twice:
-        swept = _extrapolated(sweep, finer[0], mean_only)
+        swept = _extrapolated(setting, finer[0], mean_only)
     else:
-        swept = sweep.run(sweep.project_terminal(mean_only))
+        swept = sweep(setting, setting.project_terminal(mean_only))
 
     finite = jnp.all(jnp.isfinite(swept.y)) & jnp.all(jnp.isfinite(swept.z))
     size = jnp.max(jnp.abs(jnp.nan_to_num(swept.y, posinf=0, neginf=0)))
-    status = jnp.select(
-        [~(coarse.valid & problem.process.valid), swept.strain > size, ~finite],
-        [Status.INVALID_INPUT.value, Status.STEP_TOO_LONG.value, Status.NOT_FINITE.value],
-    ).astype("int32")
+    failures = {
+        Status.INVALID_INPUT: ~(coarse.valid & problem.process.valid),
+        Status.SHIFT_TOO_LARGE: _shifts_too_far(setting),
+        Status.STEP_TOO_LONG: swept.strain > size,
+        Status.NOT_FINITE: ~finite,
+    }
+    status = jnp.select(list(failures.values()), [status.value for status in failures]).astype(
+        "int32"
+    )
     y, z, iterates = nan_unless(status == 0, (swept.y, swept.z, swept.iterates))
 
     def shaped(values: Array, leading: int, shape: tuple[int, ...]) -> Array:
@@ -90,19 +96,37 @@ def run(
     if iterates is not None:
         iterates = Iterates(shaped(iterates[0], 1, problem.shape), shaped(iterates[1], 1, z_shape))
     return Solution(
-        y[0, 0], z[0, 0], status, coarse.times, y, z, iterates, plan, problem.process, sweep.shifts
+        y[0, 0],
+        z[0, 0],
+        status,
+        coarse.times,
+        y,
+        z,
+        iterates,
+        plan,
+        problem.process,
+        setting.shifts,
     )
 
 
-def _extrapolated(coarse: Sweep, fine: Sweep, mean_only: bool) -> Swept:
+def _shifts_too_far(setting: Setting) -> Array:
+    """b·z shifts W by ∫b dt, which a series follows only while its order exceeds the square."""
+    plan, times = setting.plan, setting.grid.times
+    if plan.scheme.absorbs_b:
+        return jnp.array(False)
+    squared = jnp.diff(times) @ jnp.sum(jax.vmap(setting.problem.b)(times[:-1]) ** 2, axis=1)
+    return squared > max(4, min(plan.space.order, plan.count) / 2)
+
+
+def _extrapolated(coarse: Setting, fine: Setting, mean_only: bool) -> Swept:
     """2 · (the fine sweep, conditioned on the coarse increments) − the coarse sweep."""
-    space, noises = coarse.space, coarse.problem.noises
+    space, noises = coarse.plan.space, coarse.problem.noises
     terminal = fine.project_terminal(mean_only)
     if isinstance(coarse.problem.bsde.forward, SDE):  # its Euler paths depend on the grid
-        rough = coarse.run(coarse.project_terminal(mean_only))
+        rough = sweep(coarse, coarse.project_terminal(mean_only))
     else:
-        rough = coarse.run(space.coarsen(fine.basis, noises, terminal))
-    better = fine.run(terminal)
+        rough = sweep(coarse, space.coarsen(fine.basis, noises, terminal))
+    better = sweep(fine, terminal)
     y = space.coarsen(fine.basis, noises, better.y[::2])
     z = space.coarsen(fine.basis.lower, noises, better.z[::2])
     disagreement = 3 * jnp.max(jnp.abs(y[..., 0] - rough.y[..., 0]))

@@ -6,7 +6,7 @@ are one matrix product between the table of degree M − 1 and the points.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -78,11 +78,13 @@ class Basis:
         """The positions of x_1, ..., x_n."""
         return np.array([indices.size(j, self.order) for j in range(self.variables)], np.int32)
 
-    def terms(self, point: Float[Array, " variables"]) -> Float[Array, " size"]:
-        """Every term at one point."""
+    def terms(self, normals: Float[Array, "variables *points"]) -> Float[Array, "size *points"]:
+        """Every term. The points stay on the last axis, so that a product takes whole rows."""
         if self.order <= 1:
-            return jnp.concatenate([jnp.ones(1, point.dtype), point])[: self.size]
-        table = hermite(self.order, point).reshape(-1)
+            ones = jnp.ones((1, *normals.shape[1:]), normals.dtype)
+            return jnp.concatenate([ones, normals])[: self.size]
+        table = jax.vmap(partial(hermite, self.order), out_axes=1)(normals)
+        table = table.reshape(-1, *normals.shape[1:])
         if self.variables == 1:
             return table
         first, *others = indices.factors(self.variables, self.order).T
@@ -93,7 +95,7 @@ class Basis:
 
     def table(self, normals: Float[Array, "variables points"]) -> Table:
         tabulated = self.lower if self._factored else self
-        return Table(normals, jax.vmap(tabulated.terms, 1, 1)(normals))
+        return Table(normals, tabulated.terms(normals))
 
     def lift(self, coefficients: Float[Array, "*batch lower"]) -> Float[Array, "*batch size"]:
         """A polynomial of the lower basis, in this one."""
@@ -119,8 +121,8 @@ class Basis:
         number, width = len(coefficients), self.variables + 1
         like = jax.ShapeDtypeStruct((number, width * self.rows), coefficients.dtype)
         (matrix,) = jax.linear_transpose(self.from_moments, like)(coefficients)
-        partial = (matrix.reshape(-1, self.rows) @ table.terms).reshape(number, width, -1)
-        return partial[:, 0] + jnp.sum(partial[:, 1:] * table.normals[None], axis=1)
+        sums = (matrix.reshape(-1, self.rows) @ table.terms).reshape(number, width, -1)
+        return sums[:, 0] + jnp.sum(sums[:, 1:] * table.normals[None], axis=1)
 
     def evaluate_pair(
         self, y: Float[Array, "m size"], z: Float[Array, "n lower"], table: Table
@@ -138,7 +140,7 @@ class Basis:
         if self._factored:
             ones = jnp.ones_like(table.normals[:1])
             weighted = weighted[:, None] * jnp.concatenate([ones, table.normals])[None]
-        return jnp.einsum("...k,bk->...b", weighted, table.terms).reshape(len(weighted), -1)
+        return (weighted.reshape(-1, weighted.shape[-1]) @ table.terms.T).reshape(len(weighted), -1)
 
     def from_moments(self, moments: Float[Array, "m moments"]) -> Float[Array, "m size"]:
         if not self._factored:

@@ -1,6 +1,6 @@
 """Contracts: a payoff, and when and on what it is paid. Arrays of terms make a book."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,11 @@ from .payoffs import Payoff, as_payoff
 
 class Contract(eqx.Module):
     payoff: Payoff
-    maturity: eqx.AbstractVar[Array]
+
+    if TYPE_CHECKING:  # a field of some contracts, and the last date of the others
+
+        @property
+        def maturity(self) -> Array: ...
 
     def __check_init__(self) -> None:
         book_shape(self)

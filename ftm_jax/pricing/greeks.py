@@ -118,7 +118,7 @@ def _greeks_of_one(
         vanna, volga = (jnp.diagonal(x[1]).reshape(shape) for x in (deltas, vegas))
 
     by_correlation = None
-    if several:
+    if several and slopes.correlation is not None:
         pivots = GeometricBrownian(market.spot, zero, zero + 1, correlation).process().pivots
         by_correlation = slopes.correlation * (2 if slopes.correlation.ndim else 1)
         by_correlation = nan_unless(jnp.all(pivots > 0), by_correlation)

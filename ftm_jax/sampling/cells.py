@@ -9,31 +9,44 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._numerics import ratio, variation
+from .._numerics import ratio, root, variation
 
 GRIDS, SCATTER = ("ftm_line", "ftm_square", "ftm_cube"), "ftm_scatter"
 
 
 def _everywhere(u: Array, axis: str) -> Array | None:
     try:
-        return jax.lax.all_gather(jax.lax.stop_gradient(u), axis)
+        return jax.lax.all_gather(u, axis)
     except NameError:
         return None
 
 
-def _cell_width(u: Array) -> Array | None:
-    """How much u changes across this point's cell of a grid."""
+def _straightened(u: Array, shape_of: Array) -> tuple[Array, Array] | None:
+    """On a grid: u as if it were straight through its nearest zero, and its change over a cell.
+
+    Both are measured on `shape_of`, which is u with or without its derivatives.
+    """
     for dimension, axis in enumerate(GRIDS, start=1):
-        if (values := _everywhere(u, axis)) is not None:
-            cube = values.reshape((round(len(values) ** (1 / dimension)),) * dimension + u.shape)
-            slopes = jnp.stack([jnp.gradient(cube, axis=j) for j in range(dimension)])
-            widths = jnp.linalg.norm(slopes, axis=0) if dimension > 1 else jnp.abs(slopes[0])
-            return widths.reshape(values.shape)[jax.lax.axis_index(axis)]
+        if (values := _everywhere(shape_of, axis)) is None:
+            continue
+        cube = values.reshape((round(len(values) ** (1 / dimension)),) * dimension + u.shape)
+        if dimension == 1:
+            # By the parabola through three nodes, so that all nodes agree on where the zero is.
+            padded = jnp.concatenate([2 * cube[:1] - cube[1:2], cube, 2 * cube[-1:] - cube[-2:-1]])
+            slope, bend = jnp.abs(padded[2:] - padded[:-2]) / 2, jnp.diff(padded, 2, axis=0)
+            widths = root(slope**2 - 2 * cube * bend)
+            corrections = jnp.where(widths > 0, cube * ratio(widths - slope, widths + slope), 0)
+        else:
+            slopes = jnp.array(jnp.gradient(cube, axis=tuple(range(dimension))))
+            widths = root(jnp.sum(slopes**2, axis=0))
+            corrections = jnp.zeros_like(widths)
+        here = jax.lax.axis_index(axis)
+        return u + corrections.reshape(values.shape)[here], widths.reshape(values.shape)[here]
     return None
 
 
 def _bandwidth(u: Array) -> Array | None:
-    values = _everywhere(u, SCATTER)
+    values = _everywhere(jax.lax.stop_gradient(u), SCATTER)
     return None if values is None else 0.5 * jnp.median(jnp.abs(values), axis=0)
 
 
@@ -68,8 +81,8 @@ def positive_part(u: ArrayLike) -> Array:
     """
     u = jnp.asarray(u)
     ramp = jnp.where(u <= 0, 0, u)
-    if (width := _cell_width(u)) is not None:
-        return ramp + _ramp_excess(u, width)
+    if (cell := _straightened(u, jax.lax.stop_gradient(u))) is not None:
+        return ramp + _ramp_excess(*cell)
     if (width := _bandwidth(u)) is not None:
         p, q = _distances(jax.lax.stop_gradient(u), width)
         density = ratio(p**2 * (1 - 2 * p) + q**2 * (q - 1) / 2, width)
@@ -80,8 +93,8 @@ def positive_part(u: ArrayLike) -> Array:
 def indicator(u: Array) -> Array:
     """1 where u > 0 and 0 elsewhere, with the derivatives that its integral has."""
     step = (u > 0).astype(u.dtype)
-    if (width := _cell_width(u)) is not None:
-        return step + _step_excess(u, width)
+    if (cell := _straightened(u, u)) is not None:
+        return step + _step_excess(*cell)
     if (width := _bandwidth(u)) is not None:
         return step + variation(step + _step_excess(u, width))
     return step

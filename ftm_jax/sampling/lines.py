@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import ratio, variation
+from .points import Chunk
 
 NODES = 12  # Gauss–Legendre nodes in each piece
+_WIDENED, _WIDTH = 4, 1.3
 _BISECTIONS, _NEWTON_STEPS = 5, 3
 
 Levels = Callable[[Float[Array, ""]], Float[Array, " levels"]]
@@ -22,6 +24,19 @@ def across(
     mirror = (jnp.where(direction[0] < 0, -direction, direction)).at[0].add(1)
     padded = jnp.pad(normals, ((1, 0), (0, 0)))
     return padded - mirror[:, None] * (mirror @ padded / mirror[0])[None]
+
+
+def widened(chunk: Chunk) -> Chunk:
+    """Spreads the leading coordinates out, and weights the points back.
+
+    A log-normal integrand is unbounded on the unit cube, which spoils the rate of Sobol points.
+    Weighted, it falls to 0 at the faces.
+    """
+    leading = chunk.normals[:_WIDENED]
+    log_ratio = len(leading) * np.log(_WIDTH).item() - (_WIDTH**2 - 1) / 2 * (leading**2).sum(
+        axis=0
+    )
+    return Chunk(chunk.normals.at[:_WIDENED].multiply(_WIDTH), chunk.weights * jnp.exp(log_ratio))
 
 
 def crossings(

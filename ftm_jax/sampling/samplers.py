@@ -26,7 +26,7 @@ class Sampler(eqx.Module):
     def chunks(
         self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype, *, driver: bool
     ) -> Chunks:
-        """Points for the driver or the terminal value, in chunks of at most `size`, a power of 2."""
+        """The driver's points or the terminal value's, in chunks up to `size`, a power of 2."""
 
     @abc.abstractmethod
     def total_points(self, dimension: int, *, driver: bool) -> int:
@@ -43,8 +43,8 @@ def _normals(bits: UInt32[Array, "..."], dtype: np.dtype) -> Array:
 class RandomSampler(Sampler):
     """Equally weighted points. A coordinate does not depend on how many others there are."""
 
-    driver_points: int = eqx.field(static=True)
-    smooth: bool = eqx.field(static=True)
+    driver_points: int = eqx.field(static=True, default=0)
+    smooth: bool = eqx.field(static=True, default=False)
 
     def __init__(self, points: int, *, driver_points: int | None = None, smooth: bool = False):
         self.points = count("points", points, MAX_POINTS, least=2)

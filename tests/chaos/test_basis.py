@@ -24,8 +24,7 @@ each_basis = pytest.mark.parametrize("basis", BASES, ids=str)
 @partial(jax.jit, static_argnums=0)
 def kernels(basis, coefficients, points, weights):
     table = basis.table(points)
-    values = basis.evaluate(coefficients, table)
-    slopes = basis.evaluate_lower(basis.gradient(coefficients)[0], table)
+    values, slopes = basis.evaluate_pair(coefficients, basis.gradient(coefficients)[0], table)
     return values, slopes, basis.from_moments(basis.moments(values * weights[None], table))
 
 
