@@ -5,9 +5,10 @@ by Finite Transposition Method". For ŷ and ẑ held constant over each step, it
 
     sup E|y − ŷ|² + E∫|z − ẑ|² dt ≤ C (1/N + 1/(M + 1) + (1/2 + C/N)^P),
 
-and that K points add at most C 4^M / K. It gives no value for C, so each bound is drawn through
-the first point. N, M and P are studied free of sampling noise, by quadrature in `StateChaos`, which
-for this equation holds the same solution as the paper's space. K is studied in `PathChaos`.
+and that K points add at most C 4^M / K. It gives no value for C, so each bound is drawn with the
+least C that covers the error due to its parameter. N, M and P are studied free of sampling noise,
+by quadrature in `StateChaos`, which for this equation holds the same solution as the paper's space.
+K is studied in `PathChaos`.
 
     python -m experiments.convergence [--quick]
 """
@@ -143,16 +144,16 @@ def measure(study: Study, moves: np.ndarray) -> dict[str, list[float]]:
     return curves
 
 
-def anchored_bound(study: Study, curves: dict[str, list[float]]) -> np.ndarray:
+def tightest_bound(study: Study, curves: dict[str, list[float]]) -> np.ndarray:
     described = list(curves.values())[0 if study.limit is None else 1]
     shape = study.bound(np.array(study.values, float))
-    return shape * described[0] / shape[0]
+    return shape * np.max(np.array(described) / shape)
 
 
 def draw(axes: Axes, study: Study, curves: dict[str, list[float]]) -> None:
     for label, curve in curves.items():
         axes.plot(study.values, curve, "o-" if label.endswith("error") else "x--", label=label)
-    axes.plot(study.values, anchored_bound(study, curves), "k:", label=f"bound {study.bound_name}")
+    axes.plot(study.values, tightest_bound(study, curves), "k:", label=f"bound {study.bound_name}")
     axes.set(xlabel=study.symbol, title=study.fixed, yscale="log")
     if study.symbol in "NK":
         axes.set_xscale("log", base=2)
@@ -160,7 +161,7 @@ def draw(axes: Axes, study: Study, curves: dict[str, list[float]]) -> None:
 
 
 def tabulate(study: Study, curves: dict[str, list[float]]) -> Table:
-    columns = {**curves, study.bound_name: anchored_bound(study, curves)}
+    columns = {**curves, study.bound_name: tightest_bound(study, curves)}
     rows = [
         [f"{value:,}", *(f"{entry:.2e}" for entry in entries)]
         for value, *entries in zip(study.values, *columns.values(), strict=True)
@@ -181,7 +182,7 @@ def main(
         curves = measure(study, moves)
         draw(axes, study, curves)
         tables.append(tabulate(study, curves))
-    legend = f"The bounds are those of {CITATION}, each drawn through its first point."
+    legend = f"The bounds are those of {CITATION}, each with the least C that holds here."
     publish("convergence", [*tables, legend], figure)
 
 
