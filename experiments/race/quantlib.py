@@ -1,0 +1,115 @@
+"""QuantLib's engines. Options are built beforehand, so that only `recalculate` is timed.
+
+QuantLib counts whole days. A price depends on time only through rate · t and vol² · t, so the clock
+is stretched until a day is as short as a bump. Its Sobol points are not scrambled, and no seed
+changes them in so few dimensions.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import QuantLib as ql
+
+from .problems import FIXINGS, Row, Rung, Terms, bumps
+
+_STRETCH = 100
+_DAYS = 360 * _STRETCH  # in a year
+_BUMP = 1 / _DAYS
+_TODAY = ql.Date(1, 1, 1950)
+ql.Settings.instance().evaluationDate = _TODAY
+
+Engine = Callable[[list[Any], Any], Any]  # from the processes and their correlation
+
+
+def _process(spot: float, vol: float, dividend: float, rate: float) -> Any:
+    def curve(level: float) -> Any:
+        return ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, level / _STRETCH, ql.Actual360()))
+
+    surface = ql.BlackConstantVol(_TODAY, ql.NullCalendar(), vol / _STRETCH**0.5, ql.Actual360())
+    return ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(spot)),
+        curve(dividend),
+        curve(rate),
+        ql.BlackVolTermStructureHandle(surface),
+    )
+
+
+def _option(engine: Engine, terms: Terms, elapsed: float = 0.0) -> Any:
+    def date(share: float) -> Any:
+        return _TODAY + round((share * terms.maturity - elapsed) * _DAYS)
+
+    assets = np.column_stack([terms.spot, terms.vol, terms.dividend]).tolist()
+    processes = [_process(*asset, terms.rate) for asset in assets]
+    correlation = np.where(np.eye(len(assets)), 1.0, terms.correlation or 0.0)
+    call, exercise = ql.PlainVanillaPayoff(ql.Option.Call, terms.strike), ql.EuropeanExercise
+    if terms.kind == "basket":
+        payoff = ql.AverageBasketPayoff(call, terms.weights.tolist())
+        option = ql.BasketOption(payoff, exercise(date(1)))
+    elif terms.kind == "asian":
+        dates = [date(k / FIXINGS) for k in range(1, FIXINGS + 1)]
+        option = ql.DiscreteAveragingAsianOption(
+            ql.Average.Arithmetic, 0.0, 0, dates, call, exercise(dates[-1])
+        )
+    else:
+        put = ql.PlainVanillaPayoff(ql.Option.Put, terms.strike)
+        option = ql.VanillaOption(put, ql.AmericanExercise(_TODAY, date(1)))
+    option.setPricingEngine(engine(processes, ql.Matrix(correlation.tolist())))
+    return option
+
+
+def _sobol(kind: str, paths: int, processes: list[Any], correlation: Any) -> Any:
+    if kind == "asian":
+        return ql.MCLDDiscreteArithmeticAPEngine(
+            processes[0], brownianBridge=True, controlVariate=True, requiredSamples=paths
+        )
+    together = ql.StochasticProcessArray(processes, correlation)
+    return ql.MCLDEuropeanBasketEngine(
+        together, timeSteps=1, antitheticVariate=True, requiredSamples=paths
+    )
+
+
+def _choi(kind: str, fineness: float, processes: list[Any], correlation: Any) -> Any:
+    if kind == "asian":
+        return ql.ChoiAsianEngine(processes[0], fineness)
+    return ql.ChoiBasketEngine(processes, correlation, fineness)
+
+
+def _differences(steps: int, nodes: int, processes: list[Any], correlation: Any) -> Any:
+    return ql.FdBlackScholesVanillaEngine(processes[0], steps, nodes)
+
+
+def _fixed_point(scheme: str, processes: list[Any], correlation: Any) -> Any:
+    return ql.QdFpAmericanEngine(processes[0], getattr(ql.QdFpAmericanEngine, f"{scheme}Scheme")())
+
+
+def _engines(kind: str, contestant: str) -> dict[str, Engine]:
+    match contestant:
+        case "sobol":
+            counts = [2**n - 1 for n in range(9, 22)]
+            return {f"{paths:,} points": partial(_sobol, kind, paths) for paths in counts}
+        case "choi":
+            return {f"λ = {x}": partial(_choi, kind, x) for x in (1, 2, 3, 4, 6, 8, 12, 16, 24)}
+        case "differences":
+            grids = [(n, max(50, n // 2)) for n in (50, 100, 140, 200, 280, 400, 560, 800, 1600)]
+            return {f"{n} steps, {m} nodes": partial(_differences, n, m) for n, m in grids}
+    schemes = ("fast", "accurate", "highPrecision")
+    return {f"{scheme}Scheme": partial(_fixed_point, scheme) for scheme in schemes}
+
+
+def _run(options: list[Any], greeks: bool, seed: int) -> list[float]:
+    """Greeks are one-sided differences on the same points: one more price for each."""
+    for option in options:
+        option.recalculate()
+    first, *others = (option.NPV() for option in options)
+    return [first, *((other - first) / _BUMP if greeks else other for other in others)]
+
+
+def ladder(name: str, row: Row, contestant: str) -> Iterator[Rung]:
+    contracts = row.terms.contracts()
+    for label, engine in _engines(row.terms.kind, contestant).items():
+        options = [_option(engine, terms) for terms in contracts]
+        if row.greeks:
+            options += [_option(engine, *move(_BUMP)) for _, move in bumps(row.terms)]
+        yield Rung(label, partial(_run, options, row.greeks), contracts=len(contracts))
