@@ -153,7 +153,8 @@ class SecondOrder(Scheme):
             memory = remainder = step.remainder(guess, z, start, step.shift)
             y = ahead - step.length * remainder
         y = step.settle(y)
-        # An unstable sweep shows as a remainder that changes sign from step to step.
-        change = _size(remainder - expected)
-        swing = jnp.where(change > jnp.maximum(_size(remainder), _size(expected)), change, 0)
+        # A step that is too long shows as a remainder that changes sign, or that multiplies y.
+        now, before, change = _size(remainder), _size(expected), _size(remainder - expected)
+        multiplies = (now > 2 * before) & (step.length * now > _size(ahead)) & (_size(ahead) > 0)
+        swing = jnp.where((change > jnp.maximum(now, before)) | multiplies, change, 0)
         return Stepped(jnp.stack([y, memory]), y, z, 3 * step.length * swing)

@@ -34,8 +34,8 @@ def _straightened(u: Array, shape_of: Array) -> tuple[Array, Array] | None:
             # By the parabola through three nodes, so that all nodes agree on where the zero is.
             padded = jnp.concatenate([2 * cube[:1] - cube[1:2], cube, 2 * cube[-1:] - cube[-2:-1]])
             slope, bend = jnp.abs(padded[2:] - padded[:-2]) / 2, jnp.diff(padded, 2, axis=0)
-            widths = root(slope**2 - 2 * cube * bend)
-            corrections = jnp.where(widths > 0, cube * ratio(widths - slope, widths + slope), 0)
+            widths = root(jnp.clip(slope**2 - 2 * cube * bend, slope**2 / 4, 4 * slope**2))
+            corrections = cube * ratio(widths - slope, widths + slope)
         else:
             slopes = jnp.array(jnp.gradient(cube, axis=tuple(range(dimension))))
             widths = root(jnp.sum(slopes**2, axis=0))

@@ -12,6 +12,7 @@ from .points import Chunk
 
 NODES = 12  # Gauss–Legendre nodes in each piece
 _WIDENED, _WIDTH = 4, 1.3
+_CLEARANCE = 2e-3
 _BISECTIONS, _NEWTON_STEPS = 5, 3
 
 Levels = Callable[[Float[Array, ""]], Float[Array, " levels"]]
@@ -87,6 +88,9 @@ def pieces(
 ) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
     """Nodes and normal weights over even panels on ±reach, each split at the zeros in it."""
     even = reach * jnp.linspace(-1, 1, panels + 1, dtype=reach.dtype)
+    # A piece of no width would have its nodes on the kink, and take the derivative of either side.
+    crowded = jnp.any(found[None] & (jnp.abs(even[:, None] - zeros[None]) < _CLEARANCE), axis=1)
+    even = jnp.where(crowded, even + 2.7 * _CLEARANCE, even)
     edges = _sorted(jnp.concatenate([even, jnp.where(found, zeros, reach)]))
     nodes, weights = (jnp.asarray(x, reach.dtype) for x in np.polynomial.legendre.leggauss(NODES))
     half = jnp.diff(edges)[:, None] / 2

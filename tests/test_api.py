@@ -1,0 +1,97 @@
+"""The public names and signatures are a promise: they may gain, but never change or go."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import ftm_jax as ftm
+
+MANUAL = Path(__file__).parents[1] / "docs" / "api.md"
+
+SIGNATURES = [
+    "BSDE(forward, driver, terminal, horizon, *, events=())",
+    "SDE(x0, drift, diffusion)",
+    "AffineDriver(a, b, remainder=None)",
+    "American(payoff, maturity)",
+    "Asian(payoff, fixings, *, average='arithmetic')",
+    "Basket(payoff, weights)",
+    "Bermudan(payoff, dates)",
+    "BestOf(payoff)",
+    "BlackScholes(spot, vol, rate, *, borrow_rate=None, dividend=0.0, drift=None, "
+    "correlation=None)",
+    "Brownian(x0, scale=1.0)",
+    "Call(strike)",
+    "DigitalCall(strike)",
+    "DigitalPut(strike)",
+    "European(payoff, maturity)",
+    "Event(fn, times=None)",
+    "GeometricBrownian(x0, drift, vol, correlation=None)",
+    "ImplicitEuler()",
+    "KnockOut(payoff, dates, *, lower=None, upper=None)",
+    "Method(space=None, steps=None, sampler=None, scheme=None, *, spacing=None)",
+    "MonteCarlo(points, *, driver_points=None, smooth=False)",
+    "PathChaos(order)",
+    "PathDependent(fn, times)",
+    "Picard(iterations)",
+    "Put(strike)",
+    "Quadrature(points)",
+    "Quotes(strike, maturity, is_call, bid, ask=None, spot=None, *, row=None, expiry=None, "
+    "root=None, date=None, exercise=None, report=(), dropped=None)",
+    "SecondOrder()",
+    "Sobol(points, *, driver_points=None, smooth=False)",
+    "StateChaos(order)",
+    "Straddle(strike)",
+    "WorstOf(payoff)",
+    "calibrate(market, contracts, prices, parameters=('vol',), *, weights=None, optimiser=None,"
+    " max_iterations=None, method=None, side='seller', key=None)",
+    "calibrate_chain(quotes, *, rate=None, dividend=None, american=None, fit_borrow_rate=False,"
+    " method=None, progress=None)",
+    "estimate_error(bsde, method=None, *, key=None, mesh=None)",
+    "greeks(contract, market, method=None, *, side='seller', order=2, key=None, mesh=None)",
+    "hedging_bsde(contract, market, *, side='seller')",
+    "implied_vol(price, contract, market, *, side='seller', method=None, key=None)",
+    "positive_part(u)",
+    "price(contract, market, method=None, *, side='seller', key=None, mesh=None)",
+    "read_quotes(path, *, spot=None, date=None, expiry=None, type=None, root=None, "
+    "columns=None, sheet=None, date_order=None, decimal=None, strike_scale=None, "
+    "price_scale=None)",
+    "solve(bsde, method=None, *, key=None, mesh=None)",
+]
+RESULTS = {
+    "Calibration": "market parameters stderr residuals converged stationary at_limit iterations loss_history",
+    "ChainFit": "maturity expiry forward discount rate rate_stderr dividend borrow_rate vol vol_stderr "
+    "atm_vol price_error vol_error inside_spread count used overall by_quote american notes",
+    "ErrorEstimate": "sampling time truncation rounding total",
+    "Greeks": "price delta vega theta rho borrow_rho dividend_rho correlation gamma vanna volga",
+    "Solution": "y0 z0 status times coefficients z_coefficients iterates",
+}
+
+
+def signature(name):
+    parameters = inspect.signature(getattr(ftm, name)).parameters.values()
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+    return name + str(inspect.Signature(bare))
+
+
+def fields(name):
+    every = dataclasses.fields(getattr(ftm, name))
+    return " ".join(field.name for field in every if not field.name.startswith("_"))
+
+
+def test_signatures():
+    names = [name for name in ftm.__all__ if name not in (*RESULTS, "Status")]
+    assert sorted(map(signature, names)) == sorted(SIGNATURES)
+
+
+def test_fields_of_results():
+    assert {name: fields(name) for name in RESULTS} == RESULTS
+
+
+def test_status_codes():
+    names = ["OK", "INVALID_INPUT", "STEP_TOO_LONG", "NOT_FINITE", "SHIFT_TOO_LARGE"]
+    assert [ftm.Status(code).name for code in range(5)] == names
+
+
+def test_the_manual_names_everything():
+    assert set(ftm.__all__) <= set(re.findall(r"`(\w+)", MANUAL.read_text("utf-8")))
