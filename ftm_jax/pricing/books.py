@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
-from ..sampling.points import DEVICES, flat
+from ..sampling.points import device_count, on_every_device
 from .contracts import Contract, book_shape
 
 
@@ -36,40 +36,37 @@ def first(book: Contract) -> Contract:
 
 
 def over_book(
-    fn: Callable[[Contract, Mesh | None], Any],
+    fn: Callable[..., Any],
     book: Contract,
     most: Callable[[], int],
     mesh: Mesh | None,
+    *shared: Any,
 ) -> Any:
-    """fn of each contract, with the book's axes in front. One contract gets the mesh to itself.
+    """fn(contract, mesh, *shared) of each contract, with the book's axes in front.
 
-    `most` gives the number of contracts that a device may work on at once.
+    One contract gets the mesh to itself. `most` gives the number of contracts that a device may
+    work on at once.
     """
-    shape = book_shape(book)
+    shape, devices = book_shape(book), device_count(mesh)
     if not shape:
-        return fn(book, mesh)
-    columns, rebuild = _split(book)
-    size, devices = prod(shape), 1 if mesh is None else mesh.size
+        return fn(book, mesh, *shared)
+    size = prod(shape)
     rounds = -(-size // (most() * devices))
     batch = -(-size // (rounds * devices))
-    slots = jnp.arange(devices * rounds * batch).reshape(-1, batch) % size
-    batched = jax.vmap(lambda row: fn(rebuild(row), None))
 
-    def local(rows: Any) -> Any:
+    def share(mesh: Mesh | None, book: Contract, *shared: Any) -> Any:
+        columns, rebuild = _split(book)
+        batched = jax.vmap(lambda row: fn(rebuild(row), None, *shared))
+        device = 0 if mesh is None else jax.lax.axis_index(mesh.axis_names)
+        slots = (device * rounds * batch + jnp.arange(rounds * batch, dtype="int32")) % size
         if rounds == 1:
-            return jax.tree.map(lambda x: x[None], batched([row[0] for row in rows]))
-        return jax.lax.map(jax.checkpoint(batched, prevent_cse=False), rows)
+            results = batched([column[slots] for column in columns])
+        else:
+            rows = [column[slots.reshape(rounds, batch)] for column in columns]
+            results = jax.lax.map(jax.checkpoint(batched, prevent_cse=False), rows)
+            results = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+        if mesh is not None:
+            results = jax.lax.all_gather(results, mesh.axis_names, tiled=True)
+        return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)
 
-    if mesh is not None:
-        share = local
-        local = jax.shard_map(
-            lambda rows: jax.lax.all_gather(share(rows), DEVICES, tiled=True),
-            mesh=flat(mesh),
-            in_specs=PartitionSpec(DEVICES),
-            out_specs=PartitionSpec(),
-            check_vma=False,
-        )
-    results = local([column[slots] for column in columns])
-    return jax.tree.map(
-        lambda x: x.reshape(-1, *x.shape[2:])[:size].reshape(shape + x.shape[2:]), results
-    )
+    return on_every_device(share, mesh, book, *shared)

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, Float
-
-DEVICES = "ftm_devices"
 
 
 class Chunk(NamedTuple):
@@ -55,15 +54,41 @@ def chunk_size(width: int) -> int:
     return min(1 << max(numbers // width, 16).bit_length() - 1, most)
 
 
-def flat(mesh: Mesh) -> Mesh:
-    """The mesh's devices along the one axis that is split."""
-    if not isinstance(mesh, Mesh):
+def device_count(mesh: Mesh | None) -> int:
+    if mesh is not None and not isinstance(mesh, Mesh | AbstractMesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
-    return Mesh(mesh.devices.reshape(-1), (DEVICES,))
+    return 1 if mesh is None else mesh.size
+
+
+def on_every_device(fn: Callable[..., Any], mesh: Mesh | None, *arguments: Any) -> Any:
+    """fn(mesh, *arguments), run alike on all devices. Inside, the mesh has manual axes.
+
+    An array's type names its mesh, and JAX cannot index one that came in through a closure with
+    the outer type. So this goes around a whole solve, with the inputs as arguments.
+    """
+    device_count(mesh)
+    if mesh is None or mesh.manual_axes:
+        return fn(mesh, *arguments)
+    if isinstance(mesh, Mesh) and jax.sharding.get_abstract_mesh().empty:
+        mesh = Mesh(mesh.devices, mesh.axis_names)  # explicit axes would change the result's type
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    if mesh.explicit_axes:
+        arrays = jax.sharding.reshard(arrays, PartitionSpec())
+    static = []
+
+    def local(arrays: Any) -> Any:
+        result = fn(jax.sharding.get_abstract_mesh(), *eqx.combine(arrays, rest))
+        static.append(eqx.filter(result, eqx.is_array, inverse=True))
+        return eqx.filter(result, eqx.is_array)
+
+    whole = PartitionSpec()
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return eqx.combine(mapped(arrays), static[-1])
 
 
 def total(chunks: Chunks, mesh: Mesh | None) -> Array:
     """The sum of the chunks' values. Neither it nor its gradient holds more than one at a time."""
+    devices = device_count(mesh)
     if chunks.number == 1:
         return chunks.first()
     like = jax.eval_shape(chunks.first)
@@ -85,12 +110,11 @@ def total(chunks: Chunks, mesh: Mesh | None) -> Array:
 
     if mesh is None:
         return local(chunks.items, jnp.ones(chunks.number, bool))
-    slots = jnp.arange(-(-chunks.number // mesh.size) * mesh.size)
-    items = jax.tree.map(lambda x: x[slots % chunks.number], chunks.items)
-    return jax.shard_map(
-        lambda *share: jax.lax.psum(local(*share), DEVICES),
-        mesh=flat(mesh),
-        in_specs=PartitionSpec(DEVICES),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )(items, slots < chunks.number)
+
+    def share(mesh: Mesh) -> Array:
+        rounds = jnp.arange(-(-chunks.number // devices), dtype="int32")
+        slots = jax.lax.axis_index(mesh.axis_names) + devices * rounds
+        items = jax.tree.map(lambda x: jnp.take(x, slots % chunks.number, axis=0), chunks.items)
+        return jax.lax.psum(local(items, slots < chunks.number), mesh.axis_names)
+
+    return on_every_device(share, mesh)
