@@ -62,7 +62,8 @@ def error(got, expected, floor=0.0):
 def assert_within(errors, limits):
     """Reports every figure, so that one failure does not hide another."""
     print("errors:", *(f"{name}={value:.1e}" for name, value in errors.items()))
-    assert not {name: value for name, value in errors.items() if not value <= limits[name]}
+    missed = {name: value for name, value in errors.items() if not value <= limits[name]}
+    assert not missed, f"errors {missed} are past the limits {limits}"
 
 
 def assert_close(got, expected, tolerance, floor=0.0):

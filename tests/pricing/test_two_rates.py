@@ -1,0 +1,169 @@
+"""Borrowing dearer than lending, against finite differences."""
+
+import jax
+import numpy as np
+import pytest
+
+import ftm_jax as ftm
+from tests.pricing.cases import LEGS, QUARTERS, Legs, assert_close, assert_greeks, market
+from tests.references.closed_forms import (
+    black_scholes,
+    black_scholes_greeks,
+    geometric_asian,
+    vanilla_payoff,
+)
+from tests.references.finite_differences import two_rate_greeks, two_rate_price
+from tests.references.published import TWO_RATE, TWO_RATE_MARKET
+
+pytestmark = pytest.mark.usefixtures("compile_quickly")
+
+TOLERANCES, LOOSER = (1e-4, 2e-3, 1e-2), {"vanna": 3e-2, "volga": 3e-2}
+sides = pytest.mark.parametrize("side", ["seller", "buyer"])
+
+
+def two_rates(vol=0.2, dividend=0.0, **others):
+    return market(100, vol, 0.01, dividend, borrow_rate=0.06, **others)
+
+
+def reference(payoff, maturity, vol=0.2, dividend=0.0, **options):
+    return two_rate_price(payoff, 100, vol, 0.01, maturity, 0.06, dividend, **options)
+
+
+@pytest.mark.parametrize("name", TWO_RATE)
+def test_tabulated_greeks(name):
+    got = ftm.greeks(ftm.European(LEGS[name].payoff, TWO_RATE[name].maturity), two_rates())
+    assert_greeks(got, TWO_RATE[name].greeks, TOLERANCES, **LOOSER)
+
+
+@pytest.mark.parametrize("drift", [0, 0.05, 0.15])
+@pytest.mark.parametrize("name", TWO_RATE)
+def test_the_hedging_equation_for_any_drift(name, drift):
+    contract = ftm.European(LEGS[name].payoff, TWO_RATE[name].maturity)
+    drifting, expected = ftm.BlackScholes(**TWO_RATE_MARKET, drift=drift), TWO_RATE[name].greeks
+    solution = ftm.solve(ftm.hedging_bsde(contract, drifting))
+    assert_close(ftm.price(contract, drifting), expected["price"], 1e-4)
+    assert_close(solution.y0, expected["price"], 1e-4)
+    assert_close(solution.z0, 0.2 * 100 * expected["delta"], 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "vol", "maturity"),
+    [("bull_spread", 0.25, 1), ("strangle", 0.4, 3), ("risk_reversal", 0.15, 0.5)],
+)
+def test_greeks_of_other_payoffs(name, vol, maturity):
+    got = ftm.greeks(ftm.European(LEGS[name].payoff, maturity), two_rates(vol, 0.02))
+    expected = two_rate_greeks(LEGS[name], 100, vol, 0.01, maturity, 0.06, 0.02)
+    # Theta and rho of a spread can be near their zeros. A tenth of a call's size is then the unit.
+    call = black_scholes_greeks("call", 100, 100, vol, 0.01, maturity, 0.02)
+    floors = {greek: call[greek] / 10 for greek in ("theta", "rho")}
+    assert_greeks(got, expected, TOLERANCES, floors, **LOOSER)
+
+
+@sides
+@pytest.mark.parametrize("name", LEGS)
+def test_europeans(name, side):
+    got = ftm.price(ftm.European(LEGS[name].payoff, 1), two_rates(dividend=0.02), side=side)
+    assert_close(got, reference(LEGS[name], 1, dividend=0.02, side=side), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "side", "rate"),
+    [
+        ("call", "seller", 0.06),
+        ("call", "buyer", 0.01),
+        ("put", "seller", 0.01),
+        ("put", "buyer", 0.06),
+    ],
+)
+def test_a_call_or_a_put_is_funded_at_one_of_the_rates(kind, side, rate):
+    payoff = {"call": ftm.Call, "put": ftm.Put}[kind](100)
+    got = ftm.price(ftm.European(payoff, 2), two_rates(), side=side)
+    assert_close(got, black_scholes(kind, 100, 100, 0.2, rate, 2), 1e-8)
+
+
+@pytest.mark.parametrize("strike", [90, 100, 115])
+def test_digitals(strike):
+    got = ftm.price(ftm.European(ftm.DigitalCall(strike), 1), two_rates())
+    # A known limit: next to a jump, the cash is too steep for the series to reach 1e-4.
+    assert_close(got, reference(vanilla_payoff("digital_call", strike), 1), 1e-3)
+
+
+@sides
+@pytest.mark.parametrize("name", ["put", "straddle", "bull_spread"])
+def test_bermudans(name, side):
+    got = ftm.price(ftm.Bermudan(LEGS[name].payoff, QUARTERS), two_rates(0.2, 0.02), side=side)
+    expected = reference(LEGS[name], 1, dividend=0.02, side=side, exercise_dates=QUARTERS)
+    assert_close(got, expected, 5e-4)
+
+
+@sides
+@pytest.mark.parametrize("name", ["put", "straddle"])
+def test_americans(name, side):
+    got = ftm.price(ftm.American(LEGS[name].payoff, 1), two_rates(0.2, 0.02), side=side)
+    assert_close(got, reference(LEGS[name], 1, dividend=0.02, side=side, american=True), 5e-4)
+
+
+def test_the_buyer_of_an_american_put_borrows_and_keeps_the_right_to_exercise():
+    got = ftm.price(ftm.American(ftm.Put(100), 1), two_rates(), side="buyer")
+    assert_close(got, reference(LEGS["put"], 1, side="buyer", american=True), 5e-4)
+
+
+@sides
+@pytest.mark.parametrize(("lower", "upper"), [(90, 1000), (1, 130), (85, 125)])
+def test_knock_outs(lower, upper, side):
+    contract = ftm.KnockOut(ftm.Call(100), QUARTERS, lower=lower, upper=upper)
+    expected = reference(
+        LEGS["call"], 1, side=side, knock_out_dates=QUARTERS, lower=lower, upper=upper
+    )
+    assert_close(ftm.price(contract, two_rates(), side=side), expected, 1e-3)
+
+
+@pytest.mark.parametrize(("side", "rate"), [("seller", 0.06), ("buyer", 0.01)])
+def test_an_asian_call_is_worth_at_least_what_either_rate_gives_its_hedger(side, rate):
+    """Past fixings are held in cash, so the hedge uses both rates and only a bound is known."""
+    contract = ftm.Asian(ftm.Call(100), QUARTERS, average="geometric")
+    bound = geometric_asian("call", 100, 100, 0.2, rate, QUARTERS)
+    excess = ftm.price(contract, two_rates(), side=side) / bound - 1
+    assert -5e-4 < (excess if side == "seller" else -excess) < 0.03
+    equal = market(100, 0.2, rate, 0, borrow_rate=rate)
+    assert_close(ftm.price(contract, equal, side=side), bound, 5e-4)
+
+
+def test_an_asian_with_one_fixing_is_a_european():
+    got = ftm.price(ftm.Asian(ftm.Straddle(100), [2]), two_rates())
+    assert_close(got, TWO_RATE["straddle"].greeks["price"], 5e-4)
+
+
+LOW = {
+    "call": LEGS["call"],
+    "straddle": LEGS["straddle"],
+    "straddle_between_the_forwards": Legs((1, 107), put=(1, 107)),
+    "short_straddle": Legs((-1, 107), put=(-1, 107)),
+    "call_spread": LEGS["call_spread"],
+    "bull_spread": LEGS["bull_spread"],
+}
+
+
+@pytest.mark.parametrize("vol", [0.05, 0.02, 0.01, 0.005, 0.001])
+@pytest.mark.parametrize("name", LOW)
+def test_low_volatility_is_right_or_refused(name, vol):
+    contract = ftm.European(LOW[name].payoff, 2)
+    try:
+        got = ftm.price(contract, two_rates(vol))
+    except ValueError as refusal:
+        print("refused")
+        assert "vol is too low" in str(refusal)
+        assert vol < 0.02 and name != "call"
+        return
+    expected = reference(LOW[name], 2, vol, **({"steps": 300} if vol < 0.005 else {}))
+    # A known limit: a tiny price may be off by 3e-5 of the spot.
+    assert_close(got, expected, 1e-3, floor=3e-5 * 100 / 1e-3)
+
+
+def test_what_is_refused_is_nan_under_jit():
+    contract, calm = ftm.KnockOut(ftm.Call(100), QUARTERS, lower=1, upper=104), two_rates(0.002)
+    with pytest.raises(ValueError, match="vol is too low"):
+        ftm.price(contract, calm)
+    with pytest.raises(ValueError, match="vol is too low"):
+        ftm.hedging_bsde(contract, calm)
+    assert np.isnan(jax.jit(ftm.price)(contract, calm))
