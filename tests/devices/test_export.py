@@ -1,0 +1,69 @@
+"""What can be shown about accelerators without one: the program that they would be given."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ftm_jax as ftm
+from tests.devices.problems import two_rates
+from tests.devices.processes import outputs, start
+
+pytestmark = pytest.mark.usefixtures("single")
+
+LARGEST_CONSTANT = 4096  # numbers
+METHODS = {
+    "path": lambda: ftm.Method(ftm.PathChaos(3), 4, ftm.Sobol(10**6), ftm.ImplicitEuler()),
+    "state": lambda: None,
+}
+FUNCTIONS = {
+    "solve": lambda c, m, method: ftm.solve(ftm.hedging_bsde(c, m), method).coefficients,
+    "price": ftm.price,
+    "greeks": lambda c, m, method: jax.tree.leaves(ftm.greeks(c, m, method)),
+}
+
+
+def exported(fn, method, platforms):
+    def of_numbers(spot, vol):
+        return fn(ftm.European(ftm.Straddle(100), 2), two_rates(spot, vol), method)
+
+    number = jax.ShapeDtypeStruct((), "float32")
+    return jax.export.export(jax.jit(of_numbers), platforms=platforms)(number, number)
+
+
+@pytest.mark.parametrize("space", METHODS)
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_the_program_suits_an_accelerator(function, space):
+    program = exported(FUNCTIONS[function], METHODS[space](), ("cuda", "tpu")).mlir_module()
+    lines = [line for line in program.splitlines() if not line.startswith("#loc")]
+
+    def having(pattern):
+        return [line for line in lines if re.search(pattern, line)]
+
+    assert not having(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)")
+    assert not having(r"[<x]f64>")
+    products = having(r"stablehlo\.(dot|convolution)")
+    assert products
+    assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+    for line in having(r'stablehlo\.constant dense<["\[]'):
+        shape = re.findall(r"(\d+)x", line.rpartition(": tensor<")[2].partition(">")[0])
+        assert np.prod([int(n) for n in shape]) <= LARGEST_CONSTANT, line[-200:]
+
+
+LOADER = """
+import pathlib, sys
+import jax, numpy
+pricer = jax.export.deserialize(bytearray(pathlib.Path(sys.argv[1]).read_bytes()))
+print(float(pricer.call(numpy.float32(105), numpy.float32(0.25))))
+assert "ftm_jax" not in sys.modules
+"""
+
+
+def test_a_serialised_pricer_runs_in_a_fresh_process(tmp_path, unoptimised):
+    file = tmp_path / "pricer"
+    file.write_bytes(exported(ftm.price, None, ("cpu", "cuda", "tpu")).serialize())
+    (printed,) = outputs(start("-c", LOADER, file, x64=False))
+    expected = ftm.price(ftm.European(ftm.Straddle(100), 2), two_rates(105, 0.25))
+    assert_allclose(float(printed), expected, rtol=1e-6)
