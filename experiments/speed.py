@@ -88,7 +88,7 @@ def scaling() -> Iterator[str]:
         method = ftm.Method(ftm.StateChaos(2), steps, ftm.Sobol(points, driver_points=points))
         cold, warm = timed(ftm.solve, bsde, method)
         base = base or warm
-        yield f"{steps} steps, {points:,} points: {warm / base:.1f} times the first; {cold:.1f} s cold"
+        yield f"{steps} steps, {points:,} points: {warm / base:.1f} times; {cold:.1f} s cold"
 
 
 def greeks() -> Iterator[str]:

@@ -17,15 +17,13 @@ from .pricing.contracts import American, Asian, Bermudan, European, KnockOut
 from .pricing.equation import hedging_bsde
 from .pricing.greeks import Greeks, greeks
 from .pricing.market import BlackScholes
+from .pricing.multi_asset import Basket, BestOf, WorstOf
 from .pricing.payoffs import (
-    Basket,
-    BestOf,
     Call,
     DigitalCall,
     DigitalPut,
     Put,
     Straddle,
-    WorstOf,
 )
 from .pricing.price import price
 from .sampling.cells import positive_part

@@ -59,9 +59,11 @@ SIGNATURES = [
     "solve(bsde, method=None, *, key=None, mesh=None)",
 ]
 RESULTS = {
-    "Calibration": "market parameters stderr residuals converged stationary at_limit iterations loss_history",
-    "ChainFit": "maturity expiry forward discount rate rate_stderr dividend borrow_rate vol vol_stderr "
-    "atm_vol price_error vol_error inside_spread count used overall by_quote american notes",
+    "Calibration": "market parameters stderr residuals converged stationary at_limit iterations "
+    "loss_history",
+    "ChainFit": "maturity expiry forward discount rate rate_stderr dividend borrow_rate vol "
+    "vol_stderr atm_vol price_error vol_error inside_spread count used overall by_quote american "
+    "notes",
     "ErrorEstimate": "sampling time truncation rounding total",
     "Greeks": "price delta vega theta rho borrow_rho dividend_rho correlation gamma vanna volga",
     "Solution": "y0 z0 status times coefficients z_coefficients iterates",

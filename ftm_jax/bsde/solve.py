@@ -7,6 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._functions import compiled
 from .._inputs import nan_unless
+from ..sampling.points import on_every_device
 from . import defaults, grid, limits
 from .equation import BSDE
 from .forward import SDE
@@ -55,6 +56,12 @@ def run(
     bsde: BSDE, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, *, y0_only: bool
 ) -> Solution:
     """Solves by a complete method. With `y0_only`, nothing else in the result may be used."""
+    return on_every_device(_run, mesh, bsde, plan, key, y0_only)
+
+
+def _run(
+    mesh: Mesh | None, bsde: BSDE, plan: Plan, key: PRNGKeyArray | None, y0_only: bool
+) -> Solution:
     problem, space = Problem(bsde), plan.space
     key = jax.random.key(0) if key is None else key
     coarse = grid.build(bsde, plan.steps, plan.spacing)

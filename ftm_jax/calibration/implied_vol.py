@@ -18,7 +18,8 @@ from ..pricing import books
 from ..pricing.contracts import Contract, European, KnockOut, book_shape
 from ..pricing.equation import check
 from ..pricing.market import BlackScholes
-from ..pricing.payoffs import Basket, Call, Cash, Payoff, Put, Scaled, Straddle, Sum
+from ..pricing.multi_asset import Basket
+from ..pricing.payoffs import Call, Cash, Payoff, Put, Scaled, Straddle, Sum
 from ..pricing.price import price_one
 from .smile import MOST_DEVIATION
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._numerics import ratio, variation
 from ..bsde.equation import Event, PathDependent
 from ..bsde.kinks import Rough, locate
 from ..sampling.cells import indicator, positive_part
@@ -77,18 +78,33 @@ class Exercise(eqx.Module):
     paid: Paid
     maturity: Array
     never_negative: Bool[Array, ""]
+    breaks: Array | None  # the spots at which a payoff that may not be convex kinks or jumps
     carry: tuple[Array, Array] | None  # the rate and the dividend, for a convex payoff
 
     def __call__(self, t: Array, spot: Array, y: Array) -> Array:
+        if self.breaks is not None:
+            return y + jnp.where(t < self.maturity, self._gain_by_piece(self.breaks, spot, y), 0)
         now = self.paid(spot)
         if self.carry is None:
-            may_pay = (now > 0) | ~self.never_negative
+            may_pay = now > 0
         else:  # by Jensen's inequality, holding is worth at least the payoff of the forward
             (rate, dividend), left = self.carry, self.maturity - t
             forward = spot * jnp.exp((rate - dividend) * left)
             may_pay = now > jnp.exp(-rate * left) * self.paid(forward)
             may_pay &= now > 0
         return y + jnp.where(may_pay & (t < self.maturity), positive_part(now - y), 0)
+
+    def _gain_by_piece(self, breaks: Array, spot: Array, y: Array) -> Array:
+        """Exercise can pay right up to a break, so each smooth piece is continued past its ends."""
+        x, inside = spot.reshape(()), jnp.finfo(y.dtype).eps ** 0.55 * breaks
+        beyond = jnp.concatenate([jnp.ones_like(y)[None], indicator(x - breaks), 0 * y[None]])
+        lows = jnp.pad(breaks + inside, (1, 0))
+        highs = jnp.pad(breaks - inside, (0, 1), constant_values=jnp.inf)
+        nearest = jnp.where(x < lows, lows, jnp.where(x > highs, highs, x))
+        paid = jax.vmap(lambda x: self.paid(x.reshape(spot.shape)))
+        value, rise = jax.jvp(paid, (nearest,), (x - nearest,))
+        gains = jnp.where((value > 0) | ~self.never_negative, positive_part(value + rise - y), 0)
+        return -jnp.diff(beyond) @ gains
 
 
 def _spots(contract: Contract, market: BlackScholes) -> Callable[[Array], Array]:
@@ -106,15 +122,28 @@ def never_negative(contract: Contract, market: BlackScholes) -> Bool[Array, ""]:
     return jnp.all(jax.vmap(lambda s: paid(spots(s)))(deviations) >= 0)
 
 
+def _breaks(contract: Contract, market: BlackScholes) -> Array:
+    """The spots at which one asset's payoff is roughest, in rising order."""
+    spots, paid = _spots(contract, market), Paid(contract.payoff)
+    found = locate(lambda s: paid(spots(s)), jnp.asarray(_REACH, market.spot.dtype))
+
+    def following(place: Array) -> Array:
+        """A place that is a declared kink moves with the strike."""
+        levels, slopes = jax.jvp(paid.kinks, (place,), (place,))
+        if levels.size == 0:
+            return place
+        offsets = ratio(levels, jax.lax.stop_gradient(slopes), otherwise=1)
+        offset = offsets[jnp.argmin(jnp.abs(offsets))]
+        return place * (1 - jnp.where(jnp.abs(offset) < 1e-4, variation(offset), 0))
+
+    return jax.vmap(following)(jax.vmap(spots)(jnp.sort(found))).ravel()
+
+
 def terminal(contract: Contract, market: BlackScholes) -> Callable | PathDependent:
     paid, declares = Paid(contract.payoff), contract.payoff._declares_all(market.spot.size)
     if not isinstance(contract, Asian):
         return paid if declares else Rough(paid)
-    located = None
-    if not declares and market.spot.size == 1:
-        spots = _spots(contract, market)
-        found = locate(lambda s: paid(spots(s)), jnp.asarray(_REACH, market.spot.dtype))
-        located = jax.vmap(spots)(found).ravel()
+    located = _breaks(contract, market) if not declares and market.spot.size == 1 else None
     return PathDependent(Averaged(paid, located, contract.average == "geometric"), contract.dates)
 
 
@@ -124,10 +153,12 @@ def events(contract: Contract, market: BlackScholes, rate: Array | None) -> tupl
         return (Event(Barriers(contract.lower, contract.upper), contract.dates),)
     if not isinstance(contract, American | Bermudan):
         return ()
-    carry = None
-    if rate is not None and isinstance(contract.payoff, Call | Put | Straddle):
-        carry = (rate, market.dividend)
+    convex = isinstance(contract.payoff, Call | Put | Straddle)
     exercise = Exercise(
-        Paid(contract.payoff), contract.maturity, never_negative(contract, market), carry
+        Paid(contract.payoff),
+        contract.maturity,
+        never_negative(contract, market),
+        None if convex else _breaks(contract, market),
+        (rate, market.dividend) if convex and rate is not None else None,
     )
     return (Event(exercise, contract.dates if isinstance(contract, Bermudan) else None),)

@@ -42,6 +42,7 @@ def _error_of_one(
     if isinstance(spread := remainder(bsde), Spread) and market.borrow_rate is not None:
         # At very low volatility one constant rate stands in for the two, which no solve can see.
         at_one_rate = (spread.gap == 0) & (market.borrow_rate > market.rate)
+        at_one_rate &= jnp.all(jnp.array(contract.payoff._cash()))
         slack = jnp.where(at_one_rate, _TOLERANCE * jnp.abs(price), 0)
         error = eqx.tree_at(
             lambda e: (e.truncation, e.total),

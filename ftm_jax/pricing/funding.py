@@ -76,9 +76,11 @@ def funding(contract: Contract, market: BlackScholes, process: Gaussian, sign: f
         return Funding(lend, None, jnp.array(True))
     # A price scales with spot and strike together, so the cash held is strike · ∂price/∂strike.
     # For a call or a put that keeps its sign. Barriers and past fixings break the scaling.
-    cash_sign = None if isinstance(contract, Asian | KnockOut) else contract.payoff._cash_sign()
-    if cash_sign is not None:
-        return Funding(jnp.where(sign * cash_sign < 0, borrow, lend), None, jnp.array(True))
+    scales = not isinstance(contract, Asian | KnockOut)
+    lends, borrows = contract.payoff._cash()[:: int(sign)]
+    only_rate = jnp.where(borrows, borrow, lend)
+    if scales and contract.payoff._keeps_cash_sign():
+        return Funding(only_rate, None, jnp.array(True))
 
     gap, middle, maturity = borrow - lend, (borrow + lend) / 2, contract.maturity
     leverage = process.unload(jnp.ones_like(process.scale))
@@ -102,6 +104,12 @@ def funding(contract: Contract, market: BlackScholes, process: Gaussian, sign: f
         if market.spot.size == 1:
             velocity = centre - market.dividend - market.vol**2 / 2
             window = Window(market.spot, velocity, jnp.where(shift > limit, market.vol, 0))
+    one_sided = scales & ~(lends & borrows)
+    centre, swept, resolved = (
+        jnp.where(one_sided, only_rate, centre),
+        swept & ~one_sided,
+        resolved | one_sided,
+    )
     below, gap = jnp.where(swept, lend - centre, 0), jnp.where(swept, gap, 0)
     return Funding(
         centre, Spread(below, gap, leverage.reshape(market.spot.shape), window, sign), resolved

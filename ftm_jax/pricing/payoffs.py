@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,9 +12,6 @@ from jaxtyping import Array, Float
 from .._functions import as_pytree
 from .._inputs import real
 from ..bsde.kinks import declared
-from ..sampling.cells import indicator, positive_part
-
-_MOST_PAIRED_ASSETS = 3
 
 
 class Payoff(eqx.Module):
@@ -35,9 +31,13 @@ class Payoff(eqx.Module):
     def _declares_all(self, assets: int) -> bool:
         return True
 
-    def _cash_sign(self) -> Array | None:
-        """The sign of payoff − spot · slope, if it is the same at every spot."""
-        return None
+    def _cash(self) -> tuple[Array, Array]:
+        """Whether payoff − spot · slope can be positive, and whether it can be negative."""
+        return jnp.array(True), jnp.array(True)
+
+    def _keeps_cash_sign(self) -> bool:
+        """Whether `_cash` allows only one sign, whatever the numbers."""
+        return False
 
     def __add__(self, other: Any) -> "Payoff":
         return Sum(self, as_payoff(other) if callable(other) else Cash(real("cash", other)))
@@ -68,12 +68,20 @@ def as_payoff(payoff: Any) -> Payoff:
     return payoff if isinstance(payoff, Payoff) else Custom(as_pytree("payoff", payoff))
 
 
-def _alike(*arrays: Any) -> list[Array]:
+def alike(*arrays: Any) -> list[Array]:
     """In one shape and the precision of the first, so that a payoff can be called on anything."""
     first = jnp.asarray(arrays[0])
     dtype = first.dtype if jnp.issubdtype(first.dtype, jnp.floating) else jnp.result_type(float)
     shape = np.broadcast_shapes(*map(jnp.shape, arrays))
     return [jnp.broadcast_to(jnp.asarray(array, dtype), shape) for array in arrays]
+
+
+def _ramp(u: Array) -> Array:
+    return jnp.where(u <= 0, 0, u)
+
+
+def _step(u: Array) -> Array:
+    return (u > 0).astype(u.dtype)
 
 
 class Struck(Payoff):
@@ -83,7 +91,7 @@ class Struck(Payoff):
         self.strike = real("strike", strike)
 
     def _excess(self, spot: Array) -> Array:
-        return jnp.subtract(*_alike(spot, self.strike))
+        return jnp.subtract(*alike(spot, self.strike))
 
     def kinks(self, spot: Array) -> Array:
         return self._excess(spot).ravel()
@@ -96,20 +104,26 @@ class Call(Struck):
     """max(spot − strike, 0)."""
 
     def __call__(self, spot: Array) -> Array:
-        return positive_part(self._excess(spot))
+        return _ramp(self._excess(spot))
 
-    def _cash_sign(self) -> Array:
-        return jnp.where(self.strike < 0, 1, -1).astype(self.strike.dtype)
+    def _cash(self) -> tuple[Array, Array]:
+        return self.strike < 0, self.strike > 0
+
+    def _keeps_cash_sign(self) -> bool:
+        return True
 
 
 class Put(Struck):
     """max(strike − spot, 0)."""
 
     def __call__(self, spot: Array) -> Array:
-        return positive_part(-self._excess(spot))
+        return _ramp(-self._excess(spot))
 
-    def _cash_sign(self) -> Array:
-        return jnp.where(self.strike < 0, -1, 1).astype(self.strike.dtype)
+    def _cash(self) -> tuple[Array, Array]:
+        return self.strike > 0, self.strike < 0
+
+    def _keeps_cash_sign(self) -> bool:
+        return True
 
 
 class Straddle(Struck):
@@ -117,21 +131,21 @@ class Straddle(Struck):
 
     def __call__(self, spot: Array) -> Array:
         excess = self._excess(spot)
-        return 2 * positive_part(excess) - excess
+        return 2 * _ramp(excess) - excess
 
 
 class DigitalCall(Struck):
     """1 if spot > strike."""
 
     def __call__(self, spot: Array) -> Array:
-        return indicator(self._excess(spot))
+        return _step(self._excess(spot))
 
 
 class DigitalPut(Struck):
     """1 if spot < strike."""
 
     def __call__(self, spot: Array) -> Array:
-        return indicator(-self._excess(spot))
+        return _step(-self._excess(spot))
 
 
 class Cash(Payoff):
@@ -153,7 +167,7 @@ class Custom(Payoff):
     fn: Callable
 
     def __call__(self, spot: Array) -> Array:
-        return _alike(jnp.zeros((), jnp.result_type(spot, 1.0)), self.fn(spot))[1]
+        return alike(jnp.zeros((), jnp.result_type(spot, 1.0)), self.fn(spot))[1]
 
     def kinks(self, spot: Array) -> Array:
         own = declared(self.fn)
@@ -171,7 +185,7 @@ class Sum(Payoff):
     second: Payoff
 
     def __call__(self, spot: Array) -> Array:
-        return jnp.add(*_alike(self.first(spot), self.second(spot)))
+        return jnp.add(*alike(self.first(spot), self.second(spot)))
 
     def kinks(self, spot: Array) -> Array:
         return jnp.concatenate([self.first.kinks(spot), self.second.kinks(spot)])
@@ -182,13 +196,17 @@ class Sum(Payoff):
     def _declares_all(self, assets: int) -> bool:
         return self.first._declares_all(assets) and self.second._declares_all(assets)
 
+    def _cash(self) -> tuple[Array, Array]:
+        first, second = self.first._cash(), self.second._cash()
+        return first[0] | second[0], first[1] | second[1]
+
 
 class Scaled(Payoff):
     factor: Array
     payoff: Payoff
 
     def __call__(self, spot: Array) -> Array:
-        return jnp.multiply(*_alike(self.payoff(spot), self.factor))
+        return jnp.multiply(*alike(self.payoff(spot), self.factor))
 
     def kinks(self, spot: Array) -> Array:
         return self.payoff.kinks(spot)
@@ -199,84 +217,9 @@ class Scaled(Payoff):
     def _declares_all(self, assets: int) -> bool:
         return self.payoff._declares_all(assets)
 
-    def _cash_sign(self) -> Array | None:
-        sign = self.payoff._cash_sign()
-        return None if sign is None else jnp.where(self.factor < 0, -sign, sign)
+    def _cash(self) -> tuple[Array, Array]:
+        (lends, borrows), long, short = self.payoff._cash(), self.factor > 0, self.factor < 0
+        return (long & lends) | (short & borrows), (long & borrows) | (short & lends)
 
-
-class OfIndex(Payoff):
-    """A payoff of one number that is made from all the spots, and that scales with them."""
-
-    payoff: Payoff
-
-    def __init__(self, payoff: Any):
-        self.payoff = as_payoff(payoff)
-
-    @abc.abstractmethod
-    def _index(self, spot: Float[Array, "*batch assets"]) -> Float[Array, "*batch"]: ...
-
-    def __call__(self, spot: Array) -> Array:
-        return self.payoff(self._index(jnp.atleast_1d(_alike(spot)[0])))
-
-    def kinks(self, spot: Array) -> Array:
-        return self.payoff.kinks(self._index(jnp.atleast_1d(spot)))
-
-    def _terms(self) -> list[tuple[Array, int]]:
-        return self.payoff._terms()
-
-    def _declares_all(self, assets: int) -> bool:
-        return self.payoff._declares_all(1)
-
-    def _cash_sign(self) -> Array | None:
-        return self.payoff._cash_sign()
-
-
-class Basket(OfIndex):
-    """payoff(Σ weights · spots). Weights may be negative, as in a spread."""
-
-    weights: Array
-
-    def __init__(self, payoff: Any, weights: Any):
-        self.payoff, self.weights = as_payoff(payoff), real("weights", weights)
-        if self.weights.ndim == 0:
-            raise ValueError(f"weights must have one entry for each asset, got {weights!r}")
-
-    def _index(self, spot: Array) -> Array:
-        if self.weights.shape[-1] != spot.shape[-1]:
-            raise ValueError(
-                f"weights has {self.weights.shape[-1]} entries and the market has "
-                f"{spot.shape[-1]} assets; give one weight for each"
-            )
-        return jnp.multiply(*_alike(spot, self.weights)).sum(axis=-1)
-
-    def _terms(self) -> list[tuple[Array, int]]:
-        return [(self.weights, 1), *self.payoff._terms()]
-
-
-class Extreme(OfIndex):
-    """Also kinks where two assets are level. Those kinks are declared for a few assets only."""
-
-    def kinks(self, spot: Array) -> Array:
-        spot = jnp.atleast_1d(spot)
-        if len(spot) > _MOST_PAIRED_ASSETS:
-            return super().kinks(spot)
-        first, second = np.triu_indices(len(spot), 1)
-        each = jax.vmap(self.payoff.kinks)(spot).ravel()
-        return jnp.concatenate([each, spot[first] - spot[second]])
-
-    def _declares_all(self, assets: int) -> bool:
-        return assets <= _MOST_PAIRED_ASSETS and super()._declares_all(assets)
-
-
-class BestOf(Extreme):
-    """payoff(the highest spot)."""
-
-    def _index(self, spot: Array) -> Array:
-        return spot.max(axis=-1)
-
-
-class WorstOf(Extreme):
-    """payoff(the lowest spot)."""
-
-    def _index(self, spot: Array) -> Array:
-        return spot.min(axis=-1)
+    def _keeps_cash_sign(self) -> bool:
+        return self.payoff._keeps_cash_sign()

@@ -121,6 +121,7 @@ def _over_book(
             return chunk_size(2**19) // 8
         return chunk_size(plan.sampler.points * (plan.space.order + 8) // 8) * 4
 
-    return books.over_book(
-        lambda contract, mesh: fn(contract, market, method, side, key, mesh), book, batch_size, mesh
-    )
+    def one(contract: Contract, mesh: Mesh | None, *shared: Any) -> tuple[Any, Array]:
+        return fn(contract, *shared, mesh)
+
+    return books.over_book(one, book, batch_size, mesh, market, method, side, key)

@@ -1,0 +1,95 @@
+"""Payoffs on several assets."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import real
+from .payoffs import Payoff, alike, as_payoff
+
+_MOST_PAIRED_ASSETS = 3
+
+
+class OfIndex(Payoff):
+    """A payoff of one number that is made from all the spots, and that scales with them."""
+
+    payoff: Payoff
+
+    def __init__(self, payoff: Any):
+        self.payoff = as_payoff(payoff)
+
+    @abc.abstractmethod
+    def _index(self, spot: Float[Array, "*batch assets"]) -> Float[Array, "*batch"]: ...
+
+    def __call__(self, spot: Array) -> Array:
+        return self.payoff(self._index(jnp.atleast_1d(alike(spot)[0])))
+
+    def kinks(self, spot: Array) -> Array:
+        return self.payoff.kinks(self._index(jnp.atleast_1d(spot)))
+
+    def _terms(self) -> list[tuple[Array, int]]:
+        return self.payoff._terms()
+
+    def _declares_all(self, assets: int) -> bool:
+        return self.payoff._declares_all(1)
+
+    def _cash(self) -> tuple[Array, Array]:
+        return self.payoff._cash()
+
+    def _keeps_cash_sign(self) -> bool:
+        return self.payoff._keeps_cash_sign()
+
+
+class Basket(OfIndex):
+    """payoff(Σ weights · spots). Weights may be negative, as in a spread."""
+
+    weights: Array
+
+    def __init__(self, payoff: Any, weights: Any):
+        self.payoff, self.weights = as_payoff(payoff), real("weights", weights)
+        if self.weights.ndim == 0:
+            raise ValueError(f"weights must have one entry for each asset, got {weights!r}")
+
+    def _index(self, spot: Array) -> Array:
+        if self.weights.shape[-1] != spot.shape[-1]:
+            raise ValueError(
+                f"weights has {self.weights.shape[-1]} entries and the market has "
+                f"{spot.shape[-1]} assets; give one weight for each"
+            )
+        return jnp.multiply(*alike(spot, self.weights)).sum(axis=-1)
+
+    def _terms(self) -> list[tuple[Array, int]]:
+        return [(self.weights, 1), *self.payoff._terms()]
+
+
+class Extreme(OfIndex):
+    """Also kinks where two assets are level. Those kinks are declared for a few assets only."""
+
+    def kinks(self, spot: Array) -> Array:
+        spot = jnp.atleast_1d(spot)
+        if len(spot) > _MOST_PAIRED_ASSETS:
+            return super().kinks(spot)
+        first, second = np.triu_indices(len(spot), 1)
+        each = jax.vmap(self.payoff.kinks)(spot).ravel()
+        return jnp.concatenate([each, spot[first] - spot[second]])
+
+    def _declares_all(self, assets: int) -> bool:
+        return assets <= _MOST_PAIRED_ASSETS and super()._declares_all(assets)
+
+
+class BestOf(Extreme):
+    """payoff(the highest spot)."""
+
+    def _index(self, spot: Array) -> Array:
+        return spot.max(axis=-1)
+
+
+class WorstOf(Extreme):
+    """payoff(the lowest spot)."""
+
+    def _index(self, spot: Array) -> Array:
+        return spot.min(axis=-1)
