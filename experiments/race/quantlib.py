@@ -60,14 +60,13 @@ def _option(engine: Engine, terms: Terms, elapsed: float = 0.0) -> Any:
 
 
 def _sobol(kind: str, paths: int, processes: list[Any], correlation: Any) -> Any:
+    """Antithetic paths double the time and leave the error as it is."""
     if kind == "asian":
         return ql.MCLDDiscreteArithmeticAPEngine(
             processes[0], brownianBridge=True, controlVariate=True, requiredSamples=paths
         )
     together = ql.StochasticProcessArray(processes, correlation)
-    return ql.MCLDEuropeanBasketEngine(
-        together, timeSteps=1, antitheticVariate=True, requiredSamples=paths
-    )
+    return ql.MCLDEuropeanBasketEngine(together, timeSteps=1, requiredSamples=paths)
 
 
 def _choi(kind: str, fineness: float, processes: list[Any], correlation: Any) -> Any:
@@ -90,9 +89,9 @@ def _engines(kind: str, contestant: str) -> dict[str, Engine]:
             counts = [2**n - 1 for n in range(9, 22)]
             return {f"{paths:,} points": partial(_sobol, kind, paths) for paths in counts}
         case "choi":
-            return {f"λ = {x}": partial(_choi, kind, x) for x in (1, 2, 3, 4, 6, 8, 12, 16, 24)}
+            return {f"λ = {x}": partial(_choi, kind, x) for x in (2, 3, 4, 5, 6, 7, 8, 10, 12, 16)}
         case "differences":
-            grids = [(n, max(50, n // 2)) for n in (50, 100, 140, 200, 280, 400, 560, 800, 1600)]
+            grids = [(n, 2 * n // 3) for n in (60, 120, 180, 240, 270, 330, 420, 540, 750, 1200)]
             return {f"{n} steps, {m} nodes": partial(_differences, n, m) for n, m in grids}
     schemes = ("fast", "accurate", "highPrecision")
     return {f"{scheme}Scheme": partial(_fixed_point, scheme) for scheme in schemes}

@@ -2,8 +2,8 @@
 
 Each step fits the value and the hedge together, on functions that are linear within cells of the
 basket's level. To be fair to the method, the forward steps and the discounting at the middle rate
-are exact, the fitted hedge serves as a control variate, and the paths are drawn backwards by a
-Brownian bridge, so that none is stored.
+are exact, the driver is summed by the trapezoid rule, the fitted hedge serves as a control variate,
+and the paths are drawn backwards by a Brownian bridge, so that none is stored.
 """
 
 from collections.abc import Iterator
@@ -21,14 +21,12 @@ jax.config.update("jax_enable_x64", True)
 
 # Paths, steps and cells.
 LADDER = [
-    (2**11, 8, 6),
-    (2**12, 12, 8),
-    (2**13, 16, 8),
-    (2**14, 24, 12),
-    (2**15, 32, 12),
-    (2**16, 48, 16),
-    (2**17, 64, 20),
-    (2**18, 96, 24),
+    (2**14, 10, 8),
+    (2**15, 12, 10),
+    (2**16, 20, 12),
+    (2**17, 32, 16),
+    (2**18, 48, 20),
+    (2**19, 64, 24),
 ]
 
 
@@ -73,11 +71,13 @@ def _price(
         gain = (next_basket - basket) / (amounts.sum() * deviation)
         mean, slope = _fit(level, gain, value, cells)
         cash = mean - slope * basket / (amounts.sum() * deviation)
-        return (motion, basket, value - slope * gain + dt * half_gap * jnp.abs(cash)), None
+        funding = jnp.where(k > 0, dt, dt / 2) * half_gap * jnp.abs(cash)
+        return (motion, basket, value - slope * gain + funding), None
 
     motion, growth = jnp.sqrt(terms.maturity) * noise(steps), jnp.exp(middle * terms.maturity)
     basket = discounted(steps, motion)
-    last = (motion, basket, terms.payoff(basket * growth) / growth)
+    paid, held = jax.jvp(lambda b: terms.payoff(b * growth) / growth, (basket,), (basket,))
+    last = (motion, basket, paid + dt / 2 * half_gap * jnp.abs(paid - held))
     return jax.lax.scan(step, last, jnp.arange(steps), reverse=True)[0][2].mean()
 
 
