@@ -141,7 +141,7 @@ def _breaks(contract: Contract, market: BlackScholes) -> Array:
 
 def terminal(contract: Contract, market: BlackScholes) -> Callable | PathDependent:
     paid, declares = Paid(contract.payoff), contract.payoff._declares_all(market.spot.size)
-    if not isinstance(contract, Asian):
+    if not isinstance(contract, Asian) or len(contract.dates) == 1:
         return paid if declares else Rough(paid)
     located = _breaks(contract, market) if not declares and market.spot.size == 1 else None
     return PathDependent(Averaged(paid, located, contract.average == "geometric"), contract.dates)

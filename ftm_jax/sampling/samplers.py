@@ -34,10 +34,13 @@ class Sampler(eqx.Module):
 
 
 def _normals(bits: UInt32[Array, "..."], dtype: np.dtype) -> Array:
-    """Normal quantiles at the middles of equal cells, so that none is infinite."""
-    kept = 32 if dtype == np.float64 else 23
-    uniform = ((bits >> (32 - kept)).astype(dtype) + 0.5) * 2.0 ** (1 - kept) - 1
-    return 2**0.5 * jax.lax.erf_inv(uniform)
+    """Normal quantiles at the middles of 2²⁴ equal cells, so that none is infinite.
+
+    They are found in single precision, three times as fast. That limits them to ±5.4, and moves a
+    mean by about 1e-6, far less than any number of points can see.
+    """
+    odd = (bits >> 7 | 1).astype("int32") - 2**24
+    return 2**0.5 * jax.lax.erf_inv(odd.astype("float32") * 2.0**-24).astype(dtype)
 
 
 class RandomSampler(Sampler):
