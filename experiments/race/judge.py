@@ -99,9 +99,10 @@ def race(name: str, options: Options) -> Result:
     entries, verdicts = {OURS: _enter(job, options)}, []
     for match in row.matches:
         cap = options.deep_cap if match.peer == "deep" else options.cap
-        entry = _enter(job._replace(contestant=match.peer, error=match.error, cap=cap), options)
-        entries[match.peer] = entry
-        verdict = _decide(match, entries[OURS].points, entry.points)
+        if match.peer not in entries:
+            theirs = job._replace(contestant=match.peer, error=match.error, cap=cap)
+            entries[match.peer] = _enter(theirs, options)
+        verdict = _decide(match, entries[OURS].points, entries[match.peer].points)
         if match.cold_target and verdict.ours and verdict.peer:
             ours = verdict.ours
             # A later rung finds some of its work done, so it starts again in a new process.

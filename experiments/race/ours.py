@@ -37,19 +37,19 @@ def _smooth(points: int) -> Setting:
 
 # From coarse to fine, by the name of the row.
 LADDERS: dict[str, list[Setting]] = {
-    "allen-cahn": [_sampled(1, 4, 2**12, 2**9), _sampled(1, 8, 2**14, 2**10), DEFAULT],
-    "hjb": [_sampled(1, 4, 2**14, 2**10), _sampled(2, 4, 2**15, 2**12), DEFAULT],
-    "straddle": [_grid(16, 6, 48, _EUROPEAN), _grid(48, 16, 96, _EUROPEAN), DEFAULT],
-    "spread": [_grid(32, 8, 64, _EUROPEAN), _grid(96, 24, 128, _EUROPEAN), DEFAULT],
-    "two-rate-basket": [_sampled(4, 6, 2**14, 2**11), _sampled(4, 8, 2**16, 2**12), DEFAULT],
-    "straddle-book": [_grid(48, 16, 96, _EUROPEAN), _grid(96, 32, 160, _EUROPEAN)],
-    "spread-book": [_grid(96, 24, 128, _EUROPEAN), _grid(128, 40, 192, _EUROPEAN)],
-    "basket": [_smooth(2**9), _smooth(2**11), DEFAULT],
-    "asian": [_smooth(2**8), _smooth(2**10), DEFAULT],
-    "basket-greeks": [_smooth(2**10), _smooth(2**12)],
-    "asian-greeks": [_smooth(2**9), _smooth(2**11)],
-    "american": [_grid(64, 16, 192, _AMERICAN), _grid(128, 32, 384, _AMERICAN), DEFAULT],
-    "american-book": [_grid(96, 24, 256, _AMERICAN), _grid(128, 32, 384, _AMERICAN)],
+    "allen-cahn": [_sampled(1, 4, 2**10, 2**8), _sampled(1, 4, 2**13, 2**9), DEFAULT],
+    "hjb": [_sampled(2, 4, 2**15, 2**11), _sampled(2, 4, 2**16, 2**13), DEFAULT],
+    "straddle": [_grid(32, 8, 64, _EUROPEAN), _grid(128, 32, 160, _EUROPEAN), DEFAULT],
+    "spread": [_grid(32, 8, 64, _EUROPEAN), _grid(64, 16, 96, _EUROPEAN), DEFAULT],
+    "two-rate-basket": [_sampled(6, 6, 2**15, 2**12), DEFAULT],
+    "straddle-book": [_grid(128, 32, 160, _EUROPEAN), _grid(192, 48, 256, _EUROPEAN)],
+    "spread-book": [_grid(64, 16, 96, _EUROPEAN), _grid(96, 32, 128, _EUROPEAN)],
+    "basket": [_smooth(2**12), _smooth(2**13), DEFAULT],
+    "asian": [_smooth(2**10), _smooth(2**11), DEFAULT],
+    "basket-greeks": [_smooth(2**13), DEFAULT],
+    "asian-greeks": [_smooth(2**10), _smooth(2**11)],
+    "american": [_grid(96, 20, 256, _AMERICAN), _grid(128, 32, 384, _AMERICAN), DEFAULT],
+    "american-book": [_grid(128, 32, 384, _AMERICAN), _grid(192, 40, 384, _AMERICAN)],
 }
 
 

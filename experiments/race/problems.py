@@ -63,7 +63,7 @@ class Match(NamedTuple):
 class Row(NamedTuple):
     title: str
     terms: Terms
-    matches: tuple[Match, ...]
+    matches: tuple[Match, ...]  # a peer that comes twice runs once, to its first error
     greeks: bool = False
 
 
@@ -126,7 +126,9 @@ ROWS = {
     "straddle": Row("Two-rate straddle", _STRADDLE, _ONE_ASSET),
     "spread": Row("Two-rate call spread", _SPREAD, _ONE_ASSET),
     "two-rate-basket": Row(
-        "Two-rate straddle on 5 assets", _TWO_RATE_BASKET, (Match("regression", 1e-3, 10),)
+        "Two-rate straddle on 5 assets",
+        _TWO_RATE_BASKET,
+        (Match("regression", 1e-3, 10), Match("regression", 5e-3, 10)),
     ),
     "straddle-book": Row(
         "1,000 two-rate straddles", _book(_STRADDLE, (85, 115), (0.5, 2.0)), _IN_A_BOOK

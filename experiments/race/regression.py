@@ -21,7 +21,8 @@ jax.config.update("jax_enable_x64", True)
 
 # Paths, steps and cells.
 LADDER = [
-    (2**14, 10, 8),
+    (2**12, 6, 6),
+    (2**13, 8, 8),
     (2**15, 12, 10),
     (2**16, 20, 12),
     (2**17, 32, 16),
@@ -90,4 +91,5 @@ def ladder(name: str, row: Row, contestant: str) -> Iterator[Rung]:
         label = f"{paths:,} paths, {steps} steps, {cells} cells"
         return Rung(label, partial(job, numbers), random=True, compiled=True)
 
-    return (rung(*setting) for setting in LADDER)
+    # Only the basket has an error loose enough for the first two.
+    return (rung(*setting) for setting in LADDER[2 if row.terms.weights is None else 0 :])
