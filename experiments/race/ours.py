@@ -39,17 +39,17 @@ def _smooth(points: int) -> Setting:
 LADDERS: dict[str, list[Setting]] = {
     "allen-cahn": [_sampled(1, 4, 2**10, 2**8), _sampled(1, 4, 2**13, 2**9), DEFAULT],
     "hjb": [_sampled(2, 4, 2**15, 2**11), _sampled(2, 4, 2**16, 2**13), DEFAULT],
-    "straddle": [_grid(32, 8, 64, _EUROPEAN), _grid(128, 32, 160, _EUROPEAN), DEFAULT],
+    "straddle": [_grid(32, 8, 64, _EUROPEAN), _grid(160, 40, 256, _EUROPEAN), DEFAULT],
     "spread": [_grid(32, 8, 64, _EUROPEAN), _grid(64, 16, 96, _EUROPEAN), DEFAULT],
     "two-rate-basket": [_sampled(6, 6, 2**15, 2**12), DEFAULT],
-    "straddle-book": [_grid(128, 32, 160, _EUROPEAN), _grid(192, 48, 256, _EUROPEAN)],
+    "straddle-book": [_grid(160, 40, 256, _EUROPEAN), _grid(224, 56, 320, _EUROPEAN)],
     "spread-book": [_grid(64, 16, 96, _EUROPEAN), _grid(96, 32, 128, _EUROPEAN)],
     "basket": [_smooth(2**12), _smooth(2**13), DEFAULT],
     "asian": [_smooth(2**10), _smooth(2**11), DEFAULT],
     "basket-greeks": [_smooth(2**13), DEFAULT],
     "asian-greeks": [_smooth(2**10), _smooth(2**11)],
-    "american": [_grid(96, 20, 256, _AMERICAN), _grid(128, 32, 384, _AMERICAN), DEFAULT],
-    "american-book": [_grid(128, 32, 384, _AMERICAN), _grid(192, 40, 384, _AMERICAN)],
+    "american": [_grid(64, 16, 192, _AMERICAN), _grid(96, 20, 256, _AMERICAN), DEFAULT],
+    "american-book": [_grid(96, 20, 256, _AMERICAN), _grid(128, 32, 384, _AMERICAN)],
 }
 
 

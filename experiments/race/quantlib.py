@@ -42,7 +42,10 @@ def _option(engine: Engine, terms: Terms, elapsed: float = 0.0) -> Any:
 
     assets = np.column_stack([terms.spot, terms.vol, terms.dividend]).tolist()
     processes = [_process(*asset, terms.rate) for asset in assets]
-    correlation = np.where(np.eye(len(assets)), 1.0, terms.correlation or 0.0)
+    # QuantLib factors the matrix by eigenvectors. Equal eigenvalues would let a bump turn them
+    # at will, and so change the paths; a negligible tilt keeps them apart.
+    tilt = 1e-7 * np.outer(*2 * [np.arange(len(assets))]) / len(assets)
+    correlation = np.where(np.eye(len(assets)), 1.0, (terms.correlation or 0.0) + tilt)
     call, exercise = ql.PlainVanillaPayoff(ql.Option.Call, terms.strike), ql.EuropeanExercise
     if terms.kind == "basket":
         payoff = ql.AverageBasketPayoff(call, terms.weights.tolist())
