@@ -22,7 +22,8 @@ def straddle():
 @pytest.mark.parametrize(("kind", "payoff"), [("call", ftm.Call), ("digital_put", ftm.DigitalPut)])
 def test_one_rate_prices(kind, payoff, unoptimised):
     strikes, maturities = np.array([20, 80, 100, 125, 500]), np.array([[0.01], [1], [10]])
-    scale = np.maximum(100, strikes) if kind == "call" else 1
+    # A digital pays 1. At the least variance, the last bit of the spot alone moves it by 3e-5.
+    scale = np.maximum(100, strikes) if kind == "call" else 10
     for vol in (0.01, 0.2, 1.0):
         market = ftm.BlackScholes(100, vol, 0.05, dividend=0.02)
         prices = ftm.price(ftm.European(payoff(strikes), maturities), market)
