@@ -120,4 +120,6 @@ def _sampler(bsde: BSDE, space: Space, dimension: int, mean_only: bool) -> Sampl
     few_terms = mean_only or (is_linear(bsde) and isinstance(space, StateChaos) and dimension <= 10)
     if declared and few_terms and not isinstance(bsde.forward, SDE):
         return Sobol(2**14 if 3 <= dimension <= 10 else 2**12, smooth=True)
+    if isinstance(terminal, kinks.Rough) and mean_only and dimension <= 10:
+        return Sobol(2**19)  # second derivatives of the density are noisy
     return Sobol(2**17 if dimension <= 40 or mean_only else 2**16)

@@ -1,5 +1,6 @@
 """The equation dy = f(t, x, y, z) dt + z dW with y(T) = ξ, and its parts."""
 
+import abc
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -39,6 +40,14 @@ class Event(eqx.Module):
     def __init__(self, fn: Callable, times: Any = None):
         self.fn = as_pytree("fn", fn)
         self.times = None if times is None else _times("times", times)
+
+
+class Continuous(eqx.Module):
+    """An event function that can make up for being applied at the grid's times only."""
+
+    @abc.abstractmethod
+    def every(self, length: Array) -> Callable:
+        """The function to apply when steps have this length."""
 
 
 class AffineDriver(eqx.Module):

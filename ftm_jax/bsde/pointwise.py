@@ -152,12 +152,12 @@ class Pointwise:
 
         return self._project(values)
 
-    def event(self, which: int, now: Moment, y: Array) -> Array:
+    def event(self, which: int, now: Moment, length: Array, y: Array) -> Array:
         """Γ (fn(t, x, y) − y). Projecting only the change keeps y exact where nothing happens."""
 
         def values(sample: Sample, table: Table) -> Array:
             def change(x: Array, y: Array) -> Array:
-                return self.problem.event(which, now.time, x, y) - y
+                return self.problem.event(which, now.time, x, y, length) - y
 
             x, ys = states(self.problem, sample, now), self.basis.evaluate(y, table)
             return jax.vmap(change, (-1, 1), 1, axis_name=self.axis)(x, ys)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .equation import BSDE, AffineDriver, PathDependent, remainder
+from .equation import BSDE, AffineDriver, Continuous, PathDependent, remainder
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -67,8 +67,15 @@ class Problem:
         z = z.reshape(self.shape + self.noise_shape)
         return self.flat(self.remainder(t, x, y.reshape(self.shape), z))
 
-    def event(self, which: int, t: Array, x: Array, y: Array) -> Float[Array, " m"]:
-        return self.flat(self.bsde.events[which].fn(t, x, y.reshape(self.shape)))
+    def event(
+        self, which: int, t: Array, x: Array, y: Array, length: Array | None = None
+    ) -> Float[Array, " m"]:
+        """y after an event. `length` is that of the step, for a time inside the grid."""
+        fn: Any = self.bsde.events[which].fn
+        times = self.bsde.events[which].times
+        if isinstance(fn, Continuous) and times is None and length is not None:
+            return self.flat(fn.every(length)(t, x, y.reshape(self.shape)))
+        return self.flat(fn(t, x, y.reshape(self.shape)))
 
     def _affine(self, name: str, t: Array) -> Array:
         if not isinstance(self.bsde.driver, AffineDriver):

@@ -66,5 +66,6 @@ class Step:
 
     def _after_event(self, which: int, y: Y) -> Y:
         assert self.pointwise is not None
-        change = self.pointwise.event(which, Moment(self.index, self.start, self.shift), y)
+        now = Moment(self.index, self.start, self.shift)
+        change = self.pointwise.event(which, now, self.length, y)
         return y + self.expect(change, self.start, self.start)

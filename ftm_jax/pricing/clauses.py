@@ -1,14 +1,15 @@
 """A contract's clauses as the terminal value and the events of a BSDE."""
 
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._numerics import ratio, variation
-from ..bsde.equation import Event, PathDependent
+from .._numerics import ratio, root, variation
+from ..bsde.equation import Continuous, Event, PathDependent
 from ..bsde.kinks import Rough, locate
 from ..sampling.cells import indicator, positive_part
 from .contracts import American, Asian, Bermudan, Contract, KnockOut
@@ -16,6 +17,8 @@ from .market import BlackScholes
 from .payoffs import Call, Payoff, Put, Straddle
 
 _REACH = 8.0
+# −ζ(1/2)/√(2π): Broadie, Glasserman and Kou's continuity correction for discrete barriers
+_OVERSHOOT = 0.5826
 
 
 class Paid(eqx.Module):
@@ -69,7 +72,7 @@ class Barriers(eqx.Module):
         return y * indicator(self.kinks(spot)).prod()
 
 
-class Exercise(eqx.Module):
+class Exercise(Continuous):
     """y ← max(y, payoff), but only where holding on is not certain to be worth as much.
 
     Elsewhere, the ripples of a truncated series would pass for gains from exercise.
@@ -77,13 +80,18 @@ class Exercise(eqx.Module):
 
     paid: Paid
     maturity: Array
+    vol: Array
     never_negative: Bool[Array, ""]
     breaks: Array | None  # the spots at which a payoff that may not be convex kinks or jumps
     carry: tuple[Array, Array] | None  # the rate and the dividend, for a convex payoff
 
-    def __call__(self, t: Array, spot: Array, y: Array) -> Array:
+    def every(self, length: Array) -> Callable:
+        return partial(self, overshoot=_OVERSHOOT * self.vol * root(length))
+
+    def __call__(self, t: Array, spot: Array, y: Array, overshoot: Array | float = 0.0) -> Array:
         if self.breaks is not None:
-            return y + jnp.where(t < self.maturity, self._gain_by_piece(self.breaks, spot, y), 0)
+            gain = self._gain_by_piece(self.breaks, spot, y, overshoot)
+            return y + jnp.where(t < self.maturity, gain, 0)
         now = self.paid(spot)
         if self.carry is None:
             may_pay = now > 0
@@ -94,14 +102,22 @@ class Exercise(eqx.Module):
             may_pay &= now > 0
         return y + jnp.where(may_pay & (t < self.maturity), positive_part(now - y), 0)
 
-    def _gain_by_piece(self, breaks: Array, spot: Array, y: Array) -> Array:
+    def _gain_by_piece(
+        self, breaks: Array, spot: Array, y: Array, overshoot: Array | float
+    ) -> Array:
         """Exercise can pay right up to a break, so each smooth piece is continued past its ends."""
         x, inside = spot.reshape(()), jnp.finfo(y.dtype).eps ** 0.55 * breaks
-        beyond = jnp.concatenate([jnp.ones_like(y)[None], indicator(x - breaks), 0 * y[None]])
+        paid = jax.vmap(lambda x: self.paid(x.reshape(spot.shape)))
+        # A holder who watches all the time stops at a jump. Steps overshoot it, so it comes nearer.
+        jumps = paid(breaks + inside) - paid(breaks - inside)
+        is_jump = (
+            jnp.abs(jumps) > jnp.abs(paid(breaks + 9 * inside) - paid(breaks - 9 * inside)) / 2
+        )
+        edges = breaks * jnp.exp(-overshoot * jnp.where(is_jump, jnp.sign(jumps), 0))
+        beyond = jnp.concatenate([jnp.ones_like(y)[None], indicator(x - edges), 0 * y[None]])
         lows = jnp.pad(breaks + inside, (1, 0))
         highs = jnp.pad(breaks - inside, (0, 1), constant_values=jnp.inf)
         nearest = jnp.where(x < lows, lows, jnp.where(x > highs, highs, x))
-        paid = jax.vmap(lambda x: self.paid(x.reshape(spot.shape)))
         value, rise = jax.jvp(paid, (nearest,), (x - nearest,))
         gains = jnp.where((value > 0) | ~self.never_negative, positive_part(value + rise - y), 0)
         return -jnp.diff(beyond) @ gains
@@ -157,6 +173,7 @@ def events(contract: Contract, market: BlackScholes, rate: Array | None) -> tupl
     exercise = Exercise(
         Paid(contract.payoff),
         contract.maturity,
+        market.vol.reshape(()),
         never_negative(contract, market),
         None if convex else _breaks(contract, market),
         (rate, market.dividend) if convex and rate is not None else None,

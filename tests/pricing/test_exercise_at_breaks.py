@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import ftm_jax as ftm
 from tests.references import barriers, finite_differences
@@ -35,3 +36,13 @@ def test_a_capped_call_as_a_plain_function():
         lambda s: np.clip(s - 100, 0, 10), 103, 0.2, 0.05, 1.0, exercise_dates=DATES
     )
     check(price_and_two_derivatives(lambda s: jnp.clip(s - 100, 0, 10), 103.0), expected)
+
+
+def test_an_american_digital_is_paid_at_the_first_touch():
+    vol, rate, ratio = 0.2, 0.05, 1.1
+    tilt = rate / vol**2 - 0.5
+    decay = (tilt**2 + 2 * rate / vol**2) ** 0.5
+    z = np.log(ratio) / vol + decay * vol
+    touch = ratio ** (tilt + decay) * ndtr(-z) + ratio ** (tilt - decay) * ndtr(2 * decay * vol - z)
+    price = ftm.price(ftm.American(ftm.DigitalCall(110), 1), ftm.BlackScholes(100, vol, rate))
+    assert price == pytest.approx(touch, rel=1e-3)
