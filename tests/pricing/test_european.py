@@ -32,19 +32,23 @@ def test_greeks_of_built_in_payoffs(kind):
     assert_vanilla(lambda strike: vanilla(kind, strike), kind, (1e-8, 1e-6, 1e-5))
 
 
+def plain_payoff(n, strike, s):
+    return (
+        n["call"] * jnp.maximum(s - strike, 0)
+        + n["put"] * jnp.maximum(strike - s, 0)
+        + n["straddle"] * jnp.abs(s - strike)
+        + jnp.where(s > strike, n["digital_call"], n["digital_put"])
+    )
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_greeks_of_plain_functions(kind):
-    def plain(strike):
-        n = {name: jnp.asarray(float(name == kind)) for name in KINDS}
-        strike = jnp.asarray(strike)
-        return lambda s: (
-            n["call"] * jnp.maximum(s - strike, 0)
-            + n["put"] * jnp.maximum(strike - s, 0)
-            + n["straddle"] * jnp.abs(s - strike)
-            + jnp.where(s > strike, n["digital_call"], n["digital_put"])
-        )
-
-    assert_vanilla(plain, kind, (1e-3, 2e-3, 1e-2))
+    n = {name: jnp.asarray(float(name == kind)) for name in KINDS}
+    assert_vanilla(
+        lambda strike: jax.tree_util.Partial(plain_payoff, n, jnp.asarray(strike)),
+        kind,
+        (1e-3, 2e-3, 1e-2),
+    )
 
 
 @pytest.mark.parametrize("kind", ["call", "put", "digital_call", "digital_put"])
