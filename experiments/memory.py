@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import ftm_jax as ftm
@@ -25,7 +26,7 @@ Price = Callable[[Any], Any]
 def straddle(method: ftm.Method | None = None, strikes: Any = 100) -> Price:
     def price(spot: Any) -> Any:
         market = ftm.BlackScholes(spot, 0.2, 0.01, borrow_rate=0.06)
-        return ftm.price(ftm.European(ftm.Straddle(strikes), 2), market, method).mean()
+        return ftm.price(ftm.European(ftm.Straddle(strikes), jnp.array(2)), market, method).mean()
 
     return price
 
@@ -44,7 +45,8 @@ def book(size: int) -> Price:
 
 def basket() -> Price:
     """The paper's five assets. A straddle, since the hedge of a call only ever borrows."""
-    contract = ftm.European(ftm.Basket(ftm.Straddle(90), [0.05, 0.15, 0.2, 0.25, 0.35]), 1)
+    weights = [0.05, 0.15, 0.2, 0.25, 0.35]
+    contract = ftm.European(ftm.Basket(ftm.Straddle(jnp.array(90)), weights), jnp.array(1))
     method = ftm.Method(ftm.PathChaos(2), 16, ftm.Sobol(10**6), ftm.ImplicitEuler())
 
     def price(spot: Any) -> Any:
