@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -10,6 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._functions import compiled
 from .._inputs import concrete
+from .._numerics import variation
 from ..bsde import defaults
 from ..bsde.equation import BSDE
 from ..bsde.method import Method, Plan
@@ -79,6 +81,11 @@ def price_one(
     if isinstance(contract, American):
         now = clauses.Paid(contract.payoff)(market.spot)
         value = jnp.where(value < now, now, value)
+    # A failure must reach every derivative, also those whose path a selection has cut.
+    inputs = jnp.stack(
+        [x.sum() for x, _ in contract._terms()] + [x.sum() for x in jax.tree.leaves(market)]
+    ).sum()
+    value += jnp.where(solution.status == 0, 0, jnp.nan).astype(value.dtype) * variation(inputs)
     return value, jnp.where(resolved, solution.status, _UNRESOLVED)
 
 
