@@ -51,9 +51,13 @@ class Maturing(Contract):
 class European(Maturing):
     """Pays payoff(spot) at the maturity, in years."""
 
+    __init__ = Maturing.__init__  # or type checkers would demand an Array
+
 
 class American(Maturing):
     """The holder may take payoff(spot) at any time up to the maturity. One asset."""
+
+    __init__ = Maturing.__init__
 
 
 class Dated(Contract):

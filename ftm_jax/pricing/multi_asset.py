@@ -84,12 +84,16 @@ class Extreme(OfIndex):
 class BestOf(Extreme):
     """payoff(the highest spot)."""
 
+    __init__ = OfIndex.__init__  # or type checkers would demand an Array
+
     def _index(self, spot: Array) -> Array:
         return spot.max(axis=-1)
 
 
 class WorstOf(Extreme):
     """payoff(the lowest spot)."""
+
+    __init__ = OfIndex.__init__
 
     def _index(self, spot: Array) -> Array:
         return spot.min(axis=-1)

@@ -103,6 +103,8 @@ class Struck(Payoff):
 class Call(Struck):
     """max(spot − strike, 0)."""
 
+    __init__ = Struck.__init__  # or type checkers would demand an Array
+
     def __call__(self, spot: Array) -> Array:
         return _ramp(self._excess(spot))
 
@@ -115,6 +117,8 @@ class Call(Struck):
 
 class Put(Struck):
     """max(strike − spot, 0)."""
+
+    __init__ = Struck.__init__
 
     def __call__(self, spot: Array) -> Array:
         return _ramp(-self._excess(spot))
@@ -129,6 +133,8 @@ class Put(Struck):
 class Straddle(Struck):
     """|spot − strike|."""
 
+    __init__ = Struck.__init__
+
     def __call__(self, spot: Array) -> Array:
         excess = self._excess(spot)
         return 2 * _ramp(excess) - excess
@@ -137,12 +143,16 @@ class Straddle(Struck):
 class DigitalCall(Struck):
     """1 if spot > strike."""
 
+    __init__ = Struck.__init__
+
     def __call__(self, spot: Array) -> Array:
         return _step(self._excess(spot))
 
 
 class DigitalPut(Struck):
     """1 if spot < strike."""
+
+    __init__ = Struck.__init__
 
     def __call__(self, spot: Array) -> Array:
         return _step(-self._excess(spot))

@@ -1,17 +1,11 @@
-import jax
 import pytest
 
 
 @pytest.fixture(autouse=True)
-def compile_quickly(request):
+def quick_unless_optimised(request):
     """Small methods spend their time in the compiler, so only tests that ask get optimised code."""
-    if "optimised" in request.fixturenames:
-        yield
-        return
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+    if "optimised" not in request.fixturenames:
+        request.getfixturevalue("compile_quickly")
 
 
 @pytest.fixture

@@ -61,7 +61,7 @@ assert "ftm_jax" not in sys.modules
 """
 
 
-def test_a_serialised_pricer_runs_in_a_fresh_process(tmp_path, unoptimised):
+def test_a_serialised_pricer_runs_in_a_fresh_process(tmp_path, compile_quickly):
     file = tmp_path / "pricer"
     file.write_bytes(exported(ftm.price, None, ("cpu", "cuda", "tpu")).serialize())
     (printed,) = outputs(start("-c", LOADER, file, x64=False))

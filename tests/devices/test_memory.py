@@ -16,7 +16,7 @@ def working_bytes(points):
     return program.memory_analysis().temp_size_in_bytes
 
 
-def test_a_price_and_its_gradient_need_no_more_memory_for_more_points(unoptimised):
+def test_a_price_and_its_gradient_need_no_more_memory_for_more_points(compile_quickly):
     few, many = working_bytes(10**7), working_bytes(10**8)
     assert many <= 1.1 * few
     assert many < 2**25  # one number for each point would take 24 times as much

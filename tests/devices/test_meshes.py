@@ -14,7 +14,7 @@ def test_four_devices():
     outputs(start("-m", "pytest", *arguments, devices=4))
 
 
-def test_two_hosts(unoptimised):
+def test_two_hosts(compile_quickly):
     with socket.socket() as free:
         free.bind((host.LOOPBACK, 0))
         port = free.getsockname()[1]

@@ -7,20 +7,7 @@ import pytest
 import ftm_jax as ftm
 from tests.devices.problems import equation, method, numbers
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
-
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+pytestmark = pytest.mark.usefixtures("compile_quickly")
 
 
 @pytest.mark.parametrize("sampler", [ftm.MonteCarlo, ftm.Sobol])

@@ -20,7 +20,7 @@ def straddle():
 
 
 @pytest.mark.parametrize(("kind", "payoff"), [("call", ftm.Call), ("digital_put", ftm.DigitalPut)])
-def test_one_rate_prices(kind, payoff, unoptimised):
+def test_one_rate_prices(kind, payoff, compile_quickly):
     strikes, maturities = np.array([20, 80, 100, 125, 500]), np.array([[0.01], [1], [10]])
     # A digital pays 1. At the least variance, the last bit of the spot alone moves it by 3e-5.
     scale = np.maximum(100, strikes) if kind == "call" else 10
@@ -32,7 +32,7 @@ def test_one_rate_prices(kind, payoff, unoptimised):
         assert_allclose((np.asarray(prices) - exact) / scale, 0, atol=1e-5)
 
 
-def test_two_rate_price_and_greeks(unoptimised):
+def test_two_rate_price_and_greeks(compile_quickly):
     found = ftm.greeks(straddle(), two_rates())
     assert {leaf.dtype for leaf in jax.tree.leaves(found)} == {np.dtype("float32")}
     expected = published.TWO_RATE["straddle"].greeks
@@ -41,13 +41,13 @@ def test_two_rate_price_and_greeks(unoptimised):
         assert_allclose(getattr(found, name), expected[name], rtol=tolerance, err_msg=name)
 
 
-def test_the_highest_order_does_not_overflow(unoptimised):
+def test_the_highest_order_does_not_overflow(compile_quickly):
     spread = ftm.European(ftm.Call(95) - 2 * ftm.Call(105), 0.25)
     price = ftm.price(spread, two_rates(), ftm.Method(ftm.StateChaos(1024)))
     assert_allclose(price, published.TWO_RATE["call_spread"].greeks["price"], rtol=5e-4)
 
 
-def test_early_exercise(unoptimised):
+def test_early_exercise(compile_quickly):
     put = ftm.American(ftm.Put(100), 1)
     price = ftm.price(put, ftm.BlackScholes(100, 0.15, 0.03))
     assert_allclose(price, published.row("american_benchop_put")["value"], rtol=5e-4)
@@ -78,7 +78,7 @@ def test_a_hundred_dimensions(name, make):
     assert_allclose(ftm.solve(make()).y0, published.row(f"deep_{name}_d100")["value"], rtol=2e-3)
 
 
-def test_a_calibrated_volatility(unoptimised):
+def test_a_calibrated_volatility(compile_quickly):
     strikes = np.array([80, 100, 120])
     book, start = ftm.European(ftm.Call(strikes), 1), ftm.BlackScholes(100, 0.4, 0.03)
     prices = black_scholes("call", 100, strikes, 0.23, 0.03, 1)
@@ -100,7 +100,7 @@ def test_a_price_from_ten_million_points():
     assert_allclose(price, black_scholes("straddle", 100, 100, 0.2, 0.01, 2), rtol=2e-6)
 
 
-def test_the_error_estimate_includes_rounding(unoptimised):
+def test_the_error_estimate_includes_rounding(compile_quickly):
     bsde = ftm.BSDE(ftm.Brownian(0.3), ftm.AffineDriver(0.1, 0), jnp.exp, 1)
     method = ftm.Method(ftm.StateChaos(4), 2, ftm.Quadrature(20))
     error = ftm.estimate_error(bsde, method)
