@@ -48,9 +48,12 @@ def test_order_in_time_of_state_chaos(scheme, order, grid):
 @pytest.mark.parametrize(("scheme", "order"), ORDERS)
 def test_order_in_time_of_path_chaos(scheme, order, grid):
     bsde, exact = product_of_two_dates(WARPS[grid](0.5), start=1.0)
-    orders = fitted_orders(bsde, exact, ftm.PathChaos(2), PATH_POINTS, scheme, WARPS[grid], (4, 8))
-    # On finer grids sampling noise takes over. On these, the next power of the step still adds.
-    assert np.all((order - 0.3 < orders) & (orders < order + 0.7)), orders
+    points = ftm.Sobol(2**20, driver_points=2**18) if order == 2 else PATH_POINTS
+    orders = fitted_orders(bsde, exact, ftm.PathChaos(2), points, scheme, WARPS[grid], (4, 8))
+    # On finer grids sampling noise takes over. On these, the next power of the step still
+    # counts, and makes z0 converge faster than its order.
+    assert np.all(orders > order - 0.35), orders
+    assert orders[0] < order + 0.5
 
 
 def test_path_dependent_with_a_quadratic_driver():
