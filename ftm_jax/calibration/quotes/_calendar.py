@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._column import Column
-from ._dates import date_readings, field_separator
+from ._dates import ORDERS, date_readings, field_separator, in_order
 from ._ledger import Ledger
 from ._request import Request
 from ._text import flag, show
@@ -47,6 +47,36 @@ def _has(days: np.ndarray, day: datetime.date | None) -> bool:
     return day is not None and bool((days == np.datetime64(day)).any())
 
 
+def _in_order(column: Column | None, order: str) -> Column | None:
+    return column and column._replace(cells=[in_order(cell, order) for cell in column.cells])
+
+
+def _check_custom(expiry: Column | None, date: Column | None, request: Request) -> None:
+    """250417 is year first by custom and 17-Apr-25 day first, unless the calendar says no."""
+    if expiry is None or all(in_order(cell, "ymd") == cell for cell in expiry.cells):
+        return
+
+    def days(column: Column | None) -> np.ndarray:
+        found = date_readings(column.cells[:1000] if column else [str(request.date)], "ymd")["ymd"]
+        return found[~np.isnat(found)]
+
+    def judge(ends: np.ndarray, starts: np.ndarray) -> tuple[int, int, int]:
+        """How many dates there are, their span, and the signs that they are not a chain's."""
+        every = np.concatenate([ends, starts])
+        far = ends.size and starts.size and abs((ends.min() - starts.min()).astype(int)) > 730
+        span = int(np.ptp(every.astype(int))) if every.size else 0
+        return every.size, span, int(far) + int(not np.is_busday(every).all())
+
+    count, span, signs = judge(days(expiry), days(date))
+    for order in ORDERS:
+        other = judge(days(_in_order(expiry, order)), days(_in_order(date, order)))
+        if not other[2] and (other[0] > count or other[0] == count and other[1] < span and signs):
+            raise ValueError(
+                f"dates like {show(expiry.cells[-1])} in {expiry.name} may be {_NAMES[order]}; "
+                f"give {flag('date-order', '|'.join(ORDERS))}"
+            )
+
+
 def read_calendar(
     expiry: Column | None,
     date: Column | None,
@@ -56,7 +86,6 @@ def read_calendar(
     ledger: Ledger,
 ) -> Reading:
     """The one reading of the two columns that the symbols, day counts and options leave."""
-    readings = _readings(expiry, date, ledger.kept.size, request.date_order)
     unordered = [
         (cell, column.name, gap)
         for column in (expiry, date)
@@ -64,6 +93,11 @@ def read_calendar(
         for cell in column.cells[:1000]
         if (gap := field_separator(cell))
     ]
+    if not unordered and request.date_order:
+        expiry, date = (_in_order(column, request.date_order) for column in (expiry, date))
+    elif not unordered:
+        _check_custom(expiry, date, request)
+    readings = _readings(expiry, date, ledger.kept.size, request.date_order)
     # 25-03-21 is seldom year first, so that reading must at least bring the dates closer together.
     spans = [reading.span() for reading in readings if reading.order != "ymd"]
     readings = [r for r in readings if r.order != "ymd" or not spans or r.span() < min(spans)]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._numbers import split_pair
-from ._text import Cell, clean
+from ._text import Cell, clean, fold
 
 _STRIKE_AND_SIDE = re.compile(r"([\d.,]+) ?(C|P|CE|PE|CALL|PUT)", re.IGNORECASE)
 
@@ -46,11 +46,29 @@ def strike_and_side(cell: Cell) -> tuple[str, ...] | None:
     return match.groups() if match else None
 
 
+def _date_from_parts(columns: dict[str, Column]) -> dict[str, Column]:
+    """An expiry whose year, month and day have a column each is not three times to expiry."""
+    year = columns.get("years")
+    if year is None or not any(re.fullmatch(r"(19|20)\d\d", clean(cell)) for cell in year.cells):
+        return columns
+    # "Expiry month" names no unit, so it arrives as a term.
+    names = {"years": "", "term": "month(?!s)", "days": "day(?!s)"}
+    units = [u for u in names if u in columns and re.search(names[u], fold(columns[u].name))]
+    parts = [columns[unit] for unit in units]
+    distinct, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
+    cells: list[Cell] = [
+        "-".join(clean(part.cells[i]) for part, i in zip(parts, row, strict=True))
+        for row in distinct.T
+    ]
+    joined = Column(" and ".join(part.name for part in parts), cells, codes.ravel())
+    return {"expiry": joined} | {key: each for key, each in columns.items() if key not in units}
+
+
 def untangle(columns: dict[str, Column]) -> dict[str, Column]:
     """Columns with one value in every cell: 150C is a strike and a type, 1/2 a bid and an ask."""
     columns = {
         meaning: _carried_down(column) if meaning in ("expiry", "date") else column
-        for meaning, column in columns.items()
+        for meaning, column in _date_from_parts(columns).items()
     }
     if "strike" in columns and (parts := _split(columns["strike"], strike_and_side)):
         columns = {"type": parts[1]} | columns | {"strike": parts[0]}

@@ -43,6 +43,9 @@ _DATE = re.compile(
     r"|(?P<packed>(?:19|20)\d\d[01]\d[0-3]\d)(?![\d.,])"
     r")"
 )
+_CLOCK_BEFORE_YEAR = re.compile(r"(?<=[a-z] \d\d) \d\d:\d\d:\d\d(?: [a-z]{3,4})?(?= \d{4}$)")
+_YEAR_LAST = re.compile(r"^([0-3]?\d)([0-3]\d)(20\d\d)$")
+_SHORT = re.compile(rf"(\d\d)[-/ ]?(\d\d|{_MONTH})[-/ ]?(\d\d)")
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?")
 
 
@@ -81,9 +84,26 @@ def _from_number(number: float) -> datetime.date | None:
     return None
 
 
+def _find(cell: Cell) -> re.Match[str] | None:
+    """The date in a cell, which may be spelled 17042025 or Thu Apr 17 16:00:00 EDT 2025."""
+    text = _YEAR_LAST.sub(r"\1/\2/\3", _CLOCK_BEFORE_YEAR.sub("", fold(cell)))
+    return _DATE.search(text) if isinstance(cell, str) or "/" in text else None
+
+
+def in_order(cell: Cell, order: str) -> Cell:
+    """A date like 250417 or 17-Apr-25 in full, read in the given order rather than by custom."""
+    match = None if field_separator(cell) else _SHORT.fullmatch(fold(cell))
+    if not match:
+        return cell
+    part = dict(
+        zip(order if match[2].isdigit() or order == "ymd" else "dmy", match.groups(), strict=True)
+    )
+    return f"{_full_year(int(part['y']))}-{part['m']}-{part['d']}"
+
+
 def read_date(cell: Cell, order: str) -> datetime.date | None:
     """The date in a cell. `order` applies only to spellings like 01/02/24."""
-    match = _DATE.search(fold(cell)) if isinstance(cell, str) else None
+    match = _find(cell)
     try:
         if match is None:
             return next(filter(None, map(_from_number, readings(cell))), None)
@@ -118,7 +138,7 @@ def date_readings(cells: Sequence[Cell], order: str | None) -> dict[str, np.ndar
 
 def field_separator(cell: Cell) -> str | None:
     """The separator of a date like 01/02/24, whose spelling does not give its order."""
-    match = _DATE.search(fold(cell))
+    match = _find(cell)
     return match["gap"] if match else None
 
 
@@ -132,6 +152,17 @@ def dates_in(text: str) -> list[tuple[str, str]]:
     return found
 
 
+def month_in(text: str) -> str | None:
+    """A month and its year in a folded line of text, outside any whole date."""
+    match = re.search(rf"{_MONTH}\.? 20\d\d\b", _DATE.sub("|", text))
+    return match[0] if match else None
+
+
+def is_numeric_month(cell: Cell) -> bool:
+    """Whether the cell is like 2504 or 04.2025, which could pass for a time to expiry."""
+    return bool(re.fullmatch(r"[1-4]\d(0[1-9]|1[0-2])|(0[1-9]|1[0-2])\.20\d\d", fold(cell)))
+
+
 def names_month_of(cell: Cell, day: datetime.date) -> bool:
     """Whether a partial date, such as DEC24, Dec 20 or 202412, fits the day."""
     text = fold(cell)
@@ -139,7 +170,7 @@ def names_month_of(cell: Cell, day: datetime.date) -> bool:
     years = (day.year, day.year % 100)
     if month := re.search(_MONTH, text):
         return month[0] in _MONTHS[day.month - 1] and set(numbers) <= {*years, day.day}
-    spellings = [[day.year, day.month], [day.year * 100 + day.month]]
+    spellings = [[day.year, day.month], *([year * 100 + day.month] for year in years)]
     return numbers in spellings + [[day.month, year] for year in years]
 
 

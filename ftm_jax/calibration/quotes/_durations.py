@@ -9,6 +9,16 @@ from ._table import Table
 from ._text import flag, fold
 
 _DAYS_IN = {"days": 1.0, "years": 365.0, "months": 365 / 12, "weeks": 7.0}
+_SHORTER = {"hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86_400}
+_UNIT_IN_NAME = {
+    "hours": r"hours?|\bhrs?\b|[(\[]h[)\]]|stunden|heures",
+    "minutes": r"minute|(\b|_)mins?\b",
+    "seconds": r"seconds|(\b|_)secs?\b|[(\[]s[)\]]",
+    **{unit: rf"[(\[]{unit[0]}[)\]]|_{unit[0]}\b" for unit in _DAYS_IN},
+}
+_TRADING_DAYS = re.compile(
+    r"trading|business|work|(?<![a-z])(b|bus|biz|t|week)[ _]?days|handelstage|borsentage|ouvr|uteis"
+)
 _TENOR = re.compile(
     r"([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)(?: 00:00:00)?"
 )
@@ -51,18 +61,21 @@ def read_durations(table: Table) -> Durations | None:
         days = counts * [lengths[tenor[2][0]] if tenor else np.nan for tenor in tenors]
         return Durations(days[column.codes], f"{column.name}, in the units written there")
     values = table.numbers(meaning)
-    unit = _unit(values) if meaning == "term" else meaning
+    name = fold(column.name)
+    named = (unit for unit, pattern in _UNIT_IN_NAME.items() if re.search(pattern, name))
+    stated = next(named, None) if meaning == "term" else meaning
+    unit = stated or _unit(values)
     if unit is None:
         return Durations(
             None,
             f"{column.name} could count days or years: "
             f"say which with {flag('column', 'days=HEADER')} or years=HEADER",
         )
-    if re.search("trading|business", fold(column.name)) and not table.is_mapped(meaning):
+    if _TRADING_DAYS.search(name) and not table.is_mapped(meaning):
         return Durations(
             None,
             f"{column.name} counts trading days: give {flag('date', 'YYYY-MM-DD')} and expiry "
             f"dates, or take it as calendar days with {flag('column', 'days=HEADER')}",
         )
-    judged = ", judging by its values" if meaning == "term" else ""
-    return Durations(values * _DAYS_IN[unit], f"{column.name}, in {unit}{judged}")
+    judged = "" if stated else ", judging by its values"
+    return Durations(values * (_DAYS_IN | _SHORTER)[unit], f"{column.name}, in {unit}{judged}")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from ._dates import is_date
+from ._dates import is_date, is_numeric_month
 from ._numbers import is_missing, is_number, split_pair
 from ._request import SIDED
 from ._symbols import read_exercise, read_side, read_symbol
@@ -80,10 +80,13 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
             return None
         case "date" if not any(map(is_date, cells)):
             return None
+        case "days" | "years" if fold(name) in ("day", "year"):
+            # Part of some date, not a time to expiry.
+            return None
         case "days" | "months" | "years" if _mostly(is_date, cells) or not numeric:
             return Label("expiry", 8, found.side) if re.search("exp|mat", fold(name)) else None
         case "expiry" if not _mostly(is_date, cells):
-            if _mostly(is_duration, cells):
+            if _mostly(is_duration, cells) and not all(map(is_numeric_month, cells)):
                 return found._replace(meaning="term")
             return found._replace(rank=found.rank + 10)
     return found

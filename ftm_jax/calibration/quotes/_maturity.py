@@ -38,9 +38,11 @@ def _expiry_column(
         if column:
             ledger.note(f"expiry: {column.name} holds no whole dates and is not used")
         return None
-    if headings := expiry_headings(table):
+    headings = expiry_headings(table)
+    if headings and any(map(is_date, headings.cells)):
         ledger.note(f"expiry: from {headings.name}")
         return headings
+    column = column or headings
     if column is None:
         return None
     day = request.expiry
@@ -55,7 +57,9 @@ def _expiry_column(
     return None
 
 
-def _title_date(table: Table, expiry: Column | None, request: Request) -> Column | None:
+def _title_date(
+    table: Table, expiry: Column | None, symbols: Symbols | None, request: Request
+) -> Column | None:
     """The best-labelled date around the table, unless it merely repeats an expiry."""
 
     def days(cell: str | float) -> set[datetime.date | None]:
@@ -64,6 +68,7 @@ def _title_date(table: Table, expiry: Column | None, request: Request) -> Column
     found = title_dates(table)
     if any(rank == BARE for rank, *_ in found):
         expiries = {request.expiry}.union(*map(days, expiry.cells if expiry else ()))
+        expiries.update(np.unique(symbols.expiry).tolist() if symbols else ())
         found = [each for each in found if each[0] != BARE or not days(each[2]) & expiries]
     best = [each for each in found if each[0] == found[0][0]]
     if not best or not set.intersection(*(days(text) for *_, text in best)):
@@ -90,7 +95,8 @@ def _quote_date(
         if request.date is None and present.size > 1:
             raise ValueError(
                 f"{table.columns['date'].name} has {present.size} quote dates "
-                f"({listing(present)}); choose with {flag('date', 'YYYY-MM-DD')}"
+                f"({listing(present)}); choose with {flag('date', 'YYYY-MM-DD')}, "
+                "and add --column date= if they are the days of each contract's last trade"
             )
         if present.size > 1:
             ledger.drop("no quote date", np.isnat(dates))
@@ -145,7 +151,7 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
     column = _expiry_column(table, bool(symbols or durations), request, ledger)
     dated = table.columns.get("date")
     if dated is None and request.date is None:
-        dated = _title_date(table, column, request)
+        dated = _title_date(table, column, symbols, request)
     reading = read_calendar(column, dated, symbols and symbols.expiry, days, request, ledger)
     expiry: np.ndarray | None = _merge(reading.expiry, table, symbols, ledger)
     date = _quote_date(table, reading.date, request, ledger)

@@ -55,7 +55,8 @@ class Table:
         return values[column.codes]
 
     def is_mapped(self, meaning: str) -> bool:
-        return self.header.labels[self.blocks[0].columns[meaning]].rank == MAPPED
+        column = self.blocks[0].columns.get(meaning)
+        return column is not None and self.header.labels[column].rank == MAPPED
 
 
 class _Opened(NamedTuple):

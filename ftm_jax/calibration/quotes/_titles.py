@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._column import Column
-from ._dates import dates_in
+from ._dates import dates_in, month_in
 from ._numbers import is_number
 from ._symbols import read_side
 from ._table import Aside, Table
@@ -21,6 +21,12 @@ _EXPIRY = re.compile(r"\b(exp(?!ort)|matur|verfall|fallig|echeance|venc|scadenza
 _QUOTED = re.compile(r"\b(as o[fn]|date|datum|stand|quotes?|on|vom|au|du)\b[\W]*(\w+day\W*)?$")
 # The day on which a file was saved need not be the day of its quotes.
 _SAVED = re.compile(r"\b(export|print|creat|generat|saved|erstellt)(?!.*\bas o[fn]\b)")
+# Other days in the life of a stock or a contract.
+_EVENT = re.compile(
+    r"\b(div(idend\w*)?\b|ex[- ]date|earning|payment|payable|record|deliver|listing|issue|next"
+    r"|prev|prior|first trad|last trading|(settlement|value|start|end) da)"
+    r"(?!.*\bas o[fn]\b)[^,;|\d]*[,;| ]*$"
+)
 _VALUE = r"[$€£₹]? ?\d(?:[\d.,']| (?=\d{3}\b))*"
 # Without a colon the label must name a price, or "S&P 500" would give a spot.
 _LABELLED = re.compile(
@@ -36,6 +42,10 @@ _STYLE = re.compile(
 
 def _text(aside: Aside) -> str:
     return ", ".join(fold(cell) for cell in aside.cells if cell).replace("_", " ")
+
+
+def _is_other_day(words: str) -> bool:
+    return bool(_SAVED.search(words) or _EVENT.search(words))
 
 
 def _titles(table: Table) -> list[Aside]:
@@ -114,12 +124,18 @@ def _date_rank(before: str, after: str) -> int:
 
 def title_dates(table: Table) -> list[tuple[int, int, str]]:
     """Rank, line and text of each date that may be the quotes', the likeliest first."""
-    return sorted(
+    found = sorted(
         (_date_rank(words, _text(aside).partition(date)[2]), aside.line, date)
         for aside in _margins(table)
         for words, date in dates_in(_text(aside))
-        if not _EXPIRY.search(words) and not _SAVED.search(words)
+        if not _EXPIRY.search(words) and not _is_other_day(words)
     )
+    # A date between the header and the first quote heads a group, unless its label says otherwise.
+    return [each for each in found if each[0] < BARE or not _opens_table(table, each[1])]
+
+
+def _opens_table(table: Table, line: int) -> bool:
+    return bool(table.header_line < line < table.line[0])
 
 
 def _spread(table: Table, headings: list[tuple[int, Cell]]) -> Column | None:
@@ -133,7 +149,8 @@ def _spread(table: Table, headings: list[tuple[int, Cell]]) -> Column | None:
 
 
 def expiry_headings(table: Table) -> Column | None:
-    """Expiries that a title labels as such, or that head groups of rows."""
+    """Expiries that a title labels as such, or the days or months that head groups of rows."""
+    months: list[tuple[int, Cell]] = []
     labelled: list[tuple[int, Cell]] = []
     bare: list[tuple[int, Cell]] = []
     for aside in _asides(table):
@@ -141,12 +158,16 @@ def expiry_headings(table: Table) -> Column | None:
         named = [date for words, date in dates if _EXPIRY.search(words)]
         if len(named) == 1:
             labelled.append((aside.line, named[0]))
-        elif len(dates) == 1 and not _QUOTED.search(dates[0][0]) and not _SAVED.search(dates[0][0]):
+        elif month := month_in(_text(aside)):
+            months.append((aside.line, month))
+        elif len(dates) == 1 and not _QUOTED.search(dates[0][0]) and not _is_other_day(dates[0][0]):
             bare.append((aside.line, dates[0][1]))
     if labelled:
         return _spread(table, labelled)
-    among = any(table.header_line < line < table.line[-1] for line, _ in bare)
-    return _spread(table, bare) if among else None
+    for headings in (bare, months):
+        if any(table.header_line < line < table.line[-1] for line, _ in headings):
+            return _spread(table, headings)
+    return None
 
 
 def side_headings(table: Table) -> Column | None:

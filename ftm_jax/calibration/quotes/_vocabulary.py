@@ -37,10 +37,10 @@ _WORDS = {
     "weeks": "weeks",
     "months": "months monate mois",
     "years": "years year yrs yte yearfrac jahre annees",
-    "date": "date dt datum fecha data tag termin stichtag today updated asof 日期 日付 дата",
-    "time": "time",
-    "stamp": "timestamp stamp datetime unix unixtime epoch readtime ts",
-    "quote": "download creation event quote quoted snapshot valuation pricing observation "
+    "date": "date dt datum fecha data tag termin stichtag today asof 日期 日付 дата",
+    "time": "time zeit uhrzeit heure hora",
+    "stamp": "timestamp stamp datetime unix unixtime epoch readtime ts updated update",
+    "quote": "download creation event recv quote quoted snapshot valuation pricing observation "
     "business handels cotation",
     "trade": "trade trading traded trad sale",
     "underlying": "underlying underlier und undl undrlyg stock stk basiswert jacent subyacente "
@@ -67,7 +67,7 @@ _SHORT_PARTS = {"to", "of", "in", "is", "px", "dt", "iv", "sz", "cp", "id", "am"
 # Expiries whose words alone would suggest a dividend's date or the latest trade's.
 _OTHER_EXPIRY = re.compile(
     "exdate|lasttradingda(y|te)|letzterhandelstag|(lasttradedateor)?contractmonth"
-    "|(exercise|contract|end)date"
+    "|(exercise|contract|end|delivery)date"
 )
 _PRICES = ("mid", "mark", "settle", "close", "last")
 _UNITS = ("years", "days", "months", "weeks")
@@ -117,6 +117,10 @@ def _underlying(words: set[str]) -> Label | None:
 
 
 def _timing(words: set[str]) -> Label | None:
+    # Beside the time of the bid or of the last quote, a "trade date" is that of the last trade.
+    when = words & {"date", "time", "stamp"}
+    if when and words - when in ({"bid"}, {"ask"}, {"last", "quote"}):
+        return Label("date", 2)
     if words & {"price", "type", "style", "name", "bid", "ask", *_PRICES}:
         return Label("date", 1) if words == {"date", "price"} else None
     unit = next((unit for unit in _UNITS if unit in words), None)
@@ -131,7 +135,8 @@ def _timing(words: set[str]) -> Label | None:
     if unit:
         return Label(unit, 1) if words <= {unit, "time"} else None
     if words & {"date", "stamp"} or words == {"quote", "time"}:
-        return Label("date", 2 * ("date" not in words) + ("quote" not in words))
+        rank = 0 if "quote" in words else 3 if "trade" in words else 1
+        return Label("date", rank + 4 * ("date" not in words))
     return None
 
 
@@ -176,6 +181,8 @@ def label(header: str) -> Label | None:
         return Label("strike", 8)
     if re.fullmatch(r"t[ _]date|as[ _-]of", fold(header)):
         return Label("date", 1)
+    if re.fullmatch(r"last[ _]?updated?([ _]?(dt|date|at))?", fold(header)):
+        return Label("date", 6)
     if _OTHER_EXPIRY.fullmatch(re.sub(r"[\W_]", "", fold(header))):
         return Label("expiry", 2)
     words = _concepts(header)
