@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._column import Column
-from ._dates import ORDERS, date_readings, field_separator, in_order
+from ._dates import ORDERS, date_readings, field_separator, in_order, may_be_months
 from ._ledger import Ledger
 from ._request import Request
 from ._text import flag, show
@@ -68,6 +68,12 @@ def _check_custom(expiry: Column | None, date: Column | None, request: Request) 
         return every.size, span, int(far) + int(not np.is_busday(every).all())
 
     count, span, signs = judge(days(expiry), days(date))
+    if may_be_months(expiry.cells) and span > 730:
+        raise ValueError(
+            f"expiries like {show(expiry.cells[-1])} in {expiry.name} may be months; "
+            f"choose one and give its day with {flag('expiry', 'YYYY-MM-DD')}, "
+            f"or read them as days with {flag('date-order', 'ymd')}"
+        )
     for order in ORDERS:
         other = judge(days(_in_order(expiry, order)), days(_in_order(date, order)))
         if not other[2] and (other[0] > count or other[0] == count and other[1] < span and signs):

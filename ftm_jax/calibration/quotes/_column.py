@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._numbers import split_pair
+from ._numbers import split_pair, unmarked
 from ._text import Cell, clean, fold
 
 _STRIKE_AND_SIDE = re.compile(r"([\d.,]+) ?(C|P|CE|PE|CALL|PUT)", re.IGNORECASE)
@@ -75,4 +75,7 @@ def untangle(columns: dict[str, Column]) -> dict[str, Column]:
     if "price" in columns and (parts := _split(columns["price"], split_pair)):
         del columns["price"]
         columns = {"bid": parts[0], "ask": parts[1]} | columns
+    for meaning in columns.keys() & {"bid", "ask", "price"}:
+        cells = [unmarked(cell) for cell in columns[meaning].cells]
+        columns[meaning] = columns[meaning]._replace(cells=cells)
     return columns

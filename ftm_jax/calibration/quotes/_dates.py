@@ -163,6 +163,11 @@ def is_numeric_month(cell: Cell) -> bool:
     return bool(re.fullmatch(r"[1-4]\d(0[1-9]|1[0-2])|(0[1-9]|1[0-2])\.20\d\d", fold(cell)))
 
 
+def may_be_months(cells: Sequence[Cell]) -> bool:
+    """Whether all the cells are like 201204: April 2012, or a day in 2020."""
+    return all(re.fullmatch(r"(20\d\d(0[1-9]|1[0-2]))?", fold(cell)) for cell in cells)
+
+
 def names_month_of(cell: Cell, day: datetime.date) -> bool:
     """Whether a partial date, such as DEC24, Dec 20 or 202412, fits the day."""
     text = fold(cell)

@@ -4,6 +4,7 @@ import codecs
 import csv
 import functools
 import io
+import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# gzip, bzip2, xz, Zstandard, 7-Zip, Parquet and PDF.
+_COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd", b"7z\xbc\xaf", b"PAR1", b"%PDF-")
 _SAMPLE = 1 << 16
 
 
@@ -29,6 +32,11 @@ class Source(NamedTuple):
     sheet: str = ""
     # The decimal mark to assume when no number shows it.
     decimal: str = ""
+
+    @property
+    def is_spaced(self) -> bool:
+        """Whether spaces part the cells, so that a blank or a name of two words shifts them."""
+        return self.description.endswith("spaces")
 
 
 def _encodings(data: bytes) -> list[str]:
@@ -46,7 +54,7 @@ def _encodings(data: bytes) -> list[str]:
 
     # Detection is unsure on text that is mostly digits, so the header decides among these.
     guesses = ["cp1252", *(match.encoding for match in from_bytes(sample))][:6]
-    guesses += ["gb18030", "cp932", "cp1251", "mac_roman"]
+    guesses += ["gb18030", "cp932", "big5", "cp1251", "mac_roman"]
     intact = sum(not character.isascii() for character in text) - broken
     guesses.insert(0 if intact >= broken else 1, "utf-8")
     return list(dict.fromkeys(guesses))
@@ -78,8 +86,16 @@ def _rows(data: bytes, encoding: str, separator: str) -> Iterator[tuple[int, Row
         raise ValueError(f"line {line} opens a quotation mark that it does not close") from None
 
 
+def _aligned_rows(data: bytes, encoding: str) -> Iterator[tuple[int, Row]]:
+    """A printed table, in which one space stays inside a cell."""
+    for number, line in enumerate(_lines(data, encoding), 1):
+        yield number, [*re.split(r" {2,}", line.strip())]
+
+
 def text_sources(data: bytes) -> list[Source]:
     """Every reading of a text file worth trying, the likeliest first."""
+    if data.startswith(_COMPRESSED):
+        raise ValueError("the file is compressed or binary; unpack it, or save it as CSV or xlsx")
     encodings = _encodings(data)
     wide = encodings[0].startswith(("utf-16", "utf-32"))
     if wide:
@@ -95,6 +111,13 @@ def text_sources(data: bytes) -> list[Source]:
         for encoding in encodings
         for separator, name in _SEPARATORS.items()
         if separator.encode() in data[:_SAMPLE] or separator == ","
+    ] + [
+        Source(
+            f"{encoding.removesuffix('-sig')} text, separated by runs of spaces",
+            functools.partial(_aligned_rows, data, encoding),
+        )
+        for encoding in encodings
+        if "  " in data[:_SAMPLE].decode(encoding, "replace")
     ]
 
 

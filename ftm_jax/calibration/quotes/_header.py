@@ -1,15 +1,16 @@
 """Where the header is, and what each of its columns means."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ._dates import is_date, is_numeric_month
-from ._numbers import is_missing, is_number, split_pair
+from ._numbers import is_missing, is_number, readings, split_pair, unmarked
 from ._request import SIDED
 from ._symbols import read_exercise, read_side, read_symbol
 from ._text import Cell, Row, clean, flag, fold, listing, show
-from ._vocabulary import Label, label
+from ._vocabulary import SIDE_ONLY, Label, label
 
 _SAMPLE_ROWS = 40
 MAPPED = -1
@@ -76,7 +77,7 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
             return Label("root", 2)
         case "pair":
             return found._replace(meaning="price") if _mostly(split_pair, cells) else None
-        case "price" if not any(map(is_number, cells)):
+        case "price" if not any(is_number(unmarked(cell)) for cell in cells):
             return None
         case "date" if not any(map(is_date, cells)):
             return None
@@ -102,6 +103,36 @@ def _position(header: str, names: list[str]) -> list[int]:
     return named or [i for i in range(len(names)) if str(i + 1) == header.strip()]
 
 
+def _flat_price(cells: list[Cell]) -> float | None:
+    """The value of a column that never changes, unless it could be a run of minimum ticks."""
+    if len(cells) < 5 or len(set(cells)) > 1:
+        return None
+    value = next(filter(math.isfinite, readings(cells[0])), math.nan)
+    return value if value == 0 or value >= 1 else None
+
+
+def _pass_over_flat_prices(
+    labels: dict[int, Label], names: list[str], cells: list[list[Cell]]
+) -> dict[int, Label]:
+    """A mid that is always 0, or the underlying's close, gives way to a price that varies."""
+    prices = [i for i, each in labels.items() if each.meaning == "price" and not each.side]
+    flat = {i: value for i in prices if (value := _flat_price(cells[i])) is not None}
+    if len(flat) == len(prices) or len({names[i] for i in prices}) < len(prices):
+        return labels
+    strikes = [
+        value
+        for i, each in labels.items()
+        if each.meaning == "strike"
+        for cell in cells[i]
+        for value in readings(cell)
+        if value > 0
+    ]
+    spots = [i for i in flat if strikes and min(strikes) < flat[i] < max(strikes)]
+    return {i: each for i, each in labels.items() if i not in flat} | dict.fromkeys(
+        spots, Label("spot", 9)
+    )
+
+
 def _read_header(
     index: int, names: list[str], below: list[Row], mapping: Mapping[str, str]
 ) -> Header:
@@ -113,6 +144,7 @@ def _read_header(
     if any(mapping.get(key) for key in ("expiry", "days", "years")):
         replaced |= {"expiry", "term", "days", "weeks", "months", "years"}
     labels = {i: each for i, each in found.items() if each and each.meaning not in replaced}
+    labels = _pass_over_flat_prices(labels, names, cells)
     for key, header in mapping.items():
         side, _, meaning = key.rpartition("_")
         for i in _position(header, names) if header else ():
@@ -165,18 +197,23 @@ def find_header(head: list[Row], mapping: Mapping[str, str]) -> Header | None:
             if both.is_complete and gains and any(map(label, words)):
                 header = both
         # A title such as "Bid, Ask" can stand above symbols by chance: a header has quotes next.
-        if header.is_complete and not _header_follows(following):
+        if header.is_complete and not _header_follows(following, header):
             return header
         if nearest is None or len(header.labels) > len(nearest.labels):
             nearest = header
     return nearest
 
 
-def _header_follows(rows: list[Row]) -> bool:
+def _header_follows(rows: list[Row], header: Header) -> bool:
+    is_banner = all(
+        each.rank == SIDE_ONLY for each in header.labels.values() if each.meaning in SIDED
+    )
     for row in rows[:4]:
         if any(map(is_number, row)):
             return False
         found = {each.meaning for cell in row if (each := label(clean(cell)))}
+        if is_banner and found & {"pair", *SIDED}:
+            return True
         if len(found & {"strike", *SIDED}) > 1 or sum(fold(cell) == "price" for cell in row) > 1:
             return True
     return False

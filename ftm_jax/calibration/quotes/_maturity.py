@@ -7,7 +7,7 @@ import numpy as np
 
 from ._calendar import read_calendar
 from ._column import Column
-from ._dates import ORDERS, is_date, names_month_of, read_date
+from ._dates import ORDERS, is_date, may_be_months, names_month_of, read_date
 from ._durations import Durations, read_durations
 from ._ledger import Ledger
 from ._numbers import is_missing
@@ -26,12 +26,19 @@ class Timing(NamedTuple):
     date: datetime.date | None
 
 
+def _names_month(column: Column, day: datetime.date | None) -> bool:
+    if day is None or not may_be_months(column.cells):
+        return False
+    return any(names_month_of(cell, day) for cell in column.cells)
+
+
 def _expiry_column(
     table: Table, stated_otherwise: bool, request: Request, ledger: Ledger
 ) -> Column | None:
     """The cells that hold whole expiry dates."""
     column = table.columns.get("expiry")
-    if column and any(map(is_date, column.cells)):
+    day = request.expiry
+    if column and any(map(is_date, column.cells)) and not _names_month(column, day):
         ledger.note(f"expiry: {column.name}")
         return column
     if stated_otherwise:
@@ -45,11 +52,11 @@ def _expiry_column(
     column = column or headings
     if column is None:
         return None
-    day = request.expiry
     if day is None or not any(names_month_of(cell, day) for cell in column.cells):
+        where = "the headings" if column is headings else column.name
         example = next((cell for cell in column.cells if not is_missing(cell)), "")
         raise ValueError(
-            f"expiries like {show(example)} in {column.name} are not whole dates; "
+            f"expiries like {show(example)} in {where} are not whole dates; "
             f"choose one of them and give its day with {flag('expiry', 'YYYY-MM-DD')}"
         )
     ledger.note(f"expiry: the month in {column.name}")

@@ -16,6 +16,7 @@ CURRENCIES = (
 _UNIT = rf"(?:(?:us|[achr]|hk)?[$€£¥₹₩₽₿]|{CURRENCIES.replace(' ', '|')})"
 _DRESSED = re.compile(rf"([-+(]?) ?(?:{_UNIT}\.? ?)?([-+]?)([\d.,][\d.,' e+-]*?) ?{_UNIT}?([-)]?)")
 _PLAIN = re.compile(r"-?[0-9]+(?:\.(?:[0-9]{1,2}|[0-9]{4,}))?")
+_MARKED = re.compile(r"(?:(?:buy|sell) at )?([\d.,]+) ?(?:[sab*]|x ?\d+)?", re.IGNORECASE)
 _MISSING = re.compile(r"[\W_]*|#.*|<?n\.?/?a\.?>?|nan|nat|null|none|nil|\\n|k\.? ?a\.?|n\.?/?d\.?")
 _GRAMMARS = [
     (
@@ -58,6 +59,12 @@ def split_pair(cell: Cell) -> tuple[str, str] | None:
     """The two numbers of a cell like 1.20 / 1.35."""
     parts = re.split(r" ?[/x] ?| - ", clean(cell))
     return (parts[0], parts[1]) if len(parts) == 2 and all(map(is_number, parts)) else None
+
+
+def unmarked(cell: Cell) -> Cell:
+    """A price without the marks in 1.20s (settled), 1.20B (bid), 1.20 x 5 and "Sell at 1.20"."""
+    match = _MARKED.fullmatch(clean(cell)) if isinstance(cell, str) else None
+    return match[1] if match else cell
 
 
 def is_missing(cell: Cell) -> bool:

@@ -1,5 +1,7 @@
 """Which quotes are calls and which are puts."""
 
+import re
+
 import numpy as np
 
 from ._column import Column
@@ -10,6 +12,9 @@ from ._table import Table
 from ._terms import Symbols
 from ._text import Cell, flag, fold, show
 from ._titles import puts_named_first, side_headings
+from ._vocabulary import UNSURE
+
+Curve = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def trend(strike: np.ndarray, price: np.ndarray, group: np.ndarray, where: np.ndarray) -> float:
@@ -40,6 +45,41 @@ def _from_column(column: Column) -> np.ndarray:
     return column.map(read, float)
 
 
+def _from_codes(column: Column, curve: Curve, ledger: Ledger) -> np.ndarray | None:
+    """Calls are 1 beside 0 at some exchanges and 0 beside 1 at others, so the prices decide."""
+    code = column.map(lambda cell: fold(cell).removesuffix(".0")[:2], str)
+    codes = np.unique(code[code != ""]).tolist()
+    if codes not in (["0", "1"], ["1", "2"]):
+        return None
+    first, second = (trend(*curve, ledger.kept & (code == each)) for each in codes)
+    if first * second >= 0:
+        return None
+    call, put = codes if first > 0 else codes[::-1]
+    ledger.note(f"type: {call} is a call, as its prices fall with the strike, and {put} a put")
+    return np.select([code == call, code == put], [1.0, 0.0], np.nan)
+
+
+def _sided_by_name(table: Table) -> bool:
+    """Beside a type column, the lone P of a header stands for price rather than put."""
+    block = table.blocks[0]
+    if len(table.blocks) > 1 or "type" not in table.columns:
+        return block.side is not None
+    names = (fold(table.columns[m].name) for m in ("bid", "price") if m in table.columns)
+    return block.side is not None and any(re.search("call|put", name) for name in names)
+
+
+def _check_doubtful(table: Table, curve: Curve, is_call: np.ndarray, ledger: Ledger) -> None:
+    """A bid under a header that is only partly understood must at least behave as a price."""
+    column = table.blocks[0].columns.get("bid")
+    if column is None or table.header.labels[column].rank < UNSURE or ledger.kept.sum() < 12:
+        return
+    if not any(trend(*curve, ledger.kept & side) for side in (is_call, ~is_call)):
+        raise ValueError(
+            f"{table.columns['bid'].name} does not move with the strike as a price does; name the "
+            f"columns with {flag('column', 'bid=HEADER')} and ask=HEADER, or price=HEADER"
+        )
+
+
 def _unnamed_blocks(table: Table, left: float, right: float, ledger: Ledger) -> np.ndarray:
     if left * right > 0:
         raise ValueError(
@@ -54,14 +94,17 @@ def _unnamed_blocks(table: Table, left: float, right: float, ledger: Ledger) -> 
     return ((table.block == 0) == calls_left).astype(float)
 
 
-def _stated(table: Table, symbols: Symbols | None, ledger: Ledger) -> np.ndarray | None:
+def _stated(
+    table: Table, symbols: Symbols | None, curve: Curve, ledger: Ledger
+) -> np.ndarray | None:
     """1 for a call, 0 for a put and NaN for neither, where the file says so."""
-    if table.blocks[0].side:
+    if _sided_by_name(table):
         ledger.note("type: from the column names")
         call = np.array([block.side == "call" for block in table.blocks], float)[table.block]
     elif "type" in table.columns:
         ledger.note(f"type: {table.columns['type'].name}")
-        call = _from_column(table.columns["type"])
+        coded = _from_codes(table.columns["type"], curve, ledger)
+        call = _from_column(table.columns["type"]) if coded is None else coded
     elif symbols is not None:
         ledger.note("type: from the symbol")
         if len(table.blocks) == 1:
@@ -93,12 +136,12 @@ def _check_words(table: Table, unknown: np.ndarray, request: Request, ledger: Le
 def read_sides(
     table: Table,
     symbols: Symbols | None,
-    curve: tuple[np.ndarray, np.ndarray, np.ndarray],
+    curve: Curve,
     request: Request,
     ledger: Ledger,
 ) -> np.ndarray:
     """Whether each quote is a call. `curve` is the strike, price and group that `trend` takes."""
-    call = _stated(table, symbols, ledger)
+    call = _stated(table, symbols, curve, ledger)
     if call is None and len(table.blocks) == 2:
         left, right = (trend(*curve, ledger.kept & (table.block == i)) for i in (0, 1))
         call = _unnamed_blocks(table, left, right, ledger)
@@ -110,7 +153,8 @@ def read_sides(
             return np.ones(table.line.size, bool)
         ledger.note(f"type: {request.type}, as given")
         call = np.full(table.line.size, float(request.type == "call"))
-    _check_words(table, np.isnan(call) & ledger.kept, request, ledger)
+    if not ledger.lacking:
+        _check_words(table, np.isnan(call) & ledger.kept, request, ledger)
     ledger.drop("no type", np.isnan(call))
     is_call = call == 1
     if request.type is not None:
@@ -121,4 +165,6 @@ def read_sides(
                 f"the prices read as {side}s {moves} with the strike, which a {side}'s cannot; "
                 f"check {flag('type')} and {flag('column', 'MEANING=HEADER')}"
             )
+    if not ledger.lacking:
+        _check_doubtful(table, curve, is_call, ledger)
     return is_call

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from ._dates import read_date
 from ._text import Cell, clean, fold
 
-_CALL = "c call calls ce ca kauf kaufoption achat compra 认购 看涨 コール колл"
-_PUT = "p put puts pe pa verkauf verkaufsoption vente venta venda 认沽 看跌 プット пут"
+_CALL = "c call calls ce ca kauf kaufoption achat compra 认购 認購 買權 看涨 コール колл"
+_PUT = "p put puts pe pa verkauf verkaufsoption vente venta venda 认沽 認沽 賣權 看跌 プット пут"
 _SIDES = {
     fold(word): side for side, words in (("call", _CALL), ("put", _PUT)) for word in words.split()
 }
@@ -17,6 +17,7 @@ _SIDES = {
 _ROOT = r"(?P<root>[A-Z0-9^$][A-Z0-9./_]{0,11}?)"
 _STRIKE = r"\$?(?P<strike>\d+(?:[.D]\d+)?)"
 _SIDE = r"(?P<side>CALL|PUT|C|P)"
+_CASH = r"(?:-USD[TC]?(?:_UM)?)?"
 _DAY = (
     r"(?P<day>\d\d?[ -]?[A-Z]{3}[ -]?(?:\d\d){1,2}|\d{8}|\d{6}|\d\d?/\d\d?/\d{2,4}"
     r"|\d{4}-\d\d-\d\d|[A-Z]{3,9} ?\d\d?[,' ]{1,2}(?:\d\d){1,2})"
@@ -34,7 +35,11 @@ _GRAMMARS = [
         # .SPY241220C500
         (rf"[.-]?{_ROOT}(?P<day>\d{{6}}){_SIDE}{_STRIKE}", 1),
         # BTC-27DEC24-50000-C, SPY 20DEC24 500 C, SPY|20241220|500.00C
-        (rf"{_ROOT}(?:-USD[TC]?)?[-_ |]+{_DAY}[-_ |]+{_STRIKE}[-_ |]*{_SIDE}(?:-USD[TC])?", 1),
+        (rf"{_ROOT}{_CASH}[-_ |]+{_DAY}[-_ |]+{_STRIKE}[-_ |]*{_SIDE}{_CASH}", 1),
+        # SPX (SPXW) Dec20'24 5000 CALL @CBOE
+        (rf"(?:[A-Z]+ \()?{_ROOT}\)? {_DAY} {_STRIKE} {_SIDE}(?: @[A-Z]+)?", 1),
+        # Day first, at the end: C-BTC-50000-271224
+        (rf"{_SIDE}-{_ROOT}-{_STRIKE}-(?P<day_first>\d{{6}})", 1),
         # SPX US 12/20/24 C5000 Index
         (rf"{_ROOT}(?: [A-Z]{{2}})? +{_DAY} +{_SIDE} ?{_STRIKE}(?: [A-Z]+)?", 1),
     )
@@ -56,6 +61,14 @@ def _expiry(day: str) -> datetime.date | None:
     return read_date(day, "mdy")
 
 
+def _day(parts: dict[str, str]) -> str:
+    if "day" in parts:
+        return parts["day"]
+    if "day_first" in parts:
+        return re.sub(r"(..)(..)(..)", r"\2/\1/\3", parts["day_first"])
+    return re.sub(r"(..)(..)(..)", r"\1/\2/\3", parts["month_first"])
+
+
 def _from_month_letter(text: str) -> Symbol | None:
     if not (match := _MONTH_LETTER.fullmatch(text)):
         return None
@@ -71,13 +84,9 @@ def read_symbol(cell: Cell) -> Symbol | None:
     if not 9 < len(text) < 60:
         return None
     for grammar, divisor in _GRAMMARS:
-        if match := grammar.fullmatch(text):
-            day = match.groupdict().get("day") or re.sub(
-                r"(..)(..)(..)", r"\1/\2/\3", match["month_first"]
-            )
-            if expiry := _expiry(day):
-                strike = float(match["strike"].replace("D", ".")) / divisor
-                return Symbol(match["root"], expiry, strike, match["side"][0] == "C")
+        if (match := grammar.fullmatch(text)) and (expiry := _expiry(_day(match.groupdict()))):
+            strike = float(match["strike"].replace("D", ".")) / divisor
+            return Symbol(match["root"], expiry, strike, match["side"][0] == "C")
     return _from_month_letter(text)
 
 

@@ -64,12 +64,18 @@ class _Opened(NamedTuple):
     head: list[tuple[int, Row]]
     header: Header | None
 
-    def merit(self) -> tuple[bool, int, bool]:
-        if self.header is None:
-            return False, -1, False
+    def merit(self) -> tuple[bool, bool, int, int]:
+        """Readings compare by this. The first entry says whether the header is complete."""
+        header = self.header
+        if header is None:
+            return False, False, -1, 0
+        if not self.source.is_spaced:
+            return header.is_complete, header.is_complete, len(header.labels), 0
         # Spaces split any sentence into likely words, so they are the last resort.
-        spaced = self.source.description.endswith("spaces")
-        return self.header.is_complete, 0 if spaced else len(self.header.labels), not spaced
+        if not header.is_complete or any(re.search(r"\w[,;]\w", name) for name in header.names):
+            return False, False, 0, -1
+        aligned = sum(len(row) == len(header.names) for _, row in self.head[header.index + 1 :])
+        return True, False, aligned, 0
 
 
 def _filled_rows(source: Source) -> Iterator[tuple[int, Row]]:
@@ -184,6 +190,13 @@ def read_table(path: str | os.PathLike[str], sheet: str | int | None, request: R
         cell for _, row in head[header.index + 1 :] for cell in row
     )
     malformed = _malformed(np.asarray(widths), np.asarray(overflows, bool), header.names)
+    if source.is_spaced:
+        malformed |= np.asarray(widths) != width
+        if malformed.all():
+            raise ValueError(
+                f"the names on line {header_line} do not line up with the cells below them; "
+                "save the table with commas or tabs"
+            )
     return Table(
         source,
         header,

@@ -76,18 +76,23 @@ def read_prices(table: Table, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
         if (ask > 0).any() or "price" not in table.columns:
             ledger.note(f"bid: {table.columns['bid'].name}")
             ledger.note(f"ask: {table.columns['ask'].name}")
+            _check_varies(table, "ask", ask)
             _note_unreadable(table, {"bid": bid, "ask": ask}, ledger)
             return bid, ask
         ledger.note("bid and ask: no quote has an ask, so the single price is used")
     price = table.numbers("price")
-    if np.ptp(price) == 0 and price.size > 4:
-        raise ValueError(
-            f"{table.columns['price'].name} is the same for every strike, so it is not the "
-            f"options' price; name that with {flag('column', 'price=HEADER')}"
-        )
+    _check_varies(table, "price", price)
     ledger.note(f"price: {table.columns['price'].name}, as both bid and ask")
     _note_unreadable(table, {"price": price}, ledger)
     return price, price
+
+
+def _check_varies(table: Table, meaning: str, values: np.ndarray) -> None:
+    if values.size > 4 and np.ptp(values) == 0:
+        raise ValueError(
+            f"{table.columns[meaning].name} is the same for every strike, so it is not the "
+            f"options' {meaning}; name that with {flag('column', f'{meaning}=HEADER')}"
+        )
 
 
 def _note_unreadable(table: Table, values: dict[str, np.ndarray], ledger: Ledger) -> None:
@@ -119,7 +124,7 @@ def read_roots(
         if wanted not in names:
             raise ValueError(f"{flag('root')} is {show(wanted)}, but the file has {listing(names)}")
         ledger.drop("other root", root != wanted)
-    elif len(names) > 1 and all(len(name) > 8 and re.search(r"\d\d", name) for name in names):
+    elif _name_contracts(names, int(ledger.kept.sum())):
         # A name for each contract, in a form that we cannot read, says nothing of the underlying.
         root = np.full(root.size, "")
     elif len(names) > 1:
@@ -129,6 +134,11 @@ def read_roots(
         morning = table.columns["series"].map(lambda cell: clean(cell)[:1] in "1TtYy", bool)
         root = np.strings.strip(np.strings.add(root, np.where(morning, " AM", " PM")))
     return root if (root != "").any() else None
+
+
+def _name_contracts(names: list[str], quotes: int) -> bool:
+    numbered = len(names) > 1 and all(re.search(r"\d\d", name) for name in names)
+    return numbered and (min(map(len, names)) > 8 or len(names) > max(4, quotes / 2))
 
 
 def _keep_one_underlying(root: np.ndarray, names: list[str], ledger: Ledger) -> None:

@@ -166,6 +166,8 @@ def read_units(
             "either the strikes are times 1000 or the prices are in units of the underlying; "
             f"give {flag('strike-scale', '0.001')} or {flag('price-scale', 'underlying')}"
         )
+    if not fitting:
+        ledger.note("scales: used as given, though the strikes, prices and spot then do not fit")
     if k != 1:
         why = "as given" if request.strike_scale else "since the file has them times 1000"
         ledger.note(f"strike: multiplied by {k:g}, {why}")

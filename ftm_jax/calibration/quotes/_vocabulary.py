@@ -12,25 +12,27 @@ from ._numbers import CURRENCIES
 from ._text import clean, fold
 
 _WORDS = {
-    "call": "c call calls ce",
-    "put": "p put puts pe",
+    "call": "c call calls ce 看涨 认购 認購 買權",
+    "put": "p put puts pe 看跌 认沽 認沽 賣權",
     "strike": "k strike strikes strk striking basispreis ausubungspreis "
-    "ausuebungspreis uitoefenprijs 行权价 執行價 権利行使価格 страйк",
+    "ausuebungspreis uitoefenprijs losenpris 行权价 行权价格 执行价 執行價 行使價 履約價 "
+    "権利行使価格 страйк",
     "exercise": "exercise exercice ejercicio esercizio exercicio ausubung ausubungsart",
     "bid": "bid bids buy geld geldkurs achat acheteur demande compra denaro "
-    "bied 买价 买入价 買気配 покупка",
+    "bied kauf kop 买价 买入价 买一价 買價 買入價 買気配 покупка",
     "ask": "ask asks asked offer ofr sell brief briefkurs vente vendeur offre "
-    "venta venda lettera laat 卖价 卖出价 売気配 продажа",
+    "venta venda lettera laat verkauf salj 卖价 卖出价 卖一价 賣價 賣出價 売気配 продажа",
     "price": "price prices px pr prc pric premium preis kurs prix cours prime "
-    "precio prima prezzo preco prijs pramie value level цена",
+    "precio prima prezzo preco prijs pramie value level 价格 цена",
     "mid": "mid midpoint middle mitte",
     "mark": "mark",
-    "settle": "settle settlement settl sttlm abrechnungspreis abrechnung compensation 结算价",
-    "close": "close closing cls schluss schlusskurs cloture cierre 收盘价",
-    "last": "last latest ltp letzter dernier ultimo 最新价",
+    "settle": "settle settlement settlem settl sett sttlm abrechnungspreis abrechnung "
+    "compensation compens 结算价 結算價",
+    "close": "close closing cls schluss schlusskurs cloture cierre 收盘价 收盤價",
+    "last": "last latest ltp letzter senast dernier ultimo 最新价",
     "expiry": "exp expiry expiration expire expires expir expiring exdate "
-    "xpry maturity maturities verfall verfalls falligkeit faelligkeit "
-    "echeance maturite vencimiento vencimento scadenza expiratie 到期日 満期日 "
+    "xpry mat maturity maturities verfall verfalls falligkeit faelligkeit "
+    "echeance maturite vencimiento vencimento scadenza expiratie slutdag 到期日 満期日 "
     "экспирация",
     "term": "t tau ttm tte tenor term laufzeit restlaufzeit",
     "days": "days day dte dtm tage jours dias giorni",
@@ -41,26 +43,28 @@ _WORDS = {
     "time": "time zeit uhrzeit heure hora",
     "stamp": "timestamp stamp datetime unix unixtime epoch readtime ts updated update",
     "quote": "download creation event recv quote quoted snapshot valuation pricing observation "
-    "business handels cotation",
-    "trade": "trade trading traded trad sale",
+    "business biz handels cotation",
+    "trade": "trade trading traded trad sale 交易",
     "underlying": "underlying underlier und undl undrlyg stock stk basiswert jacent subyacente "
-    "sottostante asset base share s",
+    "sottostante asset base share s 标的",
     "spot": "spot kassakurs ref reference",
-    "index": "index",
+    "index": "index idx",
     "type": "type typ tp tipo right cp pc flag kind art 类型 тип",
     "style": "style",
-    "name": "symbol ticker root name act",
+    "name": "symbol symb sym ticker tckr root name act",
     "am": "am",
     "filler": "the of this to in at as until till on is for per de d du la des sous bis best "
     "option options opt optn contract market current active highest lowest across all exchanges "
-    "adj times calendar remaining left daily utc x y " + CURRENCIES,
+    "adj times calendar remaining left daily utc x y tagl taglicher "
+    "期权 合约 最佳 最後 " + CURRENCIES,
     "late": "eod",
     # A header with one of these is about something other than a quote's terms or price.
     "other": "size sz qty quantity amount volume vol vols volatility iv implied interest oi "
     "change chg chng net pct percent distance spread delta gamma vega theta rho exchange exch "
     "id count open high low prev previous yield rate dividend div earnings theo theoretical "
     "model code condition forward future multiplier ratio moneyness log intrinsic extrinsic "
-    "volumen anzahl menge stuck taille quantite volatilitat volatilite ex orders total",
+    "volumen anzahl menge stuck taille quantite volatilitat volatilite ex orders total "
+    "lots lot contracts depth qte",
 }
 _CONCEPTS = {fold(word): concept for concept, words in _WORDS.items() for word in words.split()}
 _SHORT_PARTS = {"to", "of", "in", "is", "px", "dt", "iv", "sz", "cp", "id", "am"}
@@ -70,6 +74,9 @@ _OTHER_EXPIRY = re.compile(
     "|(exercise|contract|end|delivery)date"
 )
 _PRICES = ("mid", "mark", "settle", "close", "last")
+# The ranks of a header with a word that is not known, and of one that only says "call" or "put".
+UNSURE = 4
+SIDE_ONLY = 12
 _UNITS = ("years", "days", "months", "weeks")
 
 
@@ -81,14 +88,19 @@ class Label(NamedTuple):
     side: str | None = None
 
 
+def _may_join(word: str) -> bool:
+    """Whether a word is distinctive enough to be looked for inside a longer one."""
+    return len(word) > 2 or word in _SHORT_PARTS or not word.isascii()
+
+
 @functools.lru_cache(maxsize=4096)
 def _split(word: str, start: bool = True) -> tuple[str, ...] | None:
     """Known words that were run together, as in `timetomaturity` or `cbidpx`."""
-    if word in _CONCEPTS and (start or len(word) > 2 or word in _SHORT_PARTS):
+    if word in _CONCEPTS and (start or _may_join(word)):
         return (word,)
     for cut in range(min(len(word) - 1, 16), 0, -1):
         head = word[:cut]
-        known = head in _CONCEPTS and (cut > 2 or head in _SHORT_PARTS or start and head in "cp")
+        known = head in _CONCEPTS and (_may_join(head) or start and head in "cp")
         if known and (rest := _split(word[cut:], False)):
             return (head, *rest)
     return None
@@ -96,7 +108,11 @@ def _split(word: str, start: bool = True) -> tuple[str, ...] | None:
 
 def _concepts(header: str) -> set[str]:
     concepts = {"other"} if "%" in header else set()
-    for word in re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))):
+    # "(p)" is pence, not a put.
+    text = fold(re.sub(r"(?<=[a-z])(?=[A-Z])|\(p\)", " ", header))
+    text = re.sub(r"\b(bid|ask)([cp])\b", r"\1 \2", text)
+    # A letter lost to the wrong encoding must not cut a word into shorter, known ones.
+    for word in re.findall(r"(?:[^\W\d_]|\ufffd)+", text):
         parts = _split(word[:60])
         concepts |= {_CONCEPTS[part] for part in parts} if parts else {"unknown"}
     return concepts - {"filler"}
@@ -141,7 +157,7 @@ def _timing(words: set[str]) -> Label | None:
 
 
 def _meaning(words: set[str]) -> Label | None:
-    unsure = 4 * ("unknown" in words) + ("late" in words)
+    unsure = UNSURE * ("unknown" in words) + ("late" in words)
     if "other" in words:
         return None
     if words == {"am", "settle"}:
@@ -164,7 +180,7 @@ def _meaning(words: set[str]) -> Label | None:
         return Label("pair")
     if (quoted := words & {"bid", "ask"}) and "mid" not in words:
         return Label(quoted.pop(), unsure) if len(quoted) == 1 else None
-    if unsure < 4 and (words & {"price", *_PRICES} or words == {"quote"}):
+    if unsure < UNSURE and (words & {"price", *_PRICES} or words == {"quote"}):
         ranks = {"mid": 0, "mark": 2, "settle": 4, "close": 8, "last": 10}
         return Label("price", unsure + min((ranks[w] for w in words & set(ranks)), default=6))
     return None
@@ -192,6 +208,6 @@ def label(header: str) -> Label | None:
     side = sides.pop() if sides else None
     if side and words == {side}:
         # A column headed "Call" holds prices, symbols or flags: its cells tell which.
-        return Label("price", 12, side)
+        return Label("price", SIDE_ONLY, side)
     found = _meaning(words - {"call", "put"})
     return found and found._replace(side=side)

@@ -104,3 +104,10 @@ def test_the_unit_in_a_header(read, name, per_day):
 @pytest.mark.parametrize("name", ["bdays to expiry", "working days to expiry"])
 def test_trading_days_are_not_calendar_days(refusal, name):
     assert "trading days" in refusal(chain(name, "{q.days}"))
+
+
+def test_a_month_that_reads_as_a_day_in_2020(read, refusal):
+    text = chain("date,expiry", "2012-03-14,2012{q.expiry:%m}")
+    assert "may be months" in refusal(text)
+    assert_chain(read(text, expiry="2012-04-17"), NEAR, spot=None)
+    assert_chain(read(chain("date,expiry", "2020-10-30,201203", NEAR)), NEAR, spot=None)
