@@ -44,6 +44,15 @@ def _mostly(test: Callable[[Cell], object], cells: Sequence[Cell]) -> bool:
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
+def _spans_widely(cells: list[Cell]) -> bool:
+    values = [value for cell in cells if (value := _value(cell)) > 0]
+    return bool(values) and max(values) > 1.5 * min(values)
+
+
+def _value(cell: Cell) -> float:
+    return next(filter(math.isfinite, readings(cell)), math.nan)
+
+
 def _confirm(name: str, cells: list[Cell]) -> Label | None:
     """A header's label, corrected by the cells below it."""
     found = label(name)
@@ -55,10 +64,11 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
         return Label("symbol", is_underlying, found.side if found else None)
     if _mostly(read_side, cells):
         # "PE" could also be a ticker, and "C" a condition code.
+        both = {"call", "put"} <= set(map(read_side, cells))
         if found and found.meaning in ("type", "price") or len(set(map(read_side, cells))) > 1:
-            return Label("type", found is None)
+            return Label("type", (found != Label("type")) + 2 * (not both))
         if found is None and _mostly(lambda cell: len(clean(cell)) > 2, cells):
-            return Label("type", 2)
+            return Label("type", 4)
     if found is None or not cells:
         return found if found and found.meaning in ("strike", *SIDED) else None
     numeric = _mostly(is_number, cells)
@@ -75,6 +85,9 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
             return Label("strike", 1)
         case "spot" if not numeric:
             return Label("root", 2)
+        case "spot" if re.match("(ref|reference|base)[ _]?pr", fold(name)) and _spans_widely(cells):
+            # Some exchanges give each option a reference price.
+            return Label("price", 11, found.side)
         case "pair":
             return found._replace(meaning="price") if _mostly(split_pair, cells) else None
         case "price" if not any(is_number(unmarked(cell)) for cell in cells):
@@ -107,7 +120,7 @@ def _flat_price(cells: list[Cell]) -> float | None:
     """The value of a column that never changes, unless it could be a run of minimum ticks."""
     if len(cells) < 5 or len(set(cells)) > 1:
         return None
-    value = next(filter(math.isfinite, readings(cells[0])), math.nan)
+    value = _value(cells[0])
     return value if value == 0 or value >= 1 else None
 
 

@@ -24,7 +24,8 @@ _SAVED = re.compile(r"\b(export|print|creat|generat|saved|erstellt)(?!.*\bas o[f
 # Other days in the life of a stock or a contract.
 _EVENT = re.compile(
     r"\b(div(idend\w*)?\b|ex[- ]date|earning|payment|payable|record|deliver|listing|issue|next"
-    r"|prev|prior|first trad|last trading|(settlement|value|start|end) da)"
+    r"|revis|effective|copyright|prev|prior|first trad|last trading"
+    r"|(settlement|value|start|end) da)"
     r"(?!.*\bas o[fn]\b)[^,;|\d]*[,;| ]*$"
 )
 _VALUE = r"[$€£₹]? ?\d(?:[\d.,']| (?=\d{3}\b))*"
@@ -130,12 +131,8 @@ def title_dates(table: Table) -> list[tuple[int, int, str]]:
         for words, date in dates_in(_text(aside))
         if not _EXPIRY.search(words) and not _is_other_day(words)
     )
-    # A date between the header and the first quote heads a group, unless its label says otherwise.
-    return [each for each in found if each[0] < BARE or not _opens_table(table, each[1])]
-
-
-def _opens_table(table: Table, line: int) -> bool:
-    return bool(table.header_line < line < table.line[0])
+    # Below the header, a date without a label heads a group or belongs to the small print.
+    return [each for each in found if each[0] < BARE or each[1] < table.header_line]
 
 
 def _spread(table: Table, headings: list[tuple[int, Cell]]) -> Column | None:

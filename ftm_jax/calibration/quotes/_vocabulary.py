@@ -42,8 +42,9 @@ _WORDS = {
     "date": "date dt datum fecha data tag termin stichtag today asof 日期 日付 дата",
     "time": "time zeit uhrzeit heure hora",
     "stamp": "timestamp stamp datetime unix unixtime epoch readtime ts updated update",
-    "quote": "download creation event recv quote quoted snapshot valuation pricing observation "
+    "quote": "event recv quote quoted snapshot valuation pricing observation "
     "business biz handels cotation",
+    "saved": "download downloaded creation created export",
     "trade": "trade trading traded trad sale 交易",
     "underlying": "underlying underlier und undl undrlyg stock stk basiswert jacent subyacente "
     "sottostante asset base share s 标的",
@@ -152,7 +153,7 @@ def _timing(words: set[str]) -> Label | None:
         return Label(unit, 1) if words <= {unit, "time"} else None
     if words & {"date", "stamp"} or words == {"quote", "time"}:
         rank = 0 if "quote" in words else 3 if "trade" in words else 1
-        return Label("date", rank + 4 * ("date" not in words))
+        return Label("date", 8 if "saved" in words else rank + 4 * ("date" not in words))
     return None
 
 
@@ -173,7 +174,8 @@ def _meaning(words: set[str]) -> Label | None:
     if words & {"style", "exercise"}:
         return Label("exercise")
     if "type" in words:
-        return Label("type")
+        # A settlement type can be C for cash or P for physical.
+        return None if "settle" in words else Label("type", words != {"type"})
     if "name" in words:
         return Label("root") if words == {"name"} else None
     if words - {"price"} == {"bid", "ask"}:
@@ -181,7 +183,7 @@ def _meaning(words: set[str]) -> Label | None:
     if (quoted := words & {"bid", "ask"}) and "mid" not in words:
         return Label(quoted.pop(), unsure) if len(quoted) == 1 else None
     if unsure < UNSURE and (words & {"price", *_PRICES} or words == {"quote"}):
-        ranks = {"mid": 0, "mark": 2, "settle": 4, "close": 8, "last": 10}
+        ranks = {"mid": 0, "mark": 2, "settle": 4, "close": 8, "last": 10, "trade": 10}
         return Label("price", unsure + min((ranks[w] for w in words & set(ranks)), default=6))
     return None
 
@@ -210,4 +212,7 @@ def label(header: str) -> Label | None:
         # A column headed "Call" holds prices, symbols or flags: its cells tell which.
         return Label("price", SIDE_ONLY, side)
     found = _meaning(words - {"call", "put"})
+    if found and found.meaning in ("bid", "ask", "price") and "value" in fold(header):
+        # A value may be the price, but also the turnover or a position's worth.
+        found = found._replace(rank=found.rank + (5 if found.meaning == "price" else 1))
     return found and found._replace(side=side)

@@ -147,3 +147,21 @@ def test_a_compressed_file(refusal):
 
 def test_a_given_scale_that_does_not_fit_is_reported(read):
     assert any("do not fit" in line for line in read(PLAIN, price_scale=100).report)
+
+
+@pytest.mark.parametrize("quotes", [QUOTES, CALLS])
+@pytest.mark.parametrize("name", ["settlementType", "Delivery Type"])
+def test_other_types_with_the_letter_p(read, name, quotes):
+    text = rows(f"{name},days,putCall,strike,bid,ask", f"P,{TERMS},{{q.bid}},{{q.ask}}", quotes)
+    assert_chain(read(text, spot=SPOT), quotes)
+
+
+def test_an_options_reference_price_is_not_the_spot(read):
+    text = chain("Reference Price,Underlying,bid,ask", "{q.bid},{spot},{q.bid},{q.ask}")
+    assert_chain(read(text))
+
+
+def test_a_value_gives_way_to_a_price(read):
+    assert_chain(read(chain("Market Value,Last", "{q.bid},{q.ask}")), ONE_PRICE, spot=None)
+    text = chain("Bid Value,Ask Value,Bid,Ask", "1,2,{q.bid},{q.ask}")
+    assert_chain(read(text), spot=None)

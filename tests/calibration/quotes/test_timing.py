@@ -111,3 +111,13 @@ def test_a_month_that_reads_as_a_day_in_2020(read, refusal):
     assert "may be months" in refusal(text)
     assert_chain(read(text, expiry="2012-04-17"), NEAR, spot=None)
     assert_chain(read(chain("date,expiry", "2020-10-30,201203", NEAR)), NEAR, spot=None)
+
+
+@pytest.mark.parametrize("footer", ["Terms revised on 2024-01-05", "Licence of January 1, 2025"])
+def test_dates_in_the_small_print(refusal, footer):
+    assert "--date" in refusal(UNDATED + footer)
+
+
+@pytest.mark.parametrize("header", ["creation_date,date", "download_date,trade_date"])
+def test_the_day_of_saving_gives_way(read, header):
+    assert_chain(read(chain(header + ",expiry", "2025-03-16,{date},{q.expiry}")), spot=None)
