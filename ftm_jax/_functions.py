@@ -52,6 +52,10 @@ class _KinkedFunction(Function):
     def kinks(self, x: Any) -> Any:
         return self.held.value.kinks(x)
 
+    @property
+    def jumps(self) -> bool:
+        return getattr(self.held.value, "jumps", False)
+
 
 def as_pytree(name: str, fn: Any) -> Any:
     """A callable whose floats and NumPy arrays, if it is a pytree, are array leaves."""

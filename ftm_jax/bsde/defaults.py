@@ -73,6 +73,10 @@ def plan(bsde: BSDE, method: Method | None, *, y0_only: bool = False) -> Plan:
     return Plan(space, sampler, scheme, count, None if isinstance(steps, int) else steps, spacing)
 
 
+def _drives_a_jump(bsde: BSDE) -> bool:
+    return kinks.jumps(bsde.terminal) and remainder(bsde) is not None and not bsde.events
+
+
 def _steps(
     bsde: BSDE, scheme: Scheme, by_state: bool, mean_only: bool
 ) -> tuple[int, tuple[float, float]]:
@@ -92,13 +96,17 @@ def _steps(
     if dates(bsde):
         each = 1 if remainder(bsde) is None else max(4, ceil(2 * count / periods))
         return max(periods, each * (periods - 1), count), _EVEN
+    if noises == 1 and _drives_a_jump(bsde):
+        # The series of a jump rings for the last 6 / order of the horizon, and a kinked driver
+        # would rectify that into a bias. So the middle of the last step stays clear of it.
+        return 180, (0.3, 3.0)
     # Kinks make the driver change fastest just before the horizon, and its mean just after 0.
     return count, (0.1, 0.3) if noises <= 3 and not is_linear(bsde) else _EVEN
 
 
 def _order(bsde: BSDE, dimension: int, sampler: Sampler | None) -> int:
     if dimension <= 3 and (sampler is None or isinstance(sampler, Quadrature)):
-        order = {1: 256, 2: 40, 3: 24}[dimension]
+        order = {1: 768 if _drives_a_jump(bsde) else 256, 2: 40, 3: 24}[dimension]
         while sampler is not None and order > 1 and not sampler.resolves(order):
             order -= 1
         return order
@@ -114,7 +122,7 @@ def _sampler(bsde: BSDE, space: Space, dimension: int, mean_only: bool) -> Sampl
     if dimension == 1:
         if mean_only:
             return Quadrature(192 if declared else 1024)
-        return Quadrature(max(384, 64 * ceil(space.order**0.5 * (0.75 if bsde.events else 0.5))))
+        return Quadrature(max(384, 64 * ceil(space.order**0.5 * (0.75 if bsde.events else 0.375))))
     if dimension <= 3 and isinstance(space, StateChaos) and not mean_only:
         return Quadrature(max({2: 80, 3: 42}[dimension], ceil(6 * space.order**0.5) + 10))
     few_terms = mean_only or (is_linear(bsde) and isinstance(space, StateChaos) and dimension <= 10)

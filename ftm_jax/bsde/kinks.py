@@ -32,6 +32,11 @@ def declared(fn: Callable) -> Callable[[Array], Float[Array, " levels"]] | None:
     return None if kinks is None else lambda x: jnp.ravel(jnp.asarray(kinks(x), x.dtype))
 
 
+def jumps(fn: Callable) -> bool:
+    """Whether fn declares that it jumps at one of its kinks."""
+    return getattr(fn.fn if isinstance(fn, Rough) else fn, "jumps", False) is True
+
+
 def locate(fn: Callable[[Array], Array], reach: Array) -> Float[Array, " located"]:
     """The roughest points of fn within ±reach standard deviations. Any points, if it is smooth."""
 

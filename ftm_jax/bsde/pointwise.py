@@ -39,6 +39,13 @@ class Moment(NamedTuple):
     shift: Float[Array, " d"]
 
 
+class Gauges(NamedTuple):
+    """What the steps need to know of a driver's remainder, measured once at the horizon."""
+
+    growth: Float[Array, ""]  # how far y and z may range, relative to the core
+    steepness: Float[Array, ""]  # a typical slope in z
+
+
 def states(problem: Problem, sample: Sample, now: Moment) -> Array:
     if sample.path is not None:
         return sample.path[now.step]
@@ -77,13 +84,11 @@ def growth(values: Float[Array, "m points"], normals: Array) -> Float[Array, ""]
     )
 
 
-def _bounded(values: Array, normals: Array, growth: Array | None, *, slope: bool) -> Array:
+def _bounded(values: Array, normals: Array, growth: Array, *, slope: bool) -> Array:
     """Far out a truncated series is noise, which a driver that is not Lipschitz would blow up.
 
     So outside the core, values keep to the core's range, widened as the exact data widen.
     """
-    if growth is None:
-        return values
     far = _radius_beyond(normals, _CORE)
     middle, half = _extent(values, ~far)
     if slope:  # it can be constant in the core, and change sign at a kink outside
@@ -101,7 +106,7 @@ def _tapered(coefficients: Float[Array, "m terms"], degrees: np.ndarray, order: 
     if order <= _UNTAPERED:
         return coefficients
     height = jnp.maximum(jnp.asarray(degrees, coefficients.dtype) - _UNTAPERED, 0)
-    return coefficients * jnp.exp(-12 * (height / (order - _UNTAPERED)) ** 10)[None]
+    return coefficients * jnp.exp(-12 * (height / (order - _UNTAPERED)) ** 20)[None]
 
 
 class Pointwise:
@@ -112,12 +117,12 @@ class Pointwise:
         problem: Problem,
         basis: Basis,
         samples: Chunks,
-        growth: Array | None,
+        gauges: Gauges | None,
         constant: Float[Array, "1 terms"] | None,
         mesh: Mesh | None,
     ):
         """`constant` is the projection of 1 over these points, if they are random."""
-        self.problem, self.basis, self.growth, self.mesh = problem, basis, growth, mesh
+        self.problem, self.basis, self.gauges, self.mesh = problem, basis, gauges, mesh
         self.constant = None if constant is None else constant[:, : basis.size]
         self.axis = GRIDS[basis.variables - 1] if isinstance(basis, ProductBasis) else SCATTER
         self.chunks = samples.then(lambda s: (s, basis.table(s.normals[: basis.variables])))
@@ -138,6 +143,8 @@ class Pointwise:
 
     def driver(self, now: Moment, y: Array, z: Float[Array, "m d lower"]) -> Array:
         """Γ remainder(t, x, y, z)."""
+        assert self.gauges is not None
+        growth = self.gauges.growth
         y = _tapered(y, self.basis.degrees, self.basis.order)
         flat_z = _tapered(
             z.reshape(-1, z.shape[-1]), self.basis.lower.degrees + 1, self.basis.order
@@ -145,8 +152,8 @@ class Pointwise:
 
         def values(sample: Sample, table: Table) -> Array:
             ys, zs = self.basis.evaluate_pair(y, flat_z, table)
-            ys = _bounded(ys, table.normals, self.growth, slope=False)
-            zs = _bounded(zs, table.normals, self.growth, slope=True)
+            ys = _bounded(ys, table.normals, growth, slope=False)
+            zs = _bounded(zs, table.normals, growth, slope=True)
             driver = jax.vmap(self.problem.driver, (None, -1, 1, 1), 1, axis_name=self.axis)
             return driver(now.time, states(self.problem, sample, now), ys, zs)
 

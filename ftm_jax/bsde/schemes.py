@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inputs import count
+from .._numerics import root
 from ..chaos.spaces import StateChaos
 from .problem import times_y
 from .step import Step, Y, Z
 
 _MOST_ITERATIONS = 100
+_MINUS_ZETA = 0.2079  # −ζ(−½)
 
 
 class Stepped(NamedTuple):
@@ -118,6 +120,18 @@ class ImplicitEuler(Scheme):
         return Stepped(jnp.stack([y, remainder]), y, z, strain)
 
 
+def _diffused_share(step: Step) -> Array | float:
+    """The last remainder predicts the next, after diffusing for this share of the time between.
+
+    Any share gives second order on a smooth driver. A kink adds an error τ^1.5 (ζ(−½) + √share / 2),
+    which this cancels, until a steep driver needs the damping of the whole step.
+    """
+    if step.pointwise is None or step.pointwise.gauges is None:
+        return 1.0
+    shift = step.pointwise.gauges.steepness * root(jax.lax.stop_gradient(step.length))
+    return jnp.minimum(2 * (_MINUS_ZETA + shift), 1) ** 2
+
+
 class SecondOrder(Scheme):
     """Second order in the step, for y and z, and exact for an `AffineDriver` without remainder.
 
@@ -138,8 +152,11 @@ class SecondOrder(Scheme):
             a = -problem.integral("a", start, end)
             return times_y(jnp.exp(a) if a.ndim == 1 else jax.scipy.linalg.expm(a), y)
 
+        def carried(remainder: Array, start: Array, end: Array) -> Array:
+            return step.expect(remainder, end - _diffused_share(step) * (end - start), end)
+
         ahead = discount(step.expect(later, middle, end), middle, end)
-        expected = step.expect(last_remainder, middle, end)
+        expected = carried(last_remainder, middle, end)
         guess = ahead - step.length / 2 * expected
         if isinstance(step.space, StateChaos):
             shift = step.shift + problem.integral("b", start, middle)
@@ -147,7 +164,7 @@ class SecondOrder(Scheme):
             y = ahead - step.length * remainder
             z = discount(step.slope(y, start, middle), start, middle)
             y = discount(step.expect(y, start, middle), start, middle)
-            memory = step.expect(remainder, start, middle)
+            memory = carried(remainder, start, middle)
         else:
             z = discount(step.slope(later, start, end), start, end)
             memory = remainder = step.remainder(guess, z, start, step.shift)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._numerics import root
+from .._numerics import ratio, root
 from ..chaos.basis import Basis
 from ..chaos.product import ProductBasis
 from ..chaos.spaces import PathChaos
@@ -18,7 +18,7 @@ from . import pointwise, processes
 from .equation import PathDependent
 from .grid import Grid
 from .method import Plan
-from .pointwise import Moment, Pointwise, Sample
+from .pointwise import Gauges, Moment, Pointwise, Sample
 from .problem import Problem
 from .projection import project
 from .terminal import Paths, Terminal
@@ -69,8 +69,8 @@ class Setting:
             constant = project(self.basis, ones, self.mesh)
         elif not self.by_path:
             bases = [ProductBasis(basis.variables, basis.order, sampler.points) for basis in bases]
-        growth = self._growth(samples.first(), terminal)
-        return [Pointwise(self.problem, b, samples, growth, constant, self.mesh) for b in bases]
+        gauges = self._gauges(samples.first(), terminal)
+        return [Pointwise(self.problem, b, samples, gauges, constant, self.mesh) for b in bases]
 
     def _samples(self) -> Chunks:
         times, dimension, problem = self.grid.times, self.basis.variables, self.problem
@@ -93,15 +93,26 @@ class Setting:
         keep = self.mesh is None and numbers <= pointwise.KEPT_NUMBERS
         return chunks.then(sample).kept() if keep else chunks.then(sample)
 
-    def _growth(self, sample: Sample, terminal: Array) -> Array | None:
-        """The bound on y and z, from the two things that feed them: ξ, and the driver's x."""
+    def _gauges(self, sample: Sample, terminal: Array) -> Gauges | None:
+        """y and z are bounded by the two things that feed them: ξ, and the driver's x."""
         problem, end = self.problem, self.grid.times[-1]
         if problem.remainder is None:
             return None
         values = jax.vmap(lambda g: self.terminal.value(self.terminal.paths.summary(g)), 1, 1)
         growth = pointwise.growth(values(sample.normals), sample.normals)
         now = Moment(jnp.array(self.grid.steps), end, self.shifts.sum(axis=0))
-        z = jnp.zeros(problem.components * problem.noises, problem.dtype)
-        driver = jax.vmap(lambda x: problem.driver(end, x, terminal[:, 0], z), -1, 1)
-        source = driver(pointwise.states(problem, sample, now))
-        return jnp.maximum(growth, pointwise.growth(source, sample.normals))
+        xs = pointwise.states(problem, sample, now)
+
+        def driver(length: Array) -> Float[Array, "m points"]:
+            z = jnp.full(problem.components * problem.noises, length * problem.noises**-0.5)
+            return jax.vmap(lambda x: problem.driver(end, x, terminal[:, 0], z), -1, 1)(xs)
+
+        source = driver(0 * end)
+        # By Itô's isometry, this is twice the typical length of z.
+        length = 2 * root(ratio(jnp.sum(terminal[:, 1:] ** 2), end))
+        change = jnp.abs(jax.vmap(driver)(jnp.stack([-length, length])) - source[None])
+        steepness = ratio(change.max(axis=(0, 1)) @ sample.weights, length * sample.weights.sum())
+        return Gauges(
+            jnp.maximum(growth, pointwise.growth(source, sample.normals)),
+            jax.lax.stop_gradient(jnp.nan_to_num(steepness, nan=1e6, posinf=1e6)),
+        )

@@ -38,6 +38,10 @@ class Paid(eqx.Module):
     def kinks(self, spot: Array) -> Array:
         return self.payoff.kinks(spot)
 
+    @property
+    def jumps(self) -> bool:
+        return self.payoff.jumps
+
 
 class Averaged(eqx.Module):
     paid: Paid

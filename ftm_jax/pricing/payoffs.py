@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._functions import as_pytree
 from .._inputs import real
-from ..bsde.kinks import declared
+from ..bsde.kinks import declared, jumps
 
 
 class Payoff(eqx.Module):
@@ -30,6 +31,12 @@ class Payoff(eqx.Module):
 
     def _declares_all(self, assets: int) -> bool:
         return True
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the payoff is known to jump at one of its kinks."""
+        parts = jax.tree.leaves(self, is_leaf=lambda part: part is not self and callable(part))
+        return any(jumps(part) for part in parts)
 
     def _cash(self) -> tuple[Array, Array]:
         """Whether payoff − spot · slope can be positive, and whether it can be negative."""
@@ -140,7 +147,13 @@ class Straddle(Struck):
         return 2 * _ramp(excess) - excess
 
 
-class DigitalCall(Struck):
+class Digital(Struck):
+    @property
+    def jumps(self) -> bool:
+        return True
+
+
+class DigitalCall(Digital):
     """1 if spot > strike."""
 
     __init__ = Struck.__init__
@@ -149,7 +162,7 @@ class DigitalCall(Struck):
         return _step(self._excess(spot))
 
 
-class DigitalPut(Struck):
+class DigitalPut(Digital):
     """1 if spot < strike."""
 
     __init__ = Struck.__init__

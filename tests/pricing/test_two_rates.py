@@ -10,7 +10,6 @@ from tests.references.closed_forms import (
     black_scholes,
     black_scholes_greeks,
     geometric_asian,
-    vanilla_payoff,
 )
 from tests.references.finite_differences import two_rate_greeks, two_rate_price
 from tests.references.published import TWO_RATE, TWO_RATE_MARKET
@@ -63,9 +62,7 @@ def test_greeks_of_other_payoffs(name, vol, maturity):
 @pytest.mark.parametrize("name", LEGS)
 def test_europeans(name, side):
     got = ftm.price(ftm.European(LEGS[name].payoff, 1), two_rates(dividend=0.02), side=side)
-    # A known limit: this spread's legs nearly cancel, and its error is 1.1e-4 of what is left.
-    tolerance = 2e-4 if (name, side) == ("call_spread", "seller") else 1e-4
-    assert_close(got, reference(LEGS[name], 1, dividend=0.02, side=side), tolerance)
+    assert_close(got, reference(LEGS[name], 1, dividend=0.02, side=side), 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -83,11 +80,21 @@ def test_a_call_or_a_put_is_funded_at_one_of_the_rates(kind, side, rate):
     assert_close(got, black_scholes(kind, 100, 100, 0.2, rate, 2), 1e-8)
 
 
+@pytest.mark.parametrize(("strike", "vol", "borrow_rate"), [(105, 0.08, 0.06), (110, 0.2, 0.14)])
+def test_straddles_that_the_rates_shift_by_a_deviation(strike, vol, borrow_rate):
+    legs = Legs(call=(1, strike), put=(1, strike))
+    got = ftm.price(
+        ftm.European(legs.payoff, 2), market(100, vol, 0.01, 0, borrow_rate=borrow_rate)
+    )
+    assert_close(got, two_rate_price(legs, 100, vol, 0.01, 2, borrow_rate), 1e-4)
+
+
 @pytest.mark.parametrize("strike", [90, 100, 115])
-def test_digitals(strike):
-    got = ftm.price(ftm.European(ftm.DigitalCall(strike), 1), two_rates())
-    # A known limit: next to a jump, the cash is too steep for the series to reach 1e-4.
-    assert_close(got, reference(vanilla_payoff("digital_call", strike), 1), 1e-3)
+@pytest.mark.parametrize(("calls", "puts"), [(1, 0), (-1, 0), (0, 1), (0, -1)])
+def test_digitals(calls, puts, strike):
+    payoff = calls * ftm.DigitalCall(strike) + puts * ftm.DigitalPut(strike)
+    expected = reference(lambda spot: calls * (spot > strike) + 1.0 * puts * (spot < strike), 1)
+    assert_close(ftm.price(ftm.European(payoff, 1), two_rates()), expected, 1e-4)
 
 
 @sides
