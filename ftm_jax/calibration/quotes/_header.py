@@ -83,7 +83,7 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
             return None
         case "exercise" if numeric:
             return Label("strike", 1)
-        case "spot" if not numeric:
+        case "spot" if not numeric or all(re.fullmatch(r"0\d+", clean(cell)) for cell in cells):
             return Label("root", 2)
         case "spot" if re.match("(ref|reference|base)[ _]?pr", fold(name)) and _spans_widely(cells):
             # Some exchanges give each option a reference price.

@@ -13,10 +13,11 @@ from ._quotes import Quotes
 from ._request import Request
 from ._screen import drop_repeats, drop_unusable
 from ._sides import read_sides
+from ._spot import read_spot, stated_spots
 from ._table import Table, read_table
 from ._terms import read_prices, read_roots, read_strikes, read_style, read_symbols
 from ._text import flag, listing, show
-from ._units import Chain, quoted_in_coin, read_spot, read_units, spot_values
+from ._units import Chain, quoted_in_coin, read_units
 
 
 def read_quotes(
@@ -93,8 +94,8 @@ def _interpret(table: Table, request: Request) -> Quotes:
     root = read_roots(table, symbols, request, ledger)
     maturity, expiry, date = read_timing(table, symbols, request, ledger)
     is_call = read_sides(table, symbols, (strike, mid, maturity), request, ledger)
-    stated_spot = spot_values(table, request)
-    if ledger.lacking and stated_spot is None and np.unique(is_call[ledger.kept]).size == 1:
+    one_sided = np.unique(is_call[ledger.kept]).size == 1
+    if ledger.lacking and one_sided and next(stated_spots(table, request), None) is None:
         ledger.lack(f"the file has no spot: give {flag('spot', 'PRICE')}")
     ledger.check()
 
@@ -105,8 +106,8 @@ def _interpret(table: Table, request: Request) -> Quotes:
     kept = np.flatnonzero(ledger.kept)
     kept = kept[np.lexsort((~is_call[kept], table.line[kept]))]
 
-    spot = read_spot(stated_spot, maturity, ledger)
     chain = Chain(strike[kept], maturity[kept], is_call[kept], mid[kept])
+    spot = read_spot(table, chain, kept, request, ledger)
     root = None if root is None else root[kept]
     in_coin = quoted_in_coin(table, root, chain)
     strike_unit, price_unit = read_units(chain, spot, strike_scale, in_coin, request, ledger)

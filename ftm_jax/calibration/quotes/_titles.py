@@ -12,10 +12,11 @@ from ._numbers import is_number
 from ._symbols import read_side
 from ._table import Aside, Table
 from ._text import Cell, flag, fold, listing, show
-from ._vocabulary import label
+from ._vocabulary import label, may_be_code
 
 # The rank of a date with neither a label nor a time of day, which could be an expiry.
 BARE = 2
+_DOUBTFUL_SPOT = 3  # the rank of "Underlying: 7203"
 
 _EXPIRY = re.compile(r"\b(exp(?!ort)|matur|verfall|fallig|echeance|venc|scadenza)[^,;|]*[,;| ]*$")
 _QUOTED = re.compile(r"\b(as o[fn]|date|datum|stand|quotes?|on|vom|au|du)\b[\W]*(\w+day\W*)?$")
@@ -73,10 +74,10 @@ def _margins(table: Table) -> list[Aside]:
     return [aside for aside in _asides(table) if not first < aside.line < last][:400]
 
 
-def _spot_rank(words: str) -> int | None:
+def _spot_rank(words: str, value: str) -> int | None:
     found = label(words.strip("#:= "))
     if found and found.meaning == "spot":
-        return 0
+        return _DOUBTFUL_SPOT if may_be_code(words, [value]) else 0
     return 1 if found and found.meaning == "price" and found.side is None else None
 
 
@@ -86,12 +87,17 @@ def _spot_candidates(titles: list[Aside]) -> Iterator[tuple[int | None, int, str
         for cell, following in itertools.zip_longest(cells, cells[1:], fillvalue=""):
             for words, value in _LABELLED.findall(fold(cell)):
                 # The label may end a sentence, as in "SPX options, spot 5000".
-                whole, last = _spot_rank(words), _spot_rank(words.split()[-1])
-                yield 0 if last == 0 else whole, aside.line, value.rstrip(".,")
+                value = value.rstrip(".,")
+                whole, last = _spot_rank(words, value), _spot_rank(words.split()[-1], value)
+                yield (
+                    last if last in (0, _DOUBTFUL_SPOT) and whole != 0 else whole,
+                    aside.line,
+                    value,
+                )
             if named := _NAMED.search(fold(cell)):
                 yield 0, aside.line, named[1]
             if is_number(following) and not is_number(cell):
-                yield _spot_rank(cell), aside.line, following
+                yield _spot_rank(cell, following), aside.line, following
         # A ticker line: name, last price, change.
         if (
             len(cells) == 3
@@ -101,8 +107,8 @@ def _spot_candidates(titles: list[Aside]) -> Iterator[tuple[int | None, int, str
             yield 2, aside.line, cells[1]
 
 
-def title_spot(table: Table) -> tuple[float, str] | None:
-    """The underlying's price in a title, and where it is."""
+def title_spot(table: Table) -> tuple[float, str, bool] | None:
+    """The underlying's price in a title, where it is, and whether it could be a stock's code."""
     found = [(r, line, text) for r, line, text in _spot_candidates(_titles(table)) if r is not None]
     found = [each for each in found if each[0] == min(found)[0]]
     values = {
@@ -116,7 +122,7 @@ def title_spot(table: Table) -> tuple[float, str] | None:
             f"the titles give several prices ({listing(values)}); give {flag('spot', 'PRICE')}"
         )
     value, line = next(iter(values.items()))
-    return value, f"line {line}"
+    return value, f"line {line}", found[0][0] == _DOUBTFUL_SPOT
 
 
 def _date_rank(before: str, after: str) -> int:

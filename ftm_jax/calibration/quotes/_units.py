@@ -1,4 +1,4 @@
-"""The spot, and the units of strikes and prices, checked against no-arbitrage relations."""
+"""The units of strikes and prices, checked against no-arbitrage relations."""
 
 import re
 from typing import NamedTuple
@@ -9,7 +9,6 @@ from ._ledger import Ledger
 from ._request import Request
 from ._table import Table
 from ._text import flag
-from ._titles import title_spot
 
 
 class Chain(NamedTuple):
@@ -28,47 +27,6 @@ class Parity(NamedTuple):
     forward: float
 
 
-def spot_values(table: Table, request: Request) -> tuple[np.ndarray, str] | None:
-    """The underlying's price beside each quote, and where it comes from."""
-    if request.spot is not None:
-        return np.full(table.line.size, request.spot), "as given"
-    for meanings in (["spot"], ["spot_bid", "spot_ask"]):
-        if set(meanings) <= table.columns.keys():
-            parts = np.array([table.numbers(meaning) for meaning in meanings])
-            values = np.where(parts > 0, parts, np.nan).mean(0)
-            if (values > 0).any():
-                return values, "from " + " and ".join(table.columns[m].name for m in meanings)
-    if {"bid", "ask", "price", "strike"} <= table.columns.keys():
-        price, strike = table.numbers("price"), table.numbers("strike")
-        # One price for every strike, and among the strikes, can only be the underlying's.
-        if np.ptp(price) == 0 and (strike < price).sum() > 1 and (strike > price).sum() > 1:
-            return price, f"from {table.columns['price'].name}, which is the same for every strike"
-    found = title_spot(table)
-    return found and (np.full(table.line.size, found[0]), f"from {found[1]}")
-
-
-def read_spot(
-    stated: tuple[np.ndarray, str] | None, maturity: np.ndarray, ledger: Ledger
-) -> float | None:
-    """One spot. Where the column holds each expiry's future, the first expiry's is nearest."""
-    if stated is None or not (known := ledger.kept & (stated[0] > 0)).any():
-        return None
-    values, origin = stated
-    first = values[known & (maturity == maturity[known].min())]
-    spot = float(np.median(first))
-    if np.ptp(np.quantile(first, [0.1, 0.9])) > 0.05 * spot:
-        raise ValueError(
-            f"the spot {origin} runs from {first.min():g} to {first.max():g} within one expiry; "
-            f"give {flag('spot', 'PRICE')}, or tell underlyings apart with --column root=HEADER"
-        )
-    low, high = values[known].min(), values[known].max()
-    varies = f"; it runs from {low:g} to {high:g}, and this is the first expiry's" * bool(
-        high > low
-    )
-    ledger.note(f"spot: {spot:.10g}, {origin}{varies}")
-    return spot
-
-
 def _pairs(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     """The puts and calls that share a strike and a maturity, in order of maturity and strike."""
     order = np.lexsort((chain.is_call, chain.strike, chain.maturity))
@@ -78,7 +36,7 @@ def _pairs(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     return put[paired], call[paired]
 
 
-def _parity(chain: Chain) -> Parity | None:
+def fit_parity(chain: Chain) -> Parity | None:
     """A robust fit to the first expiry with enough pairs."""
     put, call = _pairs(chain)
     _, starts, counts = np.unique(chain.maturity[put], return_index=True, return_counts=True)
@@ -137,7 +95,7 @@ def read_units(
     ledger: Ledger,
 ) -> tuple[float, float]:
     """What to multiply strikes and prices by."""
-    parity = _parity(chain)
+    parity = fit_parity(chain)
     if spot is None and not _pairs(chain)[0].size:
         raise ValueError(
             "the file has no spot, and no call and put of one strike to give the forward: "

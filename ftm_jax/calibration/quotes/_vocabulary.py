@@ -8,8 +8,8 @@ import functools
 import re
 from typing import NamedTuple
 
-from ._numbers import CURRENCIES
-from ._text import clean, fold
+from ._numbers import CURRENCIES, is_missing
+from ._text import Cell, clean, fold
 
 _WORDS = {
     "call": "c call calls ce 看涨 认购 認購 買權",
@@ -131,6 +131,13 @@ def _underlying(words: set[str]) -> Label | None:
     # A crypto exchange's "underlying" is each expiry's future, and its "index" is the spot.
     rank = 0 if "spot" in words else 2 if "index" in words else 4 if len(words) > 1 else 6
     return Label("spot", rank + ("late" in words))
+
+
+def may_be_code(header: str, cells: list[Cell]) -> bool:
+    """Whether plain digits under a header like "Underlying" could be tickers, and not prices."""
+    texts = (clean(cell) for cell in cells if not is_missing(cell))
+    digits = all(re.fullmatch(r"\d+(\.0)?", text) for text in texts)
+    return digits and _concepts(clean(header)) == {"underlying"}
 
 
 def _timing(words: set[str]) -> Label | None:

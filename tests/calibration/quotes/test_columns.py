@@ -8,6 +8,7 @@ from tests.calibration.quotes.chains import (
     CALLS,
     DATE,
     PLAIN,
+    PUTS,
     QUOTES,
     SPOT,
     assert_chain,
@@ -159,6 +160,30 @@ def test_other_types_with_the_letter_p(read, name, quotes):
 def test_an_options_reference_price_is_not_the_spot(read):
     text = chain("Reference Price,Underlying,bid,ask", "{q.bid},{spot},{q.bid},{q.ask}")
     assert_chain(read(text))
+
+
+@pytest.mark.parametrize("code", ["7203", "4063", "600519", "005010"])
+def test_a_stock_code_is_not_the_spot(read, refusal, code):
+    header, template = "Underlying,bid,ask", code + ",{q.bid},{q.ask}"
+    quotes = read(chain(header, template))
+    assert_chain(quotes, spot=None)
+    assert any("a code" in line or "root: 'Underlying'" in line for line in quotes.report)
+    assert_chain(read("Spot: 5010.25\n" + chain(header, template)))
+    assert "--spot" in refusal(chain(header, template, PUTS if code == "4063" else CALLS))
+
+
+def test_a_stock_code_in_a_title(read):
+    text = chain("bid,ask", "{q.bid},{q.ask}")
+    assert_chain(read("Underlying: 7203\n" + text), spot=None)
+    assert_chain(read("Underlying: 7203\nLast: 5010.25\n" + text))
+    assert_chain(read("Underlying: 5010\n" + text), spot=5010)
+
+
+@pytest.mark.parametrize("quotes", [QUOTES, CALLS, PUTS])
+def test_a_whole_spot_that_fits_is_kept_and_flagged(read, quotes):
+    found = read(chain("Underlying,bid,ask", "5010,{q.bid},{q.ask}", quotes))
+    assert_chain(found, quotes, spot=5010)
+    assert any("if it is a stock's code" in line for line in found.report)
 
 
 def test_a_value_gives_way_to_a_price(read):

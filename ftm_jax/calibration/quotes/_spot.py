@@ -1,0 +1,115 @@
+"""The underlying's price, from the caller, a column or a title."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ._ledger import Ledger
+from ._request import Request
+from ._table import Table
+from ._text import flag, listing
+from ._titles import title_spot
+from ._units import Chain, fit_parity
+from ._vocabulary import may_be_code
+
+
+class Stated(NamedTuple):
+    """The underlying's price beside each quote, and where it comes from."""
+
+    values: np.ndarray
+    origin: str
+    doubtful: bool = False  # it could be a stock's code, as 7203 is Toyota's
+
+
+def stated_spots(table: Table, request: Request) -> Iterator[Stated]:
+    """The most trusted first."""
+    if request.spot is not None:
+        yield Stated(np.full(table.line.size, request.spot), "as given")
+    for meanings in (["spot"], ["spot_bid", "spot_ask"]):
+        if set(meanings) <= table.columns.keys():
+            parts = np.array([table.numbers(meaning) for meaning in meanings])
+            values = np.where(parts > 0, parts, np.nan).mean(0)
+            if (values > 0).any():
+                origin = "from " + " and ".join(table.columns[m].name for m in meanings)
+                yield Stated(values, origin, meanings == ["spot"] and _may_hold_codes(table))
+    if {"bid", "ask", "price", "strike"} <= table.columns.keys():
+        price, strike = table.numbers("price"), table.numbers("strike")
+        # One price for every strike, and among the strikes, can only be the underlying's.
+        if np.ptp(price) == 0 and (strike < price).sum() > 1 and (strike > price).sum() > 1:
+            name = table.columns["price"].name
+            yield Stated(price, f"from {name}, which is the same for every strike")
+    if found := title_spot(table):
+        value, place, doubtful = found
+        yield Stated(np.full(table.line.size, value), f"from {place}", doubtful)
+
+
+def _may_hold_codes(table: Table) -> bool:
+    column = table.blocks[0].columns.get("spot")
+    if column is None or table.is_mapped("spot"):
+        return False
+    return may_be_code(table.header.names[column], table.columns["spot"].cells)
+
+
+def read_spot(
+    table: Table, chain: Chain, kept: np.ndarray, request: Request, ledger: Ledger
+) -> float | None:
+    """One spot. Where the column holds each expiry's future, the first expiry's is nearest."""
+    for stated in stated_spots(table, request):
+        known = stated.values[kept] > 0
+        if not known.any():
+            continue
+        values, maturity = stated.values[kept][known], chain.maturity[known]
+        first = values[maturity == maturity.min()]
+        spot = float(np.median(first))
+        if np.ptp(np.quantile(first, [0.1, 0.9])) > 0.05 * spot:
+            raise ValueError(
+                f"the spot {stated.origin} runs from {first.min():g} to {first.max():g} within one "
+                f"expiry; give {flag('spot', 'PRICE')}, or tell underlyings apart with --column "
+                "root=HEADER"
+            )
+        if stated.doubtful and not _agrees(chain, spot, request):
+            _pass_over(np.unique(values), stated.origin, ledger)
+            continue
+        remark = ""
+        if np.ptp(values) > 0:
+            remark = f"; it runs from {values.min():g} to {values.max():g}, and this is the first "
+            remark += "expiry's"
+        elif stated.doubtful:
+            remark = f"; it fits the quotes, but if it is a stock's code, give {flag('spot')}"
+        ledger.note(f"spot: {spot:.10g}, {stated.origin}{remark}")
+        return spot
+    return None
+
+
+def _pass_over(codes: np.ndarray, origin: str, ledger: Ledger) -> None:
+    shown = listing(f"{code:.0f}" for code in codes)
+    if codes.size > 1:
+        raise ValueError(
+            f"the numbers {origin} ({shown}) do not fit the quotes as a spot; if they are stocks' "
+            f"codes, give {flag('column', 'root=HEADER')}, and otherwise {flag('spot', 'PRICE')}"
+        )
+    ledger.note(f"underlying: {shown}, {origin}, does not fit as a spot and is taken for a code")
+
+
+def _agrees(chain: Chain, spot: float, request: Request) -> bool:
+    """Whether the quotes bear a spot out, in any of the units that the file could have."""
+    scales = [request.strike_scale] if request.strike_scale else [1.0, 1e-3]
+    if parity := fit_parity(chain):
+        carry = 0.05 + 0.1 * chain.maturity.min()
+        return any(abs(np.log(parity.forward * k / spot)) < carry for k in scales)
+    given = request.price_scale
+    units = [1.0, spot] if given is None else [spot if isinstance(given, str) else given]
+    return any(
+        _bounds_hold(chain._replace(strike=chain.strike * k, mid=chain.mid * p), spot)
+        for k in scales
+        for p in units
+    )
+
+
+def _bounds_hold(chain: Chain, spot: float) -> bool:
+    """The spot is near the strikes, and prices are from their intrinsic value to their limit."""
+    strike, maturity, is_call, mid = chain
+    intrinsic = np.where(is_call, spot - strike, strike - spot) - spot * (0.02 + 0.1 * maturity)
+    possible = (mid >= intrinsic) & (mid <= np.where(is_call, spot, strike))
+    return bool(strike.min() / 1.25 < spot < strike.max() * 1.25 and possible.mean() > 0.8)
