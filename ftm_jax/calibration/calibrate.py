@@ -66,7 +66,7 @@ class Calibration(eqx.Module):
         parts = []
         if not np.all(self.stationary):
             parts.append(
-                f"no minimum was reached in {self.iterations} iterations; check that the prices "
+                f"no minimum was reached by iteration {self.iterations}; check that the prices "
                 "are within the no-arbitrage bounds, start nearer, or raise max_iterations"
             )
         if self.undetermined:
@@ -185,11 +185,13 @@ def _fit(
     scatter = jnp.sqrt(jnp.sum(weights * residuals**2) / jnp.where(spare > 0, spare, jnp.nan))
     determined = seen.determines(gradients)
     errors = scatter * jnp.linalg.norm(gradients @ seen.whitening, axis=1)
+    # Short of a minimum, it may be the point that is to blame and not the prices.
+    unknown = jnp.where(found.stationary, jnp.inf, jnp.nan).astype(errors.dtype)
     flat, by_name = ravel_pytree(values)
     return Calibration(
         market=chart.market_at(found.point),
         parameters=by_name(jnp.where(determined, flat, jnp.nan)),
-        stderr=by_name(jnp.where(determined, errors, jnp.inf)),
+        stderr=by_name(jnp.where(determined, errors, unknown)),
         residuals=found.residuals.reshape(prices.shape),
         converged=found.stationary & determined.all(),
         stationary=found.stationary,

@@ -20,6 +20,8 @@ Point = Float[Array, " coordinates"]
 NAMES = ("vol", "rate", "borrow_rate", "dividend", "correlation", "drift")
 _YIELD = 0.1
 _MARGIN = 1e-4  # from a singular correlation, where prices have no derivative
+_RESTART_VOLS = (0.3, 1.0, 4.0, 0.05)
+_RESTART_GAP = 0.02
 
 
 def checked_names(parameters: str | Iterable[str], market: BlackScholes) -> tuple[str, ...]:
@@ -75,6 +77,22 @@ class Chart(eqx.Module):
             return (lower / jnp.diag(lower)[:, None])[np.tril_indices(len(value), -1)]
 
         return jnp.clip(jnp.concatenate([encode(n).ravel() for n in self.names]), *self.limits())
+
+    def restarts(self) -> Float[Array, "restarts coordinates"]:
+        """Ordinary markets, for a fit that is stuck where the prices do not respond."""
+
+        def of(name: str, vol: float) -> np.ndarray:
+            u = np.log(vol) if name == "vol" else self._is_gap(name) * _RESTART_GAP / _YIELD
+            return np.full(prod(self._shape(name)), u)
+
+        vols = _RESTART_VOLS if "vol" in self.names else _RESTART_VOLS[:1]
+        points = [np.concatenate([of(name, vol) for name in self.names]) for vol in vols]
+        return jnp.asarray(np.stack(points), self.market.rate.dtype)
+
+    @property
+    def effective(self) -> int:
+        """How many coordinates can move a price."""
+        return sum(prod(self._shape(name)) for name in self.names if name != "drift")
 
     def limits(self) -> tuple[Point, Point]:
         def of(name: str) -> np.ndarray:

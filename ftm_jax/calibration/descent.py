@@ -14,6 +14,8 @@ from .least_squares import Directions, Jacobian, Objective, Square, directions
 _RESTART = 4  # L-BFGS iterations between two changes of its coordinates
 _PATIENCE = 3  # of its iterations in a row without a lower loss
 _SHARE_OF_ERROR = 0.01
+_SOLVER_ERROR = 1e-8  # at best, as a share of the prices
+_CLEARLY_SHORTER = 0.999  # the residuals of a restart, against those that it is to replace
 
 
 class Minimum(NamedTuple):
@@ -24,6 +26,7 @@ class Minimum(NamedTuple):
     iterations: Int[Array, ""]
     stationary: Bool[Array, ""]
     held: Bool[Array, " coordinates"]  # on a limit that the loss would have them cross
+    blind: Bool[Array, ""]  # whether some move that should change the prices does not
 
 
 class _State(NamedTuple):
@@ -68,14 +71,66 @@ def _like(new: Any, old: Any) -> Any:
 def minimise(
     objective: Objective, *, optimiser: optax.GradientTransformation | None, limit: int
 ) -> Minimum:
-    """The best point that the optimiser visits in at most `limit` iterations.
+    """The best point found in at most `limit` iterations.
+
+    Far from the answer the prices may not respond at all, as those out of the money do not to a
+    low vol, and no gradient leads away. A descent that ends so, with residuals left, is tried again
+    from other starts. A restart that fits better counts as an iteration; others leave no trace.
+    """
+    starts = jnp.concatenate([objective.chart.start()[None], objective.chart.restarts()])
+    size = jnp.sqrt(jnp.sum(objective.weights * objective.prices**2))
+    blur = jnp.maximum(10 * objective.noise, _SOLVER_ERROR * size)
+
+    def length(found: Minimum) -> Array:
+        return jnp.sqrt(jnp.sum(objective.weights * found.residuals**2))
+
+    def stuck(found: Minimum) -> Array:
+        return (found.blind | ~found.stationary) & (length(found) > blur)
+
+    def goes_on(state: tuple[Array, Minimum]) -> Array:
+        tried, best = state
+        return (tried == 0) | ((tried < len(starts)) & stuck(best) & (best.iterations < limit))
+
+    def attempt(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        tried, best = state
+        spent = jnp.where(tried == 0, 0, best.iterations + 1)
+        new = _descend(objective, optimiser, starts[tried], limit, limit - spent)
+        earlier = jnp.arange(limit + 1, dtype="int32") < spent
+        history = jnp.where(earlier, best.history, jnp.roll(new.history, spent))
+        new = new._replace(history=history, iterations=spent + new.iterations)
+        wins = (tried == 0) | (length(new) < _CLEARLY_SHORTER * length(best) - blur)
+        return tried + 1, _select(wins, new, best)
+
+    first = jnp.zeros((), "int32"), _nothing(objective, starts[0], limit)
+    tried, best = jax.lax.while_loop(goes_on, attempt, first)
+    cut_short = stuck(best) & (tried < len(starts))
+    return best._replace(stationary=best.stationary & ~cut_short)
+
+
+def _nothing(objective: Objective, start: Point, limit: int) -> Minimum:
+    """A placeholder of the right shapes, for a loop to start from."""
+    residuals, no = jnp.zeros_like(objective.weights), jnp.array(False)
+    jacobian = jnp.zeros((len(residuals), len(start)), start.dtype)
+    history = jnp.full(limit + 1, jnp.nan, start.dtype)
+    held = jnp.zeros(len(start), bool)
+    return Minimum(start, residuals, jacobian, history, jnp.zeros((), "int32"), no, held, no)
+
+
+def _descend(
+    objective: Objective,
+    optimiser: optax.GradientTransformation | None,
+    start: Point,
+    limit: int,
+    remaining: Int[Array, ""],
+) -> Minimum:
+    """The best point that the optimiser visits in the `remaining` of `limit` iterations.
 
     It is stationary if a Gauss–Newton step would change the fit by no more than rounding, or by
     a hundredth of a standard error. That test does not depend on the optimiser.
     """
     own = optimiser is None
     transform = optax.with_extra_args_support(_lbfgs() if optimiser is None else optimiser)
-    start, (low, high) = objective.chart.start(), objective.chart.limits()
+    low, high = objective.chart.limits()
     noise, roots = objective.noise, jnp.sqrt(objective.weights)
     eps, origin = float(jnp.finfo(start.dtype).eps), jnp.zeros_like(start)
     count = jnp.count_nonzero(objective.weights).astype(start.dtype)
@@ -97,11 +152,13 @@ def minimise(
 
         history = state.best.history.at[iteration].set(loss)
         least = jnp.nanmin(state.best.history, initial=jnp.inf)
-        here = Minimum(point, residuals, jacobian, history, iteration, sound & (exact | near), held)
+        stationary = sound & (exact | near)
+        blind = seen.rank + jnp.sum(held, dtype="int32") < objective.chart.effective
+        here = Minimum(point, residuals, jacobian, history, iteration, stationary, held, blind)
         better = (iteration == 0) | (sound & (loss <= least + 2 * blur))
         best = _select(better, here, state.best)._replace(history=history, iterations=iteration)
         idle = jnp.where(loss < least, 0, state.idle + 1)
-        done = ~sound | exact | (iteration >= limit) | (own & (idle >= _PATIENCE))
+        done = ~sound | exact | (iteration >= remaining) | (own & (idle >= _PATIENCE))
 
         def advance() -> _State:
             anchor, frame, offset, memory = state.anchor, state.frame, state.offset, state.memory
@@ -136,10 +193,7 @@ def minimise(
         return after._replace(best=best, iteration=iteration + 1, idle=idle, done=done)
 
     zero, no = jnp.zeros((), "int32"), jnp.array(False)
-    jacobian = jnp.zeros((len(roots), len(start)), start.dtype)
-    history = jnp.full(limit + 1, jnp.nan, start.dtype)
-    nothing = Minimum(start, roots, jacobian, history, zero, no, jnp.zeros(len(start), bool))
-    frame = jnp.eye(len(start), dtype=start.dtype)
+    nothing, frame = _nothing(objective, start, limit), jnp.eye(len(start), dtype=start.dtype)
     first = _State(nothing, zero, start, start, frame, origin, transform.init(origin), zero, no)
     return jax.lax.while_loop(lambda state: ~state.done, iterate, first).best
 

@@ -46,6 +46,23 @@ def test_three_parameters_come_back_from_a_far_start(factors):
     assert fit.loss_history[-1] < 1e-12 < fit.loss_history[0]
 
 
+@pytest.mark.parametrize(
+    ("shift", "scale", "vol", "start"),
+    [
+        (70, 0.05, 0.6, (0.05, 0.04, 0.015)),
+        (70, 0.002, 3.0, (0.1, 0.04, 0.015)),
+        (0, 1, 0.25, (1e-4, 0.04, 0.015)),
+        (0, 1, 0.25, (0.25, 0.04, 20)),
+    ],
+)
+def test_a_start_where_no_price_responds_is_left(shift, scale, vol, start):
+    strike, maturity = STRIKE + shift, MATURITY * scale
+    prices = black_scholes("call", 100, strike, vol, 0.04, maturity, 0.015)
+    fit = ftm.calibrate(market(start), ftm.European(ftm.Call(strike), maturity), prices, NAMES)
+    assert fit.converged and fit.market.vol == pytest.approx(vol, abs=1e-6)
+    assert np.isfinite(fit.loss_history).all() and fit.loss_history[-1] < 1e-12
+
+
 def test_a_weighted_fit_and_its_errors_match_scipy():
     weights = np.random.default_rng(1).uniform(0.1, 5, (3, 8)) * (np.arange(8) != 3)
     prices = calls() + 0.3 * NOISE[0]
@@ -153,7 +170,8 @@ def test_another_optimiser_in_single_precision():
         assert fit.converged and fit.market.vol.dtype == np.float32
         assert float(fit.market.vol) == pytest.approx(0.25, abs=1e-4)
         far = market(TRUTH * (1e-6, 1, 1))
-        assert not ftm.calibrate(far, BOOK, calls(), optimiser=adam, max_iterations=400).converged
+        fit = ftm.calibrate(far, BOOK, calls(), optimiser=adam, max_iterations=400)
+        assert float(fit.market.vol) == pytest.approx(0.25, abs=1e-4)
 
 
 @pytest.mark.parametrize(
