@@ -167,6 +167,17 @@ def _errors(
     return float(np.mean(miss**2) ** 0.5), float(np.mean(vol_miss**2) ** 0.5), float(inside)
 
 
+def _vol_miss(options: Options, price: Column, implied: Column, start: float) -> Column:
+    """How far from the quotes' volatilities are those of prices made with other forwards.
+
+    A price beyond a no-arbitrage bound counts as the least or the greatest volatility.
+    """
+    vol = smile.implied(options, price, np.full(len(price), start))[0]
+    most = smile.MOST_DEVIATION[options.american] / np.sqrt(options.maturity)
+    beyond = np.where(price > np.mean(options.bounds(), axis=0), most, 0)
+    return np.where(np.isnan(vol), beyond, vol) - implied
+
+
 def _fitted(
     layout: Layout,
     carry: Carry,
@@ -207,6 +218,7 @@ def _fitted(
         carry._replace(rate=rate * ones, dividend=dividend * ones), one_gap * ones
     )
     overall_price = prices(level, np.full(len(quotes), one_vol))
+    vol_miss = _vol_miss(options[used], overall_price[used], implied[used], one_vol)
     borrow_rate = None if fitted_gap is None else rate + one_gap
     overall = OverallFit(
         BlackScholes(carry.spot, one_vol, rate, borrow_rate=borrow_rate, dividend=dividend),
@@ -215,7 +227,7 @@ def _fitted(
         rate,
         dividend,
         np.nan if borrow_rate is None else borrow_rate,
-        *_errors(quotes, everything, overall_price, one_vol - implied[used]),
+        *_errors(quotes, everything, overall_price, vol_miss),
         len(everything),
     )
 

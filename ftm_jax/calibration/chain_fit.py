@@ -16,6 +16,8 @@ class OverallFit(eqx.Module):
     Attributes:
         market: ready for `price`. If the quotes have no spot, its spot is inferred.
         borrow_rate: NaN unless it was asked for.
+        vol_error: from the implied volatilities of this market's prices, at each expiry's own
+            forward and discount factor. So it grows when those are missed, as `price_error` does.
     """
 
     market: BlackScholes

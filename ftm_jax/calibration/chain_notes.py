@@ -10,10 +10,13 @@ from .parity import Layout
 _ENOUGH_INSIDE = 0.8
 _VISIBLE = 0.005  # half a volatility point
 _ODD_YIELD, _ODD_GROWTH = 0.25, 0.01
+_ODD_NEGATIVE_RATE = -0.05
+_CARRY_MISS = 0.005  # of a forward or a discount factor
 
 
 def notes_on(fit: ChainFit, layout: Layout) -> Iterator[str]:
     yield from _on_inputs(fit, layout)
+    yield from _on_carry(fit, layout)
     yield from _on_quotes(fit)
     yield from _on_fit(fit)
 
@@ -26,12 +29,6 @@ def _on_inputs(fit: ChainFit, layout: Layout) -> Iterator[str]:
             f"of an expiry is not determined. The overall fit infers a spot of "
             f"{float(fit.overall.market.spot):.6g}, with a dividend yield of "
             f"{fit.overall.dividend:.2%}."
-        )
-    odd = (np.abs(fit.dividend) > _ODD_YIELD) & (np.abs(fit.dividend) * fit.maturity > _ODD_GROWTH)
-    if odd.any() and layout.dividend is None:
-        yield (
-            f"At {odd.sum()} of {len(odd)} expiries the forward implies a dividend yield beyond "
-            f"±{_ODD_YIELD:.0%}. Check the spot and the date of the quotes."
         )
     if quotes.exercise == "american" and not fit.american:
         yield "The quotes are American but were priced as European, which overstates volatilities."
@@ -54,6 +51,45 @@ def _on_inputs(fit: ChainFit, layout: Layout) -> Iterator[str]:
         )
 
 
+def _on_carry(fit: ChainFit, layout: Layout) -> Iterator[str]:
+    def odd(values: np.ndarray, least: float) -> np.ndarray:
+        unusual = (values < least) | (values > _ODD_YIELD)
+        return unusual & (np.abs(values) * fit.maturity > _ODD_GROWTH)
+
+    odd_rate = odd(fit.rate, _ODD_NEGATIVE_RATE) & (layout.rate is None)
+    if odd_rate.any():
+        worst = np.argmax(np.abs(fit.rate) * odd_rate)
+        yield (
+            f"At {odd_rate.sum()} of {len(odd_rate)} expiries the quotes imply a rate that is hard "
+            f"to believe, as far as {fit.rate[worst]:.1%} with a discount factor of "
+            f"{fit.discount[worst]:.3g}. Check that strikes and prices are in the same units, and "
+            "the times to expiry, before using this fit."
+        )
+    # A wrong unit spoils the yield along with the rate, and then the spot is not to blame.
+    odd_yield = odd(fit.dividend, -_ODD_YIELD) & (layout.dividend is None)
+    if odd_yield.any() and not odd_rate.any():
+        yield (
+            f"At {odd_yield.sum()} of {len(odd_yield)} expiries the forward implies a dividend "
+            f"yield beyond ±{_ODD_YIELD:.0%}. Check the spot, the date of the quotes, and the "
+            "units of strikes and prices."
+        )
+    if max(misses := _carry_misses(fit)) > _CARRY_MISS:
+        yield (
+            "One rate and dividend yield do not fit all expiries: the overall market misses their "
+            f"forwards by up to {misses[0]:.1%}, and their discount factors by up to "
+            f"{misses[1]:.1%}. Its errors include that."
+        )
+
+
+def _carry_misses(fit: ChainFit) -> list[float]:
+    """The overall market's greatest relative errors in a forward and in a discount factor."""
+    overall, fitted = fit.overall, fit.used > 0
+    growth = np.exp((overall.rate - overall.dividend) * fit.maturity)
+    forward = float(overall.market.spot) * growth / fit.forward
+    discount = np.exp(-overall.rate * fit.maturity) / fit.discount
+    return [np.abs(ratio[fitted] - 1).max() for ratio in (forward, discount)]
+
+
 def _on_quotes(fit: ChainFit) -> Iterator[str]:
     used = fit.by_quote.used
     if not used.all():
@@ -71,14 +107,17 @@ def _on_fit(fit: ChainFit) -> Iterator[str]:
         )
 
     overall, smiling = fit.overall, misfit(fit.vol_error, fit.inside_spread)
+    scatter = np.mean((overall.vol - fit.by_quote.implied_vol[fit.by_quote.used]) ** 2) ** 0.5
+    # Missed forwards put prices outside the spread through no fault of the volatility.
+    inside = np.nan if max(_carry_misses(fit)) > _CARRY_MISS else overall.inside_spread
     if smiling.any():
         yield (
             f"One volatility does not fit the smile at {smiling.sum()} of {len(smiling)} expiries: "
             f"it misses the implied volatilities by {100 * np.median(fit.vol_error[smiling]):.1f} "
             "points at a typical one. Standard errors do not cover that misfit."
         )
-    elif misfit(overall.vol_error, overall.inside_spread):
+    elif misfit(scatter, inside):
         yield (
             "One volatility does not fit all expiries: it misses the implied volatilities by "
-            f"{100 * overall.vol_error:.1f} points."
+            f"{100 * scatter:.1f} points."
         )

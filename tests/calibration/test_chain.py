@@ -71,6 +71,22 @@ def test_stale_and_wide_quotes_do_not_drag_the_fit():
     assert {"stale", "wide"} <= set(fit.by_quote.reason) and said(fit, "left out")
 
 
+@pytest.mark.parametrize(("strikes", "prices"), [(10, 1), (1, 100), (1, 1.2)])
+def test_an_absurd_rate_points_to_the_units(strikes, prices):
+    fit = ftm.calibrate_chain(
+        ftm.Quotes(STRIKE * strikes, MATURITY, IS_CALL, value() * prices, spot=100)
+    )
+    assert said(fit, "same units") and not said(fit, "Check the spot")
+
+
+def test_the_overall_errors_include_missed_forwards():
+    good, bad = (ftm.calibrate_chain(chain(value(), spot=spot)) for spot in (100, 60))
+    assert good.overall.vol_error < 1e-6 and not said(good, "not fit")
+    assert bad.vol_error.max() < 1e-6 and bad.overall.vol_error > 0.1
+    assert said(bad, "Check the spot") and said(bad, "misses their forwards")
+    assert not said(bad, "One volatility")
+
+
 def test_parity_needs_no_spot():
     fit = ftm.calibrate_chain(chain(value(), spot=None))
     np.testing.assert_allclose([*fit.forward, fit.overall.market.spot], [*FORWARDS, 100])
