@@ -45,7 +45,14 @@ class Function(eqx.Module):
     held: _Identity = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        return self.held.value(*args)
+        try:
+            return self.held.value(*args)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            name = getattr(self.held.value, "__qualname__", self.held.value)
+            raise TypeError(
+                f"the function {name} is called on traced JAX arrays, so write it with jax.numpy: "
+                "jnp.maximum for max or np.maximum, jnp.where for if, jnp.exp for math.exp"
+            ) from error
 
 
 class _KinkedFunction(Function):

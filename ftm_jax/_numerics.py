@@ -1,8 +1,13 @@
 """Small operations whose derivatives stay finite, or that exist only for their derivatives."""
 
+from collections.abc import Callable
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+_WRITTEN_OUT = 16
 
 
 def root(x: Array) -> Array:
@@ -13,6 +18,14 @@ def root(x: Array) -> Array:
 def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array:
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def fold(combine: Callable[[Array, Array], Array], reduction: Callable, x: Array) -> Array:
+    """A reduction over the first axis, written out if that is short.
+
+    Mapped over points, the written form fuses into one vectorised loop, and is many times faster.
+    """
+    return reduce(combine, x) if 0 < len(x) <= _WRITTEN_OUT else reduction(x, axis=0)
 
 
 @jax.custom_jvp

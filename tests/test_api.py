@@ -92,7 +92,8 @@ def test_fields_of_results():
 
 def test_status_codes():
     names = ["OK", "INVALID_INPUT", "STEP_TOO_LONG", "NOT_FINITE", "SHIFT_TOO_LARGE"]
-    assert [ftm.Status(code).name for code in range(5)] == names
+    names += ["TAILS_TOO_HEAVY"]
+    assert [ftm.Status(code).name for code in range(6)] == names
 
 
 def test_the_manual_names_everything():

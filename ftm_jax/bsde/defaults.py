@@ -104,9 +104,16 @@ def _steps(
     return count, (0.1, 0.3) if noises <= 3 and not is_linear(bsde) else _EVEN
 
 
+def _order_on_a_line(bsde: BSDE) -> int:
+    """A series needs about 4 / order of the horizon to shed the ringing of a jump."""
+    if any(kinks.jumps(event.fn) for event in bsde.events):
+        return 512 if has_continuous_event(bsde) else 1024
+    return 768 if _drives_a_jump(bsde) else 256
+
+
 def _order(bsde: BSDE, dimension: int, sampler: Sampler | None) -> int:
     if dimension <= 3 and (sampler is None or isinstance(sampler, Quadrature)):
-        order = {1: 768 if _drives_a_jump(bsde) else 256, 2: 40, 3: 24}[dimension]
+        order = {1: _order_on_a_line(bsde), 2: 40, 3: 24}[dimension]
         while sampler is not None and order > 1 and not sampler.resolves(order):
             order -= 1
         return order
@@ -122,7 +129,8 @@ def _sampler(bsde: BSDE, space: Space, dimension: int, mean_only: bool) -> Sampl
     if dimension == 1:
         if mean_only:
             return Quadrature(192 if declared else 1024)
-        return Quadrature(max(384, 64 * ceil(space.order**0.5 * (0.75 if bsde.events else 0.375))))
+        nodes = 64 * ceil(space.order**0.5 * (0.75 if bsde.events else 0.375))
+        return Quadrature(min(max(nodes, 384), 1024))
     if dimension <= 3 and isinstance(space, StateChaos) and not mean_only:
         return Quadrature(max({2: 80, 3: 42}[dimension], ceil(6 * space.order**0.5) + 10))
     few_terms = mean_only or (is_linear(bsde) and isinstance(space, StateChaos) and dimension <= 10)

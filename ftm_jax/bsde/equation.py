@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,12 +42,20 @@ class Event(eqx.Module):
         self.times = None if times is None else _times("times", times)
 
 
-class Continuous(eqx.Module):
-    """An event function that can make up for being applied at the grid's times only."""
+class Resolution(NamedTuple):
+    """How finely a sweep sees an event inside the grid."""
+
+    order: int
+    step: Array | None  # the length of the step, for an event at every step
+
+
+class Compensating(eqx.Module):
+    """An event function that can make up for a finite order, or for acting at grid times only."""
 
     @abc.abstractmethod
-    def every(self, length: Array) -> Callable:
-        """The function to apply when steps have this length."""
+    def __call__(
+        self, t: Array, x: Array, y: Array, resolution: Resolution | None = None, /
+    ) -> Array: ...
 
 
 class AffineDriver(eqx.Module):

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from .._numerics import ratio
 
 MOST_LOCATED = 8
-_CELLS, _ZOOM_CELLS, _ZOOMS = 2048, 48, 10
+_CELLS, _ZOOM_CELLS, _ZOOMS = 8192, 128, 10
+_MARGIN = 7  # cells on each side of a peak that the next zoom covers
 
 
 class Rough(eqx.Module):
@@ -32,8 +33,8 @@ def declared(fn: Callable) -> Callable[[Array], Float[Array, " levels"]] | None:
     return None if kinks is None else lambda x: jnp.ravel(jnp.asarray(kinks(x), x.dtype))
 
 
-def jumps(fn: Callable) -> bool:
-    """Whether fn declares that it jumps at one of its kinks."""
+def jumps(fn: object) -> bool:
+    """Whether a terminal value or an event declares that it leaves a jump in y."""
     return getattr(fn.fn if isinstance(fn, Rough) else fn, "jumps", False) is True
 
 
@@ -45,19 +46,28 @@ def locate(fn: Callable[[Array], Array], reach: Array) -> Float[Array, " located
         values = jax.lax.stop_gradient(jax.vmap(fn)(s)).reshape(cells + 1, -1)
         return s[2:-2], jnp.nan_to_num(jnp.abs(jnp.diff(values, 4, axis=0)).sum(axis=1))
 
+    def peaks(s: Array, size: Array) -> Array:
+        padded = jnp.pad(size, 3)
+        around = jnp.stack([padded[k : k + len(size)] for k in range(7)])
+        peak = (size >= around[:3].max(axis=0)) & (size > around[4:].max(axis=0))
+        return jnp.where(peak, size * jnp.exp(-(s**2) / 4), 0)
+
+    def zoom(level: Array, windows: tuple[Array, Array]) -> tuple[Array, Array]:
+        centres, half_width = windows
+        s, size = jax.vmap(lambda centre: roughness(centre, half_width, _ZOOM_CELLS))(centres)
+        # At first one peak may part into several. Where windows overlap, the nearest has it.
+        nearest = jnp.argmin(jnp.abs(s[..., None] - centres[None, None]), axis=-1)
+        own = nearest == jnp.arange(MOST_LOCATED, dtype=nearest.dtype)[:, None]
+        ranks = jnp.where(own, jax.vmap(peaks)(s, size), 0)
+        parted = s.ravel()[jax.lax.top_k(ranks.ravel(), MOST_LOCATED)[1]]
+        kept = jnp.take_along_axis(s, jnp.argmax(size, axis=1)[:, None], axis=1)[:, 0]
+        return jnp.where(level < partings, parted, kept), half_width * 2 * _MARGIN / _ZOOM_CELLS
+
+    # Any finer, and the rounding of large values would outrank a true kink.
+    partings = 3 if reach.dtype == jnp.float64 else 1
     s, size = roughness(0 * reach, reach, _CELLS)
-    around = jnp.stack([jnp.roll(size, shift) for shift in (-3, -2, -1, 1, 2, 3)])
-    peak = (size >= around[:3].max(axis=0)) & (size > around[3:].max(axis=0))
-    best = jax.lax.top_k(jnp.where(peak, size * jnp.exp(-(s**2) / 4), 0), MOST_LOCATED)[1]
-
-    def zoom(_: int, window: tuple[Array, Array]) -> tuple[Array, Array]:
-        s, size = roughness(*window, _ZOOM_CELLS)
-        return s[jnp.argmax(size)], window[1] * 5 / _ZOOM_CELLS
-
-    def refine(start: Array) -> Array:
-        return jax.lax.fori_loop(0, _ZOOMS, zoom, (start, reach * 5 / _CELLS))[0]
-
-    return jax.vmap(refine)(s[best])
+    best = jax.lax.top_k(peaks(s, size), MOST_LOCATED)[1]
+    return jax.lax.fori_loop(0, _ZOOMS, zoom, (s[best], reach * 2 * _MARGIN / _CELLS))[0]
 
 
 def direction(levels: Callable[[Array], Array], dimension: int, dtype: jnp.dtype) -> Array:

@@ -7,22 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._numerics import ratio, root
+from .._numerics import root
 from ..chaos.basis import Basis, Table
 from ..chaos.product import ProductBasis
 from ..sampling.cells import GRIDS, SCATTER
 from ..sampling.points import Chunks
-from ..sampling.samplers import REACH
+from .equation import Resolution
+from .gauges import CORE, Gauges, extent, radius_beyond
 from .problem import Problem
 from .processes import Gaussian
 from .projection import project
 
 KEPT_NUMBERS = 2**23  # points and tables up to this size are made once, not at every step
-_CORE = 8.0  # the core is where |normals|² exceeds its mean by less than this
 _UNTAPERED = 48
-_MARGIN, _UNBOUNDED = 1.25, 1e12
+_MARGIN = 1.25
 
 
 class Sample(NamedTuple):
@@ -39,13 +39,6 @@ class Moment(NamedTuple):
     shift: Float[Array, " d"]
 
 
-class Gauges(NamedTuple):
-    """What the steps need to know of a driver's remainder, measured once at the horizon."""
-
-    growth: Float[Array, ""]  # how far y and z may range, relative to the core
-    steepness: Float[Array, ""]  # a typical slope in z
-
-
 def states(problem: Problem, sample: Sample, now: Moment) -> Array:
     if sample.path is not None:
         return sample.path[now.step]
@@ -59,38 +52,13 @@ def states(problem: Problem, sample: Sample, now: Moment) -> Array:
     return jax.vmap(state, 1, -1)(sample.normals)
 
 
-def _radius_beyond(normals: Array, excess: float) -> Bool[Array, "1 points"]:
-    return jnp.sum(normals**2, axis=0, keepdims=True) > len(normals) + excess
-
-
-def _extent(values: Array, among: Array) -> tuple[Array, Array]:
-    """The middle and the half width of each row's range among some points."""
-    inside = jnp.where(among, values, values[:, jnp.argmax(among), None])
-    low, high = inside.min(axis=1, keepdims=True), inside.max(axis=1, keepdims=True)
-    return (high + low) / 2, (high - low) / 2
-
-
-def growth(values: Float[Array, "m points"], normals: Array) -> Float[Array, ""]:
-    """How much wider exact values range over all points than over the core.
-
-    Never less than for a straight line, which is what any function of W(t) becomes for small t.
-    """
-    whole, core = (_extent(values, ~_radius_beyond(normals, r))[1] for r in (REACH**2, _CORE))
-    line = ((len(normals) + REACH**2) / (len(normals) + _CORE)) ** 0.5
-    return jnp.clip(
-        jnp.max(ratio(whole, core, otherwise=_UNBOUNDED) * (whole > 0).astype(whole.dtype)),
-        line,
-        _UNBOUNDED,
-    )
-
-
 def _bounded(values: Array, normals: Array, growth: Array, *, slope: bool) -> Array:
     """Far out a truncated series is noise, which a driver that is not Lipschitz would blow up.
 
     So outside the core, values keep to the core's range, widened as the exact data widen.
     """
-    far = _radius_beyond(normals, _CORE)
-    middle, half = _extent(values, ~far)
+    far = radius_beyond(normals, CORE)
+    middle, half = extent(values, ~far)
     if slope:  # it can be constant in the core, and change sign at a kink outside
         middle, half = 0 * middle, half + jnp.abs(middle)
     low, high = middle - _MARGIN * growth * half, middle + _MARGIN * growth * half
@@ -161,10 +129,12 @@ class Pointwise:
 
     def event(self, which: int, now: Moment, length: Array, y: Array) -> Array:
         """Γ (fn(t, x, y) − y). Projecting only the change keeps y exact where nothing happens."""
+        dated = self.problem.bsde.events[which].times is not None
+        resolution = Resolution(self.basis.order, None if dated else length)
 
         def values(sample: Sample, table: Table) -> Array:
             def change(x: Array, y: Array) -> Array:
-                return self.problem.event(which, now.time, x, y, length) - y
+                return self.problem.event(which, now.time, x, y, resolution) - y
 
             x, ys = states(self.problem, sample, now), self.basis.evaluate(y, table)
             return jax.vmap(change, (-1, 1), 1, axis_name=self.axis)(x, ys)

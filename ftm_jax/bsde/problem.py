@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .equation import BSDE, AffineDriver, Continuous, PathDependent, remainder
+from .equation import BSDE, AffineDriver, Compensating, PathDependent, Resolution, remainder
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -68,13 +68,12 @@ class Problem:
         return self.flat(self.remainder(t, x, y.reshape(self.shape), z))
 
     def event(
-        self, which: int, t: Array, x: Array, y: Array, length: Array | None = None
+        self, which: int, t: Array, x: Array, y: Array, resolution: Resolution | None = None
     ) -> Float[Array, " m"]:
-        """y after an event. `length` is that of the step, for a time inside the grid."""
-        fn: Any = self.bsde.events[which].fn
-        times = self.bsde.events[which].times
-        if isinstance(fn, Continuous) and times is None and length is not None:
-            return self.flat(fn.every(length)(t, x, y.reshape(self.shape)))
+        """y after an event. At either end of the grid it is exact, and has no `resolution`."""
+        fn = self.bsde.events[which].fn
+        if isinstance(fn, Compensating):
+            return self.flat(fn(t, x, y.reshape(self.shape), resolution))
         return self.flat(fn(t, x, y.reshape(self.shape)))
 
     def _affine(self, name: str, t: Array) -> Array:

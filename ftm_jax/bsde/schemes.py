@@ -123,13 +123,13 @@ class ImplicitEuler(Scheme):
 def _diffused_share(step: Step) -> Array | float:
     """The last remainder predicts the next, after diffusing for this share of the time between.
 
-    Any share gives second order on a smooth driver. A kink adds an error τ^1.5 (ζ(−½) + √share / 2),
-    which this cancels, until a steep driver needs the damping of the whole step.
+    Any share gives second order on a smooth driver. A kink in z adds an error in proportion to
+    τ^1.5 (ζ(−½) + √share / 2). This cancels it, until a steep driver needs the whole damping.
     """
     if step.pointwise is None or step.pointwise.gauges is None:
         return 1.0
-    shift = step.pointwise.gauges.steepness * root(jax.lax.stop_gradient(step.length))
-    return jnp.minimum(2 * (_MINUS_ZETA + shift), 1) ** 2
+    shift = step.pointwise.gauges.kinked_slope * root(jax.lax.stop_gradient(step.length))
+    return jnp.where(shift > 0, jnp.minimum(2 * (_MINUS_ZETA + shift), 1) ** 2, 1)
 
 
 class SecondOrder(Scheme):

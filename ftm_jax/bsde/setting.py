@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._numerics import ratio, root
+from .._numerics import root
 from ..chaos.basis import Basis
 from ..chaos.product import ProductBasis
 from ..chaos.spaces import PathChaos
@@ -16,13 +16,16 @@ from ..sampling.points import Chunk, Chunks, chunk_size
 from ..sampling.samplers import Quadrature
 from . import pointwise, processes
 from .equation import PathDependent
+from .gauges import Gauges, measure, radius_beyond
 from .grid import Grid
 from .method import Plan
-from .pointwise import Gauges, Moment, Pointwise, Sample
+from .pointwise import Moment, Pointwise, Sample
 from .problem import Problem
 from .projection import project
 from .terminal import Paths, Terminal
 from .terminal_projection import project_terminal
+
+_FAST_GROWTH, _EDGE, _MOST_AT_EDGE = 3.5, 7.0, 1e-3
 
 
 class Setting:
@@ -93,26 +96,30 @@ class Setting:
         keep = self.mesh is None and numbers <= pointwise.KEPT_NUMBERS
         return chunks.then(sample).kept() if keep else chunks.then(sample)
 
+    def _terminal_values(self, sample: Sample) -> Float[Array, "m points"]:
+        terminal = self.terminal
+        return jax.vmap(lambda g: terminal.value(terminal.paths.summary(g)), 1, 1)(sample.normals)
+
     def _gauges(self, sample: Sample, terminal: Array) -> Gauges | None:
-        """y and z are bounded by the two things that feed them: ξ, and the driver's x."""
-        problem, end = self.problem, self.grid.times[-1]
-        if problem.remainder is None:
+        if self.problem.remainder is None:
             return None
-        values = jax.vmap(lambda g: self.terminal.value(self.terminal.paths.summary(g)), 1, 1)
-        growth = pointwise.growth(values(sample.normals), sample.normals)
-        now = Moment(jnp.array(self.grid.steps), end, self.shifts.sum(axis=0))
-        xs = pointwise.states(problem, sample, now)
+        now = Moment(jnp.array(self.grid.steps), self.grid.times[-1], self.shifts.sum(axis=0))
+        states, values = pointwise.states(self.problem, sample, now), self._terminal_values(sample)
+        return measure(self.problem, sample.normals, states, values, terminal)
 
-        def driver(length: Array) -> Float[Array, "m points"]:
-            z = jnp.full(problem.components * problem.noises, length * problem.noises**-0.5)
-            return jax.vmap(lambda x: problem.driver(end, x, terminal[:, 0], z), -1, 1)(xs)
+    def outruns_nodes(self) -> Bool[Array, ""]:
+        """Whether ξ grows so fast that its mass lies at the edge of the steps' nodes, or past it.
 
-        source = driver(0 * end)
-        # By Itô's isometry, this is twice the typical length of z.
-        length = 2 * root(ratio(jnp.sum(terminal[:, 1:] ** 2), end))
-        change = jnp.abs(jax.vmap(driver)(jnp.stack([-length, length])) - source[None])
-        steepness = ratio(change.max(axis=(0, 1)) @ sample.weights, length * sample.weights.sum())
-        return Gauges(
-            jnp.maximum(growth, pointwise.growth(source, sample.normals)),
-            jax.lax.stop_gradient(jnp.nan_to_num(steepness, nan=1e6, posinf=1e6)),
-        )
+        The nodes for ξ itself follow a geometric process outwards, but these stay where they are.
+        """
+        process, sampler = self.problem.process, self.plan.sampler
+        even = isinstance(sampler, Quadrature) and sampler.even
+        geometric = isinstance(process, processes.Gaussian) and process.geometric
+        if not (even and geometric) or (self.problem.remainder is None and not self.flags):
+            return jnp.array(False)
+        assert isinstance(process, processes.Gaussian)
+        sample = self._samples().first()
+        mass = jnp.abs(self._terminal_values(sample)) * sample.weights[None]
+        edge = jnp.where(radius_beyond(sample.normals, _EDGE**2), mass, 0)
+        fast = process.scale.max() * root(self.grid.times[-1]) > _FAST_GROWTH
+        return fast & jnp.any(edge.sum(axis=1) > _MOST_AT_EDGE * mass.sum(axis=1))

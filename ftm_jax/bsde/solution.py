@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     STEP_TOO_LONG = 2
     NOT_FINITE = 3
     SHIFT_TOO_LARGE = 4
+    TAILS_TOO_HEAVY = 5
 
     @property
     def message(self) -> str:
@@ -39,6 +40,8 @@ class Status(enum.IntEnum):
             "them far from x0, or use double precision",
             "the driver's b·z term moves W further than this order and these steps can follow, as "
             "it does at low volatility; use the scheme SecondOrder, which takes that term exactly",
+            "vol · √time is past 3.8, where a value that grows with x has its mass beyond the "
+            "points for the driver and events; shorten the time, or cap the value",
         )[self]
 
 

@@ -84,6 +84,7 @@ def _run(
     failures = {
         Status.INVALID_INPUT: ~(coarse.valid & problem.process.valid),
         Status.SHIFT_TOO_LARGE: _shifts_too_far(setting),
+        Status.TAILS_TOO_HEAVY: setting.outruns_nodes(),
         Status.STEP_TOO_LONG: swept.strain > size,
         Status.NOT_FINITE: ~finite,
     }

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import real
+from .._numerics import fold
 from .payoffs import Payoff, alike, as_payoff
 
 _MOST_PAIRED_ASSETS = 3
@@ -60,7 +61,7 @@ class Basket(OfIndex):
                 f"weights has {self.weights.shape[-1]} entries and the market has "
                 f"{spot.shape[-1]} assets; give one weight for each"
             )
-        return jnp.multiply(*alike(spot, self.weights)).sum(axis=-1)
+        return fold(jnp.add, jnp.sum, jnp.moveaxis(jnp.multiply(*alike(spot, self.weights)), -1, 0))
 
     def _terms(self) -> list[tuple[Array, int]]:
         return [(self.weights, 1), *self.payoff._terms()]

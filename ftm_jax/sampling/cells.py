@@ -7,6 +7,7 @@ functions see the other points. Anywhere else they are the plain functions.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._numerics import ratio, root, variation
@@ -88,6 +89,16 @@ def positive_part(u: ArrayLike) -> Array:
         density = ratio(p**2 * (1 - 2 * p) + q**2 * (q - 1) / 2, width)
         return ramp + variation(density * variation(u) ** 2 / 2)
     return ramp
+
+
+def at_zero(u: Array, value: Array) -> Array:
+    """What `value` is where u crosses 0, on a line of evenly spaced nodes. Anywhere else, 0."""
+    if (us := _everywhere(u, GRIDS[0])) is None:
+        return jnp.zeros_like(value)
+    cells = ratio(us, jnp.abs(jnp.asarray(jnp.gradient(us, axis=0))), otherwise=len(us))
+    # A Gaussian kernel of fourth order, whose shifts by whole cells sum to 1.
+    weights = (3 - cells**2) * jnp.exp(-(cells**2) / 2) * (8 * np.pi) ** -0.5
+    return jnp.sum(weights * jax.lax.all_gather(value, GRIDS[0]), axis=0)
 
 
 def indicator(u: Array) -> Array:

@@ -114,3 +114,10 @@ def test_the_two_spaces_hold_the_same_solution():
     moves = increments(state)
     for ours, theirs in zip(state.along(moves), path.along(moves), strict=True):
         assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_growth_that_the_driver_makes_is_not_cut_off_in_the_tails():
+    """A bond under Ho and Lee's short rate x."""
+    bsde = ftm.BSDE(ftm.Brownian(0.03, 0.02), lambda t, x, y, z: x * y, lambda x: 1.0, 30.0)
+    y0 = ftm.solve(bsde, ftm.Method(ftm.StateChaos(48), 640)).y0
+    assert_allclose(y0, np.exp(-0.9 + 0.02**2 * 30**3 / 6), rtol=2e-4)

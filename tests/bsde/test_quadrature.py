@@ -29,6 +29,10 @@ class Declared(Plain):
         return self.weights @ x - self.strike
 
 
+def between(low, high, x):
+    return jnp.where((low < x) & (x < high), 1.0, 0.0)
+
+
 def errors(kind, dimension, strike, sampler):
     """Of y0 and z0, each for the call and the digital."""
     weights = WEIGHTS[:dimension]
@@ -58,6 +62,14 @@ def test_declared_kinks_are_integrated_exactly(dimension):
 def test_in_one_dimension_kinks_are_found():
     for strike in STRIKES:
         assert_allclose(errors(Plain, 1, strike, ftm.Quadrature(64)), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("width", [0.5, 0.02, 0.008, 0.003])
+def test_two_jumps_close_together_are_both_found(width):
+    terminal = jax.tree_util.Partial(between, 0.3, 0.3 + width)
+    bsde = ftm.BSDE(ftm.Brownian(0.0), ftm.AffineDriver(0, 0), terminal, 1.0)
+    y0 = ftm.solve(bsde, ftm.Method(ftm.StateChaos(2), 1, ftm.Quadrature(64))).y0
+    assert_allclose(y0, norm.sf(0.3) - norm.sf(0.3 + width), rtol=1e-7)
 
 
 @pytest.mark.parametrize(("dimension", "nodes"), [(2, 200), (3, 100)])

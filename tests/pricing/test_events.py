@@ -116,3 +116,27 @@ def test_hard_american_puts(spot, vol, rate, maturity, dividend):
     assert_close(
         got, quantlib.american_price("put", spot, 100, vol, rate, maturity, dividend), 5e-4
     )
+
+
+@pytest.mark.parametrize(
+    ("dates", "vol", "lower", "upper"),
+    [
+        (np.arange(1, 253) / 252, 0.2, 1, 110),
+        ([0.5, 363 / 365, 364 / 365, 1], 0.2, 1, 110),
+        ([0.5, 0.99, 0.995, 1], 0.6, 90, 120),
+    ],
+    ids=["daily", "last_three_days", "close_and_wild"],
+)
+def test_knock_outs_with_close_dates(dates, vol, lower, upper):
+    limits = {"lower": lower, "upper": upper}
+    expected = barriers.knock_out_price("call", 100, 100, vol, 0.05, dates, 0.02, **limits)
+    got = ftm.price(ftm.KnockOut(ftm.Call(100), dates, **limits), market(vol=vol))
+    assert_close(got, expected, 1e-3)
+
+
+def test_a_wild_american_call_is_right_or_refused():
+    wild = market(100, 1.5, 0.03, 0.08)
+    expected = quantlib.american_price("call", 100, 100, 1.5, 0.03, 6, 0.08)
+    assert_close(ftm.price(ftm.American(ftm.Call(100), 6), wild), expected, 5e-4)
+    with pytest.raises(ValueError, match="vol · √time"):
+        ftm.price(ftm.American(ftm.Call(100), 10), wild)

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 import ftm_jax as ftm
 from tests.references import barriers, finite_differences
+from tests.references.closed_forms import black_scholes
 
 DATES = np.arange(1, 7) / 6
 
@@ -38,11 +39,36 @@ def test_a_capped_call_as_a_plain_function():
     check(price_and_two_derivatives(lambda s: jnp.clip(s - 100, 0, 10), 103.0), expected)
 
 
-def test_an_american_digital_is_paid_at_the_first_touch():
-    vol, rate, ratio = 0.2, 0.05, 1.1
-    tilt = rate / vol**2 - 0.5
+def first_touch(level, vol=0.2, rate=0.05):
+    """The value of 1, paid when a spot of 100 first reaches the level within a year."""
+    ratio, tilt = level / 100, rate / vol**2 - 0.5
     decay = (tilt**2 + 2 * rate / vol**2) ** 0.5
     z = np.log(ratio) / vol + decay * vol
-    touch = ratio ** (tilt + decay) * ndtr(-z) + ratio ** (tilt - decay) * ndtr(2 * decay * vol - z)
-    price = ftm.price(ftm.American(ftm.DigitalCall(110), 1), ftm.BlackScholes(100, vol, rate))
-    assert price == pytest.approx(touch, rel=1e-3)
+    return ratio ** (tilt + decay) * ndtr(-z) + ratio ** (tilt - decay) * ndtr(2 * decay * vol - z)
+
+
+def up_and_out_call(level, vol=0.2, rate=0.05):
+    """Struck at 100 and watched all the time, by reflection in the level."""
+
+    def below_the_level(spot):
+        call, above, digital = (
+            black_scholes(kind, spot, strike, vol, rate, 1)
+            for kind, strike in (("call", 100), ("call", level), ("digital_call", level))
+        )
+        return call - above - (level - 100) * digital
+
+    image = (level / 100) ** (2 * rate / vol**2 - 1) * below_the_level(level**2 / 100)
+    return below_the_level(100) - image
+
+
+def test_an_american_digital_is_paid_at_the_first_touch():
+    price = ftm.price(ftm.American(ftm.DigitalCall(110), 1), ftm.BlackScholes(100, 0.2, 0.05))
+    assert price == pytest.approx(first_touch(110), rel=1e-3)
+
+
+@pytest.mark.parametrize("falls", [0, 1], ids=["spread", "butterfly"])
+@pytest.mark.parametrize("cap", [102, 110, 120])
+def test_an_american_with_a_cap_is_exercised_on_touching_it(cap, falls):
+    payoff = ftm.Call(100) - (1 + falls) * ftm.Call(cap) + falls * ftm.Call(2 * cap - 100)
+    price = ftm.price(ftm.American(payoff, 1), ftm.BlackScholes(100, 0.2, 0.05))
+    assert price == pytest.approx((cap - 100) * first_touch(cap) + up_and_out_call(cap), rel=5e-4)

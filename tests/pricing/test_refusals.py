@@ -121,3 +121,9 @@ def test_traced_bad_values_give_a_nan_price_and_delta(bad):
     good = {"spot": 100.0, "vol": 0.2, "borrow_rate": 0.06, "maturity": 1.0}
     assert np.isfinite(traced(**good)).all()
     assert np.isnan(traced(**good | bad)).all()
+
+
+@pytest.mark.parametrize("maximum", [max, np.maximum])
+def test_a_payoff_that_is_not_written_with_jax(maximum):
+    with pytest.raises(TypeError, match="write it with jax.numpy"):
+        ftm.price(ftm.European(lambda spot: maximum(spot - 100, 0), 1), market())
