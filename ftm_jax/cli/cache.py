@@ -1,25 +1,30 @@
 """Programs kept between runs, in the user's cache folder.
 
-JAX's own cache saves compiling but not tracing, which takes seconds for second-order greeks. So
-the traced program is kept too, under a key made of all that it depends on except the numbers.
+JAX's own cache saves compiling, but finds an entry only after tracing and lowering, which take
+seconds for second-order greeks. So the executable is kept under a key made of all that it depends
+on except the numbers.
 """
 
 import functools
 import hashlib
 import os
+import pickle
+import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import Thread
 from typing import Any
 
-import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
 import platformdirs
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+from jaxlib import xla_client
 
 from . import files
 
@@ -34,6 +39,7 @@ _QUICK_ON_CPU = (_QUICK | {"xla_cpu_use_fusion_emitters": False}, _QUICK)
 
 # The programs of the running command, by name: contracts of one structure share theirs.
 loaded: dict[str, Future] = {}
+_ahead: dict[str, Future] = {}
 
 
 def folder() -> Path | None:
@@ -52,49 +58,95 @@ def _library() -> str:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
-    return f"{digest.hexdigest()} {jax.__version__} {jaxlib.__version__} {eqx.__version__}"
+    return f"{digest.hexdigest()} {jax.__version__} {jaxlib.__version__}"
+
+
+def _machine(device: Any) -> tuple[object, ...]:
+    """What machine code depends on, as several computers may share a home folder."""
+    try:
+        hardware: object = xla_client.get_topology_for_devices([device]).fingerprint()
+    except (AttributeError, jax.errors.JaxRuntimeError):
+        hardware = platform.node()
+    compiler = (device.client.platform_version, os.environ.get("XLA_FLAGS"))
+    return platform.machine(), device.device_kind, device.id, hardware, *compiler
+
+
+def _digest(*parts: object) -> str:
+    key = repr((*parts, jax.config.read("jax_enable_x64"), _library()))
+    return hashlib.sha256(key.encode()).hexdigest()[:32]
+
+
+@contextmanager
+def expecting(*outline: object) -> Iterator[None]:
+    """Starts to load what the last command of this outline used, while Python still imports.
+
+    That is only a guess. A `Program` takes one of these if it has the very name that it needs.
+    """
+    (device,) = jax.device_put(np.zeros(())).devices()
+    root = folder()
+    path = None if root is None else root / f"{_digest(outline, _machine(device))}.names"
+    names = bytes(_read(path) or b"").decode().split()
+    for name in names:
+        if root is not None and (kept := _read(root / f"{name}.program")):
+            _ahead[name] = _in_background(functools.partial(_load, kept, device))
+    try:
+        yield
+    finally:
+        _ahead.clear()
+    if path is not None and names != list(loaded):
+        with suppress(OSError):
+            _write(path, " ".join(loaded).encode())
 
 
 class Program:
     """A function of pytrees that returns named arrays, for arguments of one structure.
 
-    It is compiled in the background, so that several programs get ready at once and Ctrl-C does not
-    wait for the compiler.
+    It is loaded or compiled in the background, so that several programs get ready at once and
+    Ctrl-C does not wait for the compiler.
     """
 
     def __init__(self, fn: Callable[..., dict[str, jax.Array]], *arguments: Any, **static: Any):
+        import equinox  # not before `expecting` has started
+
         leaves, structure = jax.tree.flatten(arguments)
         types = [(leaf.shape, leaf.dtype) for leaf in leaves]
-        settings = (jax.default_backend(), jax.config.read("jax_enable_x64"))
-        key = repr((fn.__qualname__, static, structure, types, settings, _library()))
-        name = f"{fn.__name__.strip('_')}_{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+        (self._device,) = leaves[0].devices()
+        setting = (_machine(self._device), equinox.__version__)
+        key = _digest(fn.__qualname__, static, structure, types, setting)
+        name = f"{fn.__name__.strip('_')}_{key}"
         if name not in loaded:
             flat = jax.jit(lambda leaves: fn(*jax.tree.unflatten(structure, leaves), **static))
-            loaded[name] = _in_background(_lower(name, flat, leaves))
+            loaded[name] = self._prepare(name, lambda: flat.lower(leaves))
         self._compiled = loaded[name]
 
     def __call__(self, *arguments: Any) -> dict[str, np.ndarray]:
         return jax.device_get(self._compiled.result()(jax.tree.leaves(arguments)))
 
+    def _prepare(self, name: str, lower: Callable[[], Lowered]) -> Future:
+        root = folder()
+        path = None if root is None else root / f"{name}.program"
+        if name in _ahead:
+            fetch: Callable[[], Compiled] = _ahead[name].result
+        elif kept := _read(path):
+            fetch = functools.partial(_load, kept, self._device)
+        else:
+            lowered = lower()
+            return _in_background(lambda: _build(lowered, path))
 
-def _lower(name: str, fn: jax.stages.Wrapped, leaves: list[jax.Array]) -> jax.stages.Lowered:
-    root = folder()
-    path = None if root is None else root / f"{name}.export"
-    traced = _load(path) or _store(path, jax.export.export(fn)(leaves))
+        def load() -> Compiled:
+            with suppress(Exception):  # whatever keeps it from loading, compiling is the remedy
+                return fetch()
+            return _build(lower(), path)
 
-    def call(leaves: list[jax.Array]) -> dict[str, jax.Array]:
-        return traced.call(leaves)
-
-    call.__name__ = name  # JAX names its entry after it
-    return jax.jit(call).lower(leaves)
+        return _in_background(load)
 
 
-def _in_background(lowered: jax.stages.Lowered) -> Future:
+def _in_background(task: Callable[[], Compiled]) -> Future:
     future: Future = Future()
 
     def work() -> None:
         try:
-            future.set_result(_compile(lowered))
+            future.set_result(task())
         except Exception as error:
             future.set_exception(error)
 
@@ -102,31 +154,43 @@ def _in_background(lowered: jax.stages.Lowered) -> Future:
     return future
 
 
-def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    if jax.default_backend() == "cpu":
-        for options in _QUICK_ON_CPU:
-            with suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(options)
+def _compile(lowered: Lowered) -> Compiled:
+    for options in _QUICK_ON_CPU if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
     return lowered.compile()
 
 
-def _load(path: Path | None) -> jax.export.Exported | None:
-    try:
-        content = b"" if path is None else path.read_bytes()
-    except OSError:
-        return None
-    digest, program = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    intact = hashlib.sha256(program).digest() == digest
-    return jax.export.deserialize(bytearray(program)) if intact else None
-
-
-def _store(path: Path | None, traced: jax.export.Exported) -> jax.export.Exported:
-    """Returns the program as a later run will read it, so that both compile the same text."""
-    program = traced.serialize()
+def _build(lowered: Lowered, path: Path | None) -> Compiled:
+    """Compiles and stores. XLA cannot serialise a program that sorts once it has run."""
+    compiled = _compile(lowered)
     if path is not None:
-        with suppress(OSError):
-            files.write(path, hashlib.sha256(program).digest() + program)
+        with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            needs_lapack = "@lapack_" in lowered.as_text()
+            program = pickle.dumps((needs_lapack, serialize_executable.serialize(compiled)))
+            _write(path, program)
             for entry in path.parent.iterdir():
                 if entry.stat().st_mtime < time.time() - _KEPT_SECONDS:
                     entry.unlink()
-    return jax.export.deserialize(program)
+    return compiled
+
+
+def _write(path: Path, content: bytes) -> None:
+    files.write(path, hashlib.sha256(content).digest() + content)
+
+
+def _read(path: Path | None) -> memoryview | None:
+    try:
+        content = memoryview(b"" if path is None else path.read_bytes())
+    except OSError:
+        return None
+    digest, program = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    return program if hashlib.sha256(program).digest() == digest else None
+
+
+def _load(program: memoryview, device: Any) -> Compiled:
+    needs_lapack, (code, inputs, outputs) = pickle.loads(program)
+    if needs_lapack:
+        # JAX links LAPACK when it first lowers a call to it. Without that, the program crashes.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype="float32"))
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])

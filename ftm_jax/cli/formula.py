@@ -6,8 +6,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import ftm_jax as ftm
-
 from . import values
 
 _STRUCK = {
@@ -39,6 +37,7 @@ class Formula:
     def __init__(self, name: str, text: Any):
         self.name, self.text = name, " ".join(str(text).lower().translate(_SIGNS).split())
         self.needs_strike = self.of_assets = False
+        self.baskets: list[list[float]] = []  # the weights of each
         if not isinstance(text, str) or len(text) > _LONGEST:
             raise ValueError(f"{name} must be text of at most {_LONGEST} characters")
         try:
@@ -88,17 +87,26 @@ class Formula:
         match name, arguments:
             case _, [] if name in _STRUCK:
                 self.needs_strike = True
-                return lambda strike: getattr(ftm, _STRUCK[name])(strike)
+                return lambda strike: _made(name, strike)
             case _, [own] if name in _STRUCK:
                 level = self._number(own)
-                return lambda _: getattr(ftm, _STRUCK[name])(level)
+                return lambda _: _made(name, level)
             case "best-of" | "worst-of", [of]:
                 inner = self._payoff(of)
-                return lambda strike: getattr(ftm, _OF_ASSETS[name])(inner(strike))
+                return lambda strike: _made(name, inner(strike))
             case "basket", [of, ast.List(elts=items)]:
                 inner, weights = self._payoff(of), [self._number(item) for item in items]
-                return lambda strike: ftm.Basket(inner(strike), weights)
+                self.baskets.append(weights)
+                return lambda strike: _made(name, inner(strike), weights)
         raise self._unreadable()
+
+
+def _made(name: str, *terms: Any) -> Any:
+    # Not from the package's top, which would import calibration and optax too.
+    from ..pricing import multi_asset, payoffs
+
+    module = payoffs if name in _STRUCK else multi_asset
+    return getattr(module, (_STRUCK | _OF_ASSETS)[name])(*terms)
 
 
 def _combined(op: ast.AST, *parts: Part) -> Part:

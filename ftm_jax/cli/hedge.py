@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from . import files, options, terminal, terms
-from .terminal import figure
+from .terminal import counted, figure
 
 _MOST_ASSETS_AT_HIGH_ORDER = 3
 _COLUMNS = {"mean": "mean", "std": "std dev", "rms": "rms", "p01": "worst 1%", "p99": "best 1%"}
@@ -72,7 +72,8 @@ def hedge(
         )
     (label,) = given.labels()
     summary = {"hedged": _summary(result.hedged), "unhedged": _summary(result.unhedged)}
-    setting = f"{side}'s price {figure(result.price)}; {result.steps} trades on {paths:,} paths"
+    trades = f"{counted(result.steps, 'trade')} on {counted(paths, 'path')}"
+    setting = f"{side}'s price {figure(result.price)}; {trades}"
     if json:
         run = {"side": side.value, "price": result.price, "steps": result.steps, "paths": paths}
         terminal.print_json({"contract": label} | run | summary)

@@ -1,9 +1,11 @@
 """The `ftm` command. Nothing here imports JAX, so help and mistakes in flags answer at once."""
 
+import ctypes
 import gc
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 import typer
@@ -14,6 +16,7 @@ from .hedge import hedge
 from .price import price
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+_M_TOP_PAD, _M_MMAP_THRESHOLD = -2, -3
 
 app = typer.Typer(
     help="Price, hedge and calibrate options by the finite transposition method.",
@@ -53,11 +56,21 @@ def _cause(error: Exception) -> str:
     return f"{type(error).__name__}: {error} (FTM_TRACEBACK=1 shows where)"
 
 
+def _grow_heap_in_large_steps() -> None:
+    """Loading a program makes many small objects, and glibc would ask the kernel page by page."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_TOP_PAD, 64 << 20)
+            mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # which the first call stops from rising by itself
+
+
 def main() -> NoReturn:
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(500_000)
     # NumPy has no large products to do here, and its idle threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _grow_heap_in_large_steps()
     status = run(sys.argv[1:])
     try:
         sys.stdout.flush()

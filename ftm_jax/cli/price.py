@@ -73,12 +73,16 @@ def price(
     if greeks is None:
         greeks = 2 if given.assets <= _MOST_ASSETS_AT_SECOND_ORDER else 1
 
-    from . import runtime
-    from .valuation import Valuation
+    from . import cache, runtime
 
-    with runtime.configured(device, precision):
-        market, books = given.build()
-        with terminal.progress("Pricing (a new kind of contract compiles first)"):
+    with runtime.configured(device, precision, programs=True):
+        with (
+            cache.expecting(given.outline(), greeks),
+            terminal.progress("Pricing (a new kind of contract compiles first)"),
+        ):
+            from .valuation import Valuation
+
+            market, books = given.build()
             valuation = Valuation(books, market, greeks)
             columns = valuation.now()
         if json:

@@ -19,8 +19,12 @@ _CACHE_FAILURE = re.compile(
 
 
 @contextmanager
-def configured(device: str | None, precision: str) -> Iterator[None]:
-    """Everything is put back afterwards, for callers that run the command in their own process."""
+def configured(device: str | None, precision: str, *, programs: bool = False) -> Iterator[None]:
+    """Everything is put back afterwards, for callers that run the command in their own process.
+
+    A command that keeps `programs` of its own does without JAX's cache, which would hold each a
+    second time.
+    """
     cache.loaded.clear()
     with ExitStack() as stack:
 
@@ -33,15 +37,44 @@ def configured(device: str | None, precision: str) -> Iterator[None]:
             setting("jax_platforms", "cpu")
         if device is not None:
             setting("jax_default_device", _find(str(device)))
-        if (folder := cache.folder()) is not None:
-            stack.callback(compilation_cache.reset_cache)
-            compilation_cache.reset_cache()
+        stack.callback(compilation_cache.reset_cache)
+        compilation_cache.reset_cache()
+        folder = cache.folder()
+        if programs:
+            setting("jax_enable_compilation_cache", False)
+            # Source locations make a program larger, and slower to load.
+            setting("jax_traceback_in_locations_limit", 0)
+        elif folder is not None:
             setting("jax_compilation_cache_dir", str(folder))
             setting("jax_persistent_cache_min_compile_time_secs", 0.0)
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("always", _CACHE_FAILURE.pattern)
         warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
-        yield
+        try:
+            yield
+        except ValueError as error:
+            error.args = (_reworded(str(error), precision),)
+            raise
+
+
+def _reworded(message: str, precision: str) -> str:
+    """The solver's account of a failure speaks of equations, and the command has only flags."""
+    from ..bsde.solution import Status
+
+    overflow = (
+        "the price overflows; check that the maturity is in years, that vol and the rates are "
+        "fractions such as 0.2, and the size of the spot and the strike"
+    )
+    causes = {
+        Status.INVALID_INPUT: "a term of the market or of the contract is out of range",
+        Status.NOT_FINITE: overflow + ", or use --precision double" * (precision == "single"),
+        Status.STEP_TOO_LONG: "the rates are too far apart for so long a time between steps; check "
+        "that they are fractions such as 0.05, and that the maturity is in years",
+        Status.SHIFT_TOO_LARGE: "vol is too low beside the drift and the rates for this maturity",
+    }
+    for status, cause in causes.items():
+        message = message.replace(status.message, cause)
+    return message
 
 
 def _find(kind: str) -> Any:

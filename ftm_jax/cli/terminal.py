@@ -32,6 +32,10 @@ def say(*lines: str) -> None:
         print(_KEYWORD.sub("", plain(line)))
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def figure(value: float | None, digits: int = 6) -> str:
     return f"{value + 0.0:.{digits}g}" if value is not None and math.isfinite(value) else "n/a"
 

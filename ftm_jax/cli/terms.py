@@ -5,12 +5,11 @@ Reading checks their form without JAX. The library checks their values when they
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
-
-import ftm_jax as ftm
 
 from . import terminal, toml_file, values
 from .formula import Formula
@@ -18,6 +17,7 @@ from .toml_file import Table
 
 if TYPE_CHECKING:
     from ..pricing.contracts import Contract
+    from ..pricing.market import BlackScholes
 
 Readers = Mapping[str, Callable[[str, Any], Any]]
 
@@ -68,8 +68,19 @@ class Terms(NamedTuple):
     def labels(self) -> list[str]:
         return [label for table in self.contracts for label in _labels(table)]
 
-    def build(self) -> tuple[ftm.BlackScholes, list[Contract]]:
-        return ftm.BlackScholes(**self.market), [_contract(table) for table in self.contracts]
+    def outline(self) -> str:
+        """The terms without their numbers, which mostly settles the programs that they need."""
+        tables = [
+            {key: value.text if key == "payoff" else value for key, value in table.items()}
+            for table in (self.market, *self.contracts)
+        ]
+        periods = [table.get("periods") for table in self.contracts]
+        return re.sub(r"-?[\d.]+(e[-+]\d+)?", "", repr(tables)) + repr(periods)
+
+    def build(self) -> tuple[BlackScholes, list[Contract]]:
+        from ..pricing.market import BlackScholes
+
+        return BlackScholes(**self.market), [_contract(table) for table in self.contracts]
 
 
 def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
@@ -148,8 +159,15 @@ def _check(table: Table, assets: int) -> None:
         raise ValueError(f"payoff {payoff.text!r} combines the assets itself; leave weights out")
     if assets > 1 and not payoff.of_assets and "weights" not in table:
         raise ValueError(
-            f"spot lists {assets} assets, so give --weights, or a payoff such as best-of(call)"
+            f"spot lists {assets} assets, as commas separate them, so give --weights, or a payoff "
+            "such as best-of(call)"
         )
+    for weights in filter(None, (table.get("weights"), *payoff.baskets)):
+        if len(weights) != assets:
+            raise ValueError(
+                f"the basket has {terminal.counted(len(weights), 'weight')} and spot lists "
+                f"{terminal.counted(assets, 'asset')}; give one weight for each"
+            )
     if len(set(_lists(table).values()) - {1}) > 1:
         lengths = ", ".join(f"{key} has {size}" for key, size in _lists(table).items())
         raise ValueError(f"the lists of a book must have one length, but {lengths}")
@@ -172,20 +190,23 @@ def _labels(table: Table) -> list[str]:
 def _contract(table: Table) -> Contract:
     import numpy as np
 
+    from ..pricing.contracts import American, Asian, Bermudan, European, KnockOut
+    from ..pricing.multi_asset import Basket
+
     payoff, dates = table["payoff"].build(table.get("strike")), table.get("dates")
     if "weights" in table:
-        payoff = ftm.Basket(payoff, table["weights"])
+        payoff = Basket(payoff, table["weights"])
     if "periods" in table:
         if min(_listed(table["maturity"])) <= 0:
             raise ValueError("maturity must be positive to be cut into periods")
         dates = np.linspace(0, table["maturity"], table["periods"] + 1, axis=-1)[..., 1:]
     match table["style"]:
         case "american":
-            return ftm.American(payoff, table["maturity"])
+            return American(payoff, table["maturity"])
         case "bermudan":
-            return ftm.Bermudan(payoff, dates)
+            return Bermudan(payoff, dates)
         case "asian":
-            return ftm.Asian(payoff, dates, average=table.get("average", "arithmetic"))
+            return Asian(payoff, dates, average=table.get("average", "arithmetic"))
         case "knock-out":
-            return ftm.KnockOut(payoff, dates, lower=table.get("lower"), upper=table.get("upper"))
-    return ftm.European(payoff, table["maturity"])
+            return KnockOut(payoff, dates, lower=table.get("lower"), upper=table.get("upper"))
+    return European(payoff, table["maturity"])

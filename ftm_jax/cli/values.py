@@ -8,6 +8,8 @@ from typing import Any
 
 Numbers = float | list[float]
 _THOUSANDS = re.compile(r"\d,0\d\d(?!\d)")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?%?")
+_DECIMAL_COMMA = re.compile(r"[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+),\d+%?")
 
 
 def shown(value: Any) -> str:
@@ -15,8 +17,21 @@ def shown(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
+def _without_commas(text: str) -> str | None:
+    """How to write what looks like one number with commas in it."""
+    text = text.strip()
+    if _GROUPED.fullmatch(text):
+        return f"drop the comma{'s' * (text.count(',') > 1)} and write {text.replace(',', '')}"
+    if _DECIMAL_COMMA.fullmatch(text):
+        return f"decimals take a point, so write {text.replace('.', '').replace(',', '.')}"
+    return None
+
+
 def number(name: str, value: Any) -> float:
     """A finite number, or text that holds one, a percentage or a fraction such as 30/365."""
+    if isinstance(value, str) and "," in value:
+        remedy = _without_commas(value) or "write it without commas"
+        raise ValueError(f"{name} takes one number, got {shown(value)}; {remedy}")
     try:
         if isinstance(value, str):
             top, slash, bottom = value.replace("−", "-").strip().partition("/")
@@ -35,9 +50,9 @@ def numbers(name: str, value: Any) -> Numbers:
     """A number, or a list of them. In text, commas separate them."""
     if isinstance(value, str) and "," in value:
         if _THOUSANDS.search(value):
+            remedy = _without_commas(value) or "write each without commas of its own"
             raise ValueError(
-                f"{name} is {shown(value)}, but commas separate the numbers of a list; write "
-                "1000.5 for one number"
+                f"{name} is {shown(value)}, but commas separate the numbers of a list; {remedy}"
             )
         value = value.strip("[] ").split(",")
     if not isinstance(value, list):

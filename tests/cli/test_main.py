@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from ftm_jax.cli import files
+import ftm_jax
+from ftm_jax.cli import files, terms
 
 CALL = "--payoff call --strike 100 --spot 100 --vol 0.2 --rate 0.01 --maturity 1"
 
@@ -14,6 +15,14 @@ def test_help_does_not_import_jax():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert all(name in done.stdout for name in ("price", "hedge", "calibrate"))
     assert not {"jax", "numpy", "matplotlib"} & set(done.stderr.split())
+
+
+def test_pricing_imports_nothing_from_the_top_of_the_package(monkeypatch):
+    """That would load calibration and optax."""
+    for name in ftm_jax.__all__:
+        monkeypatch.setattr(ftm_jax, name, None)
+    for path in Path("examples").glob("*.toml"):
+        terms.read(path, {}).build()
 
 
 @pytest.mark.parametrize(
@@ -26,7 +35,13 @@ def test_help_does_not_import_jax():
         (f"price {CALL} --vol high", "--vol must be a finite number"),
         (f"price {CALL} --vol -0.2", "vol must be zero or positive"),
         (f"price {CALL} --vol 0,2", "decimals take a point"),
-        (f"price {CALL} --strike 1,000", "commas separate"),
+        (f"price {CALL} --strike 1,000", "drop the comma and write 1000"),
+        (f"price {CALL} --strike 1,000,2,000", "each without commas"),
+        (f"price {CALL} --rate 0,035", "take a point, so write 0.035"),
+        (f"price {CALL} --weights 1,2", "2 weights and spot lists 1 asset;"),
+        (f"price {CALL} --payoff basket(call,[1,2])", "2 weights and spot lists 1 asset;"),
+        ("calibrate chain.csv --spot 5,010.25", "drop the comma and write 5010.25"),
+        ("calibrate chain.csv --spot 5.010,25", "write 5010.25"),
         (f"price {CALL} --borrow-rate 0", "borrow_rate must be at least rate"),
         (f"price {CALL} --payoff cal", "did you mean call?"),
         (f"price {CALL} --payoff call(90)", "leave strike out"),

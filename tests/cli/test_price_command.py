@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from ftm_jax.cli import valuation
+from ftm_jax import Status
+from ftm_jax.cli import cache, runtime, valuation
 from tests.references.closed_forms import black_scholes, black_scholes_greeks
 
 CALL = "price --payoff call --strike 105 --spot 100 --vol 0.2 --rate 0.03 --maturity 2"
@@ -27,7 +28,7 @@ def test_json_holds_the_closed_form_greeks(ftm):
 def test_new_numbers_are_neither_traced_nor_compiled(ftm, monkeypatch, cache_home):
     ftm(CALL)
     kept = sorted(cache_home.rglob("*"))
-    monkeypatch.setattr(jax.export, "export", None)
+    monkeypatch.setattr(cache, "_build", None)
     result = ftm(CALL + " --spot 93 --vol 0.31 --strike 90 --maturity 30/365 --json").json
     assert result["price"] == pytest.approx(black_scholes("call", 93, 90, 0.31, 0.03, 30 / 365))
     assert sorted(cache_home.rglob("*")) == kept
@@ -67,6 +68,17 @@ def test_a_doubtful_price_warns_on_stderr(ftm, monkeypatch, error, words):
     outcome = ftm(CALL + " --json")
     assert outcome.json["error"] == (error if np.isfinite(error) else None)
     assert words in outcome.err
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize("status", list(Status)[1:])
+def test_a_failed_solve_is_told_in_the_terms_of_the_command(status, precision):
+    with pytest.raises(ValueError) as caught, runtime.configured(None, precision, programs=True):
+        raise ValueError(f"contract [1] of the book: {status.message}")
+    text = str(caught.value)
+    assert text.startswith("contract [1]")
+    assert not any(word in text for word in ("driver", "x0", "jit", "scheme"))
+    assert ("precision" in text) == (status == Status.NOT_FINITE and precision == "single")
 
 
 def test_single_precision_leaves_the_settings_as_they_were(ftm):
