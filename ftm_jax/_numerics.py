@@ -28,6 +28,20 @@ def fold(combine: Callable[[Array, Array], Array], reduction: Callable, x: Array
     return reduce(combine, x) if 0 < len(x) <= _WRITTEN_OUT else reduction(x, axis=0)
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """The flag, or under vmap whether it holds for any entry.
+
+    A `cond` on a batched flag always runs both branches. On this, it can still skip one.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flags)), False
+
+
 @jax.custom_jvp
 def variation(x: Array) -> Array:
     """x − stop_gradient(x): zero, with all the derivatives of x.

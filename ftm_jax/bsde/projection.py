@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ..chaos.basis import Basis, Table
+from ..chaos.hermite import hermite_sums
 from ..sampling.points import Chunks, total
 
 
@@ -28,6 +29,11 @@ def project(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m 
 
 def project_exact(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m size"]:
     """The coefficients of chunks of `Values` at quadrature nodes."""
+    if basis.variables == 1 and basis.order > 8:
+        sums = chunks.then(
+            lambda c: hermite_sums(basis.order, c.normals[0], c.values * c.weights[None])
+        )
+        return total(sums, mesh)
     tabled = chunks.then(lambda c: (basis.table(c.normals), c.values * c.weights[None]))
     return project(basis, tabled, mesh)
 

@@ -79,8 +79,8 @@ def _run(
     else:
         swept = sweep(setting, setting.project_terminal(mean_only))
 
-    finite = jnp.all(jnp.isfinite(swept.y)) & jnp.all(jnp.isfinite(swept.z))
-    size = jnp.max(jnp.abs(jnp.nan_to_num(swept.y, posinf=0, neginf=0)))
+    finite = jnp.all(jnp.isfinite(jnp.concatenate([swept.sizes, swept.means[0], swept.z0.ravel()])))
+    size = jnp.max(jnp.nan_to_num(swept.sizes, posinf=0))
     failures = {
         Status.INVALID_INPUT: ~(coarse.valid & problem.process.valid),
         Status.SHIFT_TOO_LARGE: _shifts_too_far(setting),
@@ -91,7 +91,7 @@ def _run(
     status = jnp.select(list(failures.values()), [status.value for status in failures]).astype(
         "int32"
     )
-    y, z, iterates = nan_unless(status == 0, (swept.y, swept.z, swept.iterates))
+    y, z, means, z0, *_, iterates = nan_unless(status == 0, swept)
 
     def shaped(values: Array, leading: int, shape: tuple[int, ...]) -> Array:
         return values.reshape(values.shape[:leading] + shape)
@@ -104,8 +104,8 @@ def _run(
     if iterates is not None:
         iterates = Iterates(shaped(iterates[0], 1, problem.shape), shaped(iterates[1], 1, z_shape))
     return Solution(
-        y[0, 0],
-        z[0, 0],
+        means[0].reshape(problem.shape),
+        z0.reshape(z_shape),
         status,
         coarse.times,
         y,
@@ -137,6 +137,14 @@ def _extrapolated(coarse: Setting, fine: Setting, mean_only: bool) -> Swept:
     better = sweep(fine, terminal)
     y = space.coarsen(fine.basis, noises, better.y[::2])
     z = space.coarsen(fine.basis.lower, noises, better.z[::2])
-    disagreement = 3 * jnp.max(jnp.abs(y[..., 0] - rough.y[..., 0]))
-    strain = jnp.maximum(jnp.maximum(rough.strain, better.strain), disagreement)
-    return Swept(2 * y - rough.y, 2 * z - rough.z, strain, None)
+    means = better.means[::2]
+    disagreement = 3 * jnp.max(jnp.abs(means - rough.means))
+    return Swept(
+        2 * y - rough.y,
+        2 * z - rough.z,
+        2 * means - rough.means,
+        2 * better.z0 - rough.z0,
+        jnp.concatenate([rough.sizes, better.sizes]),
+        jnp.maximum(jnp.maximum(rough.strain, better.strain), disagreement),
+        None,
+    )

@@ -1,5 +1,6 @@
 """One step of the grid, with the operations that schemes are written in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics import anywhere
 from ..chaos.basis import Basis
 from ..chaos.spaces import Interval, Space
 from .pointwise import Moment, Pointwise
@@ -14,6 +16,10 @@ from .problem import Problem
 
 Y = Float[Array, "m size"]
 Z = Float[Array, "m d lower"]
+
+
+def _if(apply: Callable[[Y], Y], happens: Array, y: Y) -> Y:
+    return jnp.where(happens, jax.lax.cond(anywhere(happens), apply, lambda y: y, y), y)
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,10 @@ class Step:
             if happens is None:
                 y = jnp.where(self.index > 0, apply(y), y)
             else:
-                y = jax.lax.cond(happens & (self.index > 0), apply, lambda y: y, y)
+                # Without the checkpoint, a gradient would keep a copy of the tables for each step.
+                y = jax.checkpoint(partial(_if, apply), prevent_cse=False)(
+                    happens & (self.index > 0), y
+                )
         return y
 
     def _after_event(self, which: int, y: Y) -> Y:

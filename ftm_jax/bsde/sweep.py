@@ -15,10 +15,19 @@ from .step import Step
 
 
 class Swept(NamedTuple):
+    """`y` and `z` stand apart from the rest, so a program that wants only y0 never stores them."""
+
     y: Float[Array, "steps+1 m size"]
     z: Float[Array, "steps m d lower"]
+    means: Float[Array, "steps+1 m"]  # of y; the first is y0
+    z0: Float[Array, "m d"]
+    sizes: Float[Array, " times"]  # the largest coefficient of y, and infinite for a NaN
     strain: Float[Array, ""]
     iterates: tuple[Array, Array] | None
+
+
+def _size(y: Array) -> Float[Array, ""]:
+    return jnp.max(jnp.where(jnp.isnan(y), jnp.inf, jnp.abs(jax.lax.stop_gradient(y))))
 
 
 def sweep(setting: Setting, terminal: Float[Array, "m size"]) -> Swept:
@@ -26,19 +35,17 @@ def sweep(setting: Setting, terminal: Float[Array, "m size"]) -> Swept:
 
     def scan(state: Array, steps: range, basis: Basis, points: Pointwise | None) -> tuple:
         def back(state: Array, inputs: tuple) -> tuple[Array, tuple]:
-            stepped = scheme.step(Step(problem, space, basis, points, *inputs), state)
-            return stepped.state, stepped[1:]
+            step = Step(problem, space, basis, points, *inputs)
+            state, y, z, strain, iterates = scheme.step(step, state)
+            return state, (y, z, iterates, y[:, 0], z[..., 0], _size(y), strain)
 
         if points is not None and points.chunks.number > 1:
             back = jax.checkpoint(back, prevent_cse=False)
         inputs = _inputs(setting, steps)
         state, outputs = jax.lax.scan(back, state[..., : basis.size], inputs, reverse=True)
-        y, z, strain, iterates = jax.tree.map(lambda x: x[: len(steps)], outputs)
-        return (
-            state,
-            (_widened(y, setting.basis), _widened(z, setting.basis.lower), strain),
-            iterates,
-        )
+        y, z, iterates, *rest = jax.tree.map(lambda x: x[: len(steps)], outputs)
+        y, z = _widened(y, setting.basis), _widened(z, setting.basis.lower)
+        return state, (y, z, *rest), iterates
 
     stages = _stages(setting)
     bases = [space.basis(steps.stop, problem.noises) for steps in stages]
@@ -47,12 +54,14 @@ def sweep(setting: Setting, terminal: Float[Array, "m size"]) -> Swept:
         state, part, iterates = scan(state, *stage)
         parts.append(part)
 
-    y, z, strain = (jnp.concatenate(part) for part in zip(*parts[::-1], strict=True))
-    y0, z0 = _settle_start(setting, y[0, :, 0], z[0, ..., 0])
+    y, z, means, z_means, sizes, strain = map(jnp.concatenate, zip(*parts[::-1], strict=True))
+    y0, z0 = _settle_start(setting, means[0], z_means[0])
     if iterates is not None:
         iterates = jax.vmap(lambda *yz: _settle_start(setting, *yz))(iterates[0][0], iterates[1][0])
     y = jnp.concatenate([y.at[0, :, 0].set(y0), terminal[None]])
-    return Swept(y, z.at[0, ..., 0].set(z0), strain.max(), iterates)
+    sizes = jnp.append(sizes, _size(terminal))
+    means = jnp.concatenate([y0[None], means[1:], terminal[None, :, 0]])
+    return Swept(y, z.at[0, ..., 0].set(z0), means, z0, sizes, strain.max(), iterates)
 
 
 def _stages(setting: Setting) -> list[range]:

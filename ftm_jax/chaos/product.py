@@ -27,10 +27,10 @@ class ProductBasis(Basis):
     def _factored(self) -> bool:
         return False
 
-    def _along_each_axis(self, cube: Array, matrix: Array) -> Array:
-        cube = cube.reshape(len(cube), *(len(matrix),) * self.variables)
+    def _along_each_axis(self, cube: Array, matrix: Array, axis: int) -> Array:
+        cube = cube.reshape(len(cube), *(matrix.shape[axis],) * self.variables)
         for _ in range(self.variables):
-            cube = jnp.tensordot(cube, matrix, (1, 0))
+            cube = jnp.tensordot(cube, matrix, (1, axis))
         return cube.reshape(len(cube), -1)
 
     def table(self, normals: Float[Array, "variables points"]) -> Table:
@@ -42,10 +42,10 @@ class ProductBasis(Basis):
                 coefficients, shape=(len(coefficients), (self.order + 1) ** self.variables)
             )
             coefficients = cube.at[:, self._cells].set(coefficients, unique_indices=True)
-        return self._along_each_axis(coefficients, table.terms)
+        return self._along_each_axis(coefficients, table.terms, 0)
 
     def moments(self, weighted: Array, table: Table) -> Array:
-        return self._along_each_axis(weighted, table.terms.T)
+        return self._along_each_axis(weighted, table.terms, 1)
 
     def from_moments(self, moments: Array) -> Array:
         return moments if self.variables == 1 else moments[:, self._cells]

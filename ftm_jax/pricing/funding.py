@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics import ratio, root, variation
+from .._numerics import anywhere, ratio, root, variation
 from ..bsde.processes import Gaussian
 from ..sampling.cells import positive_part
 from .clauses import Paid
@@ -38,8 +38,11 @@ class Window(eqx.Module):
     vol: Array  # 0 to switch the window off
 
     def __call__(self, t: Array, x: Array) -> Array:
-        distance = ratio(jnp.log(x / self.spot) - self.velocity * t, self.vol * root(t))
-        return jax.lax.stop_gradient(jnp.exp(-((distance.reshape(()) / _WINDOW) ** 12)))
+        centre = self.spot * jnp.exp(self.velocity * t)
+        # (x − c) / (x + c) is tanh(log(x / c) / 2), and far cheaper than the logarithm.
+        scale = ratio(jnp.ones_like(t), jnp.tanh(_WINDOW * self.vol * root(t) / 2))
+        distance = scale * (x - centre) / (x + centre)
+        return jax.lax.stop_gradient(jnp.exp(-(distance.reshape(()) ** 12)))
 
 
 class Spread(eqx.Module):
@@ -91,16 +94,17 @@ def funding(contract: Contract, market: BlackScholes, process: Gaussian, sign: f
     swept = resolved = shift <= limit
     centre, window = middle, None
     if isinstance(contract, European):
+        moves = shift > 2 * _FREE_SHIFT
         best, alone, suffices = jax.lax.cond(
-            shift > 2 * _FREE_SHIFT,
+            anywhere(moves),
             lambda: _best_constant_rate(contract, market, sign),
             lambda: (middle, jnp.array(False), jnp.array(False)),
         )
-        swept |= alone & (shift <= _MOST_SHIFT_ALONE)
+        swept |= moves & alone & (shift <= _MOST_SHIFT_ALONE)
         room = ratio(jnp.asarray(_FREE_SHIFT, gap.dtype), per_rate)
         near_best = jnp.clip(middle, best - room, best + room)
-        centre = jnp.where(shift > 2 * _FREE_SHIFT, jnp.where(swept, near_best, best), middle)
-        resolved = swept | suffices
+        centre = jnp.where(moves, jnp.where(swept, near_best, best), middle)
+        resolved = swept | (moves & suffices)
         if market.spot.size == 1:
             velocity = centre - market.dividend - market.vol**2 / 2
             window = Window(market.spot, velocity, jnp.where(shift > limit, market.vol, 0))
