@@ -1,5 +1,4 @@
 import os
-from unittest import mock
 
 import jax
 import pytest
@@ -11,10 +10,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 if jax.__version_info__ < (0, 11):
     # Most of the suite's time is compilation, which XLA's older code generator does in a third of
-    # the time. XLA reads its flags once, so the commands that tests start still get the default.
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    with mock.patch.dict(os.environ, XLA_FLAGS=f"{os.environ.get('XLA_FLAGS', '')} {flags}"):
-        jax.numpy.arange(2).sum()
+    # the time. The README's example, and every test on a later JAX, use the default one.
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 settings.register_profile(
     "seeded",

@@ -31,6 +31,12 @@ def _sampled(order: int, steps: int, points: int, driver_points: int) -> Setting
     return label, ftm.Method(ftm.StateChaos(order), steps, sampler)
 
 
+def _corrected(steps: int, points: int, driver_points: int) -> Setting:
+    """With the space left out, `price` picks the order and corrects it along the basket's line."""
+    method = ftm.Method(steps=steps, sampler=ftm.Sobol(points, driver_points=driver_points))
+    return f"{steps} steps, {points:,} and {driver_points:,} points", method
+
+
 def _smooth(points: int) -> Setting:
     return f"{points:,} smoothed points", ftm.Method(sampler=ftm.Sobol(points, smooth=True))
 
@@ -39,10 +45,25 @@ def _smooth(points: int) -> Setting:
 LADDERS: dict[str, list[Setting]] = {
     "allen-cahn": [_sampled(1, 4, 2**10, 2**8), _sampled(1, 4, 2**13, 2**9), DEFAULT],
     "hjb": [_sampled(2, 4, 2**15, 2**11), _sampled(2, 4, 2**16, 2**13), DEFAULT],
-    "straddle": [_grid(32, 8, 64, _EUROPEAN), _grid(160, 40, 256, _EUROPEAN), DEFAULT],
+    "straddle": [
+        _grid(16, 4, 42, _EUROPEAN),
+        _grid(32, 8, 64, _EUROPEAN),
+        _grid(80, 14, 96, _EUROPEAN),
+        _grid(96, 20, 128, _EUROPEAN),
+        DEFAULT,
+    ],
     "spread": [_grid(32, 8, 64, _EUROPEAN), _grid(64, 16, 96, _EUROPEAN), DEFAULT],
-    "two-rate-basket": [_sampled(6, 6, 2**15, 2**12), DEFAULT],
-    "straddle-book": [_grid(160, 40, 256, _EUROPEAN), _grid(224, 56, 320, _EUROPEAN)],
+    "two-rate-basket": [
+        _corrected(2, 2**10, 2**8),
+        _corrected(3, 2**12, 2**10),
+        _corrected(4, 2**13, 2**11),
+        DEFAULT,
+    ],
+    "straddle-book": [
+        _grid(96, 16, 96, _EUROPEAN),
+        _grid(112, 16, 96, _EUROPEAN),
+        _grid(160, 40, 256, _EUROPEAN),
+    ],
     "spread-book": [_grid(64, 16, 96, _EUROPEAN), _grid(96, 32, 128, _EUROPEAN)],
     "basket": [_smooth(2**12), _smooth(2**13), DEFAULT],
     "asian": [_smooth(2**10), _smooth(2**11), DEFAULT],

@@ -40,7 +40,7 @@ class Status(enum.IntEnum):
             "them far from x0, or use double precision",
             "the driver's b·z term moves W further than this order and these steps can follow, as "
             "it does at low volatility; use the scheme SecondOrder, which takes that term exactly",
-            "vol · √time is past 3.8, where a value that grows with x has its mass beyond the "
+            "vol · √time is past about 4, where a value that grows with x has its mass beyond the "
             "points for the driver and events; shorten the time, or cap the value",
         )[self]
 

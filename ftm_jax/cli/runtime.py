@@ -71,6 +71,8 @@ def _reworded(message: str, precision: str) -> str:
         Status.STEP_TOO_LONG: "the rates are too far apart for so long a time between steps; check "
         "that they are fractions such as 0.05, and that the maturity is in years",
         Status.SHIFT_TOO_LARGE: "vol is too low beside the drift and the rates for this maturity",
+        Status.TAILS_TOO_HEAVY: "vol · √maturity is past about 4, the limit for this payoff with "
+        "two rates, barriers or early exercise; check that vol is a fraction such as 0.2",
     }
     for status, cause in causes.items():
         message = message.replace(status.message, cause)

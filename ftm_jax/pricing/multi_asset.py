@@ -58,13 +58,16 @@ class Basket(OfIndex):
     def _index(self, spot: Array) -> Array:
         if self.weights.shape[-1] != spot.shape[-1]:
             raise ValueError(
-                f"weights has {self.weights.shape[-1]} entries and the market has "
-                f"{spot.shape[-1]} assets; give one weight for each"
+                f"weights has {self.weights.shape[-1]} entries and the market's spot has "
+                f"{spot.shape[-1]}; give one weight for each asset"
             )
         return fold(jnp.add, jnp.sum, jnp.moveaxis(jnp.multiply(*alike(spot, self.weights)), -1, 0))
 
     def _terms(self) -> list[tuple[Array, int]]:
         return [(self.weights, 1), *self.payoff._terms()]
+
+    def _has_one_index(self, assets: int) -> bool:
+        return True
 
 
 class Extreme(OfIndex):

@@ -32,6 +32,10 @@ class Payoff(eqx.Module):
     def _declares_all(self, assets: int) -> bool:
         return True
 
+    def _has_one_index(self, assets: int) -> bool:
+        """Whether each leg depends on one weighted sum of the spots."""
+        return assets == 1
+
     @property
     def jumps(self) -> bool:
         """Whether the payoff is known to jump at one of its kinks."""
@@ -183,6 +187,9 @@ class Cash(Payoff):
     def _terms(self) -> list[tuple[Array, int]]:
         return [(self.amount, 0)]
 
+    def _has_one_index(self, assets: int) -> bool:
+        return True
+
 
 class Custom(Payoff):
     """A user's function of the spot."""
@@ -219,6 +226,9 @@ class Sum(Payoff):
     def _declares_all(self, assets: int) -> bool:
         return self.first._declares_all(assets) and self.second._declares_all(assets)
 
+    def _has_one_index(self, assets: int) -> bool:
+        return self.first._has_one_index(assets) and self.second._has_one_index(assets)
+
     def _cash(self) -> tuple[Array, Array]:
         first, second = self.first._cash(), self.second._cash()
         return first[0] | second[0], first[1] | second[1]
@@ -239,6 +249,9 @@ class Scaled(Payoff):
 
     def _declares_all(self, assets: int) -> bool:
         return self.payoff._declares_all(assets)
+
+    def _has_one_index(self, assets: int) -> bool:
+        return self.payoff._has_one_index(assets)
 
     def _cash(self) -> tuple[Array, Array]:
         (lends, borrows), long, short = self.payoff._cash(), self.factor > 0, self.factor < 0

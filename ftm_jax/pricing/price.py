@@ -20,7 +20,7 @@ from ..bsde.solution import Status
 from ..bsde.solve import checked_key, run
 from ..sampling.points import chunk_size
 from ..sampling.samplers import Quadrature
-from . import books, clauses
+from . import books, clauses, ridge
 from .contracts import American, Contract, KnockOut
 from .equation import build, check, unresolved
 from .market import BlackScholes
@@ -74,7 +74,10 @@ def price_one(
 ) -> tuple[Array, Int[Array, ""]]:
     bsde, plan, resolved = equation(contract, market, method, side)
     solution = run(bsde, plan, key, mesh, y0_only=True)
-    value = solution.y0
+    value, status = solution.y0, solution.status
+    if ridge.applies(contract, bsde, method, plan):
+        missed, its_status = ridge.correction(contract, bsde, plan)
+        value, status = value + missed, jnp.where(status == 0, its_status, status)
     # Truncation and extrapolation must not take a price below what is certain.
     if isinstance(contract, KnockOut):
         value = jnp.where((value < 0) & clauses.never_negative(contract, market), 0, value)
@@ -85,8 +88,8 @@ def price_one(
     inputs = jnp.stack(
         [x.sum() for x, _ in contract._terms()] + [x.sum() for x in jax.tree.leaves(market)]
     ).sum()
-    value += jnp.where(solution.status == 0, 0, jnp.nan).astype(value.dtype) * variation(inputs)
-    return value, jnp.where(resolved, solution.status, _UNRESOLVED)
+    value += jnp.where(status == 0, 0, jnp.nan).astype(value.dtype) * variation(inputs)
+    return value, jnp.where(resolved, status, _UNRESOLVED)
 
 
 def evaluate(

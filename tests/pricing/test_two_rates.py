@@ -6,6 +6,7 @@ import pytest
 
 import ftm_jax as ftm
 from tests.pricing.cases import LEGS, QUARTERS, Legs, assert_close, assert_greeks, market
+from tests.references.averages import two_rate_geometric_asian
 from tests.references.closed_forms import (
     black_scholes,
     black_scholes_greeks,
@@ -127,15 +128,29 @@ def test_knock_outs(lower, upper, side):
     assert_close(ftm.price(contract, two_rates(), side=side), expected, 1e-3)
 
 
-@pytest.mark.parametrize(("side", "rate"), [("seller", 0.06), ("buyer", 0.01)])
-def test_an_asian_call_is_worth_at_least_what_either_rate_gives_its_hedger(side, rate):
-    """Past fixings are held in cash, so the hedge uses both rates and only a bound is known."""
-    contract = ftm.Asian(ftm.Call(100), QUARTERS, average="geometric")
-    bound = geometric_asian("call", 100, 100, 0.2, rate, QUARTERS)
-    excess = ftm.price(contract, two_rates(), side=side) / bound - 1
-    assert -5e-4 < (excess if side == "seller" else -excess) < 0.03
-    equal = market(100, 0.2, rate, 0, borrow_rate=rate)
-    assert_close(ftm.price(contract, equal, side=side), bound, 5e-4)
+@pytest.mark.parametrize("fixings", [QUARTERS, [0, 0.2, 0.7, 1]], ids=["even", "from_today"])
+@pytest.mark.parametrize("name", ["call", "straddle", "short_straddle", "bull_spread"])
+def test_geometric_asians(name, fixings):
+    got = ftm.price(ftm.Asian(LEGS[name].payoff, fixings, average="geometric"), two_rates())
+    assert_close(got, two_rate_geometric_asian(LEGS[name], 100, 0.2, 0.01, 0.06, fixings), 5e-4)
+
+
+def test_an_asian_at_equal_rates():
+    contract = ftm.Asian(LEGS["call"].payoff, QUARTERS, average="geometric")
+    expected = geometric_asian("call", 100, 100, 0.2, 0.06, QUARTERS)
+    assert_close(
+        two_rate_geometric_asian(LEGS["call"], 100, 0.2, 0.06, 0.06, QUARTERS), expected, 5e-5
+    )
+    assert_close(ftm.price(contract, market(100, 0.2, 0.06, 0, borrow_rate=0.06)), expected, 5e-4)
+
+
+@pytest.mark.parametrize("name", ["straddle", "short_straddle", "bull_spread"])
+def test_a_basket_that_holds_one_of_five_correlated_assets(name):
+    five = market(
+        np.full(5, 100), [0.3, 0.1, 0.4, 0.25, 0.2], 0.01, 0, borrow_rate=0.06, correlation=0.5
+    )
+    got = ftm.price(ftm.European(ftm.Basket(LEGS[name].payoff, [0, 0, 0, 0, 1]), 1), five)
+    assert_close(got, reference(LEGS[name], 1), 5e-4)
 
 
 def test_an_asian_with_one_fixing_is_a_european():
