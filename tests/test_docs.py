@@ -23,20 +23,24 @@ def pages_with(language):
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
-def run(command, folder):
+def run(command, folder, quickly=True):
     (folder / "examples").symlink_to(ROOT / "examples")
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "XDG_CACHE_HOME": str(folder / "cache"),
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     }
+    if not quickly:
+        del environment["JAX_DISABLE_MOST_OPTIMIZATIONS"]
+        environment.pop("XLA_FLAGS", None)
     result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 
 
 @pages_with("python")
 def test_python_blocks_run(page, tmp_path):
-    run([sys.executable, "-W", "error", "-c", "\n".join(blocks(page, "python"))], tmp_path)
+    command = [sys.executable, "-W", "error", "-c", "\n".join(blocks(page, "python"))]
+    run(command, tmp_path, quickly=page.name != "README.md")
 
 
 @pages_with("sh")

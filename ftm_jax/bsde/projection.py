@@ -59,11 +59,12 @@ def project_sampled(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Ar
 
 def _project_low(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m size"]:
     """One pass, less the mean and the linear part that the first chunk estimates."""
+    if basis.order == 0:
+        sums = total(chunks.then(lambda c: jnp.append(c.values @ c.weights, c.weights.sum())), mesh)
+        return sums[:-1, None] / sums[-1]
     pilot: Values = chunks.first()
     shares = pilot.weights / pilot.weights.sum()
     mean = (pilot.values @ shares)[:, None]
-    if basis.order == 0:
-        return mean + total(chunks.then(lambda c: (c.values - mean) @ c.weights), mesh)[:, None]
     slope = ((pilot.values - mean) * shares[None]) @ pilot.normals.T
     if len(shares) < 8 * basis.variables:  # too few points to estimate it
         slope = jnp.zeros_like(slope)
@@ -73,8 +74,9 @@ def _project_low(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array
         rest = (centred - slope @ chunk.normals) * chunk.weights[None]
         # The mean keeps its plain estimate, which is then the same at every order.
         plain = centred @ chunk.weights
-        return jnp.column_stack([plain, basis.moments(rest, basis.table(chunk.normals))])
+        mass = jnp.broadcast_to(chunk.weights.sum(), plain.shape)
+        return jnp.column_stack([plain, mass, basis.moments(rest, basis.table(chunk.normals))])
 
     sums = total(chunks.then(moments), mesh)
-    result = basis.from_moments(sums[:, 1:]).at[:, basis.linear].add(slope)
-    return result.at[:, 0].set(mean[:, 0] + sums[:, 0])
+    result = basis.from_moments(sums[:, 2:]).at[:, basis.linear].add(slope)
+    return result.at[:, 0].set(mean[:, 0] + sums[:, 0] / sums[:, 1])
