@@ -52,7 +52,12 @@ LADDERS: dict[str, list[Setting]] = {
         _grid(96, 20, 128, _EUROPEAN),
         DEFAULT,
     ],
-    "spread": [_grid(32, 8, 64, _EUROPEAN), _grid(64, 16, 96, _EUROPEAN), DEFAULT],
+    "spread": [
+        _grid(32, 8, 64, _EUROPEAN),
+        _grid(64, 16, 96, _EUROPEAN),
+        _grid(96, 20, 128, _EUROPEAN),
+        DEFAULT,
+    ],
     "two-rate-basket": [
         _corrected(2, 2**10, 2**8),
         _corrected(3, 2**12, 2**10),
@@ -61,7 +66,7 @@ LADDERS: dict[str, list[Setting]] = {
     ],
     "straddle-book": [
         _grid(96, 16, 96, _EUROPEAN),
-        _grid(112, 16, 96, _EUROPEAN),
+        _grid(128, 18, 104, _EUROPEAN),
         _grid(160, 40, 256, _EUROPEAN),
     ],
     "spread-book": [_grid(64, 16, 96, _EUROPEAN), _grid(96, 32, 128, _EUROPEAN)],

@@ -128,7 +128,7 @@ ROWS = {
     "two-rate-basket": Row(
         "Two-rate straddle on 5 assets",
         _TWO_RATE_BASKET,
-        (Match("regression", 1e-3, 10), Match("regression", 5e-3, 10)),
+        (Match("regression", 1e-3, 10), Match("regression", 5e-3)),
     ),
     "straddle-book": Row(
         "1,000 two-rate straddles", _book(_STRADDLE, (85, 115), (0.5, 2.0)), _IN_A_BOOK
