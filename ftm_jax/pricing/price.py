@@ -129,7 +129,7 @@ def _over_book(
         on_a_line = isinstance(plan.sampler, Quadrature) and market.spot.size == 1
         if not on_a_line:
             return chunk_size(2**19) // 8
-        return chunk_size(plan.sampler.points * (plan.space.order + 8) // 8) * 4
+        return chunk_size(plan.sampler.points * (plan.space.order + 8) // 8) * 2
 
     def one(contract: Contract, mesh: Mesh | None, *shared: Any) -> tuple[Any, Array]:
         return fn(contract, *shared, mesh)

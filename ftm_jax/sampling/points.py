@@ -50,7 +50,7 @@ def chunk_size(width: int) -> int:
 
     A chunk should stay in a CPU's cache, and fill an accelerator.
     """
-    numbers, most = (2**19, 2**13) if jax.default_backend() == "cpu" else (2**25, 2**18)
+    numbers, most = (2**20, 2**13) if jax.default_backend() == "cpu" else (2**25, 2**18)
     return min(1 << max(numbers // width, 16).bit_length() - 1, most)
 
 
