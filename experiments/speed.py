@@ -44,9 +44,11 @@ def kernel() -> Iterator[str]:
         rows = jnp.moveaxis(normals, 1, 2).reshape(points, 32)
         return jnp.cos(rows[:, 0]) @ jax.vmap(basis.terms)(rows)
 
-    np.testing.assert_allclose(factored(normals), plain(normals), atol=1e-6)
-    ours, theirs = timed(factored, normals, repeats=9)[1], timed(plain, normals, repeats=2)[1]
+    # The plain way comes last, so that its gigabytes cannot disturb the other timings.
+    ours = timed(factored, normals, repeats=9)[1]
     dense = 2 * 2048**3 / timed(jax.jit(jnp.matmul), *jnp.ones((2, 2048, 2048)))[1]
+    theirs = timed(plain, normals, repeats=1)[1]
+    np.testing.assert_allclose(factored(normals), plain(normals), atol=1e-6)
     rate = 2 * points * basis.rows * (basis.variables + 1) / ours
     yield f"order 3, 32 variables, {points:,} points: {ours * 1e3:.0f} ms"
     yield f"{theirs / ours:.1f} times as fast as the full basis matrix ({theirs:.2f} s)"
