@@ -11,7 +11,6 @@ from .calibration.calibrate import Calibration, calibrate
 from .calibration.chain import calibrate_chain
 from .calibration.chain_fit import ChainFit
 from .calibration.implied_vol import implied_vol
-from .calibration.quotes import Quotes, read_quotes
 from .chaos.spaces import PathChaos, StateChaos
 from .pricing.contracts import American, Asian, Bermudan, European, KnockOut
 from .pricing.equation import hedging_bsde
@@ -26,6 +25,7 @@ from .pricing.payoffs import (
     Straddle,
 )
 from .pricing.price import price
+from .quotes import Quotes, read_quotes
 from .sampling.cells import positive_part
 from .sampling.samplers import MonteCarlo, Quadrature, Sobol
 

@@ -10,12 +10,12 @@ from .._inputs import real
 from ..bsde.method import Method
 from ..chaos.spaces import StateChaos
 from ..pricing.market import BlackScholes
+from ..quotes import Quotes
 from ..sampling.samplers import Quadrature
 from . import smile
 from .chain_fit import ChainFit, OverallFit, QuoteFits
 from .chain_notes import notes_on
 from .parity import ByExpiry, Carry, Layout, Rows, average, from_parity, pairs, split
-from .quotes import Quotes
 from .robust import noise_of, regress
 from .unpaired import without_parity
 from .vanilla import Column, Options, rounding

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .quotes import Quotes
+from ..quotes import Quotes
 from .robust import noise_of, regress
 from .smile import implied
 from .vanilla import Column, Options

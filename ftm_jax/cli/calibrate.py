@@ -59,7 +59,7 @@ def calibrate(
     files.check_writable("--csv", csv, file)
 
     from ..calibration.chain import calibrate_chain
-    from ..calibration.quotes import read_quotes
+    from ..quotes import read_quotes
     from . import chain_report, runtime
 
     with runtime.configured(device, precision), terminal.progress("Reading") as advance:

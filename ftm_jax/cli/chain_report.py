@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration.chain_fit import ChainFit
-from ..calibration.quotes import Quotes
+from ..quotes import Quotes
 from . import terminal
 
 _OVERALL = (

@@ -15,8 +15,8 @@ from . import files
 
 if TYPE_CHECKING:
     from ..calibration.chain_fit import ChainFit
-    from ..calibration.quotes import Quotes
     from ..pricing.hedge import Hedge
+    from ..quotes import Quotes
 
 _MOST_DOTS, _MOST_PANELS = 4000, 12
 

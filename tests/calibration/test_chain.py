@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ftm_jax as ftm
-from tests.calibration.quotes.test_whole_files import needs_real, read_real
+from tests.quotes.test_whole_files import needs_real, read_real
 from tests.references.closed_forms import black_scholes
 from tests.references.quantlib import american_price
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.calibration.quotes.chains import (
+from tests.quotes.chains import (
     CALLS,
     DATE,
     EXPIRIES,

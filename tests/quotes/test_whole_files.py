@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ftm_jax.calibration.quotes import read_quotes
+from ftm_jax.quotes import read_quotes
 from tests.references.closed_forms import black_scholes
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples" / "synthetic_chain.csv"
 REAL = ROOT.parent / "shared" / "chains"
 needs_real = pytest.mark.skipif(not REAL.is_dir(), reason="the real chains are not distributed")

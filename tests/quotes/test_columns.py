@@ -4,7 +4,7 @@ import gzip
 
 import pytest
 
-from tests.calibration.quotes.chains import (
+from tests.quotes.chains import (
     CALLS,
     DATE,
     PLAIN,

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ftm_jax.calibration.quotes import Quotes, read_quotes
-from tests.calibration.quotes.chains import (
+from ftm_jax.quotes import Quotes, read_quotes
+from tests.quotes.chains import (
     PLAIN,
     PLAIN_HEADER,
     PLAIN_ROW,

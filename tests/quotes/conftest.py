@@ -1,6 +1,6 @@
 import pytest
 
-from ftm_jax.calibration.quotes import read_quotes
+from ftm_jax.quotes import read_quotes
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import zipfile
 import openpyxl
 import pytest
 
-from ftm_jax.calibration.quotes import _workbook
-from tests.calibration.quotes.chains import CALLS, DATE, PUTS, QUOTES, SPOT, assert_chain
+from ftm_jax.quotes import _workbook
+from tests.quotes.chains import CALLS, DATE, PUTS, QUOTES, SPOT, assert_chain
 
 HEADER = ["The Date of this Price", "Expiration Date of the Option", "Strike", "Bid", "Ask"]
 
