@@ -16,9 +16,10 @@ from scipy.linalg import expm
 
 import ftm_jax as ftm
 from ftm_jax import Method, MonteCarlo, PathChaos, Quadrature, Sobol, StateChaos
-from ftm_jax.bsde import defaults
-from ftm_jax.bsde.error import assess
-from ftm_jax.pricing.equation import build
+from ftm_jax.equation.problem import Problem
+from ftm_jax.pricing.equation import build, sign_of
+from ftm_jax.solver import defaults
+from ftm_jax.solver.error import assess
 from tests.references import closed_forms, published, semilinear
 from tests.references.finite_differences import two_rate_price
 
@@ -38,7 +39,7 @@ class Case(NamedTuple):
 
 
 def priced(contract, market, truth, known_to=1e-14):
-    return Case(build(contract, market, "seller")[0], truth, True, known_to)
+    return Case(build(contract, market, sign_of("seller"))[0], truth, True, known_to)
 
 
 def vanilla(rng, kind="call", spread=(0.05, 0.8), moneyness=(-1.5, 2.5)):
@@ -244,8 +245,9 @@ FAMILIES = {
 
 def measure(case, method, key=None):
     """The true errors, the estimate, and whether each error is large enough for a ratio."""
-    plan = defaults.plan(case.bsde, method, y0_only=case.is_price)
-    y0, _, estimate = assess(case.bsde, plan, key, None, y0_only=case.is_price)
+    problem = Problem(case.bsde)
+    plan = defaults.plan(problem, method, y0_only=case.is_price)
+    y0, _, estimate = assess(problem, plan, key, None, y0_only=case.is_price)
     errors, unknown = np.abs(np.asarray(y0, float) - case.truth), case.known_to * np.abs(case.truth)
     telling = errors > np.maximum(np.asarray(estimate.rounding), 3 * unknown)
     return np.where(telling, errors, np.maximum(errors - unknown, 0)), estimate, telling

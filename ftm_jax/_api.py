@@ -1,33 +1,36 @@
 """The public names. Everything else in the package may change between releases."""
 
-from .bsde.equation import BSDE, AffineDriver, Event, PathDependent
-from .bsde.error import ErrorEstimate, estimate_error
-from .bsde.forward import SDE, Brownian, GeometricBrownian
-from .bsde.method import Method
-from .bsde.schemes import ImplicitEuler, Picard, SecondOrder
-from .bsde.solution import Solution, Status
-from .bsde.solve import solve
 from .calibration.calibrate import Calibration, calibrate
 from .calibration.chain import calibrate_chain
 from .calibration.chain_fit import ChainFit
 from .calibration.implied_vol import implied_vol
-from .chaos.spaces import PathChaos, StateChaos
-from .pricing.contracts import American, Asian, Bermudan, European, KnockOut
+from .equation.bsde import BSDE
+from .equation.dated import Event, PathDependent
+from .equation.driver import AffineDriver
+from .equation.processes.brownian import Brownian
+from .equation.processes.geometric import GeometricBrownian
+from .equation.processes.sde import SDE
+from .pricing.contracts.asian import Asian
+from .pricing.contracts.early import American, Bermudan
+from .pricing.contracts.european import European
+from .pricing.contracts.knock_out import KnockOut
 from .pricing.equation import hedging_bsde
 from .pricing.greeks import Greeks, greeks
-from .pricing.market import BlackScholes
+from .pricing.markets.black_scholes import BlackScholes
 from .pricing.multi_asset import Basket, BestOf, WorstOf
-from .pricing.payoffs import (
-    Call,
-    DigitalCall,
-    DigitalPut,
-    Put,
-    Straddle,
-)
+from .pricing.payoffs import Call, DigitalCall, DigitalPut, Put, Straddle
 from .pricing.price import price
 from .quotes import Quotes, read_quotes
 from .sampling.cells import positive_part
-from .sampling.samplers import MonteCarlo, Quadrature, Sobol
+from .sampling.quadrature import Quadrature
+from .sampling.samplers import MonteCarlo, Sobol
+from .solver.error import ErrorEstimate, estimate_error
+from .solver.method import Method
+from .solver.schemes import ImplicitEuler, Picard, SecondOrder
+from .solver.solution import Solution, Status
+from .solver.solve import solve
+from .spaces.path import PathChaos
+from .spaces.state import StateChaos
 
 __all__ = [
     "BSDE",

@@ -4,7 +4,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +35,7 @@ def real(name: str, value: Any) -> Array:
         raise ValueError(f"{name} is empty; give at least one number")
     require(name, known, lambda x: np.abs(x) <= np.finfo(dtype).max, "finite")
     with jax.ensure_compile_time_eval():  # stays concrete inside jit, so it can still be checked
-        return jnp.asarray(known.astype(dtype))
+        return jax.device_put(known.astype(dtype))
 
 
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], condition: str) -> None:
@@ -91,16 +90,11 @@ def common_shape(**arrays: Any) -> tuple[int, ...]:
         raise ValueError(f"shapes disagree: {listing}; give equal shapes or a number") from None
 
 
-def precision_of(tree: Any) -> np.dtype:
-    """Single precision if any array in the tree has it, or if x64 is off."""
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
-    single = any(leaf.dtype == np.float32 for leaf in leaves)
-    return np.dtype("float32") if single else jnp.result_type(float)
-
-
-def in_one_precision(tree: Tree) -> Tree:
-    dtype = precision_of(tree)
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+def updated(module: Tree, **fields: Any) -> Tree:
+    """A copy of an immutable object with other values in some fields, which are not checked."""
+    other = object.__new__(type(module))
+    vars(other).update(vars(module), **fields)
+    return other
 
 
 def nan_unless(good: Bool[Array, ""], tree: Tree) -> Tree:

@@ -2,22 +2,33 @@
 
 from collections.abc import Callable
 from functools import reduce
+from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+Tree = TypeVar("Tree")
+
 _WRITTEN_OUT = 16
 
 
+@jax.jit
 def root(x: Array) -> Array:
     """The square root, with derivative 0 at 0."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
+@jax.jit
 def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array:
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def frozen(tree: Tree) -> Tree:
+    """Without derivatives, which also keeps what is made from it out of their programs."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def fold(combine: Callable[[Array, Array], Array], reduction: Callable, x: Array) -> Array:

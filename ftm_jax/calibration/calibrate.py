@@ -12,17 +12,18 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._functions import compiled
 from .._inputs import concrete, count, nonnegative, real, require
-from ..bsde import defaults
-from ..bsde.method import Method
-from ..bsde.solve import checked_key
-from ..pricing.contracts import Contract, book_shape
-from ..pricing.equation import check
-from ..pricing.market import BlackScholes
+from ..pricing.contracts.base import Contract, book_shape
+from ..pricing.equation import prepared, sign_of
+from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.price import price
+from ..solver import defaults
+from ..solver.method import Method
+from ..solver.solve import checked_key
+from ..tracing.compiling import compiled
+from ..tracing.fingerprint import Keyed
 from .coordinates import Chart, checked_names
-from .descent import minimise
+from .descent import keyed, minimise
 from .instruments import Instruments, stacked
 from .least_squares import Objective, directions
 
@@ -117,8 +118,9 @@ def calibrate(
     members: list[Any] = list(contracts) if isinstance(contracts, list | tuple) else [contracts]
     if not members:
         raise ValueError("contracts is empty; give at least one")
-    for contract in members:
-        check(contract, market, side)
+    sign_of(side)
+    for place, contract in enumerate(members):
+        members[place], market = prepared(contract, market, beside=(prices, weights, method))
         defaults.check_end(method, contract.maturity)
     chart = Chart(market, checked_names(parameters, market))
     if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
@@ -137,7 +139,7 @@ def calibrate(
     stacks, order = stacked(members) if listed else (tuple(members), None)
     instruments = Instruments(stacks, order, method, checked_key(key), side)
     limit = count("max_iterations", max_iterations, 10**6, least=0)
-    fit = _fit(chart, instruments, prices, weights, optimiser, limit)
+    fit = _fit(chart, instruments, prices, weights, keyed(optimiser, chart), limit)
     history = concrete(fit.loss_history)
     if history is None:
         return fit
@@ -168,12 +170,12 @@ def _fit(
     instruments: Instruments,
     prices: Array,
     weights: Array,
-    optimiser: optax.GradientTransformation | None,
+    optimiser: Keyed,
     limit: int,
 ) -> Calibration:
     weights = weights.ravel() / weights.max()
     objective = Objective(chart, instruments, prices.ravel(), weights / weights.mean())
-    found = minimise(objective, optimiser=optimiser, limit=limit)
+    found = minimise(objective, optimiser=optimiser.value, limit=limit)
     values = chart.values(found.point)
 
     point, residuals, jacobian, weights, noise, fixed = jax.lax.stop_gradient(

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._inputs import real
-from ..bsde.method import Method
-from ..chaos.spaces import StateChaos
-from ..pricing.market import BlackScholes
+from ..pricing.markets.black_scholes import BlackScholes
 from ..quotes import Quotes
-from ..sampling.samplers import Quadrature
+from ..sampling.quadrature import Quadrature
+from ..solver.method import Method
+from ..spaces.state import StateChaos
 from . import smile
 from .chain_fit import ChainFit, OverallFit, QuoteFits
 from .chain_notes import notes_on

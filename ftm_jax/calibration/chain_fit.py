@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from ..pricing.market import BlackScholes
+from ..pricing.markets.black_scholes import BlackScholes
 
 ByExpiry = Float[np.ndarray, " expiries"]
 ByQuote = Float[np.ndarray, " quotes"]

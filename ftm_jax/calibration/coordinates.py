@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import require
-from ..bsde.correlation import as_matrix, cholesky
-from ..pricing.market import BlackScholes
+from ..equation.processes.correlation import as_matrix, cholesky
+from ..pricing.markets.black_scholes import BlackScholes
 
 Point = Float[Array, " coordinates"]
 

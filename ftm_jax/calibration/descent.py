@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from .coordinates import Point
+from ..tracing.fingerprint import Keyed, fingerprint
+from .coordinates import Chart, Point
 from .least_squares import Directions, Jacobian, Objective, Square, directions
 
 _RESTART = 4  # L-BFGS iterations between two changes of its coordinates
@@ -219,3 +220,16 @@ def _minimise_jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Minimum,
     _, indirect = jax.jvp(objective.residuals, (found.point,), (moved,))
     still = jax.tree.map(lambda _: None, found)
     return found, still._replace(point=moved, residuals=direct + indirect)
+
+
+def keyed(optimiser: optax.GradientTransformation | None, chart: Chart) -> Keyed:
+    """An optimiser under the key of what it does now, as its schedules may read anything."""
+    if optimiser is None:
+        return Keyed(None, None)
+    transform = optax.with_extra_args_support(optimiser)
+
+    def step(u: Point) -> Any:
+        return transform.update(u, transform.init(u), u, value=u.sum(), grad=u, value_fn=jnp.sum)
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return Keyed(fingerprint(jax.make_jaxpr(step)(jax.eval_shape(chart.start))), optimiser)

@@ -8,19 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._functions import compiled
-from .._inputs import common_shape, concrete
+from .._inputs import common_shape, concrete, updated
 from .._numerics import ratio
-from ..bsde import defaults
-from ..bsde.method import Method
-from ..bsde.solve import checked_key
 from ..pricing import books
-from ..pricing.contracts import Contract, European, KnockOut, book_shape
-from ..pricing.equation import check
-from ..pricing.market import BlackScholes
-from ..pricing.multi_asset import Basket
-from ..pricing.payoffs import Call, Cash, Payoff, Put, Scaled, Straddle, Sum
-from ..pricing.price import price_one
+from ..pricing.contracts.base import Contract, book_shape
+from ..pricing.equation import prepared, sign_of
+from ..pricing.markets.black_scholes import BlackScholes
+from ..pricing.price import Request, price_one
+from ..solver import defaults
+from ..solver.method import Method
+from ..solver.solve import checked_key
+from ..tracing.compiling import compiled
 from .smile import MOST_DEVIATION
 
 _ROUNDS = 60
@@ -52,7 +50,7 @@ def implied_vol(
         >>> market = ftm.BlackScholes(100, 0.2, 0.03)
         >>> ftm.implied_vol([12.0, 5.0], ftm.European(ftm.Call([95, 110]), 1), market)
     """
-    check(contract, market, side)
+    contract, market = prepared(contract, market, beside=(price, method))
     defaults.check_end(method, contract.maturity)
     if market.spot.size > 1:
         raise ValueError(
@@ -64,7 +62,9 @@ def implied_vol(
         raise TypeError(f"price must be a real number or an array of them, got {price!r}")
     common_shape(price=price, book=np.broadcast_to(0, book_shape(contract)))
     price = jnp.asarray(price, "float32" if price.dtype == np.float32 else jnp.result_type(float))
-    return _over_book(_Quoted(price, contract), _Setting(market, method, side, checked_key(key)))
+    return _over_book(
+        _Quoted(price, contract), Request(market, method, sign_of(side), checked_key(key))
+    )
 
 
 class _Quoted(eqx.Module):
@@ -77,13 +77,6 @@ class _Quoted(eqx.Module):
         return [(self.price, 0), *self.contract._terms()]
 
 
-class _Setting(NamedTuple):
-    market: BlackScholes
-    method: Method | None
-    side: str
-    key: PRNGKeyArray | None
-
-
 class _Search(NamedTuple):
     vol: Array
     low: Array
@@ -94,8 +87,8 @@ class _Search(NamedTuple):
 
 
 @compiled
-def _over_book(book: _Quoted, setting: _Setting) -> Array:
-    quick = isinstance(book.contract, European) and setting.market.borrow_rate is None
+def _over_book(book: _Quoted, setting: Request) -> Array:
+    quick = book.contract.is_final and getattr(setting.market, "borrow_rate", None) is None
     return books.over_book(
         lambda quoted, _: _inverse(quoted, setting),
         cast(Contract, book),
@@ -105,29 +98,16 @@ def _over_book(book: _Quoted, setting: _Setting) -> Array:
 
 
 @compiled
-def _value(vol: Array, contract: Contract, setting: _Setting) -> Array:
-    market = eqx.tree_at(lambda m: m.vol, setting.market, vol)
-    return price_one(contract, market, setting.method, setting.side, setting.key, None)[0]
+def _value(vol: Array, contract: Contract, setting: Request) -> Array:
+    return price_one(contract, None, setting._replace(market=updated(setting.market, vol=vol)))[0]
 
 
-def _curvatures(payoff: Payoff, one: Array) -> list[Array] | None:
-    """For a sum of calls and puts, the factor of each. None for any other payoff."""
-    if isinstance(payoff, Call | Put | Straddle | Cash):
-        return [] if isinstance(payoff, Cash) else [one]
-    if isinstance(payoff, Scaled | Basket):
-        return _curvatures(payoff.payoff, one * getattr(payoff, "factor", 1))
-    if isinstance(payoff, Sum):
-        first, second = _curvatures(payoff.first, one), _curvatures(payoff.second, one)
-        return None if first is None or second is None else first + second
-    return None
-
-
-def _bracket(quoted: _Quoted, setting: _Setting) -> tuple[Array, Array, Array]:
+def _bracket(quoted: _Quoted, setting: Request) -> tuple[Array, Array, Array]:
     """Two volatilities with one root between them, if any, and the sign of vega there."""
     contract, one = quoted.contract, jnp.ones_like(quoted.price)
-    early = not isinstance(contract, European)
+    early = not contract.is_final
     high = MOST_DEVIATION[early] / jnp.sqrt(jnp.where(contract.maturity > 0, contract.maturity, 1))
-    factors = None if isinstance(contract, KnockOut) else _curvatures(contract.payoff, one)
+    factors = contract.payoff._curvatures(one) if contract.keeps_convexity else None
     if factors is not None and len(factors) == 1:  # convex or concave, so monotone in vol
         return 0 * one, high, jnp.sign(factors[0])
 
@@ -143,7 +123,7 @@ def _bracket(quoted: _Quoted, setting: _Setting) -> tuple[Array, Array, Array]:
 
 
 @eqx.filter_custom_jvp
-def _inverse(quoted: _Quoted, setting: _Setting) -> Array:
+def _inverse(quoted: _Quoted, setting: Request) -> Array:
     """Newton's method on log(time value) against log(vol), kept in a bracket.
 
     The first round prices the low end, which gives the value that time value is counted from.
@@ -203,14 +183,14 @@ def _seed(top: Array, time_value: Array) -> Array:
 
 
 @_inverse.def_jvp
-def _inverse_jvp(primals: tuple[_Quoted, _Setting], tangents: Any) -> tuple[Array, Array]:
+def _inverse_jvp(primals: tuple[_Quoted, Request], tangents: Any) -> tuple[Array, Array]:
     """value(vol, rest) = price, so d vol = (d price − ∂value/∂rest · d rest) / vega."""
     quoted, setting = primals
     vol = _inverse(quoted, setting)
     found = jnp.isfinite(vol)
     safe = jnp.where(found, vol, 0.5)
 
-    def shortfall(quoted: _Quoted, setting: _Setting) -> Array:
+    def shortfall(quoted: _Quoted, setting: Request) -> Array:
         return quoted.price - _value(safe, quoted.contract, setting)
 
     _, vega = jax.jvp(lambda v: _value(v, quoted.contract, setting), (safe,), (jnp.ones_like(vol),))

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._inputs import concrete
-from ..bsde.method import Method
-from ..pricing.contracts import Contract, European, book_shape
-from ..pricing.market import BlackScholes
+from ..pricing.contracts.base import Contract, book_shape
+from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.price import price
+from ..solver.method import Method
 
 
 class Instruments(eqx.Module):
@@ -33,7 +33,7 @@ class Instruments(eqx.Module):
         def each(stack: Contract) -> Array:
             arrays, rest = eqx.partition(stack, eqx.is_array)
             count = len(jax.tree.leaves(arrays)[0])
-            quick = isinstance(stack, European) and market.spot.size == 1
+            quick = stack.is_final and market.spot.size == 1
             rounds = -(-count // (256 if quick else 16))
             # Equal batches, as a remainder would compile the solver a second time.
             slots = jnp.arange(rounds * -(-count // rounds)).reshape(rounds, -1) % count

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._functions import compiled
 from .._numerics import ratio
+from ..tracing.compiling import compiled
 from .coordinates import Chart, Point
 from .instruments import Instruments
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._functions import compiled
-from ..bsde.method import Method
-from ..pricing.contracts import American, European
-from ..pricing.market import BlackScholes
+from ..pricing.contracts.early import American
+from ..pricing.contracts.european import European
+from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.payoffs import Put
 from ..pricing.price import price
+from ..solver.method import Method
+from ..tracing.compiling import compiled
 
 Column = Float[np.ndarray, " quotes"]
 Mask = Bool[np.ndarray, " quotes"]

@@ -59,7 +59,7 @@ def configured(device: str | None, precision: str, *, programs: bool = False) ->
 
 def _reworded(message: str, precision: str) -> str:
     """The solver's account of a failure speaks of equations, and the command has only flags."""
-    from ..bsde.solution import Status
+    from ..solver.solution import Status
 
     overflow = (
         "the price overflows; check that the maturity is in years, that vol and the rates are "

@@ -16,8 +16,8 @@ from .formula import Formula
 from .toml_file import Table
 
 if TYPE_CHECKING:
-    from ..pricing.contracts import Contract
-    from ..pricing.market import BlackScholes
+    from ..pricing.contracts.base import Contract
+    from ..pricing.markets.black_scholes import BlackScholes
 
 Readers = Mapping[str, Callable[[str, Any], Any]]
 
@@ -78,7 +78,7 @@ class Terms(NamedTuple):
         return re.sub(r"-?[\d.]+(e[-+]\d+)?", "", repr(tables)) + repr(periods)
 
     def build(self) -> tuple[BlackScholes, list[Contract]]:
-        from ..pricing.market import BlackScholes
+        from ..pricing.markets.black_scholes import BlackScholes
 
         return BlackScholes(**self.market), [_contract(table) for table in self.contracts]
 
@@ -190,7 +190,10 @@ def _labels(table: Table) -> list[str]:
 def _contract(table: Table) -> Contract:
     import numpy as np
 
-    from ..pricing.contracts import American, Asian, Bermudan, European, KnockOut
+    from ..pricing.contracts.asian import Asian
+    from ..pricing.contracts.early import American, Bermudan
+    from ..pricing.contracts.european import European
+    from ..pricing.contracts.knock_out import KnockOut
     from ..pricing.multi_asset import Basket
 
     payoff, dates = table["payoff"].build(table.get("strike")), table.get("dates")

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..pricing.contracts import Contract, book_shape
+from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.error import price_error
 from ..pricing.greeks import Greeks, greeks
-from ..pricing.market import BlackScholes
+from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.price import price
 from .cache import Program
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from ..sampling.points import device_count, on_every_device
-from .contracts import Contract, book_shape
+from .contracts.base import Contract, book_shape
 
 
 def _split(book: Contract) -> tuple[list[jax.Array], Callable[[Any], Contract]]:

@@ -1,94 +1,98 @@
 """The BSDE of a hedge: y is the value of the portfolio, and z its exposure to each noise."""
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from typing import Any
 
-from .._functions import compiled
-from .._inputs import concrete, nan_unless
-from ..bsde.equation import BSDE, AffineDriver
-from ..bsde.forward import GeometricBrownian
-from . import clauses
-from .contracts import American, Bermudan, Contract, KnockOut, book_shape
-from .funding import funding, most_shift
-from .market import BlackScholes, rates_in_order
+import jax.numpy as jnp
+import numpy as np
+from jax import ShapeDtypeStruct as Like
+from jaxtyping import Array
+
+from .._inputs import concrete, updated
+from .._numerics import root
+from ..equation import hazards
+from ..equation.bsde import BSDE
+from ..tracing.cautions import cautioned
+from ..tracing.compiling import compiled
+from ..tracing.functions import precision_of, traced_in
+from .contracts.base import Contract, book_shape
+from .contracts.clauses import Underlying
+from .markets.base import Dynamics, Market
 
 _SIGNS = {"seller": 1.0, "buyer": -1.0}
 
 
-def hedging_bsde(contract: Contract, market: BlackScholes, *, side: str = "seller") -> BSDE:
+def hedging_bsde(contract: Contract, market: Market, *, side: str = "seller") -> BSDE:
     """The BSDE whose y0 is the price of one contract.
 
     x is the spot, and z = Σ_i (value held in asset i) · vol_i · L_i, for the Cholesky factor L of
-    the correlation. With one asset, z = vol · spot · delta.
+    the correlation. With one asset, z = vol · spot · delta. A payoff function is read now, and the
+    equation keeps it as it is.
 
     Args:
         side: with two rates, "seller" for the cost of replicating the contract, or "buyer" for the
             most that can be paid for it and hedged away.
     """
-    check(contract, market, side)
+    contract, market = prepared(contract, market)
     if shape := book_shape(contract):
         raise ValueError(
             f"hedging_bsde takes one contract, got a book of shape {shape}; use jax.vmap"
         )
-    bsde, resolved = _compiled_build(contract, market, side)
+    bsde, resolved = _for_the_hedge(contract, market, sign_of(side))
     if concrete(resolved) is not None and not resolved:
-        raise ValueError(unresolved(contract, market))
+        raise ValueError(market.refusal(contract))
     return bsde
 
 
-def check(contract: Contract, market: BlackScholes, side: str) -> None:
+def sign_of(side: str) -> Any:
+    """An array, so that the two sides share their programs."""
+    if side not in _SIGNS:
+        raise ValueError(f"side must be 'seller' or 'buyer', got {side!r}")
+    return np.array(_SIGNS[side])
+
+
+def prepared(
+    contract: Contract, market: Market, beside: Any = None, derivatives: int = 0
+) -> tuple[Contract, Market]:
+    """Both, checked, and with users' functions traced.
+
+    The arrays `beside` them have a say in the precision, and `derivatives` will be taken of them.
+    """
     if not isinstance(contract, Contract):
         raise TypeError(
             f"contract must be a European, American, Bermudan, Asian or KnockOut, got {contract!r}"
         )
-    if not isinstance(market, BlackScholes):
+    if not isinstance(market, Market):
         raise TypeError(f"market must be a BlackScholes, got {market!r}")
-    if side not in _SIGNS:
-        raise ValueError(f"side must be 'seller' or 'buyer', got {side!r}")
-    if market.spot.ndim > 1 or market.rate.ndim:
-        raise ValueError(f"market is a batch, with spot of shape {market.spot.shape}; use jax.vmap")
-    if isinstance(contract, American | Bermudan | KnockOut) and market.spot.size > 1:
+    market.check()
+    if market.spot.size > 1 and not contract.takes_several_assets:
         raise ValueError(
             f"{type(contract).__name__} contracts are priced on one asset, and the market has "
             f"{market.spot.size} assets; only European and Asian contracts take several"
         )
-
-
-def unresolved(contract: Contract, market: BlackScholes) -> str:
-    return (
-        "vol is too low, or correlation too near singular, for this contract with two rates: "
-        f"(borrow_rate − rate) · √maturity / vol is past {most_shift(contract, market):g}, where "
-        "the price cannot be resolved. Pricing at each rate alone gives bounds"
-    )
+    contract = contract.traced(Like(market.spot.shape, precision_of((contract, market, beside))))
+    known = [each for fn in traced_in(contract) for each in hazards.of_terminal(fn, "payoff")]
+    return cautioned((contract, market), known, derivatives)
 
 
 def build(
-    contract: Contract, market: BlackScholes, side: str, *, any_drift: bool = False
-) -> tuple[BSDE, Bool[Array, ""]]:
-    """The equation, and whether its funding is resolved. If it is not, the spot is NaN.
-
-    With `any_drift`, the paths drift at the funding rate, and the market's drift is not used.
-    """
-    paths = GeometricBrownian(market.spot, market.dividend, market.vol, market.correlation)
-    process = paths.process()
-    rate, spread, resolved = funding(contract, market, process, _SIGNS[side])
-    neutral = jnp.broadcast_to(rate - market.dividend, market.spot.shape)
-    drift, risk_price = neutral, jnp.zeros((), rate.dtype)
-    if not any_drift:
-        drift = market.rate - market.dividend if market.drift is None else market.drift
-        # Without a full set of noises, any other drift would be an arbitrage.
-        drift = jnp.where(jnp.all(process.pivots > 0), drift, neutral)
-        risk_price = process.unload((drift - neutral).ravel()).reshape(market.spot.shape)
-    spot = nan_unless(resolved & rates_in_order(market), market.spot)
-    bsde = BSDE(
-        eqx.tree_at(lambda f: (f.x0, f.drift), paths, (spot, drift)),
-        AffineDriver(rate, risk_price, spread),
-        clauses.terminal(contract, market),
-        contract.maturity,
-        events=clauses.events(contract, market, rate if spread is None else None),
-    )
-    return bsde, resolved
+    contract: Contract, market: Market, sign: Array, any_drift: bool = False
+) -> tuple[BSDE, Dynamics, Underlying]:
+    """The equation, the market's part of it, and what the contract sees of that."""
+    dynamics, maturity = market.dynamics(contract, sign, any_drift), contract.maturity
+    spot = dynamics.forward.x0
+    drift, loads = dynamics.forward.process().generator(0 * maturity, spot)
+    relative = (x.reshape(spot.shape) / spot for x in (drift, root(jnp.sum(loads**2, axis=1))))
+    underlying = Underlying(spot, next(relative), next(relative), dynamics.carry)
+    events = (*contract.events(underlying), *dynamics.events)
+    bsde = BSDE(*dynamics[:2], contract.terminal(underlying), maturity, events=events)
+    if dynamics.breaks is not None:
+        bsde = updated(
+            bsde, _breaks=jnp.where(dynamics.breaks < maturity, dynamics.breaks, maturity)
+        )
+    return bsde, dynamics, underlying
 
 
-_compiled_build = compiled(build)
+@compiled
+def _for_the_hedge(contract: Contract, market: Market, sign: Array) -> tuple[BSDE, Any]:
+    bsde, dynamics, _ = build(contract, market, sign)
+    return bsde, dynamics.resolved

@@ -1,22 +1,21 @@
 """The error of a price."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..bsde.equation import remainder
-from ..bsde.error import ErrorEstimate, assess
-from ..bsde.method import Method
-from .contracts import Contract
-from .funding import _TOLERANCE, Spread
-from .market import BlackScholes
-from .price import _UNRESOLVED, equation, evaluate
+from .._inputs import updated
+from ..solver.error import ErrorEstimate, assess
+from ..solver.method import Method
+from .contracts.base import Contract
+from .equation import sign_of
+from .markets.base import Market
+from .price import Request, equation, evaluate, status_of
 
 
 def price_error(
     contract: Contract,
-    market: BlackScholes,
+    market: Market,
     method: Method | None = None,
     *,
     side: str = "seller",
@@ -26,27 +25,14 @@ def price_error(
 
     Where `price` raises a ValueError, or is NaN under jit, so does this.
     """
-    return evaluate(_error_of_one, contract, market, method, side, key, None)
+    return evaluate(_error_of_one, contract, Request(market, method, sign_of(side), key), None)
 
 
 def _error_of_one(
-    contract: Contract,
-    market: BlackScholes,
-    method: Method | None,
-    side: str,
-    key: PRNGKeyArray | None,
-    mesh: Mesh | None,
+    contract: Contract, mesh: Mesh | None, request: Request
 ) -> tuple[ErrorEstimate, Int[Array, ""]]:
-    bsde, plan, resolved = equation(contract, market, method, side)
-    price, status, error = assess(bsde, plan, key, mesh, y0_only=True)
-    if isinstance(spread := remainder(bsde), Spread) and market.borrow_rate is not None:
-        # At very low volatility one constant rate stands in for the two, which no solve can see.
-        at_one_rate = (spread.gap == 0) & (market.borrow_rate > market.rate)
-        at_one_rate &= jnp.all(jnp.array(contract.payoff._cash()))
-        slack = jnp.where(at_one_rate, _TOLERANCE * jnp.abs(price), 0)
-        error = eqx.tree_at(
-            lambda e: (e.truncation, e.total),
-            error,
-            (error.truncation + slack, error.total + slack),
-        )
-    return error, jnp.where(resolved, status, _UNRESOLVED)
+    stated, plan = equation(contract, request)
+    price, status, error = assess(stated.problem, plan, request.key, mesh, y0_only=True)
+    slack = stated.slack * jnp.abs(price)
+    error = updated(error, truncation=error.truncation + slack, total=error.total + slack)
+    return error, status_of(stated, status)

@@ -1,20 +1,22 @@
 """Sensitivities of the price, by automatic differentiation through the solver."""
 
+import os
+from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import nan_unless
-from ..bsde.forward import GeometricBrownian
-from ..bsde.method import Method
-from .contracts import Asian, Contract, aged
-from .equation import check
-from .market import BlackScholes
-from .price import evaluate, price_one
+from ..solver.method import Method
+from .contracts.base import Contract
+from .equation import sign_of
+from .markets.base import Market
+from .price import Request, evaluate, price_one
 
 
 class Greeks(eqx.Module):
@@ -47,7 +49,7 @@ class Greeks(eqx.Module):
 
 def greeks(
     contract: Contract,
-    market: BlackScholes,
+    market: Market,
     method: Method | None = None,
     *,
     side: str = "seller",
@@ -58,85 +60,81 @@ def greeks(
     """The price and its derivatives up to `order`, 1 or 2. The rest is as for `price`."""
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, got {order!r}")
-    check(contract, market, side)
-    assets = market.spot.size
-    if isinstance(contract, Asian) and assets > 1 and not contract.payoff._declares_all(assets):
-        raise ValueError(
-            "greeks of an Asian on several assets need a payoff that declares all its kinks: a "
-            "Basket, a BestOf or WorstOf of up to three assets, or a function with a `kinks` method"
-        )
-    return evaluate(_BY_ORDER[order], contract, market, method, side, key, mesh)
+    request = Request(market, method, sign_of(side), key)
+    return evaluate(_BY_ORDER[order], contract, request, mesh, derivatives=order)
+
+
+Shifts = dict[str, Array]
+Value = Callable[[Shifts], tuple[Array, Array]]  # a price and its status
 
 
 def _greeks_of_one(
-    order: int,
-    contract: Contract,
-    market: BlackScholes,
-    method: Method | None,
-    side: str,
-    key: PRNGKeyArray | None,
-    mesh: Mesh | None,
+    order: int, contract: Contract, mesh: Mesh | None, request: Request
 ) -> tuple[Greeks, Array]:
-    shape, zero = market.spot.shape, jnp.zeros_like(market.rate)
-    several = market.spot.size > 1
-    correlation = zero if several and market.correlation is None else market.correlation
-    market = eqx.tree_at(
-        lambda m: (m.vol, m.dividend, m.correlation),
-        market,
-        (
-            jnp.broadcast_to(market.vol, shape),
-            jnp.broadcast_to(market.dividend, shape),
-            correlation,
-        ),
-        is_leaf=lambda x: x is None,
-    )
+    market = request.market
+    meant, zero = market.shifts(), jnp.zeros((), market.spot.dtype)
 
-    def first_order(
-        spot: Array, vol: Array
-    ) -> tuple[tuple[Array, Array], tuple[BlackScholes, Array]]:
-        def value(market: BlackScholes, elapsed: Array) -> tuple[Array, Array]:
-            return price_one(aged(contract, elapsed), market, method, side, key, mesh)
+    def value(shifts: Shifts) -> tuple[Array, Array]:
+        moved = market.shifted({name: shifts[name] for name in meant})
+        return price_one(contract.aged(shifts["theta"]), mesh, request._replace(market=moved))
 
-        moved = eqx.tree_at(lambda m: (m.spot, m.vol), market, (spot, vol))
-        return jax.value_and_grad(value, (0, 1), has_aux=True)(moved, zero)
-
-    gamma = vanna = volga = None
+    origin = jax.tree.map(jnp.zeros_like, meant) | {"theta": zero}
+    second: Shifts = {}
     if order == 1:
-        (value, status), (slopes, theta) = first_order(market.spot, market.vol)
+        (price, status), first = jax.value_and_grad(value, has_aux=True)(origin)
     else:
-
-        def along(direction: Array) -> tuple[tuple, Array, Array]:
-            first, second = jax.jvp(first_order, (market.spot, market.vol), tuple(direction))
-            return first, second[1][0].spot, second[1][0].vol
-
-        assets = market.spot.size
-        directions = jnp.eye(2 * assets, dtype=zero.dtype).reshape(-1, 2, *shape)
-        first, deltas, vegas = jax.lax.map(along, directions, batch_size=2)
-        (value, status), (slopes, theta) = jax.tree.map(lambda x: x[0], first)
-        deltas, vegas = deltas.reshape(2, assets, assets), vegas.reshape(2, assets, assets)
-        gamma = ((deltas[0] + deltas[0].T) / 2).reshape(shape + shape)
-        vanna, volga = (jnp.diagonal(x[1]).reshape(shape) for x in (deltas, vegas))
-
-    by_correlation = None
-    if several and slopes.correlation is not None:
-        pivots = GeometricBrownian(market.spot, zero, zero + 1, correlation).process().pivots
-        by_correlation = slopes.correlation * (2 if slopes.correlation.ndim else 1)
-        by_correlation = nan_unless(jnp.all(pivots > 0), by_correlation)
-    borrow_rho = zero if slopes.borrow_rate is None else slopes.borrow_rate
-    result = Greeks(
-        value,
-        slopes.spot,
-        slopes.vol,
-        theta,
-        slopes.rate,
-        borrow_rho,
-        slopes.dividend,
-        by_correlation,
-        gamma,
-        vanna,
-        volga,
-    )
+        how = _forward if market.spot.size == 1 and os.environ.get("FWD") else _forward_over_reverse
+        price, status, first, second = how(value, origin)
+    first |= {name: first[name] + nan for name, nan in meant.items()}
+    lacking = dict.fromkeys(("rho", "borrow_rho"), zero) | {"dividend_rho": 0 * origin["delta"]}
+    nothing = dict.fromkeys(("correlation", "gamma", "vanna", "volga"))
+    result = Greeks(price=price, **(nothing | lacking | first | second))
     return nan_unless(status == 0, result), status
+
+
+def _forward(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts, Shifts]:
+    """For one asset. Each pair of directions gives two first derivatives and a second one."""
+    rest = [name for name in origin if name not in ("delta", "vega")]
+    pairs = [("delta", "delta"), ("delta", "vega"), ("vega", "vega")]
+    pairs += zip(rest[::2], [*rest[1::2], rest[-1]], strict=False)
+
+    def along(inner: Shifts, outer: Shifts) -> tuple:
+        def slope(shifts: Shifts) -> tuple:
+            price, slope, status = jax.jvp(value, (shifts,), (inner,), has_aux=True)
+            return (price, slope), status
+
+        return jax.jvp(slope, (origin,), (outer,), has_aux=True)
+
+    def directions(names: tuple[str, ...]) -> Shifts:
+        chosen = {name: np.equal(names, name) for name in origin}
+        return {n: chosen[n].astype(x.dtype).reshape(-1, *x.shape) for n, x in origin.items()}
+
+    inner, outer = zip(*pairs, strict=True)
+    (price, slopes), (others, bends), status = jax.vmap(along)(directions(inner), directions(outer))
+    found = dict(zip(inner + outer, jnp.concatenate([slopes, others]), strict=True))
+    shape = origin["delta"].shape
+    second = {"gamma": bends[0].reshape(shape + shape)}
+    second |= {"vanna": bends[1].reshape(shape), "volga": bends[2].reshape(shape)}
+    return price[0], status[0], {n: found[n].reshape(x.shape) for n, x in origin.items()}, second
+
+
+def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts, Shifts]:
+    shape, assets = origin["delta"].shape, origin["delta"].size
+
+    def first_order(spot: Array, vol: Array) -> tuple[tuple[Array, Array], Shifts]:
+        return jax.value_and_grad(value, has_aux=True)(origin | {"delta": spot, "vega": vol})
+
+    def along(direction: Array) -> tuple[tuple, Array, Array]:
+        first, second = jax.jvp(first_order, (origin["delta"], origin["vega"]), tuple(direction))
+        return first, second[1]["delta"], second[1]["vega"]
+
+    directions = jnp.eye(2 * assets, dtype=origin["delta"].dtype).reshape(-1, 2, *shape)
+    first, deltas, vegas = jax.lax.map(along, directions, batch_size=2)
+    (price, status), slopes = jax.tree.map(lambda x: x[0], first)
+    deltas, vegas = deltas.reshape(2, assets, assets), vegas.reshape(2, assets, assets)
+    vanna, volga = (jnp.diagonal(x[1]).reshape(shape) for x in (deltas, vegas))
+    gamma = ((deltas[0] + deltas[0].T) / 2).reshape(shape + shape)
+    return price, status, slopes, {"gamma": gamma, "vanna": vanna, "volga": volga}
 
 
 _BY_ORDER = {order: partial(_greeks_of_one, order) for order in (1, 2)}

@@ -2,26 +2,24 @@
 
 from collections.abc import Callable
 from math import ceil
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._functions import compiled
-from .._inputs import count
-from ..bsde import defaults
-from ..bsde.equation import BSDE, AffineDriver, PathDependent, remainder
-from ..bsde.method import Method
-from ..bsde.processes import Gaussian
-from ..bsde.solution import Solution, Status
-from ..bsde.solve import solve
-from .clauses import Barriers
-from .contracts import Asian, Contract
+from .._inputs import count, updated
+from ..equation.problem import Problem
+from ..equation.processes.gaussian import Gaussian
+from ..solver import defaults
+from ..solver.method import Method
+from ..solver.solution import Solution, Status
+from ..solver.solve import solve
+from ..tracing.compiling import compiled
+from .contracts.base import Contract
 from .equation import hedging_bsde
-from .market import BlackScholes
+from .markets.black_scholes import BlackScholes
 
 MOST_STEPS, MOST_PATHS = 10_000, 10_000_000
 _USUAL_STEPS = 52
@@ -63,11 +61,11 @@ def simulate(
     """
     paths = count("paths", paths, MOST_PATHS, least=2)
     bsde = hedging_bsde(contract, market, side=side)
-    _check(bsde)
-    usual = defaults.plan(bsde, None).count
-    by_path = isinstance(contract, Asian)
+    problem = Problem(bsde)
+    _check(problem)
+    usual = defaults.plan(problem, None).count
     if steps is None:
-        steps = usual if by_path else _USUAL_STEPS
+        steps = usual if contract.reads_path else _USUAL_STEPS
     steps = count("steps", steps, MOST_STEPS)
     # Trading seldom must not coarsen the solver's grid, or the premium would be off.
     stride = ceil(usual / steps)
@@ -81,35 +79,29 @@ def simulate(
     trades, sign = np.arange(intervals) % stride == 0, 1.0 if side == "seller" else -1.0
     parts = []
     for done in range(0, paths, batch):
-        part = _follow(bsde, solution, market, trades, sign, batch, jax.random.fold_in(key, done))
+        part = _follow(
+            problem, solution, market, trades, sign, batch, jax.random.fold_in(key, done)
+        )
         parts.append(jax.device_get(part))
         progress(min(done + batch, paths), paths)
     hedged, unhedged, spot = (np.concatenate(part)[:paths] for part in zip(*parts, strict=True))
     return Hedge(float(solution.y0), int(trades.sum()), hedged, unhedged, spot)
 
 
-def _process(bsde: BSDE) -> Gaussian:
-    process = bsde.forward.process()
-    assert isinstance(process, Gaussian)
-    return process
+def _process(problem: Problem) -> Gaussian:
+    return cast(Gaussian, problem.forward.process())
 
 
-def _driver(bsde: BSDE) -> tuple[Array, Array]:
-    """The central funding rate, and the price of risk against it."""
-    assert isinstance(bsde.driver, AffineDriver)
-    return jnp.asarray(bsde.driver.a), jnp.asarray(bsde.driver.b)
-
-
-def _check(bsde: BSDE) -> None:
-    if bsde.horizon == 0:
+def _check(problem: Problem) -> None:
+    if problem.horizon == 0:
         raise ValueError("maturity is 0, so there is nothing to hedge")
-    if not np.all(np.asarray(_process(bsde).pivots) > 0):
+    if not np.all(np.asarray(_process(problem).pivots) > 0):
         raise ValueError(
             "a hedge needs every vol above 0 and a correlation that is not singular; otherwise z "
             "does not say how much of each asset to hold"
         )
-    rate, risk_price = _driver(bsde)
-    shift = np.linalg.norm(np.ravel(risk_price)) * np.sqrt(float(bsde.horizon))
+    rate, risk_price = problem.a(problem.horizon)[0], problem.b(problem.horizon)
+    shift = np.linalg.norm(np.ravel(risk_price)) * np.sqrt(float(problem.horizon))
     if shift > _MOST_SHIFT:
         raise ValueError(
             f"the drift takes the paths {shift:.1f} standard deviations from where the hedge is "
@@ -120,7 +112,7 @@ def _check(bsde: BSDE) -> None:
 
 @compiled
 def _follow(
-    bsde: BSDE,
+    problem: Problem,
     solution: Solution,
     market: BlackScholes,
     trades: Bool[Array, " steps"],
@@ -133,10 +125,10 @@ def _follow(
     normals = jax.random.normal(key, (paths, len(lengths), assets), times.dtype)
     increments = (normals * jnp.sqrt(lengths)[None, :, None]).reshape(paths, -1, *market.spot.shape)
     x, _, z = solution.along(increments)
-    end, paid = _settlement(bsde, solution, increments, x, z)
+    end, paid = _settlement(problem, solution, increments, x, z)
 
     spot = x.reshape(paths, -1, assets)
-    unload = jax.jacfwd(_process(bsde).unload)(jnp.zeros(assets, times.dtype))
+    unload = jax.jacfwd(_process(problem).unload)(jnp.zeros(assets, times.dtype))
     wanted = sign * z.reshape(paths, -1, assets) @ unload
     reinvested = jnp.exp(lengths[:, None] * jnp.broadcast_to(market.dividend, (1, assets)))
     growth = spot[:, 1:] / spot[:, :-1] * reinvested[None]
@@ -165,33 +157,26 @@ def _places(times: Array, dates: Array) -> Array:
 
 
 def _settlement(
-    bsde: BSDE, solution: Solution, increments: Array, x: Array, z: Array
+    problem: Problem, solution: Solution, increments: Array, x: Array, z: Array
 ) -> tuple[Array, Array]:
     """On each path, the index of the time at which the contract ends, and what it then pays."""
-    times, terminal = solution.times, bsde.terminal
-    last = jnp.full(len(x), len(times) - 1)
-    if isinstance(terminal, PathDependent):
-        return last, jax.vmap(terminal.fn)(x[:, _places(times, terminal.times)])
-    if not bsde.events:
-        return last, jax.vmap(terminal)(x[:, -1])
+    times, last = solution.times, jnp.full(len(x), len(solution.times) - 1)
+    read = x[:, -1] if problem.seen is None else x[:, _places(times, problem.seen)]
+    payoff = jax.vmap(problem.terminal)(read)
+    if not problem.events:
+        return last, payoff
 
-    (event,) = bsde.events
-    payoff = jax.vmap(jax.vmap(terminal))(x)
-    after = jax.vmap(jax.vmap(event.fn), (None, 0, 0))
-    if isinstance(event.fn, Barriers):
-        ends = after(times, x, jnp.ones_like(payoff)) == 0
-    else:
-        holding = jnp.concatenate([_holding(bsde, solution, increments, x, z), payoff[:, -1:]], 1)
-        ends = after(times, x, holding) > holding
+    (event,) = problem.events  # it ends the contract where it changes the value
+    holding = jnp.concatenate([_holding(problem, solution, increments, x, z), payoff[:, None]], 1)
+    after = jax.vmap(jax.vmap(event.fn), (None, 0, 0))(times, x, holding)
     if event.times is not None:
-        ends &= jnp.zeros(len(times), bool).at[_places(times, event.times)].set(True)[None]
-    if isinstance(event.fn, Barriers):
-        payoff = jnp.where(ends, 0, payoff)
-    end = jnp.argmax(ends.at[:, -1].set(True), axis=1)
-    return end, jnp.take_along_axis(payoff, end[:, None], axis=1)[:, 0]
+        dated = jnp.zeros(len(times), bool).at[_places(times, event.times)].set(True)
+        after = jnp.where(dated[None], after, holding)
+    end = jnp.argmax((after != holding).at[:, -1].set(True), axis=1)
+    return end, jnp.take_along_axis(after, end[:, None], axis=1)[:, 0]
 
 
-def _holding(bsde: BSDE, solution: Solution, increments: Array, x: Array, z: Array) -> Array:
+def _holding(problem: Problem, solution: Solution, increments: Array, x: Array, z: Array) -> Array:
     """The worth of not exercising at the start of each step, on one asset.
 
     y itself cannot tell: where exercise pays, it is the payoff plus ripples of either sign. So the
@@ -200,9 +185,9 @@ def _holding(bsde: BSDE, solution: Solution, increments: Array, x: Array, z: Arr
     times, later = solution.times, solution.coefficients[1:]
     lengths, degrees = jnp.diff(times), jnp.arange(later.shape[1], dtype=times.dtype)
     damping = (times[:-1] / times[1:])[:, None] ** (degrees[None] / 2)
-    expected = later * damping * jnp.exp(-_driver(bsde)[0] * lengths)[:, None]
-    earlier = eqx.tree_at(lambda s: s.coefficients, solution, jnp.pad(expected, ((0, 1), (0, 0))))
-    y, funding = earlier.along(increments)[1][:, :-1], remainder(bsde)
+    expected = later * damping * jnp.exp(-problem.a(times[0]) * lengths)[:, None]
+    earlier = updated(solution, coefficients=jnp.pad(expected, ((0, 1), (0, 0))))
+    y, funding = earlier.along(increments)[1][:, :-1], problem.remainder
     if funding is None:
         return y
     return y - lengths[None] * jax.vmap(jax.vmap(funding), (None, 0, 0, 0))(

@@ -1,15 +1,17 @@
 """Payoffs on several assets."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
 from .._inputs import real
 from .._numerics import fold
+from ..tracing.functions import Rough
 from .payoffs import Payoff, alike, as_payoff
 
 _MOST_PAIRED_ASSETS = 3
@@ -32,8 +34,11 @@ class OfIndex(Payoff):
     def kinks(self, spot: Array) -> Array:
         return self.payoff.kinks(self._index(jnp.atleast_1d(spot)))
 
-    def _terms(self) -> list[tuple[Array, int]]:
-        return self.payoff._terms()
+    def _traced(self, spot: Like) -> Self:
+        return super()._traced(Like((), spot.dtype))
+
+    def _hidden(self, assets: int) -> Rough:
+        return self.payoff._hidden(1)
 
     def _declares_all(self, assets: int) -> bool:
         return self.payoff._declares_all(1)
@@ -83,6 +88,16 @@ class Extreme(OfIndex):
 
     def _declares_all(self, assets: int) -> bool:
         return assets <= _MOST_PAIRED_ASSETS and super()._declares_all(assets)
+
+    def _hidden(self, assets: int) -> Rough:
+        level = Rough.JUMP if self.jumps else Rough.KINK
+        return max(super()._hidden(assets), level if assets > _MOST_PAIRED_ASSETS else Rough.SMOOTH)
+
+    def _has_one_index(self, assets: int) -> bool:
+        return assets == 1
+
+    def _curvatures(self, factor: Array) -> None:
+        return None
 
 
 class BestOf(Extreme):

@@ -1,46 +1,64 @@
 """Payoffs: functions of the spot that know where they kink, and that add and scale."""
 
 import abc
-from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
-from .._functions import as_pytree
-from .._inputs import real
-from ..bsde.kinks import declared, jumps
+from .._inputs import real, updated
+from ..tracing.functions import Rough, as_pytree, trace
 
 
 class Payoff(eqx.Module):
+    """Unless it says otherwise, what holds of all the payoffs among its fields holds of it."""
+
     __array_ufunc__ = None  # so that a NumPy number times a payoff is a payoff
+
+    _convex: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, spot: Array) -> Array: ...
 
-    @abc.abstractmethod
+    def _parts(self) -> dict[str, "Payoff"]:
+        return {name: part for name, part in vars(self).items() if isinstance(part, Payoff)}
+
     def kinks(self, spot: Array) -> Float[Array, " levels"]:
         """Numbers that are 0 wherever the payoff kinks or jumps."""
-
-    @abc.abstractmethod
-    def _terms(self) -> list[tuple[Array, int]]:
-        """The arrays that may carry a book's axes, each with how many other axes it has."""
-
-    def _declares_all(self, assets: int) -> bool:
-        return True
-
-    def _has_one_index(self, assets: int) -> bool:
-        """Whether each leg depends on one weighted sum of the spots."""
-        return assets == 1
+        levels = [part.kinks(spot) for part in self._parts().values()]
+        return jnp.concatenate(levels) if levels else jnp.zeros(0, jnp.result_type(spot))
 
     @property
     def jumps(self) -> bool:
         """Whether the payoff is known to jump at one of its kinks."""
-        parts = jax.tree.leaves(self, is_leaf=lambda part: part is not self and callable(part))
-        return any(jumps(part) for part in parts)
+        return any(part.jumps for part in self._parts().values())
+
+    def _terms(self) -> list[tuple[Array, int]]:
+        """The arrays that may carry a book's axes, each with how many other axes it has."""
+        return [term for part in self._parts().values() for term in part._terms()]
+
+    def _traced(self, spot: Like) -> Self:
+        """With users' functions traced for such a spot."""
+        return updated(self, **{name: part._traced(spot) for name, part in self._parts().items()})
+
+    def _declares_all(self, assets: int) -> bool:
+        return all(part._declares_all(assets) for part in self._parts().values())
+
+    def _hidden(self, assets: int) -> Rough:
+        """Once traced, the worst that it may do where `kinks` does not say."""
+        return max((part._hidden(assets) for part in self._parts().values()), default=Rough.SMOOTH)
+
+    def _has_one_index(self, assets: int) -> bool:
+        """Whether each leg depends on one weighted sum of the spots."""
+        return all(part._has_one_index(assets) for part in self._parts().values())
+
+    def _curvatures(self, factor: Array) -> list[Array] | None:
+        """For a multiple of a sum of calls and puts, the factor of each. None for any other."""
+        legs = [part._curvatures(factor) for part in self._parts().values()]
+        return None if None in legs else [each for leg in legs for each in leg or ()]
 
     def _cash(self) -> tuple[Array, Array]:
         """Whether payoff − spot · slope can be positive, and whether it can be negative."""
@@ -76,7 +94,9 @@ class Payoff(eqx.Module):
 def as_payoff(payoff: Any) -> Payoff:
     if isinstance(payoff, type):
         raise TypeError(f"payoff must be an instance, such as Call(100), got {payoff!r}")
-    return payoff if isinstance(payoff, Payoff) else Custom(as_pytree("payoff", payoff))
+    # A user's subclass may read anything, and need not be what its parent says of itself.
+    is_own = isinstance(payoff, Payoff) and type(payoff).__module__.startswith(f"{__package__}.")
+    return payoff if is_own else Custom(as_pytree("payoff", payoff))
 
 
 def alike(*arrays: Any) -> list[Array]:
@@ -110,10 +130,17 @@ class Struck(Payoff):
     def _terms(self) -> list[tuple[Array, int]]:
         return [(self.strike, 0)]
 
+    def _has_one_index(self, assets: int) -> bool:
+        return assets == 1
+
+    def _curvatures(self, factor: Array) -> list[Array] | None:
+        return [factor] if self._convex else None
+
 
 class Call(Struck):
     """max(spot − strike, 0)."""
 
+    _convex: ClassVar[bool] = True
     __init__ = Struck.__init__  # or type checkers would demand an Array
 
     def __call__(self, spot: Array) -> Array:
@@ -129,6 +156,7 @@ class Call(Struck):
 class Put(Struck):
     """max(strike − spot, 0)."""
 
+    _convex: ClassVar[bool] = True
     __init__ = Struck.__init__
 
     def __call__(self, spot: Array) -> Array:
@@ -144,6 +172,7 @@ class Put(Struck):
 class Straddle(Struck):
     """|spot − strike|."""
 
+    _convex: ClassVar[bool] = True
     __init__ = Struck.__init__
 
     def __call__(self, spot: Array) -> Array:
@@ -181,33 +210,39 @@ class Cash(Payoff):
     def __call__(self, spot: Array) -> Array:
         return self.amount
 
-    def kinks(self, spot: Array) -> Array:
-        return jnp.zeros(0, self.amount.dtype)
-
     def _terms(self) -> list[tuple[Array, int]]:
         return [(self.amount, 0)]
-
-    def _has_one_index(self, assets: int) -> bool:
-        return True
 
 
 class Custom(Payoff):
     """A user's function of the spot."""
 
-    fn: Callable
+    fn: Any
 
     def __call__(self, spot: Array) -> Array:
         return alike(jnp.zeros((), jnp.result_type(spot, 1.0)), self.fn(spot))[1]
 
     def kinks(self, spot: Array) -> Array:
-        own = declared(self.fn)
-        return jnp.zeros(0, spot.dtype) if own is None else own(spot)
+        return jnp.ravel(getattr(self.fn, "kinks", super().kinks)(spot))
 
-    def _terms(self) -> list[tuple[Array, int]]:
-        return []
+    @property
+    def jumps(self) -> bool:
+        return getattr(self.fn, "jumps", False) is True
+
+    def _traced(self, spot: Like) -> Self:
+        return updated(self, fn=trace("payoff", self.fn, spot, state=0))
 
     def _declares_all(self, assets: int) -> bool:
-        return declared(self.fn) is not None
+        return getattr(self.fn, "declares", hasattr(self.fn, "kinks"))
+
+    def _hidden(self, assets: int) -> Rough:
+        return self.fn.hidden
+
+    def _has_one_index(self, assets: int) -> bool:
+        return assets == 1
+
+    def _curvatures(self, factor: Array) -> None:
+        return None
 
 
 class Sum(Payoff):
@@ -216,18 +251,6 @@ class Sum(Payoff):
 
     def __call__(self, spot: Array) -> Array:
         return jnp.add(*alike(self.first(spot), self.second(spot)))
-
-    def kinks(self, spot: Array) -> Array:
-        return jnp.concatenate([self.first.kinks(spot), self.second.kinks(spot)])
-
-    def _terms(self) -> list[tuple[Array, int]]:
-        return self.first._terms() + self.second._terms()
-
-    def _declares_all(self, assets: int) -> bool:
-        return self.first._declares_all(assets) and self.second._declares_all(assets)
-
-    def _has_one_index(self, assets: int) -> bool:
-        return self.first._has_one_index(assets) and self.second._has_one_index(assets)
 
     def _cash(self) -> tuple[Array, Array]:
         first, second = self.first._cash(), self.second._cash()
@@ -241,17 +264,11 @@ class Scaled(Payoff):
     def __call__(self, spot: Array) -> Array:
         return jnp.multiply(*alike(self.payoff(spot), self.factor))
 
-    def kinks(self, spot: Array) -> Array:
-        return self.payoff.kinks(spot)
-
     def _terms(self) -> list[tuple[Array, int]]:
-        return [(self.factor, 0), *self.payoff._terms()]
+        return [(self.factor, 0), *super()._terms()]
 
-    def _declares_all(self, assets: int) -> bool:
-        return self.payoff._declares_all(assets)
-
-    def _has_one_index(self, assets: int) -> bool:
-        return self.payoff._has_one_index(assets)
+    def _curvatures(self, factor: Array) -> list[Array] | None:
+        return super()._curvatures(factor * self.factor)
 
     def _cash(self) -> tuple[Array, Array]:
         (lends, borrows), long, short = self.payoff._cash(), self.factor > 0, self.factor < 0

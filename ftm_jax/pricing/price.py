@@ -1,36 +1,53 @@
 """Prices, as y0 of the hedging BSDE."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._functions import compiled
 from .._inputs import concrete
 from .._numerics import variation
-from ..bsde import defaults
-from ..bsde.equation import BSDE
-from ..bsde.method import Method, Plan
-from ..bsde.schemes import SecondOrder
-from ..bsde.solution import Status
-from ..bsde.solve import checked_key, run
+from ..equation.problem import Problem
 from ..sampling.points import chunk_size
-from ..sampling.samplers import Quadrature
-from . import books, clauses, ridge
-from .contracts import American, Contract, KnockOut
-from .equation import build, check, unresolved
-from .market import BlackScholes
+from ..solver import defaults
+from ..solver.method import Method, Plan
+from ..solver.solution import Status
+from ..solver.solve import checked_key, run
+from ..tracing.compiling import compiled
+from . import books
+from .contracts.base import Contract
+from .equation import build, prepared, sign_of
+from .markets.base import Market
 
 _UNRESOLVED = -1
 
 
+class Request(NamedTuple):
+    """All that a price depends on, but the contract."""
+
+    market: Market
+    method: Method | None
+    sign: Array
+    key: PRNGKeyArray | None
+
+
+class Stated(NamedTuple):
+    """The equation of one contract's price, and what else is known of that."""
+
+    problem: Problem
+    floor: Array | None
+    resolved: Any
+    slack: Any
+
+
 def price(
     contract: Contract,
-    market: BlackScholes,
+    market: Market,
     method: Method | None = None,
     *,
     side: str = "seller",
@@ -51,87 +68,74 @@ def price(
         >>> market = ftm.BlackScholes(100, 0.2, 0.01, borrow_rate=0.06)
         >>> ftm.price(ftm.European(ftm.Straddle(100), 2), market)
     """
-    return evaluate(price_one, contract, market, method, side, key, mesh)
+    return evaluate(price_one, contract, Request(market, method, sign_of(side), key), mesh)
 
 
-def equation(
-    contract: Contract, market: BlackScholes, method: Method | None, side: str
-) -> tuple[BSDE, Plan, Array]:
-    """The BSDE and the method that price one contract, and whether its funding is resolved."""
-    scheme = getattr(method, "scheme", None)
-    exact_in_drift = scheme is None or isinstance(scheme, SecondOrder)
-    bsde, resolved = build(contract, market, side, any_drift=exact_in_drift)
-    return bsde, defaults.plan(bsde, method, y0_only=True), resolved
+@compiled
+def _stated(contract: Contract, market: Market, sign: Array, any_drift: bool) -> Stated:
+    bsde, dynamics, underlying = build(contract, market, sign, any_drift)
+    return Stated(Problem(bsde), contract.floor(underlying), dynamics.resolved, dynamics.slack)
+
+
+def equation(contract: Contract, request: Request) -> tuple[Stated, Plan]:
+    market, method, sign, _ = request
+    scheme = None if method is None else method.scheme
+    stated = _stated(contract, market, sign, scheme is None or scheme.absorbs_b)
+    return stated, defaults.plan(stated.problem, method, y0_only=True)
+
+
+def status_of(stated: Stated, status: Array) -> Int[Array, ""]:
+    return jnp.where(stated.resolved, status, _UNRESOLVED)
 
 
 def price_one(
-    contract: Contract,
-    market: BlackScholes,
-    method: Method | None,
-    side: str,
-    key: PRNGKeyArray | None,
-    mesh: Mesh | None,
+    contract: Contract, mesh: Mesh | None, request: Request
 ) -> tuple[Array, Int[Array, ""]]:
-    bsde, plan, resolved = equation(contract, market, method, side)
-    solution = run(bsde, plan, key, mesh, y0_only=True)
+    market, method, _, key = request
+    stated, plan = equation(contract, request)
+    solution = run(stated.problem, plan, key, mesh, y0_only=True)
     value, status = solution.y0, solution.status
-    if ridge.applies(contract, bsde, method, plan):
-        missed, its_status = ridge.correction(contract, bsde, plan)
-        value, status = value + missed, jnp.where(status == 0, its_status, status)
-    # Truncation and extrapolation must not take a price below what is certain.
-    if isinstance(contract, KnockOut):
-        value = jnp.where((value < 0) & clauses.never_negative(contract, market), 0, value)
-    if isinstance(contract, American):
-        now = clauses.Paid(contract.payoff)(market.spot)
-        value = jnp.where(value < now, now, value)
+    chosen = method is not None and method.space is not None  # then it is left as it is
+    if not chosen and (missed := market.correction(contract, stated.problem, plan)):
+        value, status = value + missed[0], jnp.where(status == 0, missed[1], status)
+    if stated.floor is not None:
+        value = jnp.where(value < stated.floor, stated.floor, value)
     # A failure must reach every derivative, also those whose path a selection has cut.
-    inputs = jnp.stack(
-        [x.sum() for x, _ in contract._terms()] + [x.sum() for x in jax.tree.leaves(market)]
-    ).sum()
+    arrays = [x for x, _ in contract._terms()] + jax.tree.leaves(market)
+    inputs = sum(x.sum() for x in arrays if eqx.is_inexact_array(x))
     value += jnp.where(status == 0, 0, jnp.nan).astype(value.dtype) * variation(inputs)
-    return value, jnp.where(resolved, status, _UNRESOLVED)
+    return value, status_of(stated, status)
 
 
 def evaluate(
     fn: Callable[..., tuple[Any, Array]],
     contract: Contract,
-    market: BlackScholes,
-    method: Method | None,
-    side: str,
-    key: PRNGKeyArray | None,
+    request: Request,
     mesh: Mesh | None,
+    derivatives: int = 0,
 ) -> Any:
     """Maps a function like `price_one` over a book, and raises on a failure that it can see."""
-    check(contract, market, side)
-    defaults.check_end(method, contract.maturity)
-    result, statuses = _over_book(fn, contract, market, method, side, checked_key(key), mesh)
+    contract, market = prepared(contract, request.market, request.method, derivatives)
+    defaults.check_end(request.method, contract.maturity)
+    request = request._replace(market=market, key=checked_key(request.key))
+    result, statuses = _over_book(fn, contract, request, mesh)
     known = concrete(statuses)
     if known is not None and known.any():
         place = tuple(np.argwhere(known)[0].tolist())
         status = int(known[place])
-        cause = unresolved(contract, market) if status == _UNRESOLVED else Status(status).message
+        cause = market.refusal(contract) if status == _UNRESOLVED else Status(status).message
         raise ValueError(f"contract {list(place)} of the book: {cause}" if place else cause)
     return result
 
 
 @compiled
 def _over_book(
-    fn: Callable[..., tuple[Any, Array]],
-    book: Contract,
-    market: BlackScholes,
-    method: Method | None,
-    side: str,
-    key: PRNGKeyArray | None,
-    mesh: Mesh | None,
+    fn: Callable[..., tuple[Any, Array]], book: Contract, request: Request, mesh: Mesh | None
 ) -> tuple[Any, Array]:
     def batch_size() -> int:
-        plan = equation(books.first(book), market, method, side)[1]
-        on_a_line = isinstance(plan.sampler, Quadrature) and market.spot.size == 1
-        if not on_a_line:
+        plan = equation(books.first(book), request)[1]
+        if not plan.sampler.exact or request.market.spot.size > 1:
             return chunk_size(2**19) // 8
         return chunk_size(plan.sampler.points * (plan.space.order + 8) // 8) * 2
 
-    def one(contract: Contract, mesh: Mesh | None, *shared: Any) -> tuple[Any, Array]:
-        return fn(contract, *shared, mesh)
-
-    return books.over_book(one, book, batch_size, mesh, market, method, side, key)
+    return books.over_book(fn, book, batch_size, mesh, request)

@@ -5,9 +5,13 @@ The solver maps drivers and events over its points under a named axis, through w
 functions see the other points. Anywhere else they are the plain functions.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
 
 from .._numerics import ratio, root, variation
@@ -80,15 +84,37 @@ def positive_part(u: ArrayLike) -> Array:
     On a quadrature grid it is averaged over the cell. On other points its value and
     first derivative are exact, and its second derivative is a kernel estimate.
     """
-    u = jnp.asarray(u)
-    ramp = jnp.where(u <= 0, 0, u)
+    return _positive_part.bind(jnp.asarray(u))
+
+
+def _ramp(u: Array) -> Array:
+    return jnp.where(u <= 0, 0, u)
+
+
+def _averaged_ramp(u: Array) -> Array:
     if (cell := _straightened(u, jax.lax.stop_gradient(u))) is not None:
-        return ramp + _ramp_excess(*cell)
-    if (width := _bandwidth(u)) is not None:
-        p, q = _distances(jax.lax.stop_gradient(u), width)
-        density = ratio(p**2 * (1 - 2 * p) + q**2 * (q - 1) / 2, width)
-        return ramp + variation(density * variation(u) ** 2 / 2)
-    return ramp
+        return _ramp(u) + _ramp_excess(*cell)
+    width = _bandwidth(u)
+    assert width is not None
+    p, q = _distances(jax.lax.stop_gradient(u), width)
+    density = ratio(p**2 * (1 - 2 * p) + q**2 * (q - 1) / 2, width)
+    return _ramp(u) + variation(density * variation(u) ** 2 / 2)
+
+
+def _mapped(axis: Any, operands: tuple[Array], places: tuple[int | None]) -> tuple[Array, Any]:
+    (u,), (place,) = operands, places
+    if place is None or axis.name not in (*GRIDS, SCATTER):
+        return _positive_part.bind(u), place
+    return jax.vmap(_averaged_ramp, place, place, axis_name=axis.name)(u), place
+
+
+# A user's function is traced for one point. As a primitive, this can meet the others afterwards.
+_positive_part = Primitive("positive_part")
+_positive_part.def_impl(_ramp)
+_positive_part.def_abstract_eval(lambda u: u)
+mlir.register_lowering(_positive_part, mlir.lower_fun(_ramp, multiple_results=False))
+ad.defjvp(_positive_part, lambda tangent, u: jnp.where(u <= 0, 0, tangent))
+batching.fancy_primitive_batchers[_positive_part] = _mapped
 
 
 def at_zero(u: Array, value: Array) -> Array:

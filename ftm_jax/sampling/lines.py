@@ -48,7 +48,7 @@ def crossings(
     The zeros have the right derivatives, to third order, in whatever `levels` closes over.
     """
     frozen = jax.lax.stop_gradient
-    grid = reach * jnp.linspace(-1, 1, cells + 1, dtype=reach.dtype)
+    grid = reach * np.linspace(-1, 1, cells + 1, dtype=reach.dtype)
     above = frozen(jax.vmap(levels, out_axes=1)(grid)) > 0
     changes = above[:, 1:] != above[:, :-1]
     number, place = len(above), jnp.arange(cells, dtype="int32")[None]
@@ -77,17 +77,24 @@ def crossings(
         return jnp.clip(s - ratio(*with_slope(s)), low, low + width)
 
     zero = frozen(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, low + width / 2))
-    slope = jnp.where(found, with_slope(zero)[1], 0)
-    for _ in range(3):  # each chord step makes one more derivative right
-        zero = zero - variation(ratio(level(zero), slope))
-    return zero, found
+    return tracked(lambda s: jnp.where(found, level(s), 0), zero), found
+
+
+def tracked(level: Callable[[Array], Array], s: Float[Array, " roots"]) -> Float[Array, " roots"]:
+    """s, with the derivatives that keep each entry of level(s) where it is."""
+    value, slope = jax.lax.stop_gradient(jax.jvp(level, (s,), (jnp.ones_like(s),)))
+
+    def chord(_: int, s: Array) -> Array:  # each makes one more derivative right
+        return s - variation(ratio(level(s) - value, slope))
+
+    return s + variation(jax.lax.fori_loop(0, 3, chord, s, unroll=True))
 
 
 def pieces(
     zeros: Float[Array, " roots"], found: Bool[Array, " roots"], reach: Array, panels: int
 ) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
     """Nodes and normal weights over even panels on ±reach, each split at the zeros in it."""
-    even = reach * jnp.linspace(-1, 1, panels + 1, dtype=reach.dtype)
+    even = reach * np.linspace(-1, 1, panels + 1, dtype=reach.dtype)
     # A piece of no width would have its nodes on the kink, and take the derivative of either side.
     crowded = jnp.any(found[None] & (jnp.abs(even[:, None] - zeros[None]) < _CLEARANCE), axis=1)
     even = jnp.where(crowded, even + 2.7 * _CLEARANCE, even)

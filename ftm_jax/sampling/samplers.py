@@ -2,6 +2,8 @@
 
 import abc
 from collections.abc import Callable
+from statistics import NormalDist
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,16 +13,40 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .._inputs import count
 from .points import Chunk, Chunks, numbered
-from .sobol import sobol_bits
+from .sobol import MAX_DIMENSION, sobol_bits
 
 MAX_POINTS = 2**31
-MAX_NODES = 2**22  # of a whole quadrature grid
-REACH = 8.0  # standard deviations covered by the even grid
-_MOST_GAUSS_NODES = 40
 
 
 class Sampler(eqx.Module):
     points: int = eqx.field(static=True)
+
+    exact: ClassVar[bool] = False
+    """Whether it is a product of quadrature rules, and has no noise."""
+
+    smooth: eqx.AbstractVar[bool]
+    """Whether it integrates along lines that cross declared kinks."""
+
+    @property
+    def even(self) -> bool:
+        """Whether its points are evenly spaced."""
+        return False
+
+    def resolves(self, order: int) -> bool:
+        """Whether terms up to this order stay orthogonal."""
+        return True
+
+    def check(self, dimension: int, order: int, space: str) -> None:
+        """Raises if it cannot serve a space of this size."""
+
+    @property
+    @abc.abstractmethod
+    def reach(self) -> float:
+        """The standard deviations to its outermost points."""
+
+    @abc.abstractmethod
+    def neighbours(self, dimension: int) -> list["Sampler"]:
+        """Others of its kind to compare with, the most telling first."""
 
     @abc.abstractmethod
     def chunks(
@@ -59,6 +85,14 @@ class RandomSampler(Sampler):
     @abc.abstractmethod
     def _bits(self, keys: PRNGKeyArray, size: int, number: int) -> Callable[[Array], Array]:
         """The random digits of each of `number` chunks, given a key for each coordinate."""
+
+    @property
+    def reach(self) -> float:
+        return -NormalDist().inv_cdf(0.5 / self.points)
+
+    def neighbours(self, dimension: int) -> list[Sampler]:
+        points, driver_points = (max(2, n // 4) for n in (self.points, self.driver_points))
+        return [type(self)(points, driver_points=driver_points, smooth=self.smooth)]
 
     def total_points(self, dimension: int, *, driver: bool) -> int:
         return self.driver_points if driver else self.points
@@ -104,53 +138,9 @@ class Sobol(RandomSampler):
     def _bits(self, keys: PRNGKeyArray, size: int, number: int) -> Callable[[Array], Array]:
         return sobol_bits(keys, size, number)
 
-
-class Quadrature(Sampler):
-    """A product rule with `points` nodes on each of one to three axes.
-
-    Up to 40 nodes are Gauss–Hermite; more are evenly spaced over ±8 standard deviations. Across
-    the kinks of a terminal value, Gauss–Legendre pieces that end at the kinks take their place.
-    """
-
-    def __init__(self, points: int):
-        self.points = count("points", points, 2**16, least=2)
-
-    @property
-    def even(self) -> bool:
-        return self.points > _MOST_GAUSS_NODES
-
-    def resolves(self, order: int) -> bool:
-        """Whether terms up to this order stay orthogonal. h_n has wave number √n."""
-        if self.even:
-            return np.pi * (self.points - 1) / REACH >= 2 * order**0.5 + 3
-        return self.points > order
-
-    def _axis(self, dtype: np.dtype) -> tuple[Array, Array]:
-        if self.even:
-            nodes = jnp.linspace(-REACH, REACH, self.points, dtype=dtype)
-            weights = jnp.exp(-(nodes**2) / 2)
-        else:
-            rule = np.polynomial.hermite_e.hermegauss(self.points)
-            nodes, weights = (jnp.asarray(part, dtype) for part in rule)
-        return nodes, weights / weights.sum()
-
-    def total_points(self, dimension: int, *, driver: bool) -> int:
-        return self.points**dimension
-
-    def chunks(
-        self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype, *, driver: bool
-    ) -> Chunks:
-        nodes, weights = self._axis(dtype)
-        if dimension == 0:
-            return numbered(1, lambda _: Chunk(jnp.zeros((0, 1), dtype), jnp.ones(1, dtype)))
-        points = self.points**dimension
-        # For the driver in one piece, so that each node can see its neighbours.
-        number = 1 if driver else -(-points // size)
-
-        def load(chunk: Array) -> Chunk:
-            index = chunk + number * jnp.arange(-(-points // number), dtype="uint32")
-            digits = jnp.stack([index // self.points**j % self.points for j in range(dimension)])
-            used = index < np.uint32(points)
-            return Chunk(nodes[digits], jnp.where(used, weights[digits].prod(axis=0), 0))
-
-        return numbered(number, load)
+    def check(self, dimension: int, order: int, space: str) -> None:
+        if dimension > MAX_DIMENSION:
+            raise ValueError(
+                f"Sobol points have at most {MAX_DIMENSION:,} dimensions, and this method needs "
+                f"{dimension:,}; reduce the steps, or use MonteCarlo"
+            )

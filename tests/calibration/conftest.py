@@ -1,1 +1,1 @@
-from tests.bsde.conftest import optimised, quick_unless_optimised  # noqa: F401
+from tests.solver.conftest import optimised, quick_unless_optimised  # noqa: F401

@@ -1,0 +1,64 @@
+"""The equation dy = f(t, x, y, z) dt + z dW with y(T) = ξ."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array
+
+from .._inputs import concrete, nonnegative
+from ..tracing.functions import as_pytree
+from .dated import Event, PathDependent, closeness
+from .processes.base import Forward
+
+
+class BSDE(eqx.Module):
+    """dy = driver(t, x, y, z) dt + z dW on [0, horizon], with y(horizon) = terminal(x(horizon)).
+
+    Mind the sign: most papers write −dy = f dt − z dW, and their f is minus this driver.
+
+    Args:
+        forward: the process x, a `Brownian`, `GeometricBrownian` or `SDE`.
+        driver: a function of one point, or an `AffineDriver`. x has the shape of x0, y that of the
+            terminal value, and z that of y followed by the noise's: () or (d,).
+        terminal: a function of x(horizon), or a `PathDependent`. If it has a method `kinks`, that
+            takes the same argument and returns numbers that are 0 wherever it kinks or jumps.
+        horizon: the final time.
+        events: `Event`s. Those that share a time apply in this order.
+    """
+
+    forward: Forward
+    driver: Callable
+    terminal: Callable | PathDependent
+    horizon: Array
+    events: tuple[Event, ...]
+    _breaks: Array | None = eqx.field(default=None, repr=False)  # times where coefficients jump
+
+    def __init__(
+        self,
+        forward: Forward,
+        driver: Callable,
+        terminal: Callable | PathDependent,
+        horizon: Any,
+        *,
+        events: Iterable[Event] = (),
+    ):
+        if not isinstance(forward, Forward):
+            raise TypeError(
+                f"forward must be a Brownian, GeometricBrownian or SDE, got {forward!r}"
+            )
+        self.forward, self.driver = forward, as_pytree("driver", driver)
+        seen = PathDependent.parts(terminal)[1]
+        self.terminal = as_pytree("terminal", terminal) if seen is None else terminal
+        self.horizon = nonnegative("horizon", horizon)
+        if self.horizon.ndim:
+            raise ValueError(
+                f"horizon must be one number, got shape {self.horizon.shape}; use jax.vmap"
+            )
+        self.events = (events,) if isinstance(events, Event) else tuple(events)
+        if not all(isinstance(event, Event) for event in self.events):
+            raise TypeError(f"events must be Event(fn, times) objects, got {self.events!r}")
+        for times in (seen, *(event.times for event in self.events)):
+            known, end = None if times is None else concrete(times), concrete(self.horizon)
+            if known is not None and end is not None and known[-1] > end * (1 + closeness(end)):
+                raise ValueError(f"times must not pass the horizon {end}, got {known[-1]}")

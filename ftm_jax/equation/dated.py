@@ -1,0 +1,57 @@
+"""The parts of an equation that have times of their own: events, and values of the path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from .._inputs import increasing
+from ..tracing.functions import as_pytree
+
+
+def closeness(like: Array | np.ndarray) -> float:
+    """Times that differ by less than this share of the horizon are the same time."""
+    return 2e-6 if like.dtype == np.float32 else 1e-11
+
+
+def _times(name: str, times: Any) -> Array:
+    array = increasing(name, times)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a list of times, got shape {array.shape}")
+    return array
+
+
+class PathDependent(eqx.Module):
+    """A terminal value fn(path), where path[i] = x(times[i]). Every grid contains the times."""
+
+    fn: Callable
+    times: Array
+
+    def __init__(self, fn: Callable, times: Any):
+        self.fn, self.times = as_pytree("fn", fn), _times("times", times)
+
+    @staticmethod
+    def parts(terminal: Any) -> tuple[Callable, Array | None]:
+        """The function of any terminal value, and its times if it reads the path."""
+        reads_path = isinstance(terminal, PathDependent)
+        return (terminal.fn, terminal.times) if reads_path else (terminal, None)
+
+
+class Event(eqx.Module):
+    """y ← fn(t, x, y) at each of `times`, or at every time of the grid, 0 and T included."""
+
+    fn: Callable
+    times: Array | None
+
+    def __init__(self, fn: Callable, times: Any = None):
+        self.fn = as_pytree("fn", fn)
+        self.times = None if times is None else _times("times", times)
+
+
+class Resolution(NamedTuple):
+    """How finely a sweep sees an event inside the grid."""
+
+    order: int
+    step: Array | None  # the length of the step, for an event at every step

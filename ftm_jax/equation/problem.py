@@ -1,0 +1,176 @@
+"""A BSDE as the solver sees it: functions traced, shapes checked, y flat and z of shape m × d."""
+
+from math import prod
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import ShapeDtypeStruct as Like
+from jaxtyping import Array, Float
+
+from .._inputs import updated
+from ..tracing.functions import Known, precision_of, trace, traced_in
+from .bsde import BSDE
+from .dated import Event, PathDependent, Resolution
+from .driver import AffineDriver
+from .processes.base import Forward
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+class Problem(eqx.Module):
+    forward: Forward
+    affine: dict[str, Array | Known | None]  # "a" and "b"
+    remainder: Known | None  # the part of the driver that needs points
+    terminal: Known
+    seen: Array | None  # the times of the path that the terminal value reads
+    events: tuple[Event, ...]
+    horizon: Array
+    breaks: Array | None
+
+    def __init__(self, bsde: BSDE, beside: Any = None):
+        """The arrays `beside` the equation have a say in the precision."""
+        if not isinstance(bsde, BSDE):
+            raise TypeError(f"bsde must be a BSDE, got {bsde!r}")
+        dtype = precision_of((bsde, beside))
+        t, x = Like((), dtype), Like(bsde.forward.x0.shape, dtype)
+        self.forward, self.horizon, self.breaks = (
+            bsde.forward.traced(t, x),
+            bsde.horizon,
+            bsde._breaks,
+        )
+        terminal, self.seen = PathDependent.parts(bsde.terminal)
+        read = x if self.seen is None else Like((len(self.seen), *x.shape), dtype)
+        self.terminal = trace("terminal", terminal, read, state=0)
+        y, z = Like(self.shape, dtype), Like(self.shape + self.forward.noise_shape, dtype)
+
+        def of_y(name: str, fn: Any, *arguments: Like, **options: int) -> Known:
+            known = trace(name, fn, t, x, *arguments, averaged=True, **options)
+            # One that ignores y and z, as `lambda t, x, y, z: 0.0` does, may be a scalar.
+            reads = any(each.reads(*range(2, 2 + len(arguments))) for each in traced_in(known))
+            if known.shape != y.shape and (known.shape or reads):
+                raise ValueError(
+                    f"{name} must return the terminal value's shape {y.shape}, got {known.shape}. "
+                    f"Here x has shape {x.shape} and z has shape {z.shape}; sum over any axis "
+                    "that y does not have"
+                )
+            return known
+
+        *affine, rest = AffineDriver.parts(bsde.driver)
+        named = zip("ab", affine, strict=True)
+        self.affine = {name: trace(name, c, t) if callable(c) else c for name, c in named}
+        self.remainder = None if rest is None else of_y("driver", rest, y, z)
+        self.events = tuple(
+            updated(event, fn=of_y("an event's fn", event.fn, y, state=1, still=1))
+            for event in bsde.events
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.terminal.shape
+
+    @property
+    def components(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def noises(self) -> int:
+        return prod(self.forward.noise_shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.horizon.dtype
+
+    @property
+    def dates(self) -> list[Array]:
+        """The times that every grid must contain: the terminal value's, each event's, the breaks."""
+        named = (self.seen, *(event.times for event in self.events), self.breaks)
+        return [times for times in named if times is not None]
+
+    @property
+    def periods(self) -> int:
+        """The most steps that the dates can need, whatever their values."""
+        return 1 + sum(map(len, self.dates))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether only the terminal value needs points."""
+        return self.remainder is None and not self.events
+
+    @property
+    def varies(self) -> bool:
+        """Whether a or b is a function of time."""
+        return any(map(callable, self.affine.values()))
+
+    @property
+    def has_continuous_event(self) -> bool:
+        return any(event.times is None for event in self.events)
+
+    def flat(self, value: Any) -> Float[Array, " m"]:
+        return jnp.broadcast_to(jnp.asarray(value).astype(self.dtype), self.shape).ravel()
+
+    def driver(self, t: Array, x: Array, y: Array, z: Array) -> Float[Array, " m"]:
+        """The remainder."""
+        if self.remainder is None:
+            return jnp.zeros_like(y)
+        z = z.reshape(self.shape + self.forward.noise_shape)
+        return self.flat(self.remainder(t, x, y.reshape(self.shape), z))
+
+    def event(
+        self, which: int, t: Array, x: Array, y: Array, resolution: Resolution | None = None
+    ) -> Float[Array, " m"]:
+        """y after an event. At either end of the grid it is exact, and has no `resolution`."""
+        fn: Any = self.events[which].fn
+        return self.flat(fn.resolved(resolution)(t, x, y.reshape(self.shape)))
+
+    def final(self, argument: Array, x: Array, happens: list[Array]) -> Float[Array, " m"]:
+        """ξ, after the events that happen at the horizon."""
+        y = self.flat(self.terminal(argument))
+        for which, flag in enumerate(happens):
+            y = jnp.where(flag, self.event(which, self.horizon, x, y), y)
+        return y
+
+    def _affine(self, name: str, t: Array) -> Array:
+        value = self.affine[name]
+        return jnp.asarray(0 if value is None else value(t) if callable(value) else value, t.dtype)
+
+    def a(self, t: Array) -> Float[Array, " m"] | Float[Array, "m m"]:
+        """The matrix that multiplies y, or only its diagonal."""
+        a = self._affine("a", t)
+        if len(self.shape) == 1 and a.shape == 2 * self.shape:
+            return a
+        if a.shape not in ((), self.shape):
+            raise ValueError(
+                f"a must be a number, have y's shape {self.shape}, or be a square matrix for a "
+                f"vector y; got shape {a.shape}"
+            )
+        return self.flat(a)
+
+    def b(self, t: Array) -> Float[Array, " d"]:
+        b, shape = self._affine("b", t), self.forward.noise_shape
+        if b.shape not in ((), shape):
+            raise ValueError(f"b must be a number or have the noise's shape {shape}, got {b.shape}")
+        return jnp.broadcast_to(b, shape).ravel()
+
+    def integral(self, name: str, start: Array, end: Array) -> Array:
+        """The integral of "a" or "b" over a step."""
+        fn = getattr(self, name)
+        if not callable(self.affine[name]):
+            return (end - start) * fn(start)
+        nodes, weights = (jnp.asarray(x, self.dtype) for x in (_GAUSS_NODES, _GAUSS_WEIGHTS))
+        half = (end - start) / 2
+        return half * jnp.tensordot(weights, jax.vmap(fn)(start + half * (1 + nodes)), 1)
+
+    def discount(self, y: Array, start: Array, end: Array) -> Array:
+        """What a·y alone makes of y, going back from `end` to `start`."""
+        if self.affine["a"] is None:
+            return y
+        a = -self.integral("a", start, end)
+        return times_y(jnp.exp(a) if a.ndim == 1 else jax.scipy.linalg.expm(a), y)
+
+
+def times_y(a: Array, y: Float[Array, "m *rest"]) -> Float[Array, "m *rest"]:
+    """a·y for a matrix or a diagonal."""
+    return jnp.tensordot(a, y, 1) if a.ndim == 2 else a.reshape(-1, *(1,) * (y.ndim - 1)) * y

@@ -1,0 +1,82 @@
+"""Correlation matrices: checks, and a Cholesky factor that allows singular ones."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._inputs import concrete, real, require
+from ..._numerics import ratio, root
+
+
+def _tolerance(matrix: Array | np.ndarray) -> float:
+    return 8 * len(matrix) * float(np.finfo(matrix.dtype).eps)
+
+
+def checked(correlation: Any, shape: tuple[int, ...]) -> Array | None:
+    """One correlation for all pairs, or a matrix, for a state of this shape."""
+    if correlation is None:
+        return None
+    array = real("correlation", correlation)
+    size = shape[0] if shape else 1
+    if array.shape not in ((), (size, size)):
+        raise ValueError(
+            f"correlation must be a number or a {size}×{size} matrix, one row for each component, "
+            f"got shape {array.shape}"
+        )
+    known = concrete(array)
+    if known is None:
+        return array
+    matrix = known if known.ndim else np.where(np.eye(size, dtype=bool), 1, known)
+    slack = _tolerance(matrix)
+    require("correlation", known, lambda x: np.abs(x) <= 1 + slack, "between -1 and 1")
+    require("the diagonal of correlation", np.diag(matrix), lambda x: abs(x - 1) <= slack, "1")
+    if np.abs(matrix - matrix.T).max() > slack:
+        raise ValueError(
+            "correlation must be symmetric; pass (c + c.T) / 2 if that is what you mean"
+        )
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -slack:
+        remedy = "repair the matrix" if known.ndim else f"use at least {-1 / (size - 1):.4g}"
+        raise ValueError(
+            f"correlation must be positive semidefinite, but has eigenvalue {least:.3g}; {remedy}"
+        )
+    return array
+
+
+def as_matrix(correlation: Array, size: int) -> Float[Array, "size size"]:
+    """The symmetric part with a unit diagonal, which is what derivatives then refer to."""
+    matrix = jnp.broadcast_to(correlation, (size, size))
+    return jnp.where(jnp.eye(size, dtype=bool), 1, (matrix + matrix.T) / 2)
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L with L Lᵀ = matrix. A variable that the earlier ones determine gets a zero column.
+
+    LAPACK's routine fails on a singular matrix, and its call does not export to other platforms.
+    """
+    index = jnp.arange(len(matrix))
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        pivot = jnp.where(rest[j, j] > _tolerance(matrix), rest[j, j], 0)
+        column = jnp.where(index >= j, ratio(rest[j], root(pivot)), 0)
+        return rest - jnp.outer(column, column), column
+
+    return jax.lax.scan(eliminate, matrix, index)[1].T
+
+
+def inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower triangular matrix, with a zero row for each zero pivot."""
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+
+    def substitute(rows: Array, j: Array) -> tuple[Array, None]:
+        return rows.at[j].set(ratio(identity[j] - lower[j] @ rows, lower[j, j])), None
+
+    return jax.lax.scan(substitute, jnp.zeros_like(lower), jnp.arange(len(lower)))[0]
+
+
+def is_valid(correlation: Array, factor: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """The traced counterpart of `checked`: the factor must give the matrix back."""
+    given = correlation if correlation.ndim else as_matrix(correlation, len(factor))
+    return jnp.all(jnp.abs(factor @ factor.T - given) <= 2 * _tolerance(factor) ** 0.5)

@@ -1,0 +1,106 @@
+"""What pricing asks of a contract: a payoff, and when and on what it is paid."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import ShapeDtypeStruct as Like
+from jaxtyping import Array
+
+from ..._inputs import nonnegative, updated
+from ...equation.dated import Event, PathDependent
+from ..payoffs import Payoff, as_payoff
+from .clauses import Underlying
+
+Terms = list[tuple[Array, int]]
+
+
+class Contract(eqx.Module):
+    """Arrays of terms make a book. The class variables claim nothing unless they are set."""
+
+    payoff: Payoff
+    maturity: eqx.AbstractVar[Array]
+
+    takes_several_assets: ClassVar[bool] = False
+    is_final: ClassVar[bool] = False
+    """Whether it pays payoff(spot) at the maturity, whatever happened before."""
+    reads_path: ClassVar[bool] = False
+    """Whether its terminal value is a `PathDependent`."""
+    scales: ClassVar[bool] = False
+    """Whether its price scales with the spot and the strike together."""
+    keeps_convexity: ClassVar[bool] = False
+    """Whether the price of a convex payoff rises with the volatility."""
+
+    def __check_init__(self) -> None:
+        book_shape(self)
+
+    @abc.abstractmethod
+    def terminal(self, underlying: Underlying) -> Callable | PathDependent:
+        """What it pays at the maturity, if no event has ended it."""
+
+    @abc.abstractmethod
+    def events(self, underlying: Underlying) -> tuple[Event, ...]:
+        """What may happen to its value before."""
+
+    @abc.abstractmethod
+    def floor(self, underlying: Underlying) -> Array | None:
+        """What its price is certain to reach, whatever truncation and extrapolation make of it."""
+
+    @abc.abstractmethod
+    def aged(self, elapsed: Array) -> Self:
+        """The contract after some time has passed: every future date comes nearer."""
+
+    @abc.abstractmethod
+    def _terms(self) -> Terms:
+        """The arrays that may carry a book's axes, each with how many other axes it has."""
+
+    def traced(self, spot: Like) -> Self:
+        """With users' functions traced for such a spot."""
+        return updated(self, payoff=self.payoff._traced(spot))
+
+
+def book_shape(contract: Contract) -> tuple[int, ...]:
+    shapes = [x.shape[: x.ndim - own] for x, own in contract._terms()]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            "the strikes, maturities and other terms of a book must broadcast together, got "
+            f"shapes {', '.join(str(shape) for shape in shapes if shape)}"
+        ) from None
+
+
+def _nearer(times: Array, elapsed: Array) -> Array:
+    return jnp.where(times > 0, times - elapsed, times)
+
+
+class Maturing(Contract):
+    maturity: Array
+
+    def __init__(self, payoff: Any, maturity: Any):
+        self.payoff, self.maturity = as_payoff(payoff), nonnegative("maturity", maturity)
+
+    def aged(self, elapsed: Array) -> Self:
+        return updated(self, maturity=_nearer(self.maturity, elapsed))
+
+    def _terms(self) -> Terms:
+        return [(self.maturity, 0), *self.payoff._terms()]
+
+
+class Dated(Contract):
+    """Has rising dates along the last axis of `dates`, and ends at the last."""
+
+    dates: Array
+
+    @property
+    def maturity(self) -> Array:  # type: ignore[override]
+        return self.dates[..., -1]
+
+    def aged(self, elapsed: Array) -> Self:
+        return updated(self, dates=_nearer(self.dates, elapsed))
+
+    def _terms(self) -> Terms:
+        return [(self.dates, 1), *self.payoff._terms()]

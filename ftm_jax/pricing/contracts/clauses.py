@@ -1,0 +1,86 @@
+"""What contracts make their terminal values and events from."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._numerics import frozen, ratio, variation
+from ...sampling.kinks import locate
+from ...sampling.quadrature import REACH
+from ...tracing.functions import Known, Rough
+from ..payoffs import Payoff
+
+
+class Paid(Known):
+    """A payoff as a terminal value: one number, whatever shape one asset was given in."""
+
+    payoff: Payoff
+    assets: int = eqx.field(static=True)
+
+    def __call__(self, spot: Array) -> Array:
+        value = self.payoff(spot)
+        if value.size != 1:
+            raise ValueError(
+                f"payoff must give one number for {spot.size} assets, got shape {value.shape}; "
+                "wrap it in Basket, BestOf or WorstOf"
+            )
+        return value.reshape(())
+
+    def kinks(self, spot: Array) -> Array:
+        return self.payoff.kinks(spot)
+
+    @property
+    def declares(self) -> bool:
+        return self.payoff._declares_all(self.assets)
+
+    @property
+    def jumps(self) -> bool:
+        return self.payoff.jumps
+
+    @property
+    def hidden(self) -> Rough:
+        return self.payoff._hidden(self.assets)
+
+
+class Underlying(NamedTuple):
+    """What a contract sees of a market. The drift and the volatility are those at the start."""
+
+    spot: Array
+    drift: Array
+    vol: Array
+    carry: tuple[Array, Array] | None  # the rate and the yield, if there is one constant of each
+
+    def paid(self, payoff: Payoff) -> Paid:
+        return Paid(payoff, self.spot.size)
+
+    def _spots(self, maturity: Array, s: Array) -> Array:
+        """One asset's spot at s standard deviations, over a range that also covers its drift."""
+        spot, drift, vol, maturity = frozen((*self[:3], maturity))
+        width = vol * jnp.sqrt(maturity) + (jnp.abs(drift) + vol**2 / 2) * maturity / REACH
+        return spot * jnp.exp(width * s)
+
+    def never_negative(self, payoff: Payoff, maturity: Array) -> Bool[Array, ""]:
+        """Whether one asset's payoff is at least 0 at every spot that matters."""
+        deviations = jnp.linspace(-REACH, REACH, 513, dtype=self.spot.dtype)
+        paid = self.paid(frozen(payoff))
+        return jnp.all(jax.vmap(lambda s: paid(self._spots(maturity, s)))(deviations) >= 0)
+
+    def breaks(self, payoff: Payoff, maturity: Array) -> Array:
+        """The spots at which one asset's payoff is roughest, in rising order."""
+        paid, reach = self.paid(payoff), jnp.asarray(REACH, self.spot.dtype)
+        found = locate(lambda s: frozen(paid)(self._spots(maturity, s)), reach)
+
+        def following(s: Array) -> Array:
+            """A place that is a declared kink moves with the strike."""
+            place = self._spots(maturity, s)
+            levels, slopes = jax.jvp(paid.kinks, (place,), (place,))
+            if levels.size == 0:
+                return place
+            offsets = ratio(levels, jax.lax.stop_gradient(slopes), otherwise=1)
+            offset = offsets[jnp.argmin(jnp.abs(offsets))]
+            return place * (1 - jnp.where(jnp.abs(offset) < 1e-4, variation(offset), 0))
+
+        return jax.vmap(following)(jnp.sort(found)).ravel()

@@ -1,0 +1,26 @@
+"""Contracts that pay at their maturity."""
+
+from typing import ClassVar
+
+from .base import Maturing
+from .clauses import Paid, Underlying
+
+
+class European(Maturing):
+    """Pays payoff(spot) at the maturity, in years."""
+
+    takes_several_assets: ClassVar[bool] = True
+    is_final: ClassVar[bool] = True
+    scales: ClassVar[bool] = True
+    keeps_convexity: ClassVar[bool] = True
+
+    __init__ = Maturing.__init__  # or type checkers would demand an Array
+
+    def terminal(self, underlying: Underlying) -> Paid:
+        return underlying.paid(self.payoff)
+
+    def events(self, underlying: Underlying) -> tuple[()]:
+        return ()
+
+    def floor(self, underlying: Underlying) -> None:
+        return None

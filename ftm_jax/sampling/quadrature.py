@@ -1,0 +1,106 @@
+"""Product rules for an expectation over one to three standard normals."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._inputs import count
+from .points import Chunk, Chunks, numbered
+from .samplers import Sampler
+
+MAX_NODES = 2**22  # of a whole quadrature grid
+REACH = 8.0  # standard deviations covered by the even grid
+_MOST_GAUSS_NODES = 40
+_MOST_AXIS_NODES = 2**16
+
+
+class Quadrature(Sampler):
+    """A product rule with `points` nodes on each of one to three axes.
+
+    Up to 40 nodes are Gauss–Hermite; more are evenly spaced over ±8 standard deviations. Across
+    the kinks of a terminal value, Gauss–Legendre pieces that end at the kinks take their place.
+    """
+
+    exact: ClassVar[bool] = True
+
+    def __init__(self, points: int):
+        self.points = count("points", points, _MOST_AXIS_NODES, least=2)
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return True
+
+    @property
+    def reach(self) -> float:
+        return REACH
+
+    @property
+    def even(self) -> bool:
+        return self.points > _MOST_GAUSS_NODES
+
+    def resolves(self, order: int) -> bool:
+        if self.even:  # h_n has wave number √n
+            return np.pi * (self.points - 1) / REACH >= 2 * order**0.5 + 3
+        return self.points > order
+
+    def check(self, dimension: int, order: int, space: str) -> None:
+        if dimension > 3:
+            raise ValueError(
+                f"Quadrature covers one to three dimensions, and {space} has {dimension} here; "
+                "use Sobol"
+            )
+        if self.points**dimension > MAX_NODES:
+            raise ValueError(
+                f"Quadrature({self.points}) counts nodes on each axis, which makes "
+                f"{self.points**dimension:,} points in {dimension} dimensions, past the limit of "
+                f"{MAX_NODES:,}; reduce the points"
+            )
+        if not self.resolves(order):
+            more = range(self.points, _MOST_AXIS_NODES)
+            raise ValueError(
+                f"Quadrature({self.points}) cannot tell terms of order {order} apart; use at least "
+                f"{next(n for n in more if Quadrature(n).resolves(order))} points, or a lower order"
+            )
+
+    def neighbours(self, dimension: int) -> list[Sampler]:
+        """Finer rules, and then coarser ones."""
+        n = self.points
+        # An odd excess keeps two grids from sharing their nodes, and so their errors.
+        finest = max(2 * n, 384) + 1 if dimension == 1 else max(3 * n // 2, 64) + 1
+        numbers = [finest, max(5 * n // 4, 48) + 1, 2 * n // 3, 5 * n // 6, n - 1]
+        return [Quadrature(number) for number in numbers if 2 <= number <= _MOST_AXIS_NODES]
+
+    def _axis(self, dtype: np.dtype) -> tuple[Array, Array]:
+        if self.even:
+            nodes = np.linspace(-REACH, REACH, self.points)
+            weights = np.exp(-(nodes**2) / 2)
+        else:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(self.points)
+        return jnp.asarray(nodes.astype(dtype)), jnp.asarray(
+            (weights / weights.sum()).astype(dtype)
+        )
+
+    def total_points(self, dimension: int, *, driver: bool) -> int:
+        return self.points**dimension
+
+    def chunks(
+        self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype, *, driver: bool
+    ) -> Chunks:
+        nodes, weights = self._axis(dtype)
+        if dimension == 0:
+            return numbered(1, lambda _: Chunk(jnp.zeros((0, 1), dtype), jnp.ones(1, dtype)))
+        points = self.points**dimension
+        # For the driver in one piece, so that each node can see its neighbours.
+        number = 1 if driver else -(-points // size)
+
+        def load(chunk: Array) -> Chunk:
+            if dimension == number == 1:
+                return Chunk(nodes[None], weights)
+            index = chunk + number * jnp.arange(-(-points // number), dtype="uint32")
+            digits = jnp.stack([index // self.points**j % self.points for j in range(dimension)])
+            used = index < np.uint32(points)
+            return Chunk(nodes[digits], jnp.where(used, weights[digits].prod(axis=0), 0))
+
+        return numbered(number, load)

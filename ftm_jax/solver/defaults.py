@@ -1,0 +1,57 @@
+"""Picking what a `Method` leaves out, from an equation's types and shapes alone."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Array
+
+from .._inputs import concrete
+from ..equation.dated import closeness
+from ..equation.problem import Problem
+from ..sampling.samplers import Sobol
+from ..spaces.base import EVEN
+from ..spaces.path import PathChaos
+from ..spaces.state import StateChaos
+from . import grid
+from .method import Method, Plan
+from .schemes import SecondOrder
+
+
+def check_end(method: Method | None, horizon: Array) -> None:
+    """A grid that is given as times must end at the horizon."""
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be a Method or None, got {method!r}")
+    if method is None or method.steps is None or isinstance(method.steps, int):
+        return
+    times, end = concrete(method.steps), concrete(horizon)
+    if times is not None and end is not None:
+        slack = max(closeness(times), closeness(end)) * end
+        if np.any(np.abs(times[-1] - end) > slack):
+            raise ValueError(f"steps must end at the horizon {end}, got {times[-1]}")
+
+
+def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> Plan:
+    """The complete method. If only y0 is wanted, a linear equation needs no more than a mean."""
+    check_end(method, problem.horizon)
+    method = method or Method()
+    scheme, gaussian = method.scheme or SecondOrder(), problem.forward.gaussian
+    mean_only = y0_only and problem.is_linear and scheme.absorbs_b
+    family = StateChaos if gaussian and problem.seen is None else PathChaos
+    space = method.space or family(1)
+
+    steps, spacing = method.steps, EVEN
+    if steps is None:
+        exact = mean_only and gaussian and not problem.varies
+        steps, spacing = (1, EVEN) if exact else space.default_steps(problem, scheme.order)
+        steps = max(steps, problem.periods)
+    steps = grid.admitting_dates(steps, problem)
+    count, times = (steps, None) if isinstance(steps, int) else (len(steps) - 1, steps)
+
+    draft = Plan(space, Sobol(2), scheme, count, times, method.spacing or spacing)
+    finest = draft.finest(problem)
+    if method.space is None and not mean_only:
+        space = family.default(problem, finest, method.sampler)
+    sampler = method.sampler or space.default_sampler(problem, finest, mean_only)
+    complete = replace(draft, space=space, sampler=sampler)
+    complete.check(problem)
+    return complete

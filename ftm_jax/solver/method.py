@@ -1,0 +1,108 @@
+"""How to solve an equation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._inputs import count, increasing, require
+from ..equation.problem import Problem
+from ..sampling.samplers import Sampler
+from ..spaces.base import Space
+from .schemes import Scheme
+
+MAX_STEPS = 100_000
+
+
+class Method(eqx.Module):
+    """A choice of space, steps, points and scheme. The library picks whatever is left out.
+
+    Args:
+        space: `StateChaos(order)` or `PathChaos(order)`.
+        steps: a count, or the times of the grid from 0 to the horizon. The grid also holds the
+            equation's own dates, and has more steps if they need it.
+        sampler: `Quadrature(points)`, `Sobol(points)` or `MonteCarlo(points)`.
+        scheme: `SecondOrder()`, `ImplicitEuler()` or `Picard(iterations)`.
+        spacing: with a count of steps, the lengths of the first and the last, relative to even
+            steps. Each is between 0 and 3. By default a count that you give is evenly spaced.
+    """
+
+    space: Space | None
+    steps: int | Array | None
+    sampler: Sampler | None
+    scheme: Scheme | None
+    spacing: tuple[float, float] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        space: Space | None = None,
+        steps: Any = None,
+        sampler: Sampler | None = None,
+        scheme: Scheme | None = None,
+        *,
+        spacing: tuple[float, float] | None = None,
+    ):
+        for name, value, kind, example in (
+            ("space", space, Space, "StateChaos(order) or PathChaos(order)"),
+            (
+                "sampler",
+                sampler,
+                Sampler,
+                "Quadrature(points), Sobol(points) or MonteCarlo(points)",
+            ),
+            ("scheme", scheme, Scheme, "SecondOrder(), ImplicitEuler() or Picard(iterations)"),
+        ):
+            if value is not None and not isinstance(value, kind):
+                raise TypeError(f"{name} must be {example}, got {value!r}")
+        self.space, self.sampler, self.scheme = space, sampler, scheme
+        self.steps = None if steps is None else _checked_steps(steps)
+        if spacing is not None:
+            require("spacing", spacing, lambda x: (x >= 0) & (x <= 3), "two numbers from 0 to 3")
+            first, last = spacing
+            spacing = (float(first), float(last))
+        self.spacing = spacing
+
+
+def _checked_steps(steps: Any) -> int | Array:
+    if not isinstance(steps, list | tuple | range) and jnp.ndim(steps) == 0:
+        return count("steps", steps, MAX_STEPS)
+    times = increasing("steps", steps)
+    if times.ndim != 1 or not 2 <= len(times) <= MAX_STEPS + 1:
+        raise ValueError(
+            f"steps must be a count, or 2 to {MAX_STEPS + 1:,} times from 0 to the horizon; got "
+            f"shape {times.shape}"
+        )
+    require("the first time of steps", times, lambda x: x[0] == 0, "0")
+    return times
+
+
+class Plan(eqx.Module):
+    """A `Method` with nothing left out. The count of steps is static."""
+
+    space: Space
+    sampler: Sampler
+    scheme: Scheme
+    count: int = eqx.field(static=True)
+    times: Array | None
+    spacing: tuple[float, float] = eqx.field(static=True)
+
+    @property
+    def steps(self) -> int | Array:
+        return self.count if self.times is None else self.times
+
+    def extrapolates(self, problem: Problem) -> bool:
+        """Whether the scheme needs a second sweep, with halved steps, to reach its order."""
+        first_order = not problem.forward.gaussian or problem.has_continuous_event
+        first_order |= problem.remainder is not None and not self.space.continuous
+        return first_order and self.scheme.order == 2
+
+    def finest(self, problem: Problem) -> int:
+        """The steps of its finest sweep."""
+        return self.count * (1 + self.extrapolates(problem))
+
+    def check(self, problem: Problem) -> None:
+        self.space.check(problem, self.sampler, self.finest(problem))
+
+    def method(self) -> Method:
+        return Method(self.space, self.steps, self.sampler, self.scheme, spacing=self.spacing)

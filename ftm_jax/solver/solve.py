@@ -1,0 +1,133 @@
+"""The solver's entry point."""
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
+
+from .._inputs import nan_unless
+from ..equation import hazards
+from ..equation.bsde import BSDE
+from ..equation.problem import Problem
+from ..sampling.points import on_every_device
+from ..spaces.base import Setting, Space
+from ..tracing.cautions import cautioned
+from ..tracing.compiling import compiled
+from . import defaults, grid
+from .method import Method, Plan
+from .solution import Iterates, Solution, Status
+from .sweep import Swept, sweep
+
+
+def solve(
+    bsde: BSDE,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Solves dy = f dt + z dW by the finite transposition method.
+
+    The result is differentiable in every array of the equation, forward and reverse, to second
+    order. See Wang, Wang and Zhang, "Numerical Analysis on Backward Stochastic Differential
+    Equations by Finite Transposition Method".
+
+    Args:
+        bsde: the equation.
+        method: how to solve it. What is left out is picked from the equation's types and shapes.
+        key: for random points. None is a fixed key.
+        mesh: devices to split the points over.
+
+    Example:
+        >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
+        >>> solution = ftm.solve(bsde)
+    """
+    problem = Problem(bsde, beside=method)
+    plan = defaults.plan(problem, method)
+    problem = cautioned(problem, hazards.of_problem(problem))
+    return run(problem, plan, checked_key(key), mesh, y0_only=False)
+
+
+def checked_key(key: PRNGKeyArray | None) -> PRNGKeyArray | None:
+    if key is not None and not hasattr(key, "dtype"):
+        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
+    return key
+
+
+@compiled
+def run(
+    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, *, y0_only: bool
+) -> Solution:
+    """Solves by a complete method. With `y0_only`, nothing else in the result may be used."""
+    return on_every_device(_run, mesh, problem, plan, key, y0_only)
+
+
+def _run(
+    mesh: Mesh | None, problem: Problem, plan: Plan, key: PRNGKeyArray | None, y0_only: bool
+) -> Solution:
+    process, key = problem.forward.process(), jax.random.key(0) if key is None else key
+    mean_only = y0_only and problem.is_linear and plan.scheme.absorbs_b
+
+    def bound(on: grid.Grid) -> Space:
+        shifts = plan.scheme.shifts(problem, on.times)
+        seen, happens = on.marks(problem)
+        setting = Setting(
+            problem, process, on.times, shifts, seen, happens, plan.sampler, key, mesh
+        )
+        return plan.space.bind(setting)
+
+    coarse = grid.build(problem, plan.steps, plan.spacing)
+    space = bound(coarse)
+    if plan.extrapolates(problem):
+        swept = _extrapolated(space, bound(coarse.halved()), plan, mean_only)
+    else:
+        swept = sweep(space, plan.scheme, space.terminal(mean_only))
+
+    numbers = jnp.concatenate([swept.sizes, swept.centres[0], swept.z0.ravel()])
+    failures = {
+        Status.NOT_FINITE: ~jnp.all(jnp.isfinite(numbers)),
+        Status.STEP_TOO_LONG: swept.strain > jnp.where(swept.sizes < jnp.inf, swept.sizes, 0).max(),
+        Status.TAILS_TOO_HEAVY: space.outrun(),
+        Status.SHIFT_TOO_LARGE: _shifts_too_far(problem, plan, coarse.times),
+        Status.INVALID_INPUT: ~(coarse.valid & process.valid),
+    }
+    status = jnp.zeros((), "int32")
+    for failure, happened in failures.items():  # a cause comes after what it causes
+        status = jnp.where(happened, failure.value, status)
+    y, z, centres, z0, *_, iterates = nan_unless(status == 0, swept)
+
+    def shaped(leading: int, y: Array, z: Array) -> tuple[Array, Array]:
+        y_shape, z_shape = (x.shape[:leading] + problem.shape for x in (y, z))
+        return y.reshape(y_shape), z.reshape(z_shape + problem.forward.noise_shape)
+
+    y0, z0 = shaped(0, centres[0], z0)
+    y, z = shaped(2, jnp.moveaxis(y, -1, 1), jnp.moveaxis(z, -1, 1))
+    each = None if iterates is None else Iterates(*shaped(1, *iterates))
+    return Solution(y0, z0, status, coarse.times, y, z, each, plan, process, space.setting.shifts)
+
+
+def _shifts_too_far(problem: Problem, plan: Plan, times: Array) -> Array:
+    """b·z shifts W by ∫b dt, which a series follows only while its order exceeds the square."""
+    if plan.scheme.absorbs_b:
+        return jnp.array(False)
+    squared = jnp.diff(times) @ jnp.sum(jax.vmap(problem.b)(times[:-1]) ** 2, axis=1)
+    return squared > max(4, min(plan.space.order, plan.count) / 2)
+
+
+def _extrapolated(coarse: Space, fine: Space, plan: Plan, mean_only: bool) -> Swept:
+    """2 · (the fine sweep, conditioned on the coarse increments) − the coarse sweep."""
+    terminal = fine.terminal(mean_only)
+    same_paths = fine.setting.problem.forward.gaussian  # Euler's depend on the grid
+    start = fine.coarsen(terminal) if same_paths else coarse.terminal(mean_only)
+    rough, better = sweep(coarse, plan.scheme, start), sweep(fine, plan.scheme, terminal)
+    centres = better.centres[::2]
+    disagreement = 3 * jnp.max(jnp.abs(centres - rough.centres))
+    return Swept(
+        2 * fine.coarsen(better.y[::2]) - rough.y,
+        2 * fine.coarsen(better.z[::2], of_z=True) - rough.z,
+        2 * centres - rough.centres,
+        2 * better.z0 - rough.z0,
+        jnp.concatenate([rough.sizes, better.sizes]),
+        jnp.maximum(jnp.maximum(rough.strain, better.strain), disagreement),
+        None,
+    )

@@ -1,0 +1,97 @@
+"""One step of the grid, with the operations that schemes are written in."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics import anywhere
+from ..equation.dated import Resolution
+from ..spaces.base import Moment, Setting, Space, Y, Z
+
+
+class Times(NamedTuple):
+    """What changes from one step to the next, for all steps or for one."""
+
+    number: Int[Array, "*steps"]
+    start: Float[Array, "*steps"]
+    end: Float[Array, "*steps"]
+    shift: Float[Array, "*steps d"]  # the sum of the shifts up to the start
+    happens: list[Bool[Array, "*steps"]]  # each event, at the start
+    extra: Any = None  # the scheme's own
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Times":
+        """Events at time 0 need no points, and are left for after the sweep."""
+        times, shifts = setting.times, setting.shifts
+        number = jnp.arange(len(shifts), dtype="int32")
+        happens = [flags[:-1] & (number > 0) for flags in setting.happens]
+        return cls(number, times[:-1], times[1:], shifts.cumsum(axis=0) - shifts, happens)
+
+    def with_one_at_the_end(self, setting: Setting) -> "Times":
+        """One more step, of length 0, at the horizon."""
+        end, nothing = self.end[-1], [jnp.array(False) for _ in self.happens]
+        last = Times(self.number[-1], end, end, setting.shifts.sum(axis=0), nothing)
+        return jax.tree.map(lambda all, one: jnp.concatenate([all, one[None]]), self, last)
+
+
+class Step:
+    """An operation's times are the whole step's, unless others are given."""
+
+    def __init__(self, space: Space, times: Times):
+        self.space, self.problem, self.length = (
+            space,
+            space.setting.problem,
+            times.end - times.start,
+        )
+        self.number, self.start, self.end, self.shift, self.happens, self.extra = times
+
+    def expect(self, y: Y, *times: Array) -> Y:
+        """E[y | F_start], for y known at the end."""
+        return self.space.expect(y, self.number, *(times or (self.start, self.end)))
+
+    def slope(self, y: Y, *times: Array) -> Z:
+        """E[y ΔW / τ | F_start], for y known at the end."""
+        return self.space.slope(y, self.number, *(times or (self.start, self.end)))
+
+    def affine(self, z: Z) -> Y:
+        """b·z at the start."""
+        return self.space.lift(jnp.einsum("mdb,d->mb", z, self.problem.b(self.start)))
+
+    def remainder(self, y: Y, z: Z, time: Array | None = None) -> Y:
+        """Γ of the rest of the driver, at the start or at a later time of a shifted space."""
+        if self.problem.remainder is None:
+            return jnp.zeros_like(y)
+        now = Moment(self.number, self.start, self.shift)
+        if time is not None:
+            now = Moment(
+                self.number, time, self.shift + self.problem.integral("b", self.start, time)
+            )
+        return self.space.project(partial(self.problem.driver, now.time), now, y, z)
+
+    def settle(self, y: Y) -> Y:
+        """y after the events at the start."""
+        for which, happens in enumerate(self.happens):
+            apply = partial(self._after_event, which)
+            if self.problem.events[which].times is None:
+                y = jnp.where(happens, apply(y), y)
+            else:
+                # Without the checkpoint, a gradient would keep a copy of the tables for each step.
+                y = jax.checkpoint(partial(_if, apply), prevent_cse=False)(happens, y)
+        return y
+
+    def _after_event(self, which: int, y: Y) -> Y:
+        """Projecting only the change keeps y exact where nothing happens."""
+        every_step = self.problem.events[which].times is None
+        resolution = Resolution(self.space.order, self.length if every_step else None)
+
+        def change(x: Array, y: Array) -> Array:
+            return self.problem.event(which, self.start, x, y, resolution) - y
+
+        return y + self.space.project(change, Moment(self.number, self.start, self.shift), y)
+
+
+def _if(apply: partial[Y], happens: Array, y: Y) -> Y:
+    return jnp.where(happens, jax.lax.cond(anywhere(happens), apply, lambda y: y, y), y)

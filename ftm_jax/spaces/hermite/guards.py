@@ -1,0 +1,160 @@
+"""Far out a truncated series is noise, so a driver sees a tamed copy of y and z.
+
+Nothing here is differentiated.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics import ratio
+from ...chaos.basis import Basis
+from ...equation.problem import times_y
+from ...sampling.quadrature import REACH
+from ..base import Moment, Setting, Y, Z
+
+Points = TypeVar("Points")
+
+_CORE = 8.0  # the core is where |normals|² exceeds its mean by less than this
+_MARGIN = 1.25
+_UNTAPERED = 48
+_MOST_PROBES = 8192
+_FAST_GROWTH, _EDGE, _MOST_AT_EDGE = 3.5, 7.0, 1e-3
+
+
+class Probes(NamedTuple):
+    """Some of the driver's points, and ξ at them."""
+
+    normals: Float[Array, "dimension points"]
+    weights: Float[Array, " points"]
+    values: Float[Array, "m points"]
+
+
+class Limits(NamedTuple):
+    """What the exact y and |z| can reach in each step."""
+
+    low: Float[Array, "steps m"]
+    high: Float[Array, "steps m"]
+    slope: Float[Array, "steps m"]
+
+
+def thinned(points: Points) -> Points:
+    """Few enough to probe with. An odd stride keeps a grid's even rows from falling in line."""
+    return jax.tree.map(lambda x: x[..., :: -(-x.shape[-1] // _MOST_PROBES) | 1], points)
+
+
+def _beyond(normals: Array, excess: float) -> Bool[Array, "1 points"]:
+    return jnp.sum(normals**2, axis=0, keepdims=True) > len(normals) + excess
+
+
+def tapered(basis: Basis, y: Y, z: Z) -> tuple[Y, Float[Array, "m*d lower"]]:
+    """Fades out the top of a long series, whose sharp end would ripple far from any kink.
+
+    A driver with a kink of its own would rectify those ripples into a bias.
+    """
+
+    def fading(degrees: np.ndarray) -> np.ndarray:
+        height = np.maximum(degrees - _UNTAPERED, 0) / (basis.order - _UNTAPERED)
+        return np.exp(-12 * height**20).astype(y.dtype)[None]
+
+    flat = z.reshape(-1, z.shape[-1])
+    if basis.order <= _UNTAPERED:
+        return y, flat
+    return y * fading(basis.degrees), flat * fading(basis.lower.degrees + 1)
+
+
+def _extents(values: Float[Array, "*rows points"], among: Array) -> Float[Array, "2 *rows"]:
+    """Minus the least of each row, and the greatest, among some points."""
+    both = jnp.stack([-values, values])
+    return jnp.where(jnp.broadcast_to(among, both.shape), both, -jnp.inf).max(axis=-1)
+
+
+def _widening(normals: Array) -> float:
+    """How much more a straight line spans over all the points than over the core."""
+    return _MARGIN * ((len(normals) + REACH**2) / (len(normals) + _CORE)) ** 0.5
+
+
+def limits(setting: Setting, probes: Probes, states: Callable[[Moment], Array]) -> Limits:
+    """By the comparison principle, y stays between two solutions that are constant in x.
+
+    They start from the range of ξ, and move as far out as the driver, at z = 0, and the events take
+    them at any point. Each of these sources may also span more than a straight line through its
+    core does. A time s after it added such an excess e, the slope from that is below e / √s.
+    """
+    problem, _, times, shifts, _, happens, *_ = setting
+    still = jnp.zeros(problem.components * problem.noises, times.dtype)
+    core = ~_beyond(probes.normals, _CORE)
+    regions, outward = jnp.concatenate([core | True, core]), np.array([[-1], [1]], times.dtype)
+
+    def spans(values: Float[Array, "ends m points"]) -> tuple[Float[Array, "2 ends m"], Array]:
+        values = jnp.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
+        whole, inner = jax.vmap(_extents, (None, 0))(values, regions)
+        return whole, jnp.maximum((whole - _widening(probes.normals) * inner).sum(0).max(0), 0)
+
+    def at_ends(fn: Callable[[Array, Array], Array], now: Moment, ends: Array) -> Array:
+        return jax.vmap(jax.vmap(fn, (-1, None), -1), (None, 0))(states(now), outward * ends)
+
+    def back(state: tuple[Array, ...], inputs: tuple) -> tuple[tuple[Array, ...], Limits]:
+        (ends, excess, slope, new), (now, length, dated) = state, inputs  # the ends: −low and high
+        middle = now.time + length / 2
+
+        def change(x: Array, y: Array) -> Array:
+            return -length * (times_y(problem.a(middle), y) + problem.driver(middle, x, y, still))
+
+        moves, added = spans(at_ends(change, now._replace(time=middle), ends))
+        # In a system, one component's low end may drive another's high end.
+        moves = (
+            moves.max(axis=1) if problem.components > 1 else jnp.stack([moves[0, 0], moves[1, 1]])
+        )
+        before, ends = ends.sum(axis=0), ends + jnp.maximum(moves, 0)
+        gain, new = ratio(ends.sum(axis=0), before, otherwise=1), new + added
+        excess, slope = gain * excess + new, gain * slope + ratio(new, jnp.sqrt(length))
+        low, high = outward * (ends + (_MARGIN - 1) / 2 * ends.sum(axis=0, keepdims=True))
+        result, new = Limits(low, high, slope), jnp.zeros_like(new)
+        for which, flag in enumerate(dated):
+            reached, added = spans(at_ends(partial(problem.event, which, now.time), now, ends))
+            ends = jnp.where(flag, jnp.maximum(ends, reached.max(axis=1)), ends)
+            new += jnp.where(flag, added, 0)
+        slope *= jax.lax.rsqrt(1 + length * ratio(slope, excess) ** 2)
+        return (ends, excess, slope, new), result
+
+    ends, new = spans(probes.values[None])
+    steps = Moment(jnp.arange(len(shifts), dtype="int32"), times[:-1], shifts.cumsum(0) - shifts)
+    inputs, zero = (steps, jnp.diff(times), [flags[:-1] for flags in happens]), jnp.zeros_like(new)
+    return jax.lax.scan(back, (ends[:, 0], zero, zero, new), inputs, reverse=True)[1]
+
+
+def clamped(y: Array, z: Array, normals: Array, limits: Limits, step: Array) -> tuple[Array, Array]:
+    """A driver that is not Lipschitz would blow the noise up.
+
+    So outside the core, values keep to their limits, or to the core's range widened as a straight
+    line widens. Any function of W(t) is such a line for small t.
+    """
+    values, far, m = jnp.concatenate([y, z]), _beyond(normals, _CORE), len(y)
+    below, above = _extents(jax.lax.stop_gradient(values), ~far)
+    middle, half = (above - below) / 2, _widening(normals) * (above + below) / 2
+    # A slope can be constant in the core, and change sign at a kink outside.
+    steepest = (half + _widening(normals) * jnp.abs(middle))[m:]
+    steepest += jnp.repeat(limits.slope[step], len(z) // m)
+    low = jnp.concatenate([jnp.minimum((middle - half)[:m], limits.low[step]), -steepest])[:, None]
+    high = jnp.concatenate([jnp.maximum((middle + half)[:m], limits.high[step]), steepest])[:, None]
+    values = jnp.where(far & (values > high), high, jnp.where(far & (values < low), low, values))
+    return values[:m], values[m:]
+
+
+def outrun(setting: Setting, probes: Probes) -> Bool[Array, ""]:
+    """Whether ξ grows so fast that its mass lies at the edge of the steps' nodes, or past it.
+
+    The nodes for ξ itself follow a geometric process outwards, but these stay where they are.
+    """
+    if not setting.sampler.even:
+        return jnp.array(False)
+    mass = jnp.abs(probes.values) * probes.weights[None]
+    excess = mass * (_beyond(probes.normals, _EDGE**2).astype(mass.dtype) - _MOST_AT_EDGE)
+    fast = setting.process.deviation(setting.times[-1]) > _FAST_GROWTH
+    return fast & jnp.any(excess.sum(axis=1) > 0)

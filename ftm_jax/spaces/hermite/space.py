@@ -1,0 +1,204 @@
+"""What the spaces of Wiener chaos share: Hermite polynomials in normal variables, and points."""
+
+import abc
+from collections.abc import Callable
+from math import ceil
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._inputs import updated
+from ..._numerics import frozen
+from ...chaos import indices
+from ...chaos.basis import Basis, Table
+from ...equation.problem import Problem
+from ...sampling.cells import SCATTER
+from ...sampling.points import Chunk, Chunks, chunk_size
+from ...sampling.quadrature import Quadrature
+from ...sampling.samplers import Sampler, Sobol
+from ..base import Moment, Setting, Space, Y, Z
+from . import guards
+from .projection import project
+from .terminal import Terminal
+from .terminal_projection import project_terminal
+
+_KEPT_NUMBERS = 2**23  # points and tables up to this size are made once, not at every step
+_POINTS_PER_TERM = 16  # with fewer, a higher order adds more noise than it removes bias
+
+
+class Sample(NamedTuple):
+    normals: Float[Array, "dimension points"]
+    weights: Float[Array, " points"]
+    path: Array | None = None  # the state at every time, if the normals alone do not give it
+
+
+class HermiteSpace(Space):
+    """Polynomials of total degree at most `order` for y, and one less for z."""
+
+    _basis: Basis = eqx.field(default=None, repr=False)
+    _samples: Chunks = eqx.field(default=None, repr=False)
+    _tables: Chunks = eqx.field(default=None, repr=False)
+    _constant: Array | None = eqx.field(default=None, repr=False)  # Γ 1, on random points
+    _probes: guards.Probes = eqx.field(default=None, repr=False)
+    _limits: guards.Limits = eqx.field(default=None, repr=False)
+
+    __init__ = Space.__init__
+
+    def basis(self, steps: int, noises: int) -> Basis:
+        return Basis(self.dimension(steps, noises), self.order)
+
+    def terms(self, steps: int, noises: int) -> tuple[int, int]:
+        basis = self.basis(steps, noises)
+        return basis.size, basis.lower.size
+
+    @classmethod
+    def default(cls, problem: Problem, steps: int, sampler: Sampler | None) -> Self:
+        """The space of this kind whose order suits the problem and the points."""
+        dimension = cls(1).dimension(steps, problem.noises)
+        if dimension <= 3 and (sampler is None or sampler.exact):
+            # A series needs about 4 / order of the horizon to shed the ringing of a jump.
+            order = 768 if drives_a_jump(problem) else 256
+            if any(event.fn.jumps for event in problem.events):  # type: ignore[attr-defined]
+                order = 512 if problem.has_continuous_event else 1024
+            order = {1: order, 2: 40, 3: 24}[dimension]
+            while sampler is not None and order > 1 and not sampler.resolves(order):
+                order -= 1
+            return cls(order)
+        # Sampled coefficients are noisy, the more so the higher their degree.
+        terms = 6000 if sampler is None else min(6000, sampler.points // _POINTS_PER_TERM)
+        fitting = [n for n in (6, 5, 4, 3) if indices.size(dimension, n) <= terms // n]
+        return cls(fitting[0] if fitting else 2 if dimension <= 400 else 1)
+
+    def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
+        dimension, declares = self.dimension(steps, problem.noises), problem.terminal.declares
+        if dimension == 1:
+            if mean_only:
+                return Quadrature(192 if declares else 1024)
+            nodes = 64 * ceil(self.order**0.5 * (0.75 if problem.events else 0.375))
+            return Quadrature(min(max(nodes, 384), 1024))
+        if mean_only and declares and problem.forward.gaussian:
+            return smoothing_sampler(dimension)
+        if mean_only and dimension <= 10:
+            return Sobol(2**19)  # second derivatives of the density are noisy
+        return super().default_sampler(problem, steps, mean_only)
+
+    def refinements(self, sampler: Sampler, steps: int, noises: int) -> list[Self]:
+        """Neighbouring orders can agree by symmetry, so they come last."""
+        order, variables = self.order, self.dimension(steps, noises)
+        if sampler.exact:
+            orders = [max(2 * order, {1: 64, 2: 24, 3: 12}[variables]), 2 * order]
+        else:
+            most = sampler.total_points(variables, driver=True), sampler.points
+            orders = [order + 2, 2] if order == 1 else [order + 2]
+            orders = [
+                n for n in orders if indices.size(variables, n) <= min(most) // _POINTS_PER_TERM
+            ]
+        return [type(self)(n) for n in orders if n <= 512]
+
+    @abc.abstractmethod
+    def _terminal(self) -> Terminal:
+        """ξ as a function of the normals."""
+
+    @abc.abstractmethod
+    def _states(self, sample: Sample, now: Moment) -> Float[Array, "*shape points"]: ...
+
+    def _sampling(self) -> tuple[Callable[[Chunk], Sample], int]:
+        """What makes a sample of a sampler's points, and how many more numbers each then holds."""
+        return lambda chunk: Sample(*chunk), 0
+
+    def bind(self, setting: Setting) -> Self:
+        problem, sampler, mesh = setting.problem, setting.sampler, setting.mesh
+        basis = self.basis(len(setting.shifts), problem.noises)
+        self = updated(self, setting=setting, _basis=basis)
+        if problem.is_linear:
+            return self
+        sample, width = self._sampling()
+        width, dimension = width + basis.variables, basis.variables
+        size = chunk_size(width + basis.rows)
+        samples = sampler.chunks(setting.key, dimension, size, problem.dtype, driver=True)
+        samples, constant = samples.then(sample), None
+        if mesh is None and width * sampler.total_points(dimension, driver=True) <= _KEPT_NUMBERS:
+            samples = samples.kept()
+        if not sampler.exact:
+            ones = samples.then(lambda s: (basis.table(s.normals), s.weights[None]))
+            constant = project(basis, ones, mesh)
+
+        still, first = (
+            updated(self, setting=frozen(setting)),
+            frozen(guards.thinned(samples.first())),
+        )
+        probes = guards.Probes(
+            first.normals, first.weights, still._terminal().values(first.normals)
+        )
+        self = updated(self, _samples=samples, _constant=constant, _probes=probes)
+        if problem.remainder is None:
+            return self
+        limits = guards.limits(still.setting, probes, lambda now: still._states(first, now))
+        return updated(self, _limits=limits)
+
+    def terminal(self, mean_only: bool) -> Y:
+        setting, basis = self.setting, Basis(self._basis.variables, 0 if mean_only else self.order)
+        y = project_terminal(self._terminal(), basis, setting.sampler, setting.key, setting.mesh)
+        return jnp.pad(y, ((0, 0), (0, self._basis.size - basis.size))) if mean_only else y
+
+    def scan(self, back: Callable[..., tuple], state: Any, steps: Any) -> tuple:
+        if self._samples is None:
+            return super().scan(back, state, steps)
+        basis, samples = self._basis, self._samples
+        tables = samples.then(lambda s: (s, basis.table(s.normals[: basis.variables])))
+        numbers = (basis.rows + basis.variables) * self.setting.sampler.total_points(
+            basis.variables, driver=True
+        )
+        worth_keeping = self.setting.mesh is None and basis.order > 2 and numbers <= _KEPT_NUMBERS
+        space = updated(
+            self, _tables=tables.kept() if samples.number == 1 or worth_keeping else tables
+        )
+
+        def step(state: Any, inputs: Any) -> tuple:
+            return back(space, state, inputs)
+
+        # Without the checkpoint, a gradient would keep the values at all points for each step.
+        step = jax.checkpoint(step, prevent_cse=False) if samples.number > 1 else step
+        return jax.lax.scan(step, state, steps, reverse=True)
+
+    @property
+    def _axis(self) -> str:
+        """Under which name the points are mapped, for the functions that look at their cells."""
+        return SCATTER
+
+    def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
+        basis = self._basis
+
+        def weighted(chunk: tuple[Sample, Table]) -> tuple[Table, Array]:
+            sample, table = chunk
+            if z is None:
+                given: tuple[Array, ...] = (basis.evaluate(y, table),)
+            else:
+                given = basis.evaluate_pair(*guards.tapered(basis, y, z), table)
+                given = guards.clamped(*given, table.normals, self._limits, now.step)
+            values = jax.vmap(fn, -1, 1, axis_name=self._axis)(self._states(sample, now), *given)
+            return table, values * sample.weights[None]
+
+        result = project(basis, self._tables.then(weighted), self.setting.mesh)
+        if self._constant is not None:
+            # The same as taking the mean out of the values first, which removes much of the noise.
+            noise = result[:, :1] * self._constant[:, : basis.size]
+            result = (result - noise).at[:, 0].set(result[:, 0])
+        return self.expect(result, now.step, now.time, now.time)
+
+    def lift(self, z: Array) -> Y:
+        return self._basis.lift(z)
+
+    def outrun(self) -> Array:
+        return guards.outrun(self.setting, self._probes) if self._probes else super().outrun()
+
+
+def drives_a_jump(problem: Problem) -> bool:
+    return problem.terminal.jumps and problem.remainder is not None and not problem.events
+
+
+def smoothing_sampler(dimension: int) -> Sampler:
+    return Sobol(2**14 if 3 <= dimension <= 10 else 2**12, smooth=True)

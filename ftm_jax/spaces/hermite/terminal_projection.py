@@ -1,0 +1,171 @@
+"""Projecting the terminal value: at plain points, or along lines that cross its kinks."""
+
+from math import ceil
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._inputs import updated
+from ..._numerics import frozen
+from ...chaos.basis import Basis
+from ...chaos.product import ProductBasis
+from ...sampling import kinks, lines
+from ...sampling.bridge import bridge, to_increments
+from ...sampling.points import Chunk, chunk_size
+from ...sampling.quadrature import MAX_NODES, Quadrature
+from ...sampling.samplers import Sampler
+from ...tracing.functions import Rough
+from .projection import Values, project_exact, project_sampled
+from .terminal import Terminal
+
+Coefficients = Float[Array, "m size"]
+
+_REFINED_ORDER = 4
+_REFINEMENT = {2: 12, 3: 3}  # of the nodes on each axis
+
+
+def project_terminal(
+    terminal: Terminal, basis: Basis, sampler: Sampler, key: PRNGKeyArray, mesh: Mesh | None
+) -> Coefficients:
+    problem = terminal.problem
+    project = _by_density if problem.terminal.hidden and problem.forward.gaussian else _project
+    return project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
+
+
+@eqx.filter_custom_jvp
+def _by_density(terminal: Terminal, key: PRNGKeyArray, **how: Any) -> Coefficients:
+    """For a value that kinks or jumps at places unknown, where a fixed point sees no derivative."""
+    jumps = terminal.problem.terminal.hidden == Rough.JUMP
+    return (_refined if jumps else _project)(terminal, key, **how)
+
+
+@_by_density.def_jvp
+def _by_density_jvp(primals: tuple, tangents: tuple, **how: Any) -> tuple[Array, Array]:
+    """A kink keeps its pathwise derivative, which is less noisy. That jumps, so has a frame."""
+    terminal, key = primals
+
+    def framed(live: Terminal) -> Coefficients:
+        jumps = terminal.problem.terminal.hidden == Rough.JUMP
+        return _refined(updated(live, frame=live if jumps else terminal), key, **how)
+
+    return _by_density(*primals, **how), eqx.filter_jvp(framed, (terminal,), tangents[:1])[1]
+
+
+def _refined(
+    terminal: Terminal, key: PRNGKeyArray, *, basis: Basis, sampler: Sampler, mesh: Mesh | None
+) -> Coefficients:
+    """A grid misplaces a jump along its rows by up to half a cell.
+
+    So the low degrees come from a finer grid, turned as Frolov's lattice is: no plane with a
+    rational normal runs along its rows.
+    """
+    coefficients = _project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
+    if not sampler.exact or (dimension := basis.variables) == 1:
+        return coefficients
+    turn = np.linalg.eigh(np.tri(dimension)[::-1])[1].astype(coefficients.dtype)
+    nodes = min(_REFINEMENT[dimension] * sampler.points, int(MAX_NODES ** (1 / dimension)))
+    low = Basis(dimension, min(basis.order, _REFINED_ORDER))
+    chunks = Quadrature(nodes).chunks(
+        key, dimension, chunk_size(low.size), turn.dtype, driver=False
+    )
+    turned = chunks.then(lambda chunk: _at_points(terminal, turn @ chunk.normals, chunk.weights))
+    places = np.flatnonzero(basis.degrees <= low.order)
+    return coefficients.at[:, places].set(project_exact(low, turned, mesh))
+
+
+def _weighed(terminal: Terminal, normals: Array, weights: Array, values: Array) -> Values:
+    if terminal.frame is None:
+        return Values(normals, weights, values)
+    normals, log_weights = jax.vmap(terminal.moved, 1, (1, 0))(normals)
+    return Values(normals, weights * jnp.exp(log_weights), values)
+
+
+def _at_points(terminal: Terminal, normals: Array, weights: Array) -> Values:
+    return _weighed(terminal, normals, weights, terminal.values(normals))
+
+
+def _reach(terminal: Terminal, direction: Array, exact: bool) -> Float[Array, ""]:
+    """How many standard deviations to cover. The mass of exp(c·s) sits c deviations out."""
+    growth = terminal.process.growth(terminal.heading(direction))
+    reach = 8.5 + 2 * growth if exact else 6 + growth
+    underflow = (-2 * np.log(np.finfo(direction.dtype).tiny)).item() ** 0.5 - 0.3
+    # Past this the weights underflow, and a cut-off mass would be a wrong number.
+    return jnp.where(growth + 4.5 <= underflow, jnp.minimum(reach, underflow), jnp.nan)
+
+
+def _project(
+    terminal: Terminal, key: PRNGKeyArray, *, basis: Basis, sampler: Sampler, mesh: Mesh | None
+) -> Coefficients:
+    dimension, dtype, exact = basis.variables, terminal.problem.dtype, sampler.exact
+    matrix, still = bridge(terminal.times), frozen(updated(terminal, frame=None))
+    width = basis.rows + dimension + len(terminal.seen) * terminal.process.x0.size
+    levels, searched = (
+        terminal.levels(),
+        exact and dimension == 1 and not terminal.problem.terminal.declares,
+    )
+    if levels is None and not searched:
+        size = chunk_size(width)
+        if exact and len(matrix) == 1 and terminal.frame is None:
+            basis, size = ProductBasis(dimension, basis.order, sampler.points), MAX_NODES
+        chunks = sampler.chunks(key, dimension, size, dtype, driver=False)
+        chunks = chunks.then(lambda c: _at_points(terminal, to_increments(matrix, c[0]), c[1]))
+        return (project_exact if exact else project_sampled)(basis, chunks, mesh)
+
+    def in_bridge_order(u: Array) -> Array:
+        return still.levels()(still.summary(to_increments(frozen(matrix), u[:, None])[:, 0]))  # type: ignore[misc]
+
+    axis = kinks.direction(in_bridge_order, dimension, dtype)
+    direction = to_increments(matrix, axis[:, None])[:, 0]
+    heading, reach = terminal.heading(direction), _reach(still, frozen(direction), exact)
+
+    def crossings(foot: Array) -> tuple[Array, Array]:
+        cells, found = 64 if dimension == 1 and exact else 8, []
+        if levels is not None:
+            found.append(lines.crossings(lambda s: levels(foot + s * heading), reach, cells))
+        if searched:  # these kinks stay still in x
+            places = kinks.locate(lambda s: still.value(still.summary(s[None])), reach)
+            state = jax.vmap(lambda s: terminal.states(foot + s * heading).ravel()[-1])
+            found.append((lines.tracked(state, places), jnp.ones(len(places), bool)))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+
+    if not sampler.smooth:
+
+        def followed(normals: Array) -> tuple[Array, Array, Array]:
+            s, summary = direction @ normals, terminal.summary(normals)
+            shift, log_weight = lines.follow(s, *crossings(summary - s * heading), reach)
+            value = terminal.value(summary + shift * heading)
+            return normals + shift * direction, log_weight, value
+
+        def sampled(chunk: Chunk) -> Values:
+            start = to_increments(matrix, chunk.normals)
+            normals, log_weights, values = jax.vmap(followed, 1, (1, 0, 1))(start)
+            return _weighed(terminal, normals, chunk.weights * jnp.exp(log_weights), values)
+
+        chunks = sampler.chunks(key, dimension, chunk_size(width), dtype, driver=False)
+        return project_sampled(basis, chunks.then(sampled), mesh)
+
+    panels = max(2, ceil(basis.order**0.5) + 1, sampler.points // lines.NODES if exact else 0)
+
+    def line(normals: Array) -> tuple[Array, Array, Array]:
+        foot = terminal.summary(normals)
+        s, weights = lines.pieces(*crossings(foot), reach, panels)
+        values = jax.vmap(lambda s: terminal.value(foot + s * heading), out_axes=1)(s)
+        return normals[:, None] + direction[:, None] * s[None], weights, values
+
+    def integrated(chunk: Chunk) -> Values:
+        chunk = chunk if exact else lines.widened(chunk)
+        feet = to_increments(matrix, lines.across(axis, chunk.normals))
+        normals, weights, values = jax.vmap(line, 1, -1)(feet)
+        weights, values = (weights * chunk.weights[None]).ravel(), values.reshape(len(values), -1)
+        return _weighed(terminal, normals.reshape(dimension, -1), weights, values)
+
+    across = (sampler if dimension > 1 else Quadrature(2)).chunks(
+        key, dimension - 1, chunk_size(width * (panels + 2) * lines.NODES), dtype, driver=False
+    )
+    project = project_exact if exact or dimension == 1 else project_sampled
+    return project(basis, across.then(integrated), mesh)

@@ -1,0 +1,103 @@
+"""Polynomials in W(t)."""
+
+from math import ceil
+from typing import Any, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._inputs import updated
+from .._numerics import ratio, root
+from ..chaos.product import ProductBasis
+from ..equation.problem import Problem
+from ..equation.processes.gaussian import Gaussian
+from ..sampling.cells import GRIDS
+from ..sampling.quadrature import Quadrature
+from ..sampling.samplers import Sampler
+from .base import EVEN, Moment, Setting, Space, Y, Z
+from .hermite.space import HermiteSpace, Sample, drives_a_jump, smoothing_sampler
+from .hermite.terminal import Terminal
+
+
+@jax.jit
+def _faded(y: Array, half_degrees: Array, start: Array, end: Array) -> Array:
+    """Degree n shrinks by (start / end)^(n/2)."""
+    share = ratio(start, end)
+    decay = jnp.exp(half_degrees * jnp.log(jnp.where(share > 0, share, 1)))
+    return y * jnp.broadcast_to(jnp.where((share > 0) | (half_degrees == 0), decay, 0), y.shape)
+
+
+class StateChaos(HermiteSpace):
+    """Polynomials in W(t)/√t, with C(d + order, order) terms however many steps there are.
+
+    Valid when the terminal value is a function of x(T), and x(t) a function of (t, W(t)).
+    """
+
+    __init__ = Space.__init__  # or type checkers would demand a setting
+
+    def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
+        noises, periods = problem.noises, problem.periods
+        if problem.has_continuous_event and noises == 1:
+            return 64, (0.0, 1.0)
+        count = 80 if noises == 1 else 32 if noises <= 3 else 16
+        if order == 1:
+            return 4 * count, EVEN
+        if problem.dates:
+            each = 1 if problem.remainder is None else max(4, ceil(2 * count / periods))
+            return max(each * (periods - 1), count), EVEN
+        if noises == 1 and drives_a_jump(problem):
+            # The series of a jump rings for the last 6 / order of the horizon, and a kinked driver
+            # would rectify that into a bias. So the middle of the last step stays clear of it.
+            return 180, (0.3, 3.0)
+        # Kinks make the driver change fastest just before the horizon, and its mean just after 0.
+        return count, (0.1, 0.3) if noises <= 3 and not problem.is_linear else EVEN
+
+    def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
+        if problem.noises in (2, 3) and not mean_only:
+            return Quadrature(max({2: 80, 3: 42}[problem.noises], ceil(6 * self.order**0.5) + 10))
+        if problem.terminal.declares and problem.is_linear and 1 < problem.noises <= 10:
+            return smoothing_sampler(problem.noises)
+        return super().default_sampler(problem, steps, mean_only)
+
+    def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
+        if not problem.forward.gaussian or problem.seen is not None:
+            cause = "a PathDependent terminal value" if problem.forward.gaussian else "an SDE"
+            raise ValueError(f"StateChaos is not valid for {cause}; use PathChaos")
+        super().check(problem, sampler, steps)
+
+    def bind(self, setting: Setting) -> Self:
+        self = super().bind(setting)
+        if not setting.sampler.exact:
+            return self
+        basis = ProductBasis(self._basis.variables, self.order, setting.sampler.points)
+        return updated(self, _basis=basis)
+
+    @property
+    def _axis(self) -> str:
+        return GRIDS[self._basis.variables - 1] if self.setting.sampler.exact else super()._axis
+
+    def _terminal(self) -> Terminal:
+        problem, process, times, shifts, _, happens, *_ = self.setting
+        ends, whole = times[:: len(shifts)], shifts.sum(axis=0, keepdims=True)
+        return Terminal(problem, process, ends, whole, jnp.ones(1, "int32"), happens)
+
+    def _states(self, sample: Sample, now: Moment) -> Array:
+        w = root(now.time) * sample.normals - now.shift[:, None]
+        return jax.vmap(cast(Gaussian, self.setting.process).state, (None, 1), -1)(now.time, w)
+
+    def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
+        return _faded(y, np.asarray(self._basis.degrees / 2, y.dtype), start, end)
+
+    def slope(self, y: Y, step: Array, start: Array, end: Array) -> Z:
+        gradient = ratio(self._basis.gradient(y), root(end))
+        return _faded(gradient, np.asarray(self._basis.lower.degrees / 2, y.dtype), start, end)
+
+    def evaluate(self, y: Array, z: Array, times: Array, increments: Array, states: Any) -> tuple:
+        basis = self.basis(*increments.shape[:2])
+        w = jnp.cumsum(jnp.pad(increments, ((1, 0), (0, 0), (0, 0))), axis=0)
+        normals = ratio(w, root(times)[:, None, None])
+        return jax.lax.map(
+            lambda c: basis.evaluate_pair(*c[:2], basis.table(c[2])), (y, z, normals)
+        )

@@ -1,0 +1,56 @@
+"""Warnings that are given only when a derivative is taken that cannot be right."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+from .functions import Traced, Tree
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _watched(message: str, order: int, risky: tuple[bool, ...], arrays: list) -> list:
+    return arrays
+
+
+@partial(_watched.defjvp, symbolic_zeros=True)
+def _watched_jvp(message: str, order: int, risky: tuple, primals: tuple, tangents: tuple) -> tuple:
+    if order > 1:
+        return _watched(message, order - 1, risky, *primals), *tangents
+    if any(r and not isinstance(t, SymbolicZero) for r, t in zip(risky, *tangents, strict=True)):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return *primals, *tangents
+
+
+Hazard = tuple[str, int, Any]  # what to say, from which order of derivative on, and in which arrays
+
+
+def hazards(fn: Traced, name: str, remedies: tuple[str, str], *feeding: Any) -> list[Hazard]:
+    """Of a function whose jumps and kinks, as they move, automatic differentiation does not see."""
+    return [
+        (f"{which} may be wrong: {name} can {verb}, and they move that {verb}. {remedy}", *rest)
+        for which, verb, remedy, *rest in (
+            ("these derivatives", "jump", remedies[0], 1, fn.inputs("jumps", *feeding)),
+            ("these second derivatives", "kink", remedies[1], 2, fn.inputs("kinks", *feeding)),
+        )
+    ]
+
+
+def cautioned(tree: Tree, known: list[Hazard], taken: int = 0) -> Tree:
+    """The same tree. `taken` counts the derivatives that will be taken after these."""
+    leaves, structure = jax.tree.flatten(tree) if known else ([], None)
+    live = [
+        n
+        for n, x in enumerate(leaves)
+        if isinstance(x, jax.core.Tracer) and eqx.is_inexact_array(x)
+    ]
+    arrays = [leaves[n] for n in live]
+    for message, order, inputs in known:
+        named = set(map(id, jax.tree.leaves(inputs)))
+        if any(risky := tuple(id(leaves[n]) in named for n in live)):
+            arrays = _watched(message, max(order - taken, 1), risky, arrays)
+    watched = dict(zip(live, arrays, strict=True))
+    return structure.unflatten(watched.get(*x) for x in enumerate(leaves)) if live else tree  # type: ignore[union-attr]

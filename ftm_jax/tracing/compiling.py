@@ -1,0 +1,59 @@
+"""The library's only `jit`."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from .functions import in_precision, precision_of
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# XLA's older code generator makes equally fast code for a CPU, in under half the time.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+
+with jax.ensure_compile_time_eval():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those that this XLA knows, unless the user has chosen otherwise."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.default_backend() != "cpu" or any(name in flags for name in _QUICK):
+        return {}
+    try:
+        jax.jit(lambda: None).lower().compile(_QUICK)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _QUICK
+
+
+def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jit`, with all arrays in one precision and every matrix product at the highest.
+
+    Users' functions among the arguments must have been through `trace`.
+    """
+
+    def traced(*given: Any) -> Result:
+        args, kwargs = in_precision(given, precision_of(given))
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    traced.__name__ = traced.__qualname__ = fn.__name__
+
+    @functools.cache
+    def jitted(outermost: bool) -> Callable[..., Result]:
+        """JAX takes compiler options only from the outermost transformation."""
+        return eqx.filter_jit(traced, compiler_options=compiler_options() if outermost else None)  # type: ignore[call-overload]
+
+    @functools.wraps(fn)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return jitted(get_opaque_trace_state() == _UNTRANSFORMED)(args, kwargs)
+
+    return call

@@ -1,0 +1,250 @@
+"""Users' functions, traced anew on every call.
+
+No inspection of a closure can find all that a function reads, but its trace has it all. The
+operations become the key of the compiled program, and the numbers become its arguments.
+"""
+
+import enum
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import ShapeDtypeStruct as Like
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array, Float
+
+from .fingerprint import Keyed, rules, structure
+from .roughness import Roughness, roughness
+
+Tree = TypeVar("Tree")
+
+
+class Rough(enum.IntEnum):
+    SMOOTH, KINK, JUMP = range(3)
+
+
+class Known(eqx.Module):
+    """A function as the solver takes it: all its numbers are leaves, and it knows its kinks."""
+
+    def kinks(self, x: Array) -> Float[Array, " levels"]:
+        """Numbers that are 0 where it has declared that it kinks or jumps."""
+        return jnp.zeros(0, x.dtype)
+
+    @property
+    def declares(self) -> bool:
+        """Whether `kinks` is known to tell of them all."""
+        return False
+
+    @property
+    def jumps(self) -> bool:
+        """Whether it has declared a jump."""
+        return False
+
+    @property
+    def hidden(self) -> Rough:
+        """The worst that it may do without declaring it."""
+        return Rough.SMOOTH
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def resolved(self, resolution: Any) -> Callable:
+        """As an event inside a grid, where it may make up for a finite order or step."""
+        return self  # type: ignore[return-value]
+
+    def __call__(self, *arguments: Any) -> Array:
+        raise NotImplementedError
+
+
+class _Program(NamedTuple):
+    jaxpr: Jaxpr
+    arguments: tuple[Like, ...]
+    rough: Roughness  # the bits are those of the arguments, and then of what it captured
+    declares: bool
+    jumps: bool
+
+
+def _lifted(eqn: JaxprEqn | None, place: int, literal: Literal) -> bool:
+    """Real numbers are arguments, apart from exponents, which the compiler makes much of."""
+    exponent = eqn is not None and eqn.primitive.name == "pow" and place == 1
+    return jnp.issubdtype(literal.aval.dtype, jnp.floating) and not exponent  # type: ignore[attr-defined]
+
+
+def _run(jaxpr: Jaxpr, inputs: list) -> Array:
+    """The inputs are those of the trace, and then its lifted literals."""
+    given = iter(inputs)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=False))
+
+    def read(eqn: JaxprEqn | None, place: int, atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return values[atom]
+        return next(given) if _lifted(eqn, place, atom) else atom.val
+
+    for eqn in jaxpr.eqns:
+        operands = [read(eqn, *each) for each in enumerate(eqn.invars)]
+        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+        results = results if eqn.primitive.multiple_results else [results]
+        values.update(zip(eqn.outvars, results, strict=True))
+    return jnp.asarray(read(None, 0, jaxpr.outvars[0]))
+
+
+class Traced(Known):
+    """A user's function as it was at one moment, for arguments of fixed shapes."""
+
+    captured: list[Array]
+    literals: list[Array]
+    levels: "Traced | None"
+    program: Keyed = eqx.field(static=True, repr=False)
+
+    def __call__(self, *arguments: Any) -> Array:
+        jaxpr, likes, *_ = self.program.value
+        given = zip(arguments, likes, strict=True)
+        cast = [jnp.asarray(x, like.dtype).reshape(like.shape) for x, like in given]
+        return _run(jaxpr, [*self.captured, *cast, *self.literals])
+
+    def kinks(self, x: Array) -> Array:
+        return super().kinks(x) if self.levels is None else self.levels(x).astype(x.dtype).ravel()
+
+    @property
+    def declares(self) -> bool:
+        return self.program.value.declares
+
+    @property
+    def jumps(self) -> bool:
+        return self.program.value.jumps
+
+    @property
+    def hidden(self) -> Rough:
+        _, kinks, jumps = self.program.value.rough
+        return Rough(0 if self.declares else 2 if jumps else bool(kinks))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.program.value.jaxpr.outvars[0].aval.shape
+
+    def reads(self, *places: int) -> bool:
+        """Whether its result depends on any of these arguments."""
+        return any(self.program.value.rough.reads >> place & 1 for place in places)
+
+    def inputs(self, bits: str, *feeding: Any) -> list:
+        """What it captured, and what is `feeding` each argument, that has this kind of bit."""
+        chosen = getattr(self.program.value.rough, bits)
+        inputs = enumerate([*feeding, *self.captured])
+        return [each for n, each in inputs if chosen >> n & 1]
+
+
+class Function(eqx.Module):
+    """A plain callable as a pytree without leaves, so that it passes through jit and grad."""
+
+    held: Keyed = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.held.value(*arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.held.value if name in ("kinks", "jumps") else object(), name)
+
+
+def as_pytree(name: str, fn: Any) -> Any:
+    """A callable whose floats and NumPy arrays, if it is a pytree, are array leaves."""
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function, got {fn!r}")
+    if jax.tree_util.all_leaves([fn]):
+        return Function(Keyed(id(fn), fn))
+
+    def convert(leaf: Any) -> Any:
+        is_number = isinstance(leaf, float | np.ndarray | np.floating)
+        return jax.device_put(np.array(leaf)) if is_number else leaf
+
+    return fn if isinstance(fn, Known) else jax.tree.map(convert, fn)
+
+
+def trace(
+    name: str,
+    fn: Any,
+    *arguments: Like,
+    state: int | None = None,
+    still: int = 0,
+    averaged: bool = False,
+) -> Known:
+    """fn as it is now. It may declare kinks in the argument at `state`.
+
+    Branches on the first `still` arguments alone do not count as rough, nor does `positive_part`
+    in a function whose points are `averaged` over their cells.
+    """
+    if isinstance(fn, Known):
+        return fn
+    levels, declares = None, False
+    if state is not None and hasattr(fn, "kinks"):
+        levels = trace(f"kinks of {name}", _Kinks(fn), arguments[state])
+        declares = getattr(fn, "_declares_all", lambda _: True)(arguments[state].size)
+    leaves, rest = eqx.partition(fn, eqx.is_array)
+
+    def anew(leaves: Any, *given: Array) -> Array:  # a new function, which JAX has no cache for
+        return jnp.asarray(in_precision(eqx.combine(leaves, rest), given[0].dtype)(*given))
+
+    try:
+        with jax.default_matmul_precision("highest"):
+            closed = jax.make_jaxpr(anew)(leaves, *arguments)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} was called on traced JAX arrays, so write it with jax.numpy: jnp.maximum for "
+            "max or np.maximum, jnp.where for if, jnp.exp for math.exp"
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        shapes = ", ".join(str(argument.shape) for argument in arguments)
+        error.add_note(f"{name} was called on traced JAX arrays of shapes {shapes}")
+        raise
+    if jnp.issubdtype(dtype := closed.out_avals[0].dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must return real numbers, got {dtype}")
+
+    jaxpr, count = closed.jaxpr, len(arguments)
+    captured = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
+    captured += jax.tree.leaves(leaves)
+    literals = [np.array(x.val, x.aval.dtype) for *at, x in _literals(jaxpr) if _lifted(*at, x)]
+    bits = [1 << n for n in range(count + len(captured))]
+    harmless = "positive_part" * averaged
+    rough = roughness(jaxpr, bits[count:] + bits[:count], sum(bits[still:count]), harmless)
+    program = _Program(jaxpr, arguments, rough, declares, getattr(fn, "jumps", False) is True)
+    derivatives = rules(jaxpr, lambda x: _run(jaxpr, x), [*captured, *arguments, *literals])
+    key = (structure(jaxpr, _lifted), derivatives, *program[2:])
+    return Traced(captured, literals, levels, Keyed(key, program))  # type: ignore[arg-type]
+
+
+class _Kinks(eqx.Module):
+    fn: Any
+
+    def __call__(self, x: Array) -> Array:
+        return self.fn.kinks(x)
+
+
+def _literals(jaxpr: Jaxpr) -> Iterator[tuple[JaxprEqn | None, int, Any]]:
+    for eqn, atoms in [*((eqn, eqn.invars) for eqn in jaxpr.eqns), (None, jaxpr.outvars)]:
+        yield from ((eqn, n, atom) for n, atom in enumerate(atoms) if isinstance(atom, Literal))
+
+
+def _is_traced(node: Any) -> bool:
+    return isinstance(node, Traced)
+
+
+def traced_in(tree: Any) -> list[Traced]:
+    return list(filter(_is_traced, jax.tree.leaves(tree, is_leaf=_is_traced)))
+
+
+def precision_of(tree: Any) -> np.dtype:
+    """Single precision if x64 is off or any array has it. What functions capture does not count."""
+    leaves = jax.tree.leaves(tree, is_leaf=_is_traced)
+    arrays = (x.program.value.arguments[0] if _is_traced(x) else x for x in leaves)
+    single = any(getattr(x, "dtype", None) == np.float32 for x in arrays)
+    return np.dtype("float32") if single else jnp.result_type(float)
+
+
+def in_precision(tree: Tree, dtype: np.dtype) -> Tree:
+    def cast(x: Any) -> Any:
+        return jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(cast, tree, is_leaf=_is_traced)

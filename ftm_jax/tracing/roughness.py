@@ -1,0 +1,144 @@
+"""Reading from a trace which inputs can move a kink or a jump of its result.
+
+The reading errs on the rough side: a branch counts as a jump unless its two sides visibly meet.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import or_
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+_KINKS = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
+_KINKS |= {"top_k", "scatter-max", "scatter-min", "reduce_window_max", "positive_part"}
+_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2", "closed_call"}
+_JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}
+_COPIES = {"convert_element_type", "broadcast_in_dim", "copy", "reshape", "squeeze"}
+_ODD = {"neg", "div", "expm1", "log1p", "tanh", "sin", "square", "abs", "sqrt"}  # 0 at 0
+# JAX's own functions that branch inside, and whether they kink. None of them jumps.
+_CONTINUOUS = {"_interp": True} | dict.fromkeys(("logaddexp", "logaddexp2", "hypot", "sinc"), False)
+
+
+class Roughness(NamedTuple):
+    """Sets of inputs, as bits: those that are read, and those that move a kink or a jump."""
+
+    reads: int = 0
+    kinks: int = 0
+    jumps: int = 0
+
+
+class _Value(NamedTuple):
+    rough: Roughness = Roughness()
+    made_by: str = ""
+    operands: Sequence["_Value"] = ()
+    literal: Any = None
+
+
+def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") -> Roughness:
+    """Given the bit of each input. A branch is rough if it reads a `moving` one."""
+
+    def walk(jaxpr: Jaxpr, given: list[_Value]) -> list[_Value]:
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        values = dict(zip(variables[::-1], given[::-1], strict=False))
+
+        def read(atom: Any) -> _Value:
+            is_literal = isinstance(atom, Literal)
+            return _Value(literal=atom.val) if is_literal else values.get(atom, _Value())
+
+        for eqn in jaxpr.eqns:
+            results = apply(eqn, [read(atom) for atom in eqn.invars])
+            values.update(zip(eqn.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def apply(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        name, inner = eqn.primitive.name, list(jaxprs_in_params(eqn.params))
+        rough, counts = _union(operands), False
+        if name in _COPIES and _is_real(eqn.outvars[0]) == _is_real(eqn.invars[0]):
+            return operands[:1]
+        if name == "stop_gradient":
+            rough = Roughness(rough.reads)
+        elif not rough.reads & moving or name == harmless:
+            pass
+        elif eqn.params.get("name") in _CONTINUOUS:
+            rough = _kinked(rough, rough.reads * _CONTINUOUS[eqn.params["name"]])
+        elif name in _CALLS:
+            return walk(inner[0], operands)
+        elif inner:  # in a loop or a branch, any input may reach any place
+            ends = (walk(body, [_Value(rough)] * len(body.invars)) for body in inner)
+            rough = _union(sum(ends, operands))
+        elif (sides := _meeting(name, operands)) is not None:
+            level = _union(sides[:2]).reads
+            rough = _kinked(_union(sides), level if level & moving else 0)
+        elif not _is_special(eqn):
+            rough = _kinked(rough, rough.reads * _kinks(name, operands))
+            # Equality seldom holds, unless a side has a flat piece, or is tested for NaN.
+            seldom = name in ("eq", "ne") and not rough.kinks and operands[0] is not operands[1]
+            counts = any(map(_is_real, eqn.invars)) and not seldom
+        jumped = Roughness(rough.reads, rough.kinks | rough.reads, rough.jumps | rough.reads)
+        steps = [counts and (name in _JUMPS or not _is_real(result)) for result in eqn.outvars]
+        return [_Value(jumped if step else rough, name, operands) for step in steps]
+
+    return _union(walk(jaxpr, [_Value(Roughness(bit)) for bit in inputs]))
+
+
+def _union(values: Sequence[_Value]) -> Roughness:
+    return Roughness(*(reduce(or_, bits) for bits in zip(*(v.rough for v in values), strict=True)))
+
+
+def _kinked(rough: Roughness, bits: int) -> Roughness:
+    return rough._replace(kinks=rough.kinks | bits)
+
+
+def _is_real(atom: Any) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
+
+
+def _kinks(name: str, operands: list[_Value]) -> bool:
+    first = operands[0]
+    squared = first.made_by in ("square", "integer_pow")
+    squared |= first.made_by == "mul" and first.operands[0] is first.operands[1]
+    return name in _KINKS or (name in ("sqrt", "pow") and squared)
+
+
+def _is_special(eqn: JaxprEqn) -> bool:
+    """JAX's special functions, such as the normal distribution, are smooth across their branches."""
+    stack = eqn.source_info.traceback
+    files = (code.co_filename for code in (stack.raw_frames()[0] if stack else ()))
+    return any(file.endswith("special.py") and "_src" in file for file in files)
+
+
+def _compared(flag: _Value) -> Sequence[_Value] | None:
+    flag = flag.operands[0] if flag.made_by == "convert_element_type" else flag
+    return flag.operands if flag.made_by in ("lt", "le", "gt", "ge") else None
+
+
+def _same(a: _Value, b: _Value) -> bool:
+    return a is b or (a.literal is not None and np.array_equal(a.literal, b.literal))
+
+
+def _meeting(name: str, operands: list[_Value]) -> list[_Value] | None:
+    """For where(a > b, p, q) or (a > b)·p: a, b, p and q, if p = q wherever a = b."""
+    if name not in ("select_n", "mul"):
+        return None
+    flag, *sides = operands[::-1] if name == "mul" and not _compared(operands[0]) else operands
+    if (compared := _compared(flag)) is None:
+        return None
+    a, b = compared
+    zero = _Value(literal=0)
+
+    def are_those(p: _Value, q: _Value) -> bool:
+        return (_same(p, a) and _same(q, b)) or (_same(p, b) and _same(q, a))
+
+    def vanishes(v: _Value, depth: int = 6) -> bool:
+        if _same(v, zero) or are_those(v, zero) or (v.made_by == "sub" and are_those(*v.operands)):
+            return True
+        parts = [depth > 0 and vanishes(part, depth - 1) for part in v.operands]
+        if v.made_by in ("add", "sub", "select_n"):
+            return all(parts[v.made_by == "select_n" :])
+        return any(parts) if v.made_by == "mul" else v.made_by in _ODD and parts[0]
+
+    meet = all(map(vanishes, sides)) or (len(sides) == 2 and are_those(*sides))
+    return [a, b, *sides] if meet else None
