@@ -10,7 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
-import time
+import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
@@ -21,15 +21,18 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-import platformdirs
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 from jaxlib import xla_client
 
-from . import files
+from . import cache_folder, files
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_KEPT_SECONDS = 30 * 24 * 3600
+# Each release of JAX adds settings that change random numbers or rounding, so all are in the key
+# but those that only report, cache, or choose the device, which is in the key itself. The names are
+# fixed here because later imports add some, and a run that finds its programs imports less.
+_INERT = re.compile(r"_(caches?|log|logging|tracebacks?|dump|platforms|default_device)(_|$)")
+_SETTINGS = sorted(name for name in jax.config.values if not _INERT.search(name))
 # These halve the time to compile. XLA refuses one that it does not know, so the next set is tried.
 _QUICK: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -40,17 +43,23 @@ _QUICK_ON_CPU = (_QUICK | {"xla_cpu_use_fusion_emitters": False}, _QUICK)
 # The programs of the running command, by name: contracts of one structure share theirs.
 loaded: dict[str, Future] = {}
 _ahead: dict[str, Future] = {}
+_root: Path | None = None
 
 
-def folder() -> Path | None:
-    """None if it cannot be written; the command is then only slower."""
-    try:
-        home = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        root = home / "ftm-jax" if home.is_absolute() else platformdirs.user_cache_path("ftm-jax")
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return root if os.access(root, os.W_OK | os.X_OK) else None
+@contextmanager
+def opened() -> Iterator[Path | None]:
+    """Programs are kept within this context, in the folder that it gives, if there is one."""
+    global _root
+    loaded.clear()
+    with cache_folder.opened() as _root:
+        try:
+            yield _root
+        finally:
+            _root = None
+
+
+def _path(name: str) -> Path | None:
+    return None if _root is None else _root / name
 
 
 @functools.cache
@@ -72,7 +81,8 @@ def _machine(device: Any) -> tuple[object, ...]:
 
 
 def _digest(*parts: object) -> str:
-    key = repr((*parts, jax.config.read("jax_enable_x64"), _library()))
+    values = jax.config.values
+    key = repr((*parts, [(name, values[name]) for name in _SETTINGS], _library()))
     return hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
@@ -83,17 +93,20 @@ def expecting(*outline: object) -> Iterator[None]:
     That is only a guess. A `Program` takes one of these if it has the very name that it needs.
     """
     (device,) = jax.device_put(np.zeros(())).devices()
-    root = folder()
-    path = None if root is None else root / f"{_digest(outline, _machine(device))}.names"
+    path = _path(f"{_digest(outline, _machine(device))}.names")
     names = bytes(_read(path) or b"").decode().split()
     for name in names:
-        if root is not None and (kept := _read(root / f"{name}.program")):
+        if kept := _read(_path(f"{name}.program")):
             _ahead[name] = _in_background(functools.partial(_load, kept, device))
     try:
         yield
     finally:
         _ahead.clear()
-    if path is not None and names != list(loaded):
+    if path is None:
+        return
+    if names == list(loaded):
+        cache_folder.mark_used(path)
+    else:
         with suppress(OSError):
             _write(path, " ".join(loaded).encode())
 
@@ -123,8 +136,9 @@ class Program:
         return jax.device_get(self._compiled.result()(jax.tree.leaves(arguments)))
 
     def _prepare(self, name: str, lower: Callable[[], Lowered]) -> Future:
-        root = folder()
-        path = None if root is None else root / f"{name}.program"
+        path = _path(f"{name}.program")
+        if path is not None:
+            cache_folder.mark_used(path)
         if name in _ahead:
             fetch: Callable[[], Compiled] = _ahead[name].result
         elif kept := _read(path):
@@ -169,23 +183,29 @@ def _build(lowered: Lowered, path: Path | None) -> Compiled:
             needs_lapack = "@lapack_" in lowered.as_text()
             program = pickle.dumps((needs_lapack, serialize_executable.serialize(compiled)))
             _write(path, program)
-            for entry in path.parent.iterdir():
-                if entry.stat().st_mtime < time.time() - _KEPT_SECONDS:
-                    entry.unlink()
     return compiled
 
 
+def _checksum(path: Path, content: bytes | memoryview) -> bytes:
+    """Covers the name too, so that one program cannot pass for another."""
+    digest = hashlib.sha256(path.name.encode())
+    digest.update(content)
+    return digest.digest()
+
+
 def _write(path: Path, content: bytes) -> None:
-    files.write(path, hashlib.sha256(content).digest() + content)
+    files.write(path, _checksum(path, content) + content, mode=0o600)
 
 
 def _read(path: Path | None) -> memoryview | None:
+    if path is None:
+        return None
     try:
-        content = memoryview(b"" if path is None else path.read_bytes())
+        content = memoryview(path.read_bytes())
     except OSError:
         return None
     digest, program = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return program if hashlib.sha256(program).digest() == digest else None
+    return program if _checksum(path, program) == digest else None
 
 
 def _load(program: memoryview, device: Any) -> Compiled:

@@ -5,6 +5,7 @@ import secrets
 from pathlib import Path
 
 _PICTURES = (".png", ".svg", ".pdf")
+DRAFT_NAME = r"\.ftm-[0-9a-f]{16}\.tmp"
 
 
 def _draft(path: Path) -> Path:
@@ -34,11 +35,12 @@ def check_plot(path: Path | None, *others: Path | None) -> None:
     check_writable("--plot", path, *others)
 
 
-def write(path: Path, content: bytes) -> None:
+def write(path: Path, content: bytes, mode: int = 0o666) -> None:
+    """The umask narrows `mode`."""
     target = path.resolve()
     draft = _draft(target)
     try:
-        with draft.open("xb") as file:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(content)
         draft.replace(target)
     finally:

@@ -1,21 +1,23 @@
 """JAX's global settings for one command: device, precision and the compilation cache."""
 
+import logging
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from . import cache, terminal
+from . import cache, cache_folder, terminal
 
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 _CACHE_FAILURE = re.compile(
     r"Error (reading|writing) persistent compilation cache entry for '(.+?)'"
 )
+_CACHE_HIT = re.compile(r"Persistent compilation cache hit for '.+' with key '(.+)'")
 
 
 @contextmanager
@@ -25,7 +27,6 @@ def configured(device: str | None, precision: str, *, programs: bool = False) ->
     A command that keeps `programs` of its own does without JAX's cache, which would hold each a
     second time.
     """
-    cache.loaded.clear()
     with ExitStack() as stack:
 
         def setting(name: str, value: Any) -> None:
@@ -39,14 +40,19 @@ def configured(device: str | None, precision: str, *, programs: bool = False) ->
             setting("jax_default_device", _find(str(device)))
         stack.callback(compilation_cache.reset_cache)
         compilation_cache.reset_cache()
-        folder = cache.folder()
+        folder = stack.enter_context(cache.opened())
         if programs:
-            setting("jax_enable_compilation_cache", False)
             # Source locations make a program larger, and slower to load.
             setting("jax_traceback_in_locations_limit", 0)
-        elif folder is not None:
+        if programs or folder is None:
+            setting("jax_enable_compilation_cache", False)
+        else:
             setting("jax_compilation_cache_dir", str(folder))
             setting("jax_persistent_cache_min_compile_time_secs", 0.0)
+            # JAX's own cap sees only its own entries, and XLA's side caches would escape ours.
+            setting("jax_compilation_cache_max_size", -1)
+            setting("jax_persistent_cache_enable_xla_caches", "none")
+            stack.enter_context(_marking_hits(folder))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("always", _CACHE_FAILURE.pattern)
         warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
@@ -55,6 +61,26 @@ def configured(device: str | None, precision: str, *, programs: bool = False) ->
         except ValueError as error:
             error.args = (_reworded(str(error), precision),)
             raise
+
+
+@contextmanager
+def _marking_hits(folder: Path) -> Iterator[None]:
+    """JAX tells which of its entries it has used only in its debugging log."""
+    logger = logging.getLogger("jax._src.compiler")
+    level, shown = logger.level, logger.getEffectiveLevel()
+
+    def notice(record: logging.LogRecord) -> bool:
+        if hit := _CACHE_HIT.match(record.getMessage()):
+            cache_folder.mark_used(folder / f"{hit[1]}-cache")
+        return record.levelno >= shown
+
+    logger.addFilter(notice)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+        logger.removeFilter(notice)
 
 
 def _reworded(message: str, precision: str) -> str:
@@ -91,8 +117,6 @@ def _show(message: str, folder: Path | None) -> None:
     failure = _CACHE_FAILURE.match(message)
     if failure is None:
         terminal.warn(message)
-    elif folder is not None:
+    elif folder is not None and "FileNotFoundError" not in message:  # evicted, and not damaged
         # JAX compiles anew when an entry is damaged, but stores the result only if it is gone.
-        for entry in folder.glob(f"{failure[2]}-*"):
-            with suppress(OSError):
-                entry.unlink()
+        cache_folder.discard(folder, f"{failure[2]}-")
