@@ -14,13 +14,11 @@ Tree = TypeVar("Tree")
 _WRITTEN_OUT = 16
 
 
-@jax.jit
 def root(x: Array) -> Array:
     """The square root, with derivative 0 at 0."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
-@jax.jit
 def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array:
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))

@@ -83,10 +83,10 @@ class Basis:
         if self.order <= 1:
             ones = jnp.ones((1, *normals.shape[1:]), normals.dtype)
             return jnp.concatenate([ones, normals])[: self.size]
+        if self.variables == 1:
+            return hermite(self.order, normals[0])
         table = jax.vmap(partial(hermite, self.order), out_axes=1)(normals)
         table = table.reshape(-1, *normals.shape[1:])
-        if self.variables == 1:
-            return table
         first, *others = indices.factors(self.variables, self.order).T
         product = table[first]
         for rows in others:
@@ -111,7 +111,7 @@ class Basis:
     def gradient(self, coefficients: Float[Array, "m size"]) -> Float[Array, "m variables lower"]:
         positions, powers = indices.raised(self.variables, self.order)
         raised = coefficients[:, None, 1:] if self.variables == 1 else coefficients[:, positions]
-        return raised * jnp.sqrt(jnp.asarray(powers, coefficients.dtype))[None]
+        return raised * np.sqrt(powers.astype(coefficients.dtype))[None]
 
     def evaluate(
         self, coefficients: Float[Array, "m size"], table: Table

@@ -1,17 +1,28 @@
 """Hermite polynomials, orthonormal under the standard normal law."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from ..tracing.inlining import scan
 
 _UNROLLED = 8
 
 
-def _advance(x: Array, pair: tuple[Array, Array], n: Array) -> tuple[Array, Array]:
-    before, now = pair
-    return now, (x * now - jnp.sqrt(n) * before) * jax.lax.rsqrt(n + 1)
+def _recur(order: int, x: Array, first: Array, read: Callable[[Array], Array]) -> Array:
+    """read(first · h_n(x)) for each n."""
+
+    def advance(pair: tuple[Array, Array], factors: Array) -> tuple[tuple[Array, Array], Array]:
+        before, now = pair
+        return (now, (x * now - factors[0] * before) * factors[1]), read(now)
+
+    n = np.arange(order + 1)
+    factors = np.column_stack([n**0.5, (n + 1) ** -0.5]).astype(x.dtype)
+    return scan(advance, (0 * first, first), factors)[1]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -25,12 +36,7 @@ def hermite(order: int, x: Float[Array, "*shape"]) -> Float[Array, "order+1 *sha
         for n in range(1, order):
             rows.append((x * rows[n] - n**0.5 * rows[n - 1]) * (n + 1) ** -0.5)
         return jnp.stack(rows[: order + 1])
-
-    def advance(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-        return _advance(x, pair, n), pair[1]
-
-    degrees = jnp.arange(order + 1, dtype=x.dtype)
-    return jax.lax.scan(advance, (jnp.zeros_like(x), jnp.ones_like(x)), degrees)[1]
+    return _recur(order, x, jnp.ones_like(x), lambda row: row)
 
 
 @hermite.defjvp
@@ -47,12 +53,7 @@ def hermite_sums(
     order: int, x: Float[Array, " points"], weights: Float[Array, "m points"]
 ) -> Float[Array, "m order+1"]:
     """Σ weights · h_n(x) for each n, without the memory for a table that is used only once."""
-
-    def advance(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-        return _advance(x[None], pair, n), pair[1] @ jnp.ones_like(x)
-
-    degrees = jnp.arange(order + 1, dtype=x.dtype)
-    return jax.lax.scan(advance, (jnp.zeros_like(weights), weights), degrees)[1].T
+    return _recur(order, x[None], weights, lambda row: row @ jnp.ones_like(x)).T
 
 
 @hermite_sums.defjvp

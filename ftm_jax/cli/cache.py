@@ -33,12 +33,8 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 # fixed here because later imports add some, and a run that finds its programs imports less.
 _INERT = re.compile(r"_(caches?|log|logging|tracebacks?|dump|platforms|default_device)(_|$)")
 _SETTINGS = sorted(name for name in jax.config.values if not _INERT.search(name))
-# These halve the time to compile. XLA refuses one that it does not know, so the next set is tried.
-_QUICK: dict[str, Any] = {
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_backend_optimization_level": 1,
-}
-_QUICK_ON_CPU = (_QUICK | {"xla_cpu_use_fusion_emitters": False}, _QUICK)
+# Machine code that is not optimised is made in under half the time, and runs three times as long.
+_LEVELS = {True: 0, False: 1}
 
 # The programs of the running command, by name: contracts of one structure share theirs.
 loaded: dict[str, Future] = {}
@@ -118,24 +114,37 @@ class Program:
     Ctrl-C does not wait for the compiler.
     """
 
-    def __init__(self, fn: Callable[..., dict[str, jax.Array]], *arguments: Any, **static: Any):
+    def __init__(
+        self,
+        fn: Callable[..., dict[str, jax.Array]],
+        *arguments: Any,
+        brief: Callable[[], bool] | None = None,
+        **static: Any,
+    ):
+        """`brief` says whether it runs so briefly that it is not worth optimising."""
         import equinox  # not before `expecting` has started
 
         leaves, structure = jax.tree.flatten(arguments)
         types = [(leaf.shape, leaf.dtype) for leaf in leaves]
         (self._device,) = leaves[0].devices()
         setting = (_machine(self._device), equinox.__version__)
-        key = _digest(fn.__qualname__, static, structure, types, setting)
+        key = _digest(fn.__qualname__, static, brief is None, structure, types, setting)
         name = f"{fn.__name__.strip('_')}_{key}"
         if name not in loaded:
             flat = jax.jit(lambda leaves: fn(*jax.tree.unflatten(structure, leaves), **static))
-            loaded[name] = self._prepare(name, lambda: flat.lower(leaves))
+            loaded[name] = self._prepare(
+                name, lambda: (flat.lower(leaves), _options(bool(brief and brief())))
+            )
         self._compiled = loaded[name]
 
     def __call__(self, *arguments: Any) -> dict[str, np.ndarray]:
         return jax.device_get(self._compiled.result()(jax.tree.leaves(arguments)))
 
-    def _prepare(self, name: str, lower: Callable[[], Lowered]) -> Future:
+    def when_ready(self, task: Callable[[], None]) -> None:
+        """Runs a task at once, or in the background after the program has been compiled."""
+        self._compiled.add_done_callback(lambda future: future.exception() or task())
+
+    def _prepare(self, name: str, lower: Callable[[], tuple[Lowered, dict]]) -> Future:
         path = _path(f"{name}.program")
         if path is not None:
             cache_folder.mark_used(path)
@@ -145,12 +154,12 @@ class Program:
             fetch = functools.partial(_load, kept, self._device)
         else:
             lowered = lower()
-            return _in_background(lambda: _build(lowered, path))
+            return _in_background(lambda: _build(*lowered, path))
 
         def load() -> Compiled:
             with suppress(Exception):  # whatever keeps it from loading, compiling is the remedy
                 return fetch()
-            return _build(lower(), path)
+            return _build(*lower(), path)
 
         return _in_background(load)
 
@@ -168,16 +177,22 @@ def _in_background(task: Callable[[], Compiled]) -> Future:
     return future
 
 
-def _compile(lowered: Lowered) -> Compiled:
-    for options in _QUICK_ON_CPU if jax.default_backend() == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(options)
-    return lowered.compile()
+def _options(brief: bool) -> dict[str, Any]:
+    from ..tracing.compiling import compiler_options
+
+    if jax.default_backend() != "cpu":
+        return {}
+    # Several programs compile at once, so splitting each between threads only adds work.
+    own = {
+        "xla_backend_optimization_level": _LEVELS[brief],
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+    return compiler_options() | own
 
 
-def _build(lowered: Lowered, path: Path | None) -> Compiled:
+def _build(lowered: Lowered, options: dict[str, Any], path: Path | None) -> Compiled:
     """Compiles and stores. XLA cannot serialise a program that sorts once it has run."""
-    compiled = _compile(lowered)
+    compiled = lowered.compile(options)
     if path is not None:
         with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             needs_lapack = "@lapack_" in lowered.as_text()

@@ -1,5 +1,7 @@
 """`ftm price`."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -8,7 +10,7 @@ from . import files, options, terminal, terms
 from .terminal import figure
 
 _MOST_ASSETS_AT_SECOND_ORDER = 10
-_MOST_LINES = 10
+_MOST_LINES, _MOST_PREVIEWED = 10, 4
 _LARGE_ERROR, _NEGLIGIBLE = 1e-3, 1e-8  # as shares of the price and of the spot
 
 _UNITS = {
@@ -78,12 +80,13 @@ def price(
     with runtime.configured(device, precision, programs=True):
         with (
             cache.expecting(given.outline(), greeks),
-            terminal.progress("Pricing (a new kind of contract compiles first)"),
+            terminal.progress("Pricing (a new kind of contract compiles first)") as advance,
         ):
             from .valuation import Valuation
 
             market, books = given.build()
-            valuation = Valuation(books, market, greeks)
+            preview = partial(_preview, advance) if terminal.shows_progress() else None
+            valuation = Valuation(books, market, greeks, repeated=plot is not None, preview=preview)
             columns = valuation.now()
         if json:
             named = {"contract": labels} | {name: columns.get(name) for name in _UNITS}
@@ -100,6 +103,13 @@ def price(
             with terminal.progress("Drawing") as advance:
                 curves = valuation.against(spots, advance)
             plots.save(plots.profile(spots, curves, labels, given.spots), plot)
+
+
+def _preview(advance: Callable[..., None], prices: Any) -> None:
+    shown = ", ".join(map(figure, prices[:_MOST_PREVIEWED])) + ", ..." * (
+        len(prices) > _MOST_PREVIEWED
+    )
+    advance(0, None, f"Price{'s' * (len(prices) > 1)} {shown}; the rest follows")
 
 
 def _show(labels: list[str], columns: dict[str, Any], given: terms.Terms) -> None:

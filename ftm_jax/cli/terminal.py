@@ -75,10 +75,14 @@ def print_json(result: dict[str, Any]) -> None:
     print(json.dumps(_strict(result), indent=2, allow_nan=False))
 
 
+def shows_progress() -> bool:
+    return sys.stderr.isatty()
+
+
 @contextmanager
 def progress(task: str) -> Iterator[Callable[..., None]]:
     """A bar on a terminal, which pulses until it is called with (done, total[, task])."""
-    if not sys.stderr.isatty():
+    if not shows_progress():
         yield lambda *_: None
         return
     from rich.console import Console
@@ -88,5 +92,5 @@ def progress(task: str) -> Iterator[Callable[..., None]]:
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         job = bar.add_task(task, total=None)
         yield lambda done, total, task=task: bar.update(
-            job, completed=done, total=total, description=task
+            job, completed=done, total=total, description=task, refresh=total is None
         )

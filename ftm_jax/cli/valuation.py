@@ -1,63 +1,102 @@
 """The numbers that `ftm price` shows, from three programs for each kind of contract."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from math import prod
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..pricing import books
 from ..pricing.contracts.base import Contract, book_shape
+from ..pricing.equation import sign_of
 from ..pricing.error import price_error
 from ..pricing.greeks import Greeks, greeks
 from ..pricing.markets.black_scholes import BlackScholes
-from ..pricing.price import price
+from ..pricing.price import Request, equation, evaluate, price, price_one
 from .cache import Program
 
 Columns = dict[str, np.ndarray]
 _FIELDS = tuple(field.name for field in dataclasses.fields(Greeks))
+_BRIEF = 1e7  # steps · points · terms; a price then takes milliseconds
 
 
-def _seller(contract: Contract, market: BlackScholes, order: int) -> dict[str, Array]:
-    if order == 0:
-        return {"price": price(contract, market)}
+def _price(contract: Contract, market: BlackScholes, sign: Array) -> dict[str, Array]:
+    return {"price": evaluate(price_one, contract, Request(market, None, sign, None), None)}
+
+
+def _greeks(contract: Contract, market: BlackScholes, order: int) -> dict[str, Array]:
     result = greeks(contract, market, order=order)
     named = {name: getattr(result, name) for name in _FIELDS}
     return {name: value for name, value in named.items() if value is not None}
-
-
-def _buyer(contract: Contract, market: BlackScholes) -> dict[str, Array]:
-    return {"buyer_price": price(contract, market, side="buyer")}
 
 
 def _error(contract: Contract, market: BlackScholes) -> dict[str, Array]:
     return {"error": price_error(contract, market).total}
 
 
+def _is_brief(book: Contract, market: BlackScholes) -> bool:
+    def work(book: Contract, market: BlackScholes) -> np.ndarray:
+        stated, plan = equation(books.first(book), Request(market, None, sign_of("seller"), None))
+        steps = plan.finest(stated.problem)
+        each = steps * plan.sampler.points * plan.space.order * prod(book_shape(book))
+        return np.zeros(int(plan.sampler.exact and each <= _BRIEF))
+
+    return market.spot.size == 1 and bool(jax.eval_shape(work, book, market).size)
+
+
 class Valuation:
     """Values books of contracts. Every result has one row for each contract, in their order."""
 
-    def __init__(self, books: list[Contract], market: BlackScholes, order: int):
+    def __init__(
+        self,
+        books: list[Contract],
+        market: BlackScholes,
+        order: int,
+        *,
+        repeated: bool = False,
+        preview: Callable[[np.ndarray], None] | None = None,
+    ):
+        """`preview` gets the seller's prices as soon as there are any, while the rest compiles."""
         self.books, self.market = books, market
-        self._prices = [[Program(_seller, book, market, order=order)] for book in books]
-        self._errors = [[Program(_error, book, market)] for book in books]
-        if market.borrow_rate is not None:
-            for programs, book in zip(self._prices, books, strict=True):
-                programs.append(Program(_buyer, book, market))
+        briefs = [functools.cache(functools.partial(_is_brief, book, market)) for book in books]
 
-    def _columns(self, programs: list[list[Program]], market: BlackScholes) -> Columns:
+        def programs(fn: Callable, *more: np.ndarray, **static: int) -> list[Program]:
+            return [
+                Program(fn, book, market, *more, brief=None if repeated else brief, **static)
+                for book, brief in zip(books, briefs, strict=True)
+            ]
+
+        needs_prices = not order or preview or market.borrow_rate is not None
+        self._prices = programs(_price, sign_of("seller")) if needs_prices else []
+        if preview is not None:
+            self._prices[-1].when_ready(lambda: preview(self._side("seller", market)))
+        self._errors = programs(_error)
+        self._greeks = programs(_greeks, order=order) if order else []
+
+    def _columns(self, programs: list[Program], *arguments: object) -> Columns:
         parts: dict[str, list[np.ndarray]] = {}
-        for own, book in zip(programs, self.books, strict=True):
-            for program in own:
-                for name, value in program(book, market).items():
-                    parts.setdefault(name, []).append(value if book_shape(book) else value[None])
+        for program, book in zip(programs, self.books, strict=True):
+            for name, value in program(book, *arguments).items():
+                parts.setdefault(name, []).append(value if book_shape(book) else value[None])
         return {name: np.concatenate(part) for name, part in parts.items()}
+
+    def _side(self, side: str, market: BlackScholes) -> np.ndarray:
+        return self._columns(self._prices, market, sign_of(side))["price"]
+
+    def _at(self, market: BlackScholes) -> Columns:
+        buyer = None if market.borrow_rate is None else self._side("buyer", market)
+        seller = self._columns(self._greeks, market) if self._greeks else {}
+        seller = seller or {"price": self._side("seller", market)}
+        return seller if buyer is None else seller | {"buyer_price": buyer}
 
     def now(self) -> Columns:
         """Prices, greeks and errors. Raises if any seller's price cannot be trusted."""
         errors = self._columns(self._errors, self.market)  # ready while the greeks still load
-        columns = self._columns(self._prices, self.market)
+        columns = self._at(self.market)
         if not np.isfinite(columns["price"]).all():
             for book in self.books:
                 price(book, self.market)  # a program only gives NaN; this names the cause
@@ -71,7 +110,7 @@ class Valuation:
             spot = np.array(self.market.spot)
             spot.flat[0] = first
             moved = eqx.tree_at(lambda m: m.spot, self.market, jax.device_put(spot))
-            rows.append(self._columns(self._prices, moved))
+            rows.append(self._at(moved))
             progress(len(rows), len(spots))
         return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import updated
 from ..tracing.functions import Known, precision_of, trace, traced_in
+from ..tracing.inlining import staged
 from .bsde import BSDE
 from .dated import Event, PathDependent, Resolution
 from .driver import AffineDriver
@@ -168,7 +169,7 @@ class Problem(eqx.Module):
         if self.affine["a"] is None:
             return y
         a = -self.integral("a", start, end)
-        return times_y(jnp.exp(a) if a.ndim == 1 else jax.scipy.linalg.expm(a), y)
+        return times_y(jnp.exp(a) if a.ndim == 1 else staged(jax.scipy.linalg.expm)(a), y)
 
 
 def times_y(a: Array, y: Float[Array, "m *rest"]) -> Float[Array, "m *rest"]:

@@ -18,7 +18,7 @@ from .contracts.base import Contract, book_shape
 from .contracts.clauses import Underlying
 from .markets.base import Dynamics, Market
 
-_SIGNS = {"seller": 1.0, "buyer": -1.0}
+_SIGNS = {"seller": 1, "buyer": -1}
 
 
 def hedging_bsde(contract: Contract, market: Market, *, side: str = "seller") -> BSDE:
@@ -47,7 +47,7 @@ def sign_of(side: str) -> Any:
     """An array, so that the two sides share their programs."""
     if side not in _SIGNS:
         raise ValueError(f"side must be 'seller' or 'buyer', got {side!r}")
-    return np.array(_SIGNS[side])
+    return np.array(_SIGNS[side], "int8")
 
 
 def prepared(
@@ -78,7 +78,8 @@ def build(
     contract: Contract, market: Market, sign: Array, any_drift: bool = False
 ) -> tuple[BSDE, Dynamics, Underlying]:
     """The equation, the market's part of it, and what the contract sees of that."""
-    dynamics, maturity = market.dynamics(contract, sign, any_drift), contract.maturity
+    maturity = contract.maturity
+    dynamics = market.dynamics(contract, jnp.asarray(sign, maturity.dtype), any_drift)
     spot = dynamics.forward.x0
     drift, loads = dynamics.forward.process().generator(0 * maturity, spot)
     relative = (x.reshape(spot.shape) / spot for x in (drift, root(jnp.sum(loads**2, axis=1))))

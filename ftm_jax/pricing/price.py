@@ -19,6 +19,7 @@ from ..solver.method import Method, Plan
 from ..solver.solution import Status
 from ..solver.solve import checked_key, run
 from ..tracing.compiling import compiled
+from ..tracing.inlining import inlined
 from . import books
 from .contracts.base import Contract
 from .equation import build, prepared, sign_of
@@ -72,6 +73,7 @@ def price(
 
 
 @compiled
+@inlined
 def _stated(contract: Contract, market: Market, sign: Array, any_drift: bool) -> Stated:
     bsde, dynamics, underlying = build(contract, market, sign, any_drift)
     return Stated(Problem(bsde), contract.floor(underlying), dynamics.resolved, dynamics.slack)

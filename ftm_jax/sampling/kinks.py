@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics import ratio
+from ..tracing.inlining import scan
 
 MOST_LOCATED = 8
 _CELLS, _ZOOM_CELLS, _ZOOMS = 8192, 128, 10
@@ -27,7 +29,7 @@ def locate(fn: Callable[[Array], Array], reach: Array) -> Float[Array, " located
         peak = (size >= around[:3].max(axis=0)) & (size > around[4:].max(axis=0))
         return jnp.where(peak, size * jnp.exp(-(s**2) / 4), 0)
 
-    def zoom(level: Array, windows: tuple[Array, Array]) -> tuple[Array, Array]:
+    def zoom(windows: tuple[Array, Array], parts: Array) -> tuple[tuple[Array, Array], None]:
         centres, half_width = windows
         s, size = jax.vmap(lambda centre: roughness(centre, half_width, _ZOOM_CELLS))(centres)
         # At first one peak may part into several. Where windows overlap, the nearest has it.
@@ -36,13 +38,13 @@ def locate(fn: Callable[[Array], Array], reach: Array) -> Float[Array, " located
         ranks = jnp.where(own, jax.vmap(peaks)(s, size), 0)
         parted = s.ravel()[jax.lax.top_k(ranks.ravel(), MOST_LOCATED)[1]]
         kept = jnp.take_along_axis(s, jnp.argmax(size, axis=1)[:, None], axis=1)[:, 0]
-        return jnp.where(level < partings, parted, kept), half_width * 2 * _MARGIN / _ZOOM_CELLS
+        return (jnp.where(parts, parted, kept), half_width * 2 * _MARGIN / _ZOOM_CELLS), None
 
     # Any finer, and the rounding of large values would outrank a true kink.
     partings = 3 if reach.dtype == jnp.float64 else 1
     s, size = roughness(0 * reach, reach, _CELLS)
     best = jax.lax.top_k(peaks(s, size), MOST_LOCATED)[1]
-    return jax.lax.fori_loop(0, _ZOOMS, zoom, (s[best], reach * 2 * _MARGIN / _CELLS))[0]
+    return scan(zoom, (s[best], reach * 2 * _MARGIN / _CELLS), np.arange(_ZOOMS) < partings)[0][0]
 
 
 def direction(levels: Callable[[Array], Array], dimension: int, dtype: jnp.dtype) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import ratio, variation
+from ..tracing.inlining import repeat
 from .points import Chunk
 
 NODES = 12  # Gauss–Legendre nodes in each piece
@@ -41,15 +42,15 @@ def widened(chunk: Chunk) -> Chunk:
 
 
 def crossings(
-    levels: Levels, reach: Float[Array, ""], cells: int
+    levels: Levels, still: Levels, reach: Float[Array, ""], cells: int
 ) -> tuple[Float[Array, " roots"], Bool[Array, " roots"]]:
     """The first and last zero of each level on ±reach, and whether each exists.
 
-    The zeros have the right derivatives, to third order, in whatever `levels` closes over.
+    The zeros have the right derivatives, to third order, in whatever `levels` closes over. They
+    are sought on `still`, which is the same function without derivatives.
     """
-    frozen = jax.lax.stop_gradient
     grid = reach * np.linspace(-1, 1, cells + 1, dtype=reach.dtype)
-    above = frozen(jax.vmap(levels, out_axes=1)(grid)) > 0
+    above = jax.vmap(still, out_axes=1)(grid) > 0
     changes = above[:, 1:] != above[:, :-1]
     number, place = len(above), jnp.arange(cells, dtype="int32")[None]
     first = jnp.min(jnp.where(changes, place, cells), axis=1)
@@ -58,36 +59,36 @@ def crossings(
     rising = jnp.concatenate([~above[:, 0], above[:, -1]])
     own = jnp.tile(jnp.eye(number, dtype=bool), (2, 1))
 
-    def level(s: Float[Array, " roots"]) -> Float[Array, " roots"]:
+    def level(s: Float[Array, " roots"], levels: Levels = still) -> Float[Array, " roots"]:
         return jnp.where(own, jax.vmap(levels)(s), 0).sum(axis=1)
 
-    def with_slope(s: Array) -> tuple[Array, Array]:
-        return frozen(jax.jvp(level, (s,), (jnp.ones_like(s),)))
-
-    def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, width = bracket
-        passed = (frozen(level(low + width / 2)) > 0) == rising
+        passed = (level(low + width / 2) > 0) == rising
         return jnp.where(passed, low, low + width / 2), width / 2
 
     width = 2 * reach / cells
     cell = jnp.where(found, jnp.concatenate([first, last]), cells // 2).astype(reach.dtype)
-    low, width = jax.lax.fori_loop(0, _BISECTIONS, bisect, (cell * width - reach, width))
+    low, width = repeat(_BISECTIONS, bisect, (cell * width - reach, width))
 
-    def newton(_: int, s: Array) -> Array:
-        return jnp.clip(s - ratio(*with_slope(s)), low, low + width)
+    def newton(s: Array) -> Array:
+        return jnp.clip(s - ratio(*_with_slope(level, s)), low, low + width)
 
-    zero = frozen(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, low + width / 2))
-    return tracked(lambda s: jnp.where(found, level(s), 0), zero), found
+    zero = repeat(_NEWTON_STEPS, newton, low + width / 2)
+    return tracked(lambda s: level(s, levels), lambda s: jnp.where(found, level(s), 0), zero), found
 
 
-def tracked(level: Callable[[Array], Array], s: Float[Array, " roots"]) -> Float[Array, " roots"]:
+def _with_slope(level: Callable[[Array], Array], s: Array) -> tuple[Array, Array]:
+    return jax.jvp(level, (s,), (jnp.ones_like(s),))
+
+
+def tracked(level: Callable, still: Callable, s: Float[Array, " roots"]) -> Float[Array, " roots"]:
     """s, with the derivatives that keep each entry of level(s) where it is."""
-    value, slope = jax.lax.stop_gradient(jax.jvp(level, (s,), (jnp.ones_like(s),)))
-
-    def chord(_: int, s: Array) -> Array:  # each makes one more derivative right
-        return s - variation(ratio(level(s) - value, slope))
-
-    return s + variation(jax.lax.fori_loop(0, 3, chord, s, unroll=True))
+    value, slope = _with_slope(still, s)
+    moved = s
+    for _ in range(3):  # each chord step makes one more derivative right
+        moved -= ratio(level(moved) - value, slope)
+    return s + variation(moved)
 
 
 def pieces(

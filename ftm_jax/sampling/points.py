@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
+from ..tracing.inlining import each, scan
+
 
 class Chunk(NamedTuple):
     """Standard normal points, and their share of the total weight of 1."""
@@ -38,7 +40,7 @@ class Chunks(NamedTuple):
         if self.number == 1:
             only = self.first()
             return Chunks(self.items, lambda _: only)
-        return Chunks(jax.lax.map(self.load, self.items), lambda item: item)
+        return Chunks(each(self.load, self.items), lambda item: item)
 
 
 def numbered(number: int, load: Callable[[Array], Any]) -> Chunks:
@@ -106,7 +108,7 @@ def total(chunks: Chunks, mesh: Mesh | None) -> Array:
 
     def local(items: Any, counts: Array) -> Array:
         zero = jnp.zeros(like.shape, like.dtype)
-        return jax.lax.scan(add, (zero, zero), (items, counts))[0][0]
+        return scan(add, (zero, zero), (items, counts))[0][0]
 
     if mesh is None:
         return local(chunks.items, jnp.ones(chunks.number, bool))

@@ -89,8 +89,6 @@ class Quadrature(Sampler):
         self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype, *, driver: bool
     ) -> Chunks:
         nodes, weights = self._axis(dtype)
-        if dimension == 0:
-            return numbered(1, lambda _: Chunk(jnp.zeros((0, 1), dtype), jnp.ones(1, dtype)))
         points = self.points**dimension
         # For the driver in one piece, so that each node can see its neighbours.
         number = 1 if driver else -(-points // size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from importlib import resources
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +20,25 @@ def _reversed_bits(x: Array | np.ndarray) -> Array | np.ndarray:
 
 @lru_cache(maxsize=16)
 def directions(dimension: int) -> np.ndarray:
-    """Joe and Kuo's direction numbers, of shape (dimension, 32)."""
-    from scipy.stats import qmc  # slow to import, and many problems need no Sobol points
+    """Joe and Kuo's direction numbers, of shape (dimension, 32).
 
-    return np.array(qmc.Sobol(dimension, scramble=False, bits=32)._sv, np.uint32)
+    Their table is read from SciPy's folder, as importing `scipy.stats` takes most of a second.
+    """
+    table = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    if not table.is_file():
+        from scipy.stats import qmc
+
+        return np.array(qmc.Sobol(dimension, scramble=False, bits=32)._sv, np.uint32)
+    with table.open("rb") as file, np.load(file) as arrays:
+        polynomials, first = arrays["poly"][:dimension], arrays["vinit"][:dimension]
+    degrees, m = np.log2(polynomials).astype(int), np.pad(first, ((0, 0), (0, 32 - first.shape[1])))
+    for j in range(32):  # m_j = m_{j−s} ⊕ Σ_k 2^k a_k m_{j−k}, for the polynomial's digits a_k
+        new = m[np.arange(dimension), np.maximum(j - degrees, 0)]
+        for k in range(1, min(j, degrees.max()) + 1):
+            digit = (k <= degrees) & polynomials >> np.maximum(degrees - k, 0)
+            new = new ^ digit * (m[:, j - k] << k)
+        m[:, j] = np.where(degrees == 0, 1, np.where(j < degrees, m[:, j], new))
+    return (m << np.arange(31, -1, -1)).astype(np.uint32)
 
 
 def _combine(numbers: UInt32[Array, "dimension bits"], index: UInt32[Array, " points"]) -> Array:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem, times_y
 from ..tracing.compiling import compiled
+from ..tracing.inlining import each, inlined, staged
 from . import defaults, refinement
 from .method import Method, Plan
 from .residual import residual_effect
@@ -72,6 +73,7 @@ class Assessment(NamedTuple):
 
 
 @compiled
+@inlined
 def assess(
     problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, *, y0_only: bool
 ) -> Assessment:
@@ -133,7 +135,7 @@ def _line_error(growth: Array) -> Array:
 def _discount(problem: Problem, times: Array) -> Array:
     """How much of an error at the horizon the driver's a·y lets through to time 0."""
     a = -jax.vmap(partial(problem.integral, "a"))(times[:-1], times[1:]).sum(axis=0)
-    return jnp.exp(a) if a.ndim == 1 else jnp.abs(jax.scipy.linalg.expm(a))
+    return jnp.exp(a) if a.ndim == 1 else jnp.abs(staged(jax.scipy.linalg.expm)(a))
 
 
 def _remaining(y0: Array, other: Array, refined_by: float, rate: float) -> Array:
@@ -162,11 +164,11 @@ def _from_repeats(
     """
     if fewer is None:  # one loop over all keys is compiled once
         keys = jnp.concatenate([key[None], keys[:_FULL_REPEATS]])
-        arrays = jax.lax.map(lambda k: eqx.filter(solved(plan, k), eqx.is_array), keys)
+        arrays = each(lambda k: eqx.filter(solved(plan, k), eqx.is_array), keys)
         # Only y0, the status, the times and the coefficients are used from here on.
         solution, others = jax.tree.map(lambda x: x[0], arrays), arrays.y0[1:]
     else:
-        solution, others = solved(plan, key), jax.lax.map(lambda k: solved(fewer, k).y0, keys)
+        solution, others = solved(plan, key), each(lambda k: solved(fewer, k).y0, keys)
     offsets = others - solution.y0[None]
     standard_error = offsets.std(axis=0, ddof=1) / len(others) ** 0.5
     return solution, jnp.abs(offsets.mean(axis=0)) + _STANDARD_ERRORS * standard_error

@@ -14,6 +14,7 @@ from .._inputs import count
 from .._numerics import frozen, ratio, root
 from ..equation.problem import Problem, times_y
 from ..spaces.base import Space, Y, Z
+from ..tracing.inlining import scan
 from .step import Step, Times
 
 _MOST_ITERATIONS = 100
@@ -41,7 +42,7 @@ class Scheme(eqx.Module):
 
     def begin(self, space: Space, terminal: Y, steps: Times) -> tuple[Any, Times]:
         """Its state at the horizon, and the steps that it wants to take."""
-        return (terminal, jnp.zeros_like(terminal)), steps
+        return (terminal, 0 * terminal), steps  # with plain zeros, JAX would trace the loop twice
 
     @abc.abstractmethod
     def step(self, step: Step, state: Any) -> tuple[Any, Stepped]:
@@ -81,7 +82,7 @@ class Picard(Scheme):
             y = step.settle(step.expect(later) - step.length * (f + step.remainder(previous, z)))
             return y, (y, z)
 
-        ys, zs = jax.lax.scan(iterate, jnp.zeros_like(state[0]), state)[1]
+        ys, zs = scan(iterate, jnp.zeros_like(state[0]), state)[1]
         centres = step.space.centre(ys), step.space.centre(zs)
         return ys, Stepped(ys[-1], zs[-1], jnp.zeros((), ys.dtype), centres)
 

@@ -13,6 +13,7 @@ from .._inputs import real
 from ..equation.processes.base import Process
 from ..sampling.points import chunk_size
 from ..tracing.compiling import compiled
+from ..tracing.inlining import each
 from .method import Method, Plan
 
 
@@ -121,7 +122,7 @@ def _along(solution: Solution, increments: Array) -> tuple[Array, Array, Array]:
     x, y, z = (
         jnp.moveaxis(values, -1, 1).reshape(-1, steps + 1, *like.shape)[:number]
         for values, like in zip(
-            jax.lax.map(on_paths, chunks),
+            each(on_paths, chunks),
             (solution._process.x0, solution.y0, solution.z0),
             strict=True,
         )

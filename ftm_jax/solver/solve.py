@@ -13,6 +13,7 @@ from ..sampling.points import on_every_device
 from ..spaces.base import Setting, Space
 from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled
+from ..tracing.inlining import inlined
 from . import defaults, grid
 from .method import Method, Plan
 from .solution import Iterates, Solution, Status
@@ -55,6 +56,7 @@ def checked_key(key: PRNGKeyArray | None) -> PRNGKeyArray | None:
 
 
 @compiled
+@inlined
 def run(
     problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, *, y0_only: bool
 ) -> Solution:

@@ -28,12 +28,12 @@ class Times(NamedTuple):
         times, shifts = setting.times, setting.shifts
         number = jnp.arange(len(shifts), dtype="int32")
         happens = [flags[:-1] & (number > 0) for flags in setting.happens]
-        return cls(number, times[:-1], times[1:], shifts.cumsum(axis=0) - shifts, happens)
+        return cls(number, times[:-1], times[1:], setting.reached[:-1], happens)
 
     def with_one_at_the_end(self, setting: Setting) -> "Times":
         """One more step, of length 0, at the horizon."""
         end, nothing = self.end[-1], [jnp.array(False) for _ in self.happens]
-        last = Times(self.number[-1], end, end, setting.shifts.sum(axis=0), nothing)
+        last = Times(self.number[-1], end, end, setting.reached[-1], nothing)
         return jax.tree.map(lambda all, one: jnp.concatenate([all, one[None]]), self, last)
 
 

@@ -16,6 +16,7 @@ from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..sampling import kinks
 from ..sampling.quadrature import REACH
+from ..tracing.inlining import each, repeat
 from .method import Plan
 
 _CLOUD, _LINES, _BLOCKS = 512, 8, 4
@@ -142,11 +143,11 @@ class Outline:
 
         moves = jnp.kron(jnp.array([[1], [-1]], dtype), jnp.eye(self.dimension, dtype=dtype))
 
-        def climb(_: int, point: Array) -> Array:
+        def climb(point: Array) -> Array:
             ahead, behind = stray(jax.vmap(value)(point[None] + moves)).reshape(2, -1)
             slope = ratio(ahead - behind, jnp.max(jnp.abs(ahead - behind)))
             return _FAR * _unit(jnp.where(jnp.any(slope != 0), slope, point))
 
         starts = self.cloud[jax.lax.top_k(stray(values), _LINES)[1]]
-        ends = jax.lax.map(lambda start: jax.lax.fori_loop(0, 3, climb, start), starts)
+        ends = each(lambda start: repeat(3, climb, start), starts)
         return _unit(ends if line is None else ends - (ends @ line)[:, None] * line[None])

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -14,6 +13,7 @@ from .._inputs import count, updated
 from ..equation.problem import Problem
 from ..equation.processes.base import Process
 from ..sampling.samplers import Sampler, Sobol
+from ..tracing.inlining import scan
 
 MAX_ORDER = 1024
 MAX_TERMS = 2_000_000
@@ -36,6 +36,12 @@ class Setting(NamedTuple):
     sampler: Sampler
     key: PRNGKeyArray
     mesh: Mesh | None
+
+    @property
+    def reached(self) -> Float[Array, "steps+1 d"]:
+        """The sum of the shifts up to each time."""
+        padded = jnp.pad(self.shifts, ((1, 0), (0, 0)))
+        return padded if self.problem.affine["b"] is None else padded.cumsum(axis=0)
 
 
 class Moment(NamedTuple):
@@ -144,7 +150,7 @@ class Space(eqx.Module):
 
     def scan(self, back: Callable[..., tuple], state: Any, steps: Any) -> tuple:
         """`lax.scan` of back(space, state, step), from the last step to the first."""
-        return jax.lax.scan(lambda *both: back(self, *both), state, steps, reverse=True)
+        return scan(lambda *both: back(self, *both), state, steps, reverse=True)
 
     def outrun(self) -> Bool[Array, ""]:
         """Whether y has its mass beyond the points of `project`."""

@@ -17,6 +17,7 @@ from ..equation.problem import Problem
 from ..sampling.bridge import bridge, to_increments
 from ..sampling.points import Chunk
 from ..sampling.samplers import Sampler
+from ..tracing.inlining import each
 from .base import EVEN, Moment, Space, Y, Z
 from .hermite.space import HermiteSpace, Sample
 from .hermite.terminal import Terminal
@@ -127,4 +128,4 @@ class PathChaos(HermiteSpace):
         basis = self.basis(*increments.shape[:2])
         normals = ratio(increments, root(jnp.diff(times))[:, None, None])
         table = basis.table(normals.reshape(basis.variables, -1))
-        return jax.lax.map(lambda pair: basis.evaluate_pair(*pair, table), (y, z))
+        return each(lambda pair: basis.evaluate_pair(*pair, table), (y, z))

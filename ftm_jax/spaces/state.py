@@ -16,17 +16,17 @@ from ..equation.processes.gaussian import Gaussian
 from ..sampling.cells import GRIDS
 from ..sampling.quadrature import Quadrature
 from ..sampling.samplers import Sampler
+from ..tracing.inlining import each
 from .base import EVEN, Moment, Setting, Space, Y, Z
 from .hermite.space import HermiteSpace, Sample, drives_a_jump, smoothing_sampler
 from .hermite.terminal import Terminal
 
 
-@jax.jit
-def _faded(y: Array, half_degrees: Array, start: Array, end: Array) -> Array:
-    """Degree n shrinks by (start / end)^(n/2)."""
-    share = ratio(start, end)
-    decay = jnp.exp(half_degrees * jnp.log(jnp.where(share > 0, share, 1)))
-    return y * jnp.broadcast_to(jnp.where((share > 0) | (half_degrees == 0), decay, 0), y.shape)
+def _faded(y: Array, degrees: np.ndarray, start: Array, end: Array) -> Array:
+    """Degree n shrinks by (start / end)^(n/2). Each time's logarithm serves several of these."""
+    halves = (degrees / 2).astype(y.dtype).reshape((1,) * (y.ndim - 1) + (-1,))
+    early, late = (jnp.log(jnp.where(t > 0, t, 1)) for t in (start, end))
+    return y * jnp.where(start > 0, jnp.exp(halves * (early - late)), (halves == 0).astype(y.dtype))
 
 
 class StateChaos(HermiteSpace):
@@ -88,16 +88,14 @@ class StateChaos(HermiteSpace):
         return jax.vmap(cast(Gaussian, self.setting.process).state, (None, 1), -1)(now.time, w)
 
     def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
-        return _faded(y, np.asarray(self._basis.degrees / 2, y.dtype), start, end)
+        return _faded(y, self._basis.degrees, start, end)
 
     def slope(self, y: Y, step: Array, start: Array, end: Array) -> Z:
         gradient = ratio(self._basis.gradient(y), root(end))
-        return _faded(gradient, np.asarray(self._basis.lower.degrees / 2, y.dtype), start, end)
+        return _faded(gradient, self._basis.lower.degrees, start, end)
 
     def evaluate(self, y: Array, z: Array, times: Array, increments: Array, states: Any) -> tuple:
         basis = self.basis(*increments.shape[:2])
         w = jnp.cumsum(jnp.pad(increments, ((1, 0), (0, 0), (0, 0))), axis=0)
         normals = ratio(w, root(times)[:, None, None])
-        return jax.lax.map(
-            lambda c: basis.evaluate_pair(*c[:2], basis.table(c[2])), (y, z, normals)
-        )
+        return each(lambda c: basis.evaluate_pair(*c[:2], basis.table(c[2])), (y, z, normals))

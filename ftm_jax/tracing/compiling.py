@@ -3,19 +3,17 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from .functions import in_precision, precision_of
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+from .inlining import Arguments, Result, staged
 
 # XLA's older code generator makes equally fast code for a CPU, in under half the time.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 
 with jax.ensure_compile_time_eval():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -50,7 +48,8 @@ def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     @functools.cache
     def jitted(outermost: bool) -> Callable[..., Result]:
         """JAX takes compiler options only from the outermost transformation."""
-        return eqx.filter_jit(traced, compiler_options=compiler_options() if outermost else None)  # type: ignore[call-overload]
+        options: Any = {"compiler_options": compiler_options()} if outermost else {}
+        return staged(eqx.filter_jit(traced, **options))
 
     @functools.wraps(fn)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

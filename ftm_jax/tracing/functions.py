@@ -52,6 +52,10 @@ class Known(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return ()
 
+    def reads(self, *places: int) -> bool:
+        """Whether its result may grow with any of these arguments."""
+        return True
+
     def resolved(self, resolution: Any) -> Callable:
         """As an event inside a grid, where it may make up for a finite order or step."""
         return self  # type: ignore[return-value]
@@ -127,7 +131,6 @@ class Traced(Known):
         return self.program.value.jaxpr.outvars[0].aval.shape
 
     def reads(self, *places: int) -> bool:
-        """Whether its result depends on any of these arguments."""
         return any(self.program.value.rough.reads >> place & 1 for place in places)
 
     def inputs(self, bits: str, *feeding: Any) -> list:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._inputs import concrete, real, require
 from ..._numerics import ratio, root
+from ...tracing.inlining import scan
 
 
 def _tolerance(matrix: Array | np.ndarray) -> float:
@@ -63,7 +63,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         column = jnp.where(index >= j, ratio(rest[j], root(pivot)), 0)
         return rest - jnp.outer(column, column), column
 
-    return jax.lax.scan(eliminate, matrix, index)[1].T
+    return scan(eliminate, matrix, index)[1].T
 
 
 def inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -73,7 +73,7 @@ def inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     def substitute(rows: Array, j: Array) -> tuple[Array, None]:
         return rows.at[j].set(ratio(identity[j] - lower[j] @ rows, lower[j, j])), None
 
-    return jax.lax.scan(substitute, jnp.zeros_like(lower), jnp.arange(len(lower)))[0]
+    return scan(substitute, jnp.zeros_like(lower), jnp.arange(len(lower)))[0]
 
 
 def is_valid(correlation: Array, factor: Float[Array, "n n"]) -> Bool[Array, ""]:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
 from ..._inputs import real, updated
 from ...tracing.functions import as_pytree, trace
+from ...tracing.inlining import scan
 from .base import Forward, Indices, Process, Times
 
 
@@ -32,7 +32,7 @@ class Euler(Process):
             x += (drift * length + jnp.sum(spread * increment[None], axis=1)).reshape(x.shape)
             return x, x
 
-        path = jax.lax.scan(advance, self.x0, (times[:-1], jnp.diff(times), summary))[1]
+        path = scan(advance, self.x0, (times[:-1], jnp.diff(times), summary))[1]
         return jnp.concatenate([self.x0[None], path])[indices]
 
 

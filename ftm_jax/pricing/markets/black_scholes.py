@@ -94,7 +94,7 @@ class BlackScholes(Market):
         process = paths.process()
         rate, spread, resolved, slack = funding(contract, self, process, sign)
         neutral = jnp.broadcast_to(rate - self.dividend, self.spot.shape)
-        drift, risk_price = neutral, jnp.zeros((), rate.dtype)
+        drift, risk_price = neutral, None
         if not any_drift:
             drift = self.rate - self.dividend if self.drift is None else self.drift
             # Without a full set of noises, any other drift would be an arbitrage.
@@ -105,7 +105,7 @@ class BlackScholes(Market):
             spot = nan_unless(resolved & (self.borrow_rate >= self.rate), spot)
         return Dynamics(
             updated(paths, x0=spot, drift=drift),
-            AffineDriver(rate, risk_price, spread),
+            updated(AffineDriver(rate, rate, spread), b=risk_price),
             carry=(rate, self.dividend) if spread is None else None,
             resolved=resolved,
             slack=slack,

@@ -18,6 +18,7 @@ from ..._numerics import anywhere, frozen, ratio, root, variation
 from ...equation.processes.gaussian import Gaussian
 from ...sampling.cells import positive_part
 from ...tracing.functions import Known
+from ...tracing.inlining import scan
 from ..contracts.base import Contract
 from ..contracts.clauses import Paid
 
@@ -57,6 +58,9 @@ class Spread(Known):
     leverage: Array
     window: Window | None
     sign: Array  # 1 for the seller; the buyer's driver is −f(−y, −z)
+
+    def reads(self, *places: int) -> bool:
+        return places != (1,)  # x only fades it
 
     def __call__(self, t: Array, x: Array, y: Array, z: Array) -> Array:
         cash = y - jnp.sum(z * self.leverage)
@@ -160,7 +164,7 @@ def _best_constant_rate(
         first, last = jnp.maximum(top - 1, 0) / _RATES, jnp.minimum(top + 1, _RATES) / _RATES
         return (low + width * first, width * (last - first)), (values, means)
 
-    (low, width), (values, means) = jax.lax.scan(zoom, (lend, borrow - lend), length=_ZOOMS)
+    (low, width), (values, means) = scan(zoom, (lend, borrow - lend), length=_ZOOMS)
     best, lower = low + width / 2, means[-1].max()
     steered = jnp.clip(best - ratio(market.vol.ravel()[0] * normals, deviation), lend, borrow)
     upper = jnp.maximum(values.max(axis=(0, 1)), discounted(steered, normals)) @ weights

@@ -16,6 +16,7 @@ from ..._numerics import ratio
 from ...chaos.basis import Basis
 from ...equation.problem import times_y
 from ...sampling.quadrature import REACH
+from ...tracing.inlining import scan
 from ..base import Moment, Setting, Y, Z
 
 Points = TypeVar("Points")
@@ -35,12 +36,7 @@ class Probes(NamedTuple):
     values: Float[Array, "m points"]
 
 
-class Limits(NamedTuple):
-    """What the exact y and |z| can reach in each step."""
-
-    low: Float[Array, "steps m"]
-    high: Float[Array, "steps m"]
-    slope: Float[Array, "steps m"]
+Limits = Float[Array, "steps 3 m"]  # what the exact −y, y and |z| can reach in each step
 
 
 def thinned(points: Points) -> Points:
@@ -96,55 +92,59 @@ def limits(setting: Setting, probes: Probes, states: Callable[[Moment], Array]) 
         whole, inner = jax.vmap(_extents, (None, 0))(values, regions)
         return whole, jnp.maximum((whole - _widening(probes.normals) * inner).sum(0).max(0), 0)
 
-    def at_ends(fn: Callable[[Array, Array], Array], now: Moment, ends: Array) -> Array:
-        return jax.vmap(jax.vmap(fn, (-1, None), -1), (None, 0))(states(now), outward * ends)
+    def at_ends(
+        fn: Callable[[Array, Array], Array], now: Moment, ends: Array
+    ) -> tuple[Array, Array]:
+        return spans(jax.vmap(jax.vmap(fn, (-1, None), -1), (None, 0))(states(now), outward * ends))
 
-    def back(state: tuple[Array, ...], inputs: tuple) -> tuple[tuple[Array, ...], Limits]:
+    def back(state: tuple[Array, ...], inputs: tuple) -> tuple[tuple[Array, ...], Array]:
         (ends, excess, slope, new), (now, length, dated) = state, inputs  # the ends: −low and high
         middle = now.time + length / 2
 
         def change(x: Array, y: Array) -> Array:
             return -length * (times_y(problem.a(middle), y) + problem.driver(middle, x, y, still))
 
-        moves, added = spans(at_ends(change, now._replace(time=middle), ends))
+        if problem.remainder.reads(1):
+            moves, added = at_ends(change, now._replace(time=middle), ends)
+        else:
+            moves, added = outward[:, None] * jax.vmap(partial(change, x0))(outward * ends)[None], 0
         # In a system, one component's low end may drive another's high end.
-        moves = (
-            moves.max(axis=1) if problem.components > 1 else jnp.stack([moves[0, 0], moves[1, 1]])
-        )
+        moves = moves.max(1) if problem.components > 1 else jnp.stack([moves[0, 0], moves[1, 1]])
         before, ends = ends.sum(axis=0), ends + jnp.maximum(moves, 0)
         gain, new = ratio(ends.sum(axis=0), before, otherwise=1), new + added
         excess, slope = gain * excess + new, gain * slope + ratio(new, jnp.sqrt(length))
-        low, high = outward * (ends + (_MARGIN - 1) / 2 * ends.sum(axis=0, keepdims=True))
-        result, new = Limits(low, high, slope), jnp.zeros_like(new)
+        wider = ends + (_MARGIN - 1) / 2 * ends.sum(axis=0, keepdims=True)
+        result, new = jnp.concatenate([wider, slope[None]]), jnp.zeros_like(new)
         for which, flag in enumerate(dated):
-            reached, added = spans(at_ends(partial(problem.event, which, now.time), now, ends))
+            reached, added = at_ends(partial(problem.event, which, now.time), now, ends)
             ends = jnp.where(flag, jnp.maximum(ends, reached.max(axis=1)), ends)
             new += jnp.where(flag, added, 0)
         slope *= jax.lax.rsqrt(1 + length * ratio(slope, excess) ** 2)
         return (ends, excess, slope, new), result
 
-    ends, new = spans(probes.values[None])
-    steps = Moment(jnp.arange(len(shifts), dtype="int32"), times[:-1], shifts.cumsum(0) - shifts)
+    (ends, new), x0 = spans(probes.values[None]), setting.process.x0
+    steps = Moment(jnp.arange(len(shifts), dtype="int32"), times[:-1], setting.reached[:-1])
     inputs, zero = (steps, jnp.diff(times), [flags[:-1] for flags in happens]), jnp.zeros_like(new)
-    return jax.lax.scan(back, (ends[:, 0], zero, zero, new), inputs, reverse=True)[1]
+    return scan(back, (ends[:, 0], zero, zero, new), inputs, reverse=True)[1]
 
 
-def clamped(y: Array, z: Array, normals: Array, limits: Limits, step: Array) -> tuple[Array, Array]:
+def clamped(y: Array, z: Array, normals: Array, limits: Float[Array, "3 m"]) -> tuple[Array, Array]:
     """A driver that is not Lipschitz would blow the noise up.
 
     So outside the core, values keep to their limits, or to the core's range widened as a straight
     line widens. Any function of W(t) is such a line for small t.
     """
     values, far, m = jnp.concatenate([y, z]), _beyond(normals, _CORE), len(y)
-    below, above = _extents(jax.lax.stop_gradient(values), ~far)
-    middle, half = (above - below) / 2, _widening(normals) * (above + below) / 2
+    core, widening = _extents(jax.lax.stop_gradient(values), ~far), _widening(normals)
+    of_y = core[:, :m] + (widening - 1) / 2 * core[:, :m].sum(axis=0, keepdims=True)
     # A slope can be constant in the core, and change sign at a kink outside.
-    steepest = (half + _widening(normals) * jnp.abs(middle))[m:]
-    steepest += jnp.repeat(limits.slope[step], len(z) // m)
-    low = jnp.concatenate([jnp.minimum((middle - half)[:m], limits.low[step]), -steepest])[:, None]
-    high = jnp.concatenate([jnp.maximum((middle + half)[:m], limits.high[step]), steepest])[:, None]
-    values = jnp.where(far & (values > high), high, jnp.where(far & (values < low), low, values))
-    return values[:m], values[m:]
+    of_z = widening * core[:, m:].max(axis=0) + jnp.repeat(limits[2], len(z) // m)
+
+    def within(values: Array, below: Array, above: Array) -> Array:
+        low, high = -below[:, None], above[:, None]
+        return jnp.where(far & (values > high), high, jnp.where(far & (values < low), low, values))
+
+    return within(y, *jnp.maximum(of_y, limits[:2])), within(z, of_z, of_z)
 
 
 def outrun(setting: Setting, probes: Probes) -> Bool[Array, ""]:

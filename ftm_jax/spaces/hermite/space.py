@@ -19,6 +19,7 @@ from ...sampling.cells import SCATTER
 from ...sampling.points import Chunk, Chunks, chunk_size
 from ...sampling.quadrature import Quadrature
 from ...sampling.samplers import Sampler, Sobol
+from ...tracing.inlining import scan
 from ..base import Moment, Setting, Space, Y, Z
 from . import guards
 from .projection import project
@@ -162,7 +163,7 @@ class HermiteSpace(Space):
 
         # Without the checkpoint, a gradient would keep the values at all points for each step.
         step = jax.checkpoint(step, prevent_cse=False) if samples.number > 1 else step
-        return jax.lax.scan(step, state, steps, reverse=True)
+        return scan(step, state, steps, reverse=True)
 
     @property
     def _axis(self) -> str:
@@ -178,7 +179,7 @@ class HermiteSpace(Space):
                 given: tuple[Array, ...] = (basis.evaluate(y, table),)
             else:
                 given = basis.evaluate_pair(*guards.tapered(basis, y, z), table)
-                given = guards.clamped(*given, table.normals, self._limits, now.step)
+                given = guards.clamped(*given, table.normals, self._limits[now.step])
             values = jax.vmap(fn, -1, 1, axis_name=self._axis)(self._states(sample, now), *given)
             return table, values * sample.weights[None]
 

@@ -1,6 +1,5 @@
 """The terminal value as a function of standard normals."""
 
-from collections.abc import Callable
 from typing import cast
 
 import equinox as eqx
@@ -13,6 +12,7 @@ from ..._numerics import frozen, ratio, root, variation
 from ...equation.problem import Problem
 from ...equation.processes.base import Indices, Process, Times
 from ...equation.processes.gaussian import Gaussian
+from ...tracing.functions import Known
 
 Normals = Float[Array, " dimension"]
 
@@ -58,17 +58,11 @@ class Terminal(eqx.Module):
     def values(self, normals: Float[Array, "dimension points"]) -> Float[Array, "m points"]:
         return jax.vmap(lambda point: self.value(self.summary(point)), 1, 1)(normals)
 
-    def levels(self) -> Callable[[Array], Float[Array, " levels"]] | None:
-        """The declared kinks, as a function of the summary. None if there are none."""
-        problem = self.problem
-
-        def levels(summary: Array) -> Array:
-            states = self.states(summary)
-            of_events = (event.fn.kinks(states[-1]) for event in problem.events)  # type: ignore[attr-defined]
-            return jnp.concatenate([problem.terminal.kinks(self._argument(states)), *of_events])
-
-        origin = jax.ShapeDtypeStruct((self.shifts.size,), problem.dtype)
-        return levels if jax.eval_shape(lambda g: levels(self.summary(g)), origin).size else None
+    def levels(self, summary: Array) -> Float[Array, " levels"]:
+        """Numbers that are 0 at the declared kinks."""
+        states, problem = self.states(summary), self.problem
+        of_events = (cast(Known, event.fn).kinks(states[-1]) for event in problem.events)
+        return jnp.concatenate([problem.terminal.kinks(self._argument(states)), *of_events])
 
     def _gaussian(self, normals: Normals) -> Float[Array, "seen n"]:
         """The Gaussian that gives each state seen."""

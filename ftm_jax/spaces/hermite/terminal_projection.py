@@ -16,7 +16,7 @@ from ...chaos.basis import Basis
 from ...chaos.product import ProductBasis
 from ...sampling import kinks, lines
 from ...sampling.bridge import bridge, to_increments
-from ...sampling.points import Chunk, chunk_size
+from ...sampling.points import Chunk, chunk_size, numbered
 from ...sampling.quadrature import MAX_NODES, Quadrature
 from ...sampling.samplers import Sampler
 from ...tracing.functions import Rough
@@ -89,11 +89,10 @@ def _at_points(terminal: Terminal, normals: Array, weights: Array) -> Values:
     return _weighed(terminal, normals, weights, terminal.values(normals))
 
 
-def _reach(terminal: Terminal, direction: Array, exact: bool) -> Float[Array, ""]:
+def _reach(growth: Array, exact: bool) -> Float[Array, ""]:
     """How many standard deviations to cover. The mass of exp(c·s) sits c deviations out."""
-    growth = terminal.process.growth(terminal.heading(direction))
     reach = 8.5 + 2 * growth if exact else 6 + growth
-    underflow = (-2 * np.log(np.finfo(direction.dtype).tiny)).item() ** 0.5 - 0.3
+    underflow = (-2 * np.log(np.finfo(growth.dtype).tiny)).item() ** 0.5 - 0.3
     # Past this the weights underflow, and a cut-off mass would be a wrong number.
     return jnp.where(growth + 4.5 <= underflow, jnp.minimum(reach, underflow), jnp.nan)
 
@@ -104,11 +103,9 @@ def _project(
     dimension, dtype, exact = basis.variables, terminal.problem.dtype, sampler.exact
     matrix, still = bridge(terminal.times), frozen(updated(terminal, frame=None))
     width = basis.rows + dimension + len(terminal.seen) * terminal.process.x0.size
-    levels, searched = (
-        terminal.levels(),
-        exact and dimension == 1 and not terminal.problem.terminal.declares,
-    )
-    if levels is None and not searched:
+    declared = jax.eval_shape(lambda: still.levels(still.summary(jnp.zeros(dimension, dtype)))).size
+    searched = exact and dimension == 1 and not terminal.problem.terminal.declares
+    if not declared and not searched:
         size = chunk_size(width)
         if exact and len(matrix) == 1 and terminal.frame is None:
             basis, size = ProductBasis(dimension, basis.order, sampler.points), MAX_NODES
@@ -117,20 +114,24 @@ def _project(
         return (project_exact if exact else project_sampled)(basis, chunks, mesh)
 
     def in_bridge_order(u: Array) -> Array:
-        return still.levels()(still.summary(to_increments(frozen(matrix), u[:, None])[:, 0]))  # type: ignore[misc]
+        return still.levels(still.summary(to_increments(frozen(matrix), u[:, None])[:, 0]))
 
     axis = kinks.direction(in_bridge_order, dimension, dtype)
     direction = to_increments(matrix, axis[:, None])[:, 0]
-    heading, reach = terminal.heading(direction), _reach(still, frozen(direction), exact)
+    heading = terminal.heading(direction)
+    reach = _reach(terminal.process.growth(frozen(heading)), exact)
 
     def crossings(foot: Array) -> tuple[Array, Array]:
-        cells, found = 64 if dimension == 1 and exact else 8, []
-        if levels is not None:
-            found.append(lines.crossings(lambda s: levels(foot + s * heading), reach, cells))
+        both, found = [(terminal, foot, heading), (still, frozen(foot), frozen(heading))], []
+        if declared:
+            levels = (lambda s, t=t, at=at, by=by: t.levels(at + s * by) for t, at, by in both)
+            found.append(lines.crossings(*levels, reach, 64 if dimension == 1 and exact else 8))
         if searched:  # these kinks stay still in x
             places = kinks.locate(lambda s: still.value(still.summary(s[None])), reach)
-            state = jax.vmap(lambda s: terminal.states(foot + s * heading).ravel()[-1])
-            found.append((lines.tracked(state, places), jnp.ones(len(places), bool)))
+            x = (
+                lambda s, t=t, at=at, by=by: t.states(at + s * by).ravel()[-1] for t, at, by in both
+            )
+            found.append((lines.tracked(*map(jax.vmap, x), places), jnp.ones(len(places), bool)))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
 
     if not sampler.smooth:
@@ -164,8 +165,9 @@ def _project(
         weights, values = (weights * chunk.weights[None]).ravel(), values.reshape(len(values), -1)
         return _weighed(terminal, normals.reshape(dimension, -1), weights, values)
 
-    across = (sampler if dimension > 1 else Quadrature(2)).chunks(
-        key, dimension - 1, chunk_size(width * (panels + 2) * lines.NODES), dtype, driver=False
-    )
-    project = project_exact if exact or dimension == 1 else project_sampled
-    return project(basis, across.then(integrated), mesh)
+    if dimension == 1:
+        only = numbered(1, lambda _: _weighed(terminal, *line(jnp.zeros(1, dtype))))
+        return project_exact(basis, only, mesh)
+    size = chunk_size(width * (panels + 2) * lines.NODES)
+    across = sampler.chunks(key, dimension - 1, size, dtype, driver=False)
+    return (project_exact if exact else project_sampled)(basis, across.then(integrated), mesh)
