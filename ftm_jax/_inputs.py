@@ -4,12 +4,19 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
+
+
+class Module(eqx.Module):
+    """With plain methods. Equinox makes a pytree of each that is looked up, at 50 µs a time."""
+
+    __getattribute__ = object.__getattribute__
 
 
 def concrete(value: Any) -> np.ndarray | None:

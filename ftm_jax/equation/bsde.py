@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from .._inputs import concrete, nonnegative
+from .._inputs import Module, concrete, nonnegative
 from ..tracing.functions import as_pytree
 from .dated import Event, PathDependent, closeness
 from .processes.base import Forward
 
 
-class BSDE(eqx.Module):
+class BSDE(Module):
     """dy = driver(t, x, y, z) dt + z dW on [0, horizon], with y(horizon) = terminal(x(horizon)).
 
     Mind the sign: most papers write −dy = f dt − z dW, and their f is minus this driver.

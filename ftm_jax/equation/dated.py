@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import increasing
+from .._inputs import Module, increasing
 from ..tracing.functions import as_pytree
 
 
@@ -23,7 +22,7 @@ def _times(name: str, times: Any) -> Array:
     return array
 
 
-class PathDependent(eqx.Module):
+class PathDependent(Module):
     """A terminal value fn(path), where path[i] = x(times[i]). Every grid contains the times."""
 
     fn: Callable
@@ -39,7 +38,7 @@ class PathDependent(eqx.Module):
         return (terminal.fn, terminal.times) if reads_path else (terminal, None)
 
 
-class Event(eqx.Module):
+class Event(Module):
     """y ← fn(t, x, y) at each of `times`, or at every time of the grid, 0 and T included."""
 
     fn: Callable

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._inputs import real
+from .._inputs import Module, real
 from ..tracing.functions import as_pytree
 
 
-class AffineDriver(eqx.Module):
+class AffineDriver(Module):
     """The driver a·y + b·z + remainder(t, x, y, z), whose affine part needs no points.
 
     The sign is that of dy = f dt + z dW: a = r discounts at rate r.

@@ -3,14 +3,13 @@
 from math import prod
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
-from .._inputs import updated
+from .._inputs import Module, updated
 from ..tracing.functions import Known, precision_of, trace, traced_in
 from ..tracing.inlining import staged
 from .bsde import BSDE
@@ -21,7 +20,7 @@ from .processes.base import Forward
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     forward: Forward
     affine: dict[str, Array | Known | None]  # "a" and "b"
     remainder: Known | None  # the part of the driver that needs points

@@ -3,17 +3,16 @@
 import abc
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
-from .._inputs import real, updated
+from .._inputs import Module, real, updated
 from ..tracing.functions import Rough, as_pytree, trace
 
 
-class Payoff(eqx.Module):
+class Payoff(Module):
     """Unless it says otherwise, what holds of all the payoffs among its fields holds of it."""
 
     __array_ufunc__ = None  # so that a NumPy number times a payoff is a payoff

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from .._inputs import count
+from .._inputs import Module, count
 from .points import Chunk, Chunks, numbered
 from .sobol import MAX_DIMENSION, sobol_bits
 
 MAX_POINTS = 2**31
 
 
-class Sampler(eqx.Module):
+class Sampler(Module):
     points: int = eqx.field(static=True)
 
     exact: ClassVar[bool] = False

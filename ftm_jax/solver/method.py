@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._inputs import count, increasing, require
+from .._inputs import Module, count, increasing, require
 from ..equation.problem import Problem
 from ..sampling.samplers import Sampler
 from ..spaces.base import Space
@@ -15,7 +15,7 @@ from .schemes import Scheme
 MAX_STEPS = 100_000
 
 
-class Method(eqx.Module):
+class Method(Module):
     """A choice of space, steps, points and scheme. The library picks whatever is left out.
 
     Args:
@@ -77,7 +77,7 @@ def _checked_steps(steps: Any) -> int | Array:
     return times
 
 
-class Plan(eqx.Module):
+class Plan(Module):
     """A `Method` with nothing left out. The count of steps is static."""
 
     space: Space

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inputs import count
+from .._inputs import Module, count
 from .._numerics import frozen, ratio, root
 from ..equation.problem import Problem, times_y
 from ..spaces.base import Space, Y, Z
@@ -29,7 +29,7 @@ class Stepped(NamedTuple):
     iterates: tuple[Array, Array] | None = None  # the centres of y and z
 
 
-class Scheme(eqx.Module):
+class Scheme(Module):
     order: ClassVar[int] = 1
 
     absorbs_b: ClassVar[bool] = False

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._inputs import count, updated
+from .._inputs import Module, count, updated
 from ..equation.problem import Problem
 from ..equation.processes.base import Process
 from ..sampling.samplers import Sampler, Sobol
@@ -52,7 +52,7 @@ class Moment(NamedTuple):
     shift: Float[Array, " d"]
 
 
-class Space(eqx.Module):
+class Space(Module):
     """Functions held as coefficients, with terms on the last axis.
 
     Unless a space overrides `centre`, `recentred` and `variance`, its term 0 is the constant 1 and

@@ -16,6 +16,7 @@ from jax import ShapeDtypeStruct as Like
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float
 
+from .._inputs import Module
 from .fingerprint import Keyed, rules, structure
 from .roughness import Roughness, roughness
 
@@ -26,7 +27,7 @@ class Rough(enum.IntEnum):
     SMOOTH, KINK, JUMP = range(3)
 
 
-class Known(eqx.Module):
+class Known(Module):
     """A function as the solver takes it: all its numbers are leaves, and it knows its kinks."""
 
     def kinks(self, x: Array) -> Float[Array, " levels"]:
@@ -140,7 +141,7 @@ class Traced(Known):
         return [each for n, each in inputs if chosen >> n & 1]
 
 
-class Function(eqx.Module):
+class Function(Module):
     """A plain callable as a pytree without leaves, so that it passes through jit and grad."""
 
     held: Keyed = eqx.field(static=True)
@@ -218,7 +219,7 @@ def trace(
     return Traced(captured, literals, levels, Keyed(key, program))  # type: ignore[arg-type]
 
 
-class _Kinks(eqx.Module):
+class _Kinks(Module):
     fn: Any
 
     def __call__(self, x: Array) -> Array:

@@ -3,16 +3,17 @@
 import abc
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import ShapeDtypeStruct
 from jaxtyping import Array, Bool, Float, Int
+
+from ..._inputs import Module
 
 Times = Float[Array, " steps+1"]
 Indices = Int[Array, " seen"]
 
 
-class Process(eqx.Module):
+class Process(Module):
     """A map from Brownian increments to states.
 
     It has two halves. `summary` is linear in the increments, so along a line through the space of
@@ -47,7 +48,7 @@ class Process(eqx.Module):
         return self.states(times, indices, self.summary(indices, increments))
 
 
-class Forward(eqx.Module):
+class Forward(Module):
     """A Markov process as its user states it."""
 
     x0: Array

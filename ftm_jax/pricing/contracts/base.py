@@ -10,7 +10,7 @@ import numpy as np
 from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array
 
-from ..._inputs import nonnegative, updated
+from ..._inputs import Module, nonnegative, updated
 from ...equation.dated import Event, PathDependent
 from ..payoffs import Payoff, as_payoff
 from .clauses import Underlying
@@ -18,7 +18,7 @@ from .clauses import Underlying
 Terms = list[tuple[Array, int]]
 
 
-class Contract(eqx.Module):
+class Contract(Module):
     """Arrays of terms make a book. The class variables claim nothing unless they are set."""
 
     payoff: Payoff

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._inputs import Module
 from ...equation.dated import Event
 from ...equation.problem import Problem
 from ...equation.processes.base import Forward
@@ -36,7 +37,7 @@ class Dynamics(NamedTuple):
     slack: Float[Array, ""] | float = 0.0
 
 
-class Market(eqx.Module):
+class Market(Module):
     spot: eqx.AbstractVar[Array]
 
     @abc.abstractmethod

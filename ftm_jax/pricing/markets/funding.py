@@ -8,12 +8,12 @@ hedger's counterparty, which is where the optimal paths lie.
 
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..._inputs import Module
 from ..._numerics import anywhere, frozen, ratio, root, variation
 from ...equation.processes.gaussian import Gaussian
 from ...sampling.cells import positive_part
@@ -32,7 +32,7 @@ _TOLERANCE = 5e-4
 _RATES, _ZOOMS = 128, 6
 
 
-class Window(eqx.Module):
+class Window(Module):
     """1 near the central path, and 0 far from it, where funding then stays at the central rate.
 
     The counterparty could otherwise steer the paths into the tails, and collect the series' noise.

@@ -2,12 +2,12 @@
 
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._inputs import Module
 from ..._numerics import frozen, ratio, root, variation
 from ...equation.problem import Problem
 from ...equation.processes.base import Indices, Process, Times
@@ -17,7 +17,7 @@ from ...tracing.functions import Known
 Normals = Float[Array, " dimension"]
 
 
-class Terminal(eqx.Module):
+class Terminal(Module):
     """ξ, given normalised increments of W + ∫b dt. It reads x at `times[seen]`; the last is x(T).
 
     With a `frame`, the points move with that frame's parameters so that the states seen stay still,
