@@ -36,11 +36,8 @@ class Problem(Module):
             raise TypeError(f"bsde must be a BSDE, got {bsde!r}")
         dtype = precision_of((bsde, beside))
         t, x = Like((), dtype), Like(bsde.forward.x0.shape, dtype)
-        self.forward, self.horizon, self.breaks = (
-            bsde.forward.traced(t, x),
-            bsde.horizon,
-            bsde._breaks,
-        )
+        self.forward = bsde.forward.traced(t, x)
+        self.horizon, self.breaks = bsde.horizon, bsde._breaks
         terminal, self.seen = PathDependent.parts(bsde.terminal)
         read = x if self.seen is None else Like((len(self.seen), *x.shape), dtype)
         self.terminal = trace("terminal", terminal, read, state=0)
@@ -85,7 +82,7 @@ class Problem(Module):
 
     @property
     def dates(self) -> list[Array]:
-        """The times that every grid must contain: the terminal value's, each event's, the breaks."""
+        """The times that every grid contains: the terminal value's, each event's, the breaks."""
         named = (self.seen, *(event.times for event in self.events), self.breaks)
         return [times for times in named if times is not None]
 

@@ -1,6 +1,5 @@
 """Sensitivities of the price, by automatic differentiation through the solver."""
 
-import os
 from collections.abc import Callable
 from functools import partial
 
@@ -83,8 +82,9 @@ def _greeks_of_one(
     if order == 1:
         (price, status), first = jax.value_and_grad(value, has_aux=True)(origin)
     else:
-        how = _forward if market.spot.size == 1 and os.environ.get("FWD") else _forward_over_reverse
-        price, status, first, second = how(value, origin)
+        # Forward mode compiles sooner, and runs as fast only while the sweep is small.
+        small = market.spot.size == 1 and contract.is_final and not request.in_book
+        price, status, first, second = (_forward if small else _forward_over_reverse)(value, origin)
     first |= {name: first[name] + nan for name, nan in meant.items()}
     lacking = dict.fromkeys(("rho", "borrow_rho"), zero) | {"dividend_rho": 0 * origin["delta"]}
     nothing = dict.fromkeys(("correlation", "gamma", "vanna", "volga"))

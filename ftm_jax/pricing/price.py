@@ -21,7 +21,7 @@ from ..solver.solve import checked_key, run
 from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
 from . import books
-from .contracts.base import Contract
+from .contracts.base import Contract, book_shape
 from .equation import build, prepared, sign_of
 from .markets.base import Market
 
@@ -35,6 +35,7 @@ class Request(NamedTuple):
     method: Method | None
     sign: Array
     key: PRNGKeyArray | None
+    in_book: bool = False
 
 
 class Stated(NamedTuple):
@@ -80,7 +81,7 @@ def _stated(contract: Contract, market: Market, sign: Array, any_drift: bool) ->
 
 
 def equation(contract: Contract, request: Request) -> tuple[Stated, Plan]:
-    market, method, sign, _ = request
+    market, method, sign, *_ = request
     scheme = None if method is None else method.scheme
     stated = _stated(contract, market, sign, scheme is None or scheme.absorbs_b)
     return stated, defaults.plan(stated.problem, method, y0_only=True)
@@ -93,7 +94,7 @@ def status_of(stated: Stated, status: Array) -> Int[Array, ""]:
 def price_one(
     contract: Contract, mesh: Mesh | None, request: Request
 ) -> tuple[Array, Int[Array, ""]]:
-    market, method, _, key = request
+    market, method, _, key, _ = request
     stated, plan = equation(contract, request)
     solution = run(stated.problem, plan, key, mesh, y0_only=True)
     value, status = solution.y0, solution.status
@@ -119,7 +120,8 @@ def evaluate(
     """Maps a function like `price_one` over a book, and raises on a failure that it can see."""
     contract, market = prepared(contract, request.market, request.method, derivatives)
     defaults.check_end(request.method, contract.maturity)
-    request = request._replace(market=market, key=checked_key(request.key))
+    key, in_book = checked_key(request.key), bool(book_shape(contract))
+    request = request._replace(market=market, key=key, in_book=in_book)
     result, statuses = _over_book(fn, contract, request, mesh)
     known = concrete(statuses)
     if known is not None and known.any():

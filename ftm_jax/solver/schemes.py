@@ -134,10 +134,8 @@ class ImplicitEuler(Scheme):
         def defect(y: Y) -> Y:
             return y - times_y(inverse, known - step.length * step.remainder(y, z))
 
-        y, change = (
-            times_y(inverse, known - step.expect(last_remainder)),
-            jnp.zeros((), known.dtype),
-        )
+        y = times_y(inverse, known - step.expect(last_remainder))
+        change = jnp.zeros((), known.dtype)
         if step.problem.remainder is not None:
             y, change = jax.lax.custom_root(defect, y, _fixed_point, _linear_solve, has_aux=True)
         remainder = jax.lax.stop_gradient(known - times_y(forward, y))
@@ -161,13 +159,11 @@ class SecondOrder(Scheme):
         state, _ = super().begin(space, terminal, steps)
         if space.setting.problem.remainder is None:
             return state, steps
-        if space.continuous:
-            steps = steps.with_one_at_the_end(
-                space.setting
-            )  # to give the first real step a remainder
+        if space.continuous:  # to give the first real step a remainder
+            steps = steps.with_one_at_the_end(space.setting)
         # The last remainder predicts the next, after diffusing for a share of the time between.
         # Any share gives second order on a smooth driver. A kink in z adds an error in proportion
-        # to τ^1.5 (ζ(−½) + √share / 2). This cancels it, until a steep driver needs all the damping.
+        # to τ^1.5 (ζ(−½) + √share / 2). This cancels it, until a steep driver needs it all to damp.
         shift = _kinked_slope(space, terminal) * root(frozen(steps.end - steps.start))
         share = jnp.where(shift > 0, jnp.minimum(2 * (_MINUS_ZETA + shift), 1) ** 2, 1)
         return state, steps._replace(extra=share)

@@ -41,12 +41,9 @@ class Step:
     """An operation's times are the whole step's, unless others are given."""
 
     def __init__(self, space: Space, times: Times):
-        self.space, self.problem, self.length = (
-            space,
-            space.setting.problem,
-            times.end - times.start,
-        )
+        self.space, self.problem = space, space.setting.problem
         self.number, self.start, self.end, self.shift, self.happens, self.extra = times
+        self.length = self.end - self.start
 
     def expect(self, y: Y, *times: Array) -> Y:
         """E[y | F_start], for y known at the end."""
@@ -66,9 +63,8 @@ class Step:
             return jnp.zeros_like(y)
         now = Moment(self.number, self.start, self.shift)
         if time is not None:
-            now = Moment(
-                self.number, time, self.shift + self.problem.integral("b", self.start, time)
-            )
+            shift = self.shift + self.problem.integral("b", self.start, time)
+            now = Moment(self.number, time, shift)
         return self.space.project(partial(self.problem.driver, now.time), now, y, z)
 
     def settle(self, y: Y) -> Y:

@@ -104,7 +104,7 @@ def _kinks(name: str, operands: list[_Value]) -> bool:
 
 
 def _is_special(eqn: JaxprEqn) -> bool:
-    """JAX's special functions, such as the normal distribution, are smooth across their branches."""
+    """JAX's special functions, such as the normal distribution, are smooth where they branch."""
     stack = eqn.source_info.traceback
     files = (code.co_filename for code in (stack.raw_frames()[0] if stack else ()))
     return any(file.endswith("special.py") and "_src" in file for file in files)

@@ -60,10 +60,8 @@ class SDE(Forward):
         return self.noises
 
     def traced(self, t: Like, x: Like) -> Self:
-        drift, diffusion = (
-            trace("drift", self.drift, t, x),
-            trace("diffusion", self.diffusion, t, x),
-        )
+        drift = trace("drift", self.drift, t, x)
+        diffusion = trace("diffusion", self.diffusion, t, x)
         if drift.shape not in ((), x.shape):
             raise ValueError(f"drift must return x0's shape {x.shape}, got {drift.shape}")
         spread = diffusion.shape

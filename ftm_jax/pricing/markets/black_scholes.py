@@ -112,10 +112,11 @@ class BlackScholes(Market):
         )
 
     def refusal(self, contract: Contract) -> str:
+        limit = most_shift(contract, self.spot.size)
         return (
             "vol is too low, or correlation too near singular, for this contract with two rates: "
-            f"(borrow_rate − rate) · √maturity / vol is past {most_shift(contract, self.spot.size):g}"
-            ", where the price cannot be resolved. Pricing at each rate alone gives bounds"
+            f"(borrow_rate − rate) · √maturity / vol is past {limit:g}, where the price cannot be "
+            "resolved. Pricing at each rate alone gives bounds"
         )
 
     def correction(self, contract: Contract, problem: Problem, plan: Plan) -> tuple | None:

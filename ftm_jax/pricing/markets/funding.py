@@ -123,11 +123,8 @@ def funding(contract: Contract, market: "BlackScholes", process: Gaussian, sign:
             velocity = centre - market.dividend - market.vol**2 / 2
             window = Window(market.spot, velocity, jnp.where(shift > limit, market.vol, 0))
     one_sided = scales & ~(lends & borrows)
-    centre, swept, resolved = (
-        jnp.where(one_sided, only_rate, centre),
-        swept & ~one_sided,
-        resolved | one_sided,
-    )
+    centre = jnp.where(one_sided, only_rate, centre)
+    swept, resolved = swept & ~one_sided, resolved | one_sided
     below, gap = jnp.where(swept, lend - centre, 0), jnp.where(swept, gap, 0)
     spread = Spread(below, gap, leverage.reshape(market.spot.shape), window, sign)
     stands_in = ~swept & lends & borrows & (borrow > lend)

@@ -127,13 +127,9 @@ class HermiteSpace(Space):
             ones = samples.then(lambda s: (basis.table(s.normals), s.weights[None]))
             constant = project(basis, ones, mesh)
 
-        still, first = (
-            updated(self, setting=frozen(setting)),
-            frozen(guards.thinned(samples.first())),
-        )
-        probes = guards.Probes(
-            first.normals, first.weights, still._terminal().values(first.normals)
-        )
+        still = updated(self, setting=frozen(setting))
+        first = frozen(guards.thinned(samples.first()))
+        probes = guards.Probes(*first[:2], still._terminal().values(first.normals))
         self = updated(self, _samples=samples, _constant=constant, _probes=probes)
         if problem.remainder is None:
             return self
