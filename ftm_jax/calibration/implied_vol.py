@@ -112,7 +112,7 @@ def _bracket(quoted: _Quoted, setting: Request) -> tuple[Array, Array, Array]:
         return 0 * one, high, jnp.sign(factors[0])
 
     grid = high * jnp.geomspace(_LEAST_SCANNED / MOST_DEVIATION[early], 1, _SCAN, dtype=one.dtype)
-    start = jnp.clip(setting.market.vol.reshape(()), grid[0], high)
+    start = jnp.clip(cast(BlackScholes, setting.market).vol.reshape(()), grid[0], high)
     grid = jnp.sort(jnp.append(grid, start))
     miss = jax.lax.map(lambda vol: _value(vol, contract, setting), grid) - quoted.price
     rise = jnp.sign(jnp.diff(miss))

@@ -142,7 +142,7 @@ class Program:
 
     def when_ready(self, task: Callable[[], None]) -> None:
         """Runs a task at once, or in the background after the program has been compiled."""
-        self._compiled.add_done_callback(lambda future: future.exception() or task())
+        self._compiled.add_done_callback(lambda future: None if future.exception() else task())
 
     def _prepare(self, name: str, lower: Callable[[], tuple[Lowered, dict]]) -> Future:
         path = _path(f"{name}.program")

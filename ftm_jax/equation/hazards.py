@@ -27,7 +27,7 @@ def of_problem(problem: Problem) -> list[Hazard]:
 
     def users(*functions: Known | Any) -> list[Traced]:
         """The library's own, which may hold a user's, look after their kinks."""
-        return [fn for fn in functions if any(fn is each for each in traced_in(fn))]
+        return [each for fn in functions for each in traced_in(fn) if each is fn]
 
     found = [h for fn in users(problem.terminal) for h in of_terminal(fn, "terminal", unheld)]
     for name, functions, remedies, feeding in (

@@ -1,6 +1,6 @@
 """The BSDE of a hedge: y is the value of the portfolio, and z its exposure to each noise."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,8 @@ from ..tracing.functions import precision_of, traced_in
 from .contracts.base import Contract, book_shape
 from .contracts.clauses import Underlying
 from .markets.base import Dynamics, Market
+
+SomeMarket = TypeVar("SomeMarket", bound=Market)
 
 _SIGNS = {"seller": 1, "buyer": -1}
 
@@ -51,8 +53,8 @@ def sign_of(side: str) -> Any:
 
 
 def prepared(
-    contract: Contract, market: Market, beside: Any = None, derivatives: int = 0
-) -> tuple[Contract, Market]:
+    contract: Contract, market: SomeMarket, beside: Any = None, derivatives: int = 0
+) -> tuple[Contract, SomeMarket]:
     """Both, checked, and with users' functions traced.
 
     The arrays `beside` them have a say in the precision, and `derivatives` will be taken of them.

@@ -105,7 +105,7 @@ def _forward(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts, Shifts
 
         return jax.jvp(slope, (origin,), (outer,), has_aux=True)
 
-    def directions(names: tuple[str, ...]) -> Shifts:
+    def directions(names: tuple[str, ...]) -> dict:
         chosen = {name: np.equal(names, name) for name in origin}
         return {n: chosen[n].astype(x.dtype).reshape(-1, *x.shape) for n, x in origin.items()}
 

@@ -24,13 +24,10 @@ class Quadrature(Sampler):
     """
 
     exact: ClassVar[bool] = True
+    smooth: ClassVar[bool] = True  # type: ignore[misc]
 
     def __init__(self, points: int):
         self.points = count("points", points, _MOST_AXIS_NODES, least=2)
-
-    @property
-    def smooth(self) -> bool:  # type: ignore[override]
-        return True
 
     @property
     def reach(self) -> float:

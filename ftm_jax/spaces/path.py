@@ -128,4 +128,4 @@ class PathChaos(HermiteSpace):
         basis = self.basis(*increments.shape[:2])
         normals = ratio(increments, root(jnp.diff(times))[:, None, None])
         table = basis.table(normals.reshape(basis.variables, -1))
-        return each(lambda pair: basis.evaluate_pair(*pair, table), (y, z))
+        return each(lambda pair: basis.evaluate_pair(pair[0], pair[1], table), (y, z))

@@ -26,7 +26,8 @@ def _faded(y: Array, degrees: np.ndarray, start: Array, end: Array) -> Array:
     """Degree n shrinks by (start / end)^(n/2). Each time's logarithm serves several of these."""
     halves = (degrees / 2).astype(y.dtype).reshape((1,) * (y.ndim - 1) + (-1,))
     early, late = (jnp.log(jnp.where(t > 0, t, 1)) for t in (start, end))
-    return y * jnp.where(start > 0, jnp.exp(halves * (early - late)), (halves == 0).astype(y.dtype))
+    fading = jnp.exp(halves * jnp.where(start > 0, early - late, 0))
+    return y * jnp.where(start > 0, fading, (halves == 0).astype(y.dtype))
 
 
 class StateChaos(HermiteSpace):
@@ -98,4 +99,4 @@ class StateChaos(HermiteSpace):
         basis = self.basis(*increments.shape[:2])
         w = jnp.cumsum(jnp.pad(increments, ((1, 0), (0, 0), (0, 0))), axis=0)
         normals = ratio(w, root(times)[:, None, None])
-        return each(lambda c: basis.evaluate_pair(*c[:2], basis.table(c[2])), (y, z, normals))
+        return each(lambda c: basis.evaluate_pair(c[0], c[1], basis.table(c[2])), (y, z, normals))

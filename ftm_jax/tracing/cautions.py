@@ -30,18 +30,17 @@ Hazard = tuple[str, int, Any]  # what to say, from which order of derivative on,
 
 def hazards(fn: Traced, name: str, remedies: tuple[str, str], *feeding: Any) -> list[Hazard]:
     """Of a function whose jumps and kinks, as they move, automatic differentiation does not see."""
+    jump = f"these derivatives may be wrong: {name} can jump, and they move that jump"
+    kink = f"these second derivatives may be wrong: {name} can kink, and they move that kink"
     return [
-        (f"{which} may be wrong: {name} can {verb}, and they move that {verb}. {remedy}", *rest)
-        for which, verb, remedy, *rest in (
-            ("these derivatives", "jump", remedies[0], 1, fn.inputs("jumps", *feeding)),
-            ("these second derivatives", "kink", remedies[1], 2, fn.inputs("kinks", *feeding)),
-        )
+        (f"{jump}. {remedies[0]}", 1, fn.inputs("jumps", *feeding)),
+        (f"{kink}. {remedies[1]}", 2, fn.inputs("kinks", *feeding)),
     ]
 
 
 def cautioned(tree: Tree, known: list[Hazard], taken: int = 0) -> Tree:
     """The same tree. `taken` counts the derivatives that will be taken after these."""
-    leaves, structure = jax.tree.flatten(tree) if known else ([], None)
+    leaves = jax.tree.leaves(tree) if known else []
     live = [
         n
         for n, x in enumerate(leaves)
@@ -52,5 +51,6 @@ def cautioned(tree: Tree, known: list[Hazard], taken: int = 0) -> Tree:
         named = set(map(id, jax.tree.leaves(inputs)))
         if any(risky := tuple(id(leaves[n]) in named for n in live)):
             arrays = _watched(message, max(order - taken, 1), risky, arrays)
-    watched = dict(zip(live, arrays, strict=True))
-    return structure.unflatten(watched.get(*x) for x in enumerate(leaves)) if live else tree  # type: ignore[union-attr]
+    for n, array in zip(live, arrays, strict=True):
+        leaves[n] = array
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves) if live else tree

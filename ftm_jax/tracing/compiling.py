@@ -13,7 +13,7 @@ from .functions import in_precision, precision_of
 from .inlining import Arguments, Result, staged
 
 # XLA's older code generator makes equally fast code for a CPU, in under half the time.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 
 with jax.ensure_compile_time_eval():
     _UNTRANSFORMED = get_opaque_trace_state()

@@ -209,7 +209,7 @@ def trace(
     jaxpr, count = closed.jaxpr, len(arguments)
     captured = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
     captured += jax.tree.leaves(leaves)
-    literals = [np.array(x.val, x.aval.dtype) for *at, x in _literals(jaxpr) if _lifted(*at, x)]
+    literals = [np.array(x.val, x.aval.dtype) for x in _literals(jaxpr)]
     bits = [1 << n for n in range(count + len(captured))]
     harmless = "positive_part" * averaged
     rough = roughness(jaxpr, bits[count:] + bits[:count], sum(bits[still:count]), harmless)
@@ -226,9 +226,10 @@ class _Kinks(Module):
         return self.fn.kinks(x)
 
 
-def _literals(jaxpr: Jaxpr) -> Iterator[tuple[JaxprEqn | None, int, Any]]:
+def _literals(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Those that are lifted, in the order in which `_run` reads them."""
     for eqn, atoms in [*((eqn, eqn.invars) for eqn in jaxpr.eqns), (None, jaxpr.outvars)]:
-        yield from ((eqn, n, atom) for n, atom in enumerate(atoms) if isinstance(atom, Literal))
+        yield from (x for n, x in enumerate(atoms) if isinstance(x, Literal) and _lifted(eqn, n, x))
 
 
 def _is_traced(node: Any) -> bool:

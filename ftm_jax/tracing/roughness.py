@@ -3,15 +3,18 @@
 The reading errs on the rough side: a branch counts as a jump unless its two sides visibly meet.
 """
 
+import os
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+_JAX = os.path.dirname(jax.__file__) + os.sep
 _KINKS = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
 _KINKS |= {"top_k", "scatter-max", "scatter-min", "reduce_window_max", "positive_part"}
 _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2", "closed_call"}
@@ -62,8 +65,8 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
             rough = Roughness(rough.reads)
         elif not rough.reads & moving or name == harmless:
             pass
-        elif eqn.params.get("name") in _CONTINUOUS:
-            rough = _kinked(rough, rough.reads * _CONTINUOUS[eqn.params["name"]])
+        elif name in _CALLS and (called := _name_in_jax(inner[0])) in _CONTINUOUS:
+            rough = _kinked(rough, rough.reads * _CONTINUOUS[called])
         elif name in _CALLS:
             return walk(inner[0], operands)
         elif inner:  # in a loop or a branch, any input may reach any place
@@ -103,11 +106,17 @@ def _kinks(name: str, operands: list[_Value]) -> bool:
     return name in _KINKS or (name in ("sqrt", "pow") and squared)
 
 
+def _name_in_jax(function: Jaxpr) -> str:
+    """Empty for a user's function, whatever it is called."""
+    where = function.debug_info
+    return where.func_name if (where.func_filename or "").startswith(_JAX) else ""
+
+
 def _is_special(eqn: JaxprEqn) -> bool:
     """JAX's special functions, such as the normal distribution, are smooth where they branch."""
     stack = eqn.source_info.traceback
-    files = (code.co_filename for code in (stack.raw_frames()[0] if stack else ()))
-    return any(file.endswith("special.py") and "_src" in file for file in files)
+    files: list[str] = [code.co_filename for code in stack.raw_frames()[0]] if stack else []
+    return any(file.startswith(_JAX) and file.endswith("special.py") for file in files)
 
 
 def _compared(flag: _Value) -> Sequence[_Value] | None:

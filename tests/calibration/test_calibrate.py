@@ -163,6 +163,15 @@ def test_correlation_from_baskets():
     assert fit.converged and fit.market.correlation == pytest.approx(0.6, abs=1e-3)
 
 
+def test_an_optimisers_schedule_is_read_anew():
+    rate = 0.0
+    adam, start = optax.adam(lambda count: rate), market(TRUTH * (1.2, 1, 1))
+    assert not ftm.calibrate(start, BOOK, calls(), optimiser=adam, max_iterations=400).converged
+    rate = 0.05
+    fit = ftm.calibrate(start, BOOK, calls(), optimiser=adam, max_iterations=400)
+    assert fit.converged and fit.market.vol == pytest.approx(0.25, abs=1e-4)
+
+
 def test_another_optimiser_in_single_precision():
     with jax.enable_x64(False):
         adam, start = optax.adam(0.05), market(TRUTH * (3, 1, 1))

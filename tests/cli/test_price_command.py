@@ -1,9 +1,11 @@
+import threading
+
 import jax
 import numpy as np
 import pytest
 
 from ftm_jax import Status
-from ftm_jax.cli import cache, runtime, valuation
+from ftm_jax.cli import cache, price, runtime, terminal, valuation
 from tests.references.closed_forms import black_scholes, black_scholes_greeks
 
 CALL = "price --payoff call --strike 105 --spot 100 --vol 0.2 --rate 0.03 --maturity 2"
@@ -32,6 +34,25 @@ def test_new_numbers_are_neither_traced_nor_compiled(ftm, monkeypatch, cache_hom
     result = ftm(CALL + " --spot 93 --vol 0.31 --strike 90 --maturity 30/365 --json").json
     assert result["price"] == pytest.approx(black_scholes("call", 93, 90, 0.31, 0.03, 30 / 365))
     assert sorted(cache_home.rglob("*")) == kept
+
+
+def test_a_terminal_shows_the_price_before_the_rest_is_compiled(ftm, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(terminal, "shows_progress", lambda: True)
+    shown, preview, error = threading.Event(), price._preview, valuation._error
+
+    def after_the_price(*arguments):
+        assert shown.wait(60)
+        return error(*arguments)
+
+    monkeypatch.setattr(price, "_preview", lambda *arguments: (preview(*arguments), shown.set()))
+    monkeypatch.setattr(valuation, "_error", after_the_price)
+    outcome = ftm(CALL + " --greeks 0")
+    expected = f"{black_scholes('call', 100, 105, 0.2, 0.03, 2):.6g}"
+    assert outcome.status == 0 and expected in outcome.out
+    assert f"Price {expected}; the rest follows" in outcome.err
 
 
 def test_table_and_plot(ftm, tmp_path):

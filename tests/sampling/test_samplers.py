@@ -29,6 +29,11 @@ def points(sampler, dimension, *, seed=0, size=256, driver=False):
     return np.concatenate(np.asarray(normals), axis=1), np.asarray(weights).ravel()
 
 
+def test_all_direction_numbers_are_scipys():
+    theirs = qmc.Sobol(sobol.MAX_DIMENSION, scramble=False, bits=32)._sv
+    assert_array_equal(sobol.directions(sobol.MAX_DIMENSION), theirs)
+
+
 def test_unscrambled_digits_are_scipys(monkeypatch):
     monkeypatch.setattr(sobol, "_scramble", lambda digits, seeds: digits)
 

@@ -33,9 +33,10 @@ def derivatives(value, point):
 
 def differences(value, point):
     point = np.asarray(point)
+    steps = np.diag(3e-4 * point)
 
     def slope(fn, at):
-        return np.array([(fn(at + h) - fn(at - h)) / (2 * h.sum()) for h in np.diag(1e-3 * point)])
+        return np.array([(fn(at + h) - fn(at - h)) / (2 * h.sum()) for h in steps])
 
     return slope(value, point), slope(lambda at: slope(value, at), point)
 

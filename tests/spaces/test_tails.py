@@ -71,7 +71,18 @@ def test_a_driver_that_pays_far_out(window):
 def test_a_rate_that_compounds_far_out():
     # Cameron and Martin: E exp(c ∫W² dt) = cos(√(2c))^(−1/2).
     bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: -0.6 * x**2 * y, lambda x: 1 + 0 * x, 1.0)
-    assert ftm.solve(bsde).y0 == pytest.approx(np.cos(1.2**0.5) ** -0.5, rel=2e-4)
+    y0 = ftm.solve(bsde, ftm.Method(steps=320)).y0
+    assert y0 == pytest.approx(np.cos(1.2**0.5) ** -0.5, rel=3e-5)
+
+
+def test_a_driver_that_is_not_lipschitz_stays_finite_after_a_kink():
+    terminal = lambda x: jnp.clip(1 - jnp.abs(x), 0, 1)  # noqa: E731
+    bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: -(y**2), terminal, 1.0)
+    x = np.linspace(-8, 8, 1601)
+    u, step = np.clip(1 - abs(x), 0, 1), 1 / 20_000
+    for _ in range(20_000):  # explicit differences for u_t = u_xx / 2 + u²
+        u[1:-1] += step * (np.diff(u, 2) / 2 / 0.01**2 + u[1:-1] ** 2)
+    assert ftm.solve(bsde).y0 == pytest.approx(u[800], rel=3e-4)
 
 
 def test_an_event_that_multiplies_far_out():

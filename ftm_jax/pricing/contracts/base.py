@@ -95,7 +95,7 @@ class Dated(Contract):
 
     dates: Array
 
-    @property
+    @property  # type: ignore[misc]
     def maturity(self) -> Array:  # type: ignore[override]
         return self.dates[..., -1]
 

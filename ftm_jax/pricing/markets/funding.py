@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from ..._inputs import Module
 from ..._numerics import anywhere, frozen, ratio, root, variation
@@ -147,7 +147,7 @@ def _best_constant_rate(
     shares, deviation = np.linspace(0, 1, _RATES + 1, dtype=dtype), root(maturity)
 
     @jax.vmap
-    def discounted(rate: Array, normal: Array) -> Array:
+    def discounted(rate: Array, normal: ArrayLike) -> Array:
         growth = (rate - market.dividend - market.vol**2 / 2) * maturity
         spot = market.spot * jnp.exp(growth + market.vol * deviation * normal)
         return sign * jnp.exp(-rate * maturity) * paid(spot)

@@ -104,10 +104,11 @@ def limits(setting: Setting, probes: Probes, states: Callable[[Moment], Array]) 
         def change(x: Array, y: Array) -> Array:
             return -length * (times_y(problem.a(middle), y) + problem.driver(middle, x, y, still))
 
-        if problem.remainder.reads(1):
+        if problem.remainder is not None and problem.remainder.reads(1):
             moves, added = at_ends(change, now._replace(time=middle), ends)
         else:
-            moves, added = outward[:, None] * jax.vmap(partial(change, x0))(outward * ends)[None], 0
+            moves = outward[:, None] * jax.vmap(partial(change, x0))(outward * ends)[None]
+            added = jnp.zeros_like(new)
         # In a system, one component's low end may drive another's high end.
         moves = moves.max(1) if problem.components > 1 else jnp.stack([moves[0, 0], moves[1, 1]])
         before, ends = ends.sum(axis=0), ends + jnp.maximum(moves, 0)

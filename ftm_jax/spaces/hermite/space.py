@@ -129,7 +129,9 @@ class HermiteSpace(Space):
 
         still = updated(self, setting=frozen(setting))
         first = frozen(guards.thinned(samples.first()))
-        probes = guards.Probes(*first[:2], still._terminal().values(first.normals))
+        probes = guards.Probes(
+            first.normals, first.weights, still._terminal().values(first.normals)
+        )
         self = updated(self, _samples=samples, _constant=constant, _probes=probes)
         if problem.remainder is None:
             return self

@@ -122,16 +122,21 @@ def _project(
     reach = _reach(terminal.process.growth(frozen(heading)), exact)
 
     def crossings(foot: Array) -> tuple[Array, Array]:
-        both, found = [(terminal, foot, heading), (still, frozen(foot), frozen(heading))], []
+        def live(s: Array) -> Array:
+            return foot + s * heading
+
+        def fixed(s: Array) -> Array:
+            return frozen(foot) + s * frozen(heading)
+
+        found, cells = [], 64 if dimension == 1 and exact else 8
         if declared:
-            levels = (lambda s, t=t, at=at, by=by: t.levels(at + s * by) for t, at, by in both)
-            found.append(lines.crossings(*levels, reach, 64 if dimension == 1 and exact else 8))
+            levels = (lambda s: terminal.levels(live(s))), (lambda s: still.levels(fixed(s)))
+            found.append(lines.crossings(*levels, reach, cells))
         if searched:  # these kinks stay still in x
             places = kinks.locate(lambda s: still.value(still.summary(s[None])), reach)
-            x = (
-                lambda s, t=t, at=at, by=by: t.states(at + s * by).ravel()[-1] for t, at, by in both
-            )
-            found.append((lines.tracked(*map(jax.vmap, x), places), jnp.ones(len(places), bool)))
+            x = jax.vmap(lambda s: terminal.states(live(s)).ravel()[-1])
+            still_x = jax.vmap(lambda s: still.states(fixed(s)).ravel()[-1])
+            found.append((lines.tracked(x, still_x, places), jnp.ones(len(places), bool)))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
 
     if not sampler.smooth:
