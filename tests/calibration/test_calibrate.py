@@ -155,6 +155,7 @@ def test_two_rates_from_a_list_and_their_limit():
     assert fit.converged and fit.at_limit and fit.market.borrow_rate == 0.01
 
 
+@pytest.mark.slow
 def test_correlation_from_baskets():
     spots, vols, maturity = np.array([100.0, 95.0]), np.array([0.2, 0.3]), np.array([0.5, 1, 2])
     prices = [margrabe(spots, vols, 0.6, 0.03, time) for time in maturity]

@@ -173,6 +173,7 @@ INDEPENDENT = {
 }
 
 
+@pytest.mark.slow
 @needs_real
 @pytest.mark.parametrize(
     "name", [*INDEPENDENT, "cboe_quotedata", "yfinance", "optionsdx", "semicolon", "wrds"]

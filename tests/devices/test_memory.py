@@ -1,6 +1,7 @@
 """The compiler's own count of the memory that a program needs."""
 
 import jax
+import pytest
 
 import ftm_jax as ftm
 from tests.devices.problems import method, two_rates
@@ -16,6 +17,7 @@ def working_bytes(points):
     return program.memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow
 def test_a_price_and_its_gradient_need_no_more_memory_for_more_points(compile_quickly):
     few, many = working_bytes(10**7), working_bytes(10**8)
     assert many <= 1.1 * few

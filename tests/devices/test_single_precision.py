@@ -70,6 +70,7 @@ def _default_risk():
     return ftm.BSDE(ftm.GeometricBrownian(np.full(100, 100), 0.02, 0.2), driver, jnp.min, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "make"),
     [("allen_cahn", _allen_cahn), ("hjb_lq", _hjb), ("default_risk", _default_risk)],

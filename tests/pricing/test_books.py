@@ -123,6 +123,7 @@ def test_plain_derivatives_of_a_digital_in_both_modes():
     assert_close(jax.hessian(price)(x)[:2, :2], second, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_plain_hessian_sees_the_kink_of_the_two_rate_driver():
     def price(spot):
         two_rates = ftm.BlackScholes(spot, 0.2, 0.01, borrow_rate=0.06)

@@ -179,6 +179,7 @@ def test_a_tiny_american():
     assert_close(ftm.price(ftm.American(ftm.Put(0.005), 1), market(0.005)), expected, 5e-4)
 
 
+@pytest.mark.slow
 def test_degenerate_bermudans():
     from_now = ftm.Bermudan(ftm.Put(100), QUARTERS - 0.25)
     limit(from_now, market(60), 1e-6, price=40, delta=-1, theta=0, **FLAT)
@@ -191,6 +192,7 @@ def knock_out(dates, strike=100, lower=90, upper=130):
     return ftm.KnockOut(ftm.Call(strike), dates, lower=lower, upper=upper)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spot", [80, 89.999, 90, 130, 130.001])
 def test_a_spot_beyond_the_barrier_on_date_zero(spot):
     limit(knock_out(QUARTERS - 0.25), market(spot), price=0, delta=0, theta=0, **FLAT)
@@ -213,6 +215,7 @@ def test_no_knock_out_of_a_call_is_negative(spot):
         assert ftm.price(knock_out(QUARTERS, strike, lower, upper), market(spot)) >= 0
 
 
+@pytest.mark.slow
 def test_degenerate_asians():
     def asian(strike, dates=QUARTERS):
         return ftm.Asian(ftm.Call(strike), dates, average="geometric")

@@ -72,6 +72,7 @@ def test_published_americans(row):
     assert_close(ftm.price(ftm.American(ftm.Put(p["K"]), p["T"]), of_row(p)), row["value"], 5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "spot", "vol", "rate", "maturity", "dividend"), EXERCISED)
 def test_greeks_of_bermudans(kind, spot, vol, rate, maturity, dividend):
     dates = maturity * QUARTERS

@@ -32,6 +32,7 @@ def test_a_digital():
     check(price_and_two_derivatives(ftm.DigitalCall(110), 95.0), expected)
 
 
+@pytest.mark.slow
 def test_a_capped_call_as_a_plain_function():
     expected = finite_differences.two_rate_greeks(
         lambda s: np.clip(s - 100, 0, 10), 103, 0.2, 0.05, 1.0, exercise_dates=DATES

@@ -17,6 +17,7 @@ def assert_replicates(hedge, share):
     assert hedge.hedged.std() < share * hedge.unhedged.std()
 
 
+@pytest.mark.slow
 def test_the_error_falls_like_the_root_of_the_steps():
     straddle, market = ftm.European(ftm.Straddle(100), 2), ftm.BlackScholes(**TWO_RATE_MARKET)
     steps = np.array([12, 48, 192])

@@ -60,6 +60,7 @@ def test_published_rainbows(row):
     assert_published(ftm.price(contract, of_row(p)), row, 5e-4)
 
 
+@pytest.mark.slow
 @rows("asian_discrete")
 def test_published_asians(row):
     p = row["parameters"]
@@ -96,6 +97,7 @@ def test_greeks_of_an_exchange_option(correlation):
     assert_greeks_by_asset(got, expected)
 
 
+@pytest.mark.slow
 def test_greeks_of_a_plain_function_with_a_correlation_matrix():
     terms = {
         "spots": [100, 90, 110],
@@ -124,6 +126,7 @@ def asian_greeks(strike, dates):
     return one_asset_greeks(profile, steps, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strike", [85, 100, 115])
 @pytest.mark.parametrize("dates", [QUARTERS, np.array([0, 0.1, 0.7, 1.5])], ids=["even", "uneven"])
 def test_greeks_of_a_geometric_asian(strike, dates):

@@ -128,6 +128,7 @@ def test_knock_outs(lower, upper, side):
     assert_close(ftm.price(contract, two_rates(), side=side), expected, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixings", [QUARTERS, [0, 0.2, 0.7, 1]], ids=["even", "from_today"])
 @pytest.mark.parametrize("name", ["call", "straddle", "short_straddle", "bull_spread"])
 def test_geometric_asians(name, fixings):
@@ -144,6 +145,7 @@ def test_an_asian_at_equal_rates():
     assert_close(ftm.price(contract, market(100, 0.2, 0.06, 0, borrow_rate=0.06)), expected, 5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["straddle", "short_straddle", "bull_spread"])
 def test_a_basket_that_holds_one_of_five_correlated_assets(name):
     five = market(

@@ -41,6 +41,7 @@ def default_risk(dimension):
     return ftm.BSDE(forward, driver, jnp.min, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "name"),
     [(allen_cahn, "allen_cahn"), (hjb, "hjb_lq"), (default_risk, "default_risk")],

@@ -37,6 +37,7 @@ def rows(name):
     return list(error_study.study(name, FAMILIES[name], seed=2))
 
 
+@pytest.mark.slow
 def test_the_total_covers_the_error_and_is_near_it():
     everything = [row for name in FAMILIES for row in rows(name)]
     covered, ratios = error_study.summary(everything)

@@ -44,6 +44,7 @@ def test_order_in_time_of_state_chaos(scheme, order, grid):
     assert_allclose(orders, order, atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", WARPS)
 @pytest.mark.parametrize(("scheme", "order"), ORDERS)
 def test_order_in_time_of_path_chaos(scheme, order, grid):

@@ -36,6 +36,7 @@ def solve(bsde, order, steps, scheme):
     return ftm.solve(bsde, ftm.Method(ftm.PathChaos(order), steps, ftm.Sobol(2**17), scheme))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "forward"),
     [

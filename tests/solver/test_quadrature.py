@@ -72,6 +72,7 @@ def test_two_jumps_close_together_are_both_found(width):
     assert_allclose(y0, norm.sf(0.3) - norm.sf(0.3 + width), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "nodes"), [(2, 200), (3, 100)])
 def test_undeclared_kinks_still_converge(dimension, nodes):
     coarse, fine = (

@@ -71,7 +71,7 @@ def test_the_delta_of_an_autocallable():
 
 @pytest.mark.parametrize("kind", PAYOFFS)
 @pytest.mark.parametrize(
-    "assets", [pytest.param(n, marks=[pytest.mark.slow] * (n != 2)) for n in (1, 2, 3, 5, 20)]
+    "assets", [pytest.param(n, marks=[pytest.mark.slow] * (n != 1)) for n in (1, 2, 3, 5, 20)]
 )
 def test_several_assets(kind, assets):
     def value(p):
@@ -87,7 +87,8 @@ def test_several_assets(kind, assets):
     assert_derivatives(value, exact, [100, 0.3, 0.4, 1.5], 5e-3, 3e-2)
 
 
-@pytest.mark.parametrize("kind", ["call", pytest.param("digital_call", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", PAYOFFS)
 def test_a_function_of_the_path(kind):
     def value(p):
         spot, vol, drift, maturity = p

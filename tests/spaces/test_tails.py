@@ -51,6 +51,7 @@ def test_a_quadratic_driver_after_a_far_event():
     assert ftm.solve(bsde).y0 == pytest.approx(-np.log1p(-lost), rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "window",
     [
@@ -113,6 +114,7 @@ def test_a_far_event_in_two_dimensions():
     assert ftm.solve(bsde).y0 == pytest.approx(expected, rel=2e-2)
 
 
+@pytest.mark.slow
 def test_a_far_event_on_paths():
     terminal = ftm.PathDependent(nothing, [1.0, 2.0])
     events = paying(lambda x: x**4, [1.0])
