@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import ratio
+from ..._numerics import frozen, ratio
 from ...chaos.basis import Basis
 from ...equation.problem import times_y
 from ...sampling.quadrature import REACH
@@ -135,11 +135,12 @@ def clamped(y: Array, z: Array, normals: Array, limits: Float[Array, "3 m"]) -> 
     So outside the core, values keep to their limits, or to the core's range widened as a straight
     line widens. Any function of W(t) is such a line for small t.
     """
-    values, far, m = jnp.concatenate([y, z]), _beyond(normals, _CORE), len(y)
-    core, widening = _extents(jax.lax.stop_gradient(values), ~far), _widening(normals)
-    of_y = core[:, :m] + (widening - 1) / 2 * core[:, :m].sum(axis=0, keepdims=True)
+    far, widening = _beyond(normals, _CORE), _widening(normals)
+    core = _extents(frozen(y), ~far)
+    of_y = core + (widening - 1) / 2 * core.sum(axis=0, keepdims=True)
     # A slope can be constant in the core, and change sign at a kink outside.
-    of_z = widening * core[:, m:].max(axis=0) + jnp.repeat(limits[2], len(z) // m)
+    steepest = jnp.where(far, 0, jnp.abs(frozen(z))).max(axis=1)
+    of_z = widening * steepest + jnp.repeat(limits[2], len(z) // len(y))
 
     def within(values: Array, below: Array, above: Array) -> Array:
         low, high = -below[:, None], above[:, None]
