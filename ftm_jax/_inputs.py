@@ -19,6 +19,11 @@ class Module(eqx.Module):
     __getattribute__ = object.__getattribute__
 
 
+def internal() -> Any:
+    """A field that is None until the library sets it, and that `dataclasses.replace` leaves out."""
+    return eqx.field(default=None, init=False, repr=False)
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while any part of it is being traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):

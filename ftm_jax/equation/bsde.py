@@ -3,10 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array
 
-from .._inputs import Module, concrete, nonnegative
+from .._inputs import Module, concrete, internal, nonnegative
 from ..tracing.functions import as_pytree
 from .dated import Event, PathDependent, closeness
 from .processes.base import Forward
@@ -32,7 +31,7 @@ class BSDE(Module):
     terminal: Callable | PathDependent
     horizon: Array
     events: tuple[Event, ...]
-    _breaks: Array | None = eqx.field(default=None, repr=False)  # times where coefficients jump
+    _breaks: Array | None = internal()  # times where coefficients jump
 
     def __init__(
         self,

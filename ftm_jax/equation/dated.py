@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import Module, increasing
+from .._inputs import Module, concrete, increasing
 from ..tracing.functions import as_pytree
 
 
@@ -47,6 +47,10 @@ class Event(Module):
     def __init__(self, fn: Callable, times: Any = None):
         self.fn = as_pytree("fn", fn)
         self.times = None if times is None else _times("times", times)
+
+    def may_be_at(self, horizon: Array) -> bool:
+        times, end = None if self.times is None else concrete(self.times), concrete(horizon)
+        return times is None or end is None or bool(times[-1] >= end * (1 - closeness(end)))
 
 
 class Resolution(NamedTuple):

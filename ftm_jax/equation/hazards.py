@@ -9,6 +9,7 @@ from .problem import Problem
 
 _DECLARE = ("Give it a method `kinks` that returns numbers that are 0 there",) * 2
 _SMOOTH = ("Smooth it, or difference the results",) * 2
+_IN_TERMINAL = ("Move it into the terminal value, and declare its kinks",) * 2
 _AVERAGE = (_SMOOTH[0], "Write max(u, 0) as ftm.positive_part(u)")
 
 
@@ -37,4 +38,8 @@ def of_problem(problem: Problem) -> list[Hazard]:
         ("an event", users(*(event.fn for event in problem.events)), _AVERAGE, (t, x, problem)),
     ):
         found += [h for fn in functions for h in hazards(fn, name, remedies, *feeding)]
+    for event in problem.final_events:  # there, `positive_part` has no cells to be averaged over
+        for fn in users(event.fn) if event.times is not None else ():
+            name, y = "an event at the horizon", (unheld, problem.terminal)
+            found += hazards(fn, name, _IN_TERMINAL, (), unheld, y, averaged=False)[1:]
     return found

@@ -3,6 +3,7 @@
 from math import prod
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
 from .._inputs import Module, updated
-from ..tracing.functions import Known, precision_of, trace, traced_in
+from ..tracing.functions import Known, Rough, precision_of, trace, traced_in
 from ..tracing.inlining import staged
 from .bsde import BSDE
 from .dated import Event, PathDependent, Resolution
@@ -29,6 +30,7 @@ class Problem(Module):
     events: tuple[Event, ...]
     horizon: Array
     breaks: Array | None
+    _final: tuple[bool, ...] = eqx.field(static=True)  # whether each event may be at the horizon
 
     def __init__(self, bsde: BSDE, beside: Any = None):
         """The arrays `beside` the equation have a say in the precision."""
@@ -63,6 +65,18 @@ class Problem(Module):
             updated(event, fn=of_y("an event's fn", event.fn, y, state=1, still=1))
             for event in bsde.events
         )
+        self._final = tuple(bool(e.fn.hidden) and e.may_be_at(self.horizon) for e in self.events)  # type: ignore[attr-defined]
+
+    @property
+    def final_events(self) -> list[Event]:
+        """Those with hidden kinks that may happen at the horizon, and so be a part of ξ."""
+        return [event for event, flag in zip(self.events, self._final, strict=True) if flag]
+
+    @property
+    def hidden(self) -> Rough:
+        """The worst that ξ may do without declaring it."""
+        parts: list[Any] = [self.terminal, *(event.fn for event in self.final_events)]
+        return max(part.hidden for part in parts)
 
     @property
     def shape(self) -> tuple[int, ...]:

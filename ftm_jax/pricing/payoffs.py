@@ -3,6 +3,8 @@
 import abc
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct as Like
@@ -40,8 +42,7 @@ class Payoff(Module):
         return [term for part in self._parts().values() for term in part._terms()]
 
     def _traced(self, spot: Like) -> Self:
-        """With users' functions traced for such a spot."""
-        return updated(self, **{name: part._traced(spot) for name, part in self._parts().items()})
+        return updated(self, **{name: traced(part, spot) for name, part in self._parts().items()})
 
     def _declares_all(self, assets: int) -> bool:
         return all(part._declares_all(assets) for part in self._parts().values())
@@ -93,9 +94,24 @@ class Payoff(Module):
 def as_payoff(payoff: Any) -> Payoff:
     if isinstance(payoff, type):
         raise TypeError(f"payoff must be an instance, such as Call(100), got {payoff!r}")
-    # A user's subclass may read anything, and need not be what its parent says of itself.
-    is_own = isinstance(payoff, Payoff) and type(payoff).__module__.startswith(f"{__package__}.")
-    return payoff if is_own else Custom(as_pytree("payoff", payoff))
+    return payoff if isinstance(payoff, Payoff) else Custom(as_pytree("payoff", payoff))
+
+
+def traced(payoff: Payoff, spot: Like) -> Payoff:
+    """With users' functions traced for such a spot.
+
+    A user's subclass is such a function: it may read anything, and need not be what its parent says
+    of itself. It is traced for one contract, and then gets the terms of its book back.
+    """
+    if type(payoff).__module__.startswith(f"{__package__}."):
+        return payoff._traced(spot)
+    terms = {id(x): (x, own) for x, own in payoff._terms()}
+    firsts = {key: x[(0,) * (x.ndim - own)] for key, (x, own) in terms.items()}
+    fn = trace("payoff", jax.tree.map(lambda x: firsts.get(id(x), x), payoff), spot, state=0)
+    wholes = {id(firsts[key]): term for key, term in terms.items()}
+    leaves, structure = jax.tree.flatten(fn)
+    pairs = [wholes.get(id(x), (x, None)) for x in leaves]
+    return Custom(jax.tree.unflatten(structure, [x for x, _ in pairs]), tuple(n for _, n in pairs))
 
 
 def alike(*arrays: Any) -> list[Array]:
@@ -217,6 +233,7 @@ class Custom(Payoff):
     """A user's function of the spot."""
 
     fn: Any
+    axes: tuple[int | None, ...] = eqx.field(static=True, default=())  # of each leaf that is a term
 
     def __call__(self, spot: Array) -> Array:
         return alike(jnp.zeros((), jnp.result_type(spot, 1.0)), self.fn(spot))[1]
@@ -227,6 +244,10 @@ class Custom(Payoff):
     @property
     def jumps(self) -> bool:
         return getattr(self.fn, "jumps", False) is True
+
+    def _terms(self) -> list[tuple[Array, int]]:
+        pairs = zip(jax.tree.leaves(self.fn), self.axes, strict=False)
+        return [(x, own) for x, own in pairs if own is not None]
 
     def _traced(self, spot: Like) -> Self:
         return updated(self, fn=trace("payoff", self.fn, spot, state=0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._inputs import Module, count, updated
+from .._inputs import Module, count, internal, updated
 from ..equation.problem import Problem
 from ..equation.processes.base import Process
 from ..sampling.samplers import Sampler, Sobol
@@ -60,7 +60,7 @@ class Space(Module):
     """
 
     order: int = eqx.field(static=True)
-    setting: Setting = eqx.field(default=None, repr=False)
+    setting: Setting = internal()
 
     continuous: ClassVar[bool] = True
     """Whether it has functions for the times inside a step, and not only for those of the grid."""

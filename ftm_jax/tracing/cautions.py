@@ -28,13 +28,15 @@ def _watched_jvp(message: str, order: int, risky: tuple, primals: tuple, tangent
 Hazard = tuple[str, int, Any]  # what to say, from which order of derivative on, and in which arrays
 
 
-def hazards(fn: Traced, name: str, remedies: tuple[str, str], *feeding: Any) -> list[Hazard]:
+def hazards(
+    fn: Traced, name: str, remedies: tuple[str, str], *feeding: Any, averaged: bool = True
+) -> list[Hazard]:
     """Of a function whose jumps and kinks, as they move, automatic differentiation does not see."""
     jump = f"these derivatives may be wrong: {name} can jump, and they move that jump"
     kink = f"these second derivatives may be wrong: {name} can kink, and they move that kink"
     return [
         (f"{jump}. {remedies[0]}", 1, fn.inputs("jumps", *feeding)),
-        (f"{kink}. {remedies[1]}", 2, fn.inputs("kinks", *feeding)),
+        (f"{kink}. {remedies[1]}", 2, fn.inputs("kinks", *feeding, averaged=averaged)),
     ]
 
 

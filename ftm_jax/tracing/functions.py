@@ -6,6 +6,7 @@ operations become the key of the compiled program, and the numbers become its ar
 
 import enum
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -69,8 +70,27 @@ class _Program(NamedTuple):
     jaxpr: Jaxpr
     arguments: tuple[Like, ...]
     rough: Roughness  # the bits are those of the arguments, and then of what it captured
+    bare: Roughness  # where `positive_part` is not averaged
     declares: bool
     jumps: bool
+
+
+class _Repeatable(Keyed):
+    """A trace cannot be pickled, so it is made again from the function that first gave it."""
+
+    again: Callable | None = None
+
+    def __deepcopy__(self, memo: dict) -> "_Repeatable":
+        return self
+
+    def __reduce__(self) -> tuple:
+        if self.again is None:
+            raise TypeError("a function that was traced inside a transformation cannot be pickled")
+        return _program_of, (self.again,)
+
+
+def _program_of(again: Callable[[], "Traced"]) -> Keyed:
+    return again().program
 
 
 def _lifted(eqn: JaxprEqn | None, place: int, literal: Literal) -> bool:
@@ -124,7 +144,7 @@ class Traced(Known):
 
     @property
     def hidden(self) -> Rough:
-        _, kinks, jumps = self.program.value.rough
+        _, kinks, jumps = self.program.value.bare
         return Rough(0 if self.declares else 2 if jumps else bool(kinks))
 
     @property
@@ -134,17 +154,33 @@ class Traced(Known):
     def reads(self, *places: int) -> bool:
         return any(self.program.value.rough.reads >> place & 1 for place in places)
 
-    def inputs(self, bits: str, *feeding: Any) -> list:
+    def inputs(self, bits: str, *feeding: Any, averaged: bool = True) -> list:
         """What it captured, and what is `feeding` each argument, that has this kind of bit."""
-        chosen = getattr(self.program.value.rough, bits)
+        chosen = getattr(self.program.value.rough if averaged else self.program.value.bare, bits)
         inputs = enumerate([*feeding, *self.captured])
         return [each for n, each in inputs if chosen >> n & 1]
+
+
+class _Held:
+    """Equal only where it holds the very same object."""
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Held) and other.value is self.value
+
+    def __repr__(self) -> str:
+        return repr(self.value)
 
 
 class Function(Module):
     """A plain callable as a pytree without leaves, so that it passes through jit and grad."""
 
-    held: Keyed = eqx.field(static=True)
+    held: _Held = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.held.value(*arguments)
@@ -158,7 +194,7 @@ def as_pytree(name: str, fn: Any) -> Any:
     if not callable(fn):
         raise TypeError(f"{name} must be a function, got {fn!r}")
     if jax.tree_util.all_leaves([fn]):
-        return Function(Keyed(id(fn), fn))
+        return Function(_Held(fn))
 
     def convert(leaf: Any) -> Any:
         is_number = isinstance(leaf, float | np.ndarray | np.floating)
@@ -211,12 +247,17 @@ def trace(
     captured += jax.tree.leaves(leaves)
     literals = [np.array(x.val, x.aval.dtype) for x in _literals(jaxpr)]
     bits = [1 << n for n in range(count + len(captured))]
-    harmless = "positive_part" * averaged
-    rough = roughness(jaxpr, bits[count:] + bits[:count], sum(bits[still:count]), harmless)
-    program = _Program(jaxpr, arguments, rough, declares, getattr(fn, "jumps", False) is True)
+    read = partial(roughness, jaxpr, bits[count:] + bits[:count], sum(bits[still:count]))
+    bare = read()
+    rough = read("positive_part") if averaged and bare.kinks else bare
+    program = _Program(jaxpr, arguments, rough, bare, declares, getattr(fn, "jumps", False) is True)
     derivatives = rules(jaxpr, lambda x: _run(jaxpr, x), [*captured, *arguments, *literals])
-    key = (structure(jaxpr, _lifted), derivatives, *program[2:])
-    return Traced(captured, literals, levels, Keyed(key, program))  # type: ignore[arg-type]
+    held = _Repeatable((structure(jaxpr, _lifted), derivatives, *program[2:]), program)
+    if not any(isinstance(x, jax.core.Tracer) for x in captured):
+        held.again = partial(
+            trace, name, fn, *arguments, state=state, still=still, averaged=averaged
+        )
+    return Traced(captured, literals, levels, held)  # type: ignore[arg-type]
 
 
 class _Kinks(Module):

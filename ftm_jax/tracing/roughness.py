@@ -1,6 +1,7 @@
 """Reading from a trace which inputs can move a kink or a jump of its result.
 
-The reading errs on the rough side: a branch counts as a jump unless its two sides visibly meet.
+A branch counts as a jump unless its two sides visibly meet. A smooth operation counts as smooth,
+however steep it is.
 """
 
 import os
@@ -21,7 +22,10 @@ _CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2", "closed_call"}
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}
 _COPIES = {"convert_element_type", "broadcast_in_dim", "copy", "reshape", "squeeze"}
 _ODD = {"neg", "div", "expm1", "log1p", "tanh", "sin", "square", "abs", "sqrt"}  # 0 at 0
-# JAX's own functions that branch inside, and whether they kink. None of them jumps.
+_LINEAR = {"reduce_sum", "cumsum", "select_n"}
+_CLEARLY_POSITIVE = 1e-4
+# JAX's own functions that branch inside, and whether they kink. None jumps unless it gets more than
+# three arguments, such as the values beyond the ends for `interp`.
 _CONTINUOUS = {"_interp": True} | dict.fromkeys(("logaddexp", "logaddexp2", "hypot", "sinc"), False)
 
 
@@ -58,8 +62,10 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
 
     def apply(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         name, inner = eqn.primitive.name, list(jaxprs_in_params(eqn.params))
-        rough, counts = _union(operands), False
-        if name in _COPIES and _is_real(eqn.outvars[0]) == _is_real(eqn.invars[0]):
+        rough, counts, steep = _union(operands), False, False
+        if name in _COPIES and (
+            not rough.reads or _is_real(eqn.outvars[0]) == _is_real(eqn.invars[0])
+        ):
             return operands[:1]
         if name == "stop_gradient":
             rough = Roughness(rough.reads)
@@ -67,21 +73,27 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
             pass
         elif name in _CALLS and (called := _name_in_jax(inner[0])) in _CONTINUOUS:
             rough = _kinked(rough, rough.reads * _CONTINUOUS[called])
+            counts = steep = len(operands) > 3
         elif name in _CALLS:
             return walk(inner[0], operands)
         elif inner:  # in a loop or a branch, any input may reach any place
-            ends = (walk(body, [_Value(rough)] * len(body.invars)) for body in inner)
+            ends = (walk(body, [_Value(rough) for _ in body.invars]) for body in inner)
             rough = _union(sum(ends, operands))
         elif (sides := _meeting(name, operands)) is not None:
             level = _union(sides[:2]).reads
             rough = _kinked(_union(sides), level if level & moving else 0)
+        elif _squared(name, operands, eqn.params.get("y")) and operands[0].made_by == "sqrt":
+            return list(operands[0].operands)
         elif not _is_special(eqn):
-            rough = _kinked(rough, rough.reads * _kinks(name, operands))
+            rough = _kinked(rough, rough.reads * _kinks(name, operands, moving))
+            steep = _divides_by_a_kink(name, operands, moving)
             # Equality seldom holds, unless a side has a flat piece, or is tested for NaN.
             seldom = name in ("eq", "ne") and not rough.kinks and operands[0] is not operands[1]
             counts = any(map(_is_real, eqn.invars)) and not seldom
         jumped = Roughness(rough.reads, rough.kinks | rough.reads, rough.jumps | rough.reads)
-        steps = [counts and (name in _JUMPS or not _is_real(result)) for result in eqn.outvars]
+        steps = [
+            counts and (steep or name in _JUMPS or not _is_real(result)) for result in eqn.outvars
+        ]
         return [_Value(jumped if step else rough, name, operands) for step in steps]
 
     return _union(walk(jaxpr, [_Value(Roughness(bit)) for bit in inputs]))
@@ -99,11 +111,34 @@ def _is_real(atom: Any) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
 
 
-def _kinks(name: str, operands: list[_Value]) -> bool:
-    first = operands[0]
-    squared = first.made_by in ("square", "integer_pow")
-    squared |= first.made_by == "mul" and first.operands[0] is first.operands[1]
-    return name in _KINKS or (name in ("sqrt", "pow") and squared)
+def _squared(name: str, operands: Sequence[_Value], power: int | None = 2) -> bool:
+    if name in ("mul", "dot_general"):
+        return operands[0] is operands[1]
+    return name == "square" or (name == "integer_pow" and power == 2)
+
+
+def _touches_zero(v: _Value, moving: int, depth: int = 12) -> bool:
+    """Whether it is made of kinks and squares, with no constant to keep it positive."""
+    moves = [part for part in v.operands if part.rough.reads & moving]
+    if v.made_by in ("add", "max") and len(moves) == 1:
+        constants = (part.literal for part in v.operands if part is not moves[0])
+        if any(c is None or np.all(c >= _CLEARLY_POSITIVE) for c in constants):
+            return False
+    if v.made_by in ("abs", "max", "positive_part") or _squared(v.made_by, v.operands):
+        return True
+    if v.made_by not in ("add", "mul", "div", "sqrt", *_LINEAR) or not depth or not moves:
+        return False
+    return all(_touches_zero(part, moving, depth - 1) for part in moves)
+
+
+def _kinks(name: str, operands: list[_Value], moving: int) -> bool:
+    return name in _KINKS or (name in ("sqrt", "pow") and _touches_zero(operands[0], moving))
+
+
+def _divides_by_a_kink(name: str, operands: list[_Value], moving: int) -> bool:
+    """As u / |u| does, which jumps."""
+    shared = name == "div" and operands[0].rough.reads & operands[1].rough.kinks & moving
+    return bool(shared) and _touches_zero(operands[1], moving)
 
 
 def _name_in_jax(function: Jaxpr) -> str:

@@ -113,6 +113,17 @@ def test_random_points_in_one_dimension(kind):
     )
 
 
+def test_a_kink_in_an_event_at_the_horizon(compile_quickly):
+    def value(start):
+        events = [ftm.Event(lambda t, x, y: y + ftm.positive_part(x[0] + x[1]), [0.5, 1.0])]
+        forward, free = ftm.Brownian(jnp.stack([start, 0.0])), ftm.AffineDriver(0.0, 0.0)
+        bsde = ftm.BSDE(forward, free, lambda x: 0 * x[0], 1.0, events=events)
+        return ftm.solve(bsde, ftm.Method(ftm.StateChaos(8), 2)).y0
+
+    expected = norm.pdf(0.3, scale=[1, 2**0.5]).sum()
+    assert jax.jit(jax.jacfwd(jax.jacfwd(value)))(0.3) == pytest.approx(expected, rel=5e-3)
+
+
 @pytest.mark.slow
 def test_a_jump_under_a_nonlinear_driver():
     def value(p):

@@ -105,6 +105,20 @@ def test_one_component_feeds_another_with_what_an_event_paid():
     np.testing.assert_allclose(ftm.solve(bsde).y0, expected, rtol=2e-3)
 
 
+def test_one_component_feeds_another_with_its_slope():
+    events = paying(lambda x: jnp.stack([0 * x, call(x)]), [1.0])
+    driver = lambda t, x, y, z: jnp.stack([y[0] - z[1], 0.0])  # noqa: E731
+    bsde = ftm.BSDE(SPOT, driver, lambda x: jnp.zeros(2), 2.0, events=events)
+    slope = 30 * norm.cdf(np.log(100 / 300) / 0.3 + 0.15)  # a martingale until the event
+    assert ftm.solve(bsde).y0[0] == pytest.approx(-np.expm1(-1) * slope, rel=2e-3)
+
+
+def test_a_slope_feeds_a_chain_of_components():
+    driver = lambda t, x, y, z: jnp.stack([-z[1], 0.0, -y[0]])  # noqa: E731
+    bsde = ftm.BSDE(ftm.Brownian(0.0), driver, lambda x: np.array([0, 1.0, 0]) * call(x, 3.5), 1.0)
+    assert ftm.solve(bsde).y0[2] == pytest.approx(norm.sf(3.5) / 2, rel=2e-3)
+
+
 def test_a_far_event_in_two_dimensions():
     events = paying(lambda x: call((x[0] + x[1]) / 2**0.5, 3.2), [1.0])
     bsde = ftm.BSDE(

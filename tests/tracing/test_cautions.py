@@ -51,6 +51,15 @@ def test_the_first_derivative_that_is_wrong_warns(place, rough, order, verb):
         derivative(order, lambda p: PLACES[place](rough, p))
 
 
+def test_a_positive_part_at_the_horizon_warns_in_its_own_strike():
+    def bsde(strike):
+        event = ftm.Event(lambda t, x, y: y + ftm.positive_part(x - strike), [1.0])
+        return ftm.BSDE(ftm.Brownian(0.0), FREE, jnp.sin, 1.0, events=[event])
+
+    with pytest.warns(RuntimeWarning, match="event at the horizon can kink"):
+        derivative(2, bsde)
+
+
 def test_every_call_warns():
     gradient = jax.grad(lambda p: ftm.solve(PLACES["terminal"](step, p), METHOD).y0)
     for _ in range(2):

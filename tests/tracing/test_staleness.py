@@ -150,6 +150,19 @@ def test_a_payoff_and_its_kinks_are_read_anew(compilations):
     assert not compilations
 
 
+def test_a_subclass_of_a_payoff_is_read_anew_and_makes_books():
+    class Geared(ftm.Call):
+        def __call__(self, spot):
+            return gearing * super().__call__(spot)
+
+    strikes, market = np.array([90.0, 110.0]), ftm.BlackScholes(100, 0.2, 0.03)
+    assert_allclose(ftm.European(Geared(strikes), 1).payoff.strike, strikes)
+    contract = ftm.European(2 * Geared(strikes) - ftm.Call(strikes), 1)
+    for gearing in (1.0, 3.0):
+        expected = (2 * gearing - 1) * black_scholes("call", 100, strikes, 0.2, 0.03, 1)
+        assert_allclose(ftm.price(contract, market), expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     "driver",
     [

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..._inputs import Module, nonnegative, updated
 from ...equation.dated import Event, PathDependent
-from ..payoffs import Payoff, as_payoff
+from ..payoffs import Payoff, as_payoff, traced
 from .clauses import Underlying
 
 Terms = list[tuple[Array, int]]
@@ -59,7 +59,7 @@ class Contract(Module):
 
     def traced(self, spot: Like) -> Self:
         """With users' functions traced for such a spot."""
-        return updated(self, payoff=self.payoff._traced(spot))
+        return updated(self, payoff=traced(self.payoff, spot))
 
 
 def book_shape(contract: Contract) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ Nothing here is differentiated.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -78,12 +78,12 @@ def _widening(normals: Array) -> float:
 def limits(setting: Setting, probes: Probes, states: Callable[[Moment], Array]) -> Limits:
     """By the comparison principle, y stays between two solutions that are constant in x.
 
-    They start from the range of ξ, and move as far out as the driver, at z = 0, and the events take
+    They start from the range of ξ, and move as far out as the driver and the events take
     them at any point. Each of these sources may also span more than a straight line through its
     core does. A time s after it added such an excess e, the slope from that is below e / √s.
     """
     problem, _, times, shifts, _, happens, *_ = setting
-    still = jnp.zeros(problem.components * problem.noises, times.dtype)
+    m = problem.components
     core = ~_beyond(probes.normals, _CORE)
     regions, outward = jnp.concatenate([core | True, core]), np.array([[-1], [1]], times.dtype)
 
@@ -92,32 +92,39 @@ def limits(setting: Setting, probes: Probes, states: Callable[[Moment], Array]) 
         whole, inner = jax.vmap(_extents, (None, 0))(values, regions)
         return whole, jnp.maximum((whole - _widening(probes.normals) * inner).sum(0).max(0), 0)
 
-    def at_ends(
-        fn: Callable[[Array, Array], Array], now: Moment, ends: Array
-    ) -> tuple[Array, Array]:
-        return spans(jax.vmap(jax.vmap(fn, (-1, None), -1), (None, 0))(states(now), outward * ends))
+    def at_ends(fn: Callable[..., Array], now: Moment, ends: Any) -> tuple[Array, Array]:
+        return spans(jax.vmap(jax.vmap(fn, (-1, None), -1), (None, 0))(states(now), ends))
 
     def back(state: tuple[Array, ...], inputs: tuple) -> tuple[tuple[Array, ...], Array]:
         (ends, excess, slope, new), (now, length, dated) = state, inputs  # the ends: −low and high
         middle = now.time + length / 2
+        steepest = slope + ratio(new, jnp.sqrt(length))
 
-        def change(x: Array, y: Array) -> Array:
-            return -length * (times_y(problem.a(middle), y) + problem.driver(middle, x, y, still))
+        # A component's own z is 0 where it is at an extreme, but the others' z need not be.
+        others = jnp.repeat(jnp.where(np.eye(m, dtype=bool), 0, steepest[None]), problem.noises, 1)
 
+        def change(x: Array, end: tuple) -> Array:
+            y, side = end
+            each = jax.vmap(partial(problem.driver, middle, x, y))(side[0] * others)
+            return -length * (times_y(problem.a(middle), y) + jnp.diagonal(each))
+
+        sides = outward if m == 1 else np.concatenate([outward, -outward])
+        corners = jnp.tile(outward * ends, (len(sides) // 2, 1)), sides
         if problem.remainder is not None and problem.remainder.reads(1):
-            moves, added = at_ends(change, now._replace(time=middle), ends)
+            moves, added = at_ends(change, now._replace(time=middle), corners)
         else:
-            moves = outward[:, None] * jax.vmap(partial(change, x0))(outward * ends)[None]
+            moves = outward[:, None] * jax.vmap(partial(change, x0))(corners)[None]
             added = jnp.zeros_like(new)
         # In a system, one component's low end may drive another's high end.
-        moves = moves.max(1) if problem.components > 1 else jnp.stack([moves[0, 0], moves[1, 1]])
+        moves = moves.max(1) if m > 1 else jnp.stack([moves[0, 0], moves[1, 1]])
+        added += jnp.maximum(moves, 0).sum(axis=0) if m > 1 else 0
         before, ends = ends.sum(axis=0), ends + jnp.maximum(moves, 0)
         gain, new = ratio(ends.sum(axis=0), before, otherwise=1), new + added
         excess, slope = gain * excess + new, gain * slope + ratio(new, jnp.sqrt(length))
         wider = ends + (_MARGIN - 1) / 2 * ends.sum(axis=0, keepdims=True)
         result, new = jnp.concatenate([wider, slope[None]]), jnp.zeros_like(new)
         for which, flag in enumerate(dated):
-            reached, added = at_ends(partial(problem.event, which, now.time), now, ends)
+            reached, added = at_ends(partial(problem.event, which, now.time), now, outward * ends)
             ends = jnp.where(flag, jnp.maximum(ends, reached.max(axis=1)), ends)
             new += jnp.where(flag, added, 0)
         slope *= jax.lax.rsqrt(1 + length * ratio(slope, excess) ** 2)

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from math import ceil
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._inputs import updated
+from ..._inputs import internal, updated
 from ..._numerics import frozen
 from ...chaos import indices
 from ...chaos.basis import Basis, Table
@@ -39,12 +38,12 @@ class Sample(NamedTuple):
 class HermiteSpace(Space):
     """Polynomials of total degree at most `order` for y, and one less for z."""
 
-    _basis: Basis = eqx.field(default=None, repr=False)
-    _samples: Chunks = eqx.field(default=None, repr=False)
-    _tables: Chunks = eqx.field(default=None, repr=False)
-    _constant: Array | None = eqx.field(default=None, repr=False)  # Γ 1, on random points
-    _probes: guards.Probes = eqx.field(default=None, repr=False)
-    _limits: guards.Limits = eqx.field(default=None, repr=False)
+    _basis: Basis = internal()
+    _samples: Chunks = internal()
+    _tables: Chunks = internal()
+    _constant: Array | None = internal()  # Γ 1, on random points
+    _probes: guards.Probes = internal()
+    _limits: guards.Limits = internal()
 
     __init__ = Space.__init__
 

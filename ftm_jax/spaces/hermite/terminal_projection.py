@@ -33,14 +33,14 @@ def project_terminal(
     terminal: Terminal, basis: Basis, sampler: Sampler, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Coefficients:
     problem = terminal.problem
-    project = _by_density if problem.terminal.hidden and problem.forward.gaussian else _project
+    project = _by_density if problem.hidden and problem.forward.gaussian else _project
     return project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
 
 
 @eqx.filter_custom_jvp
 def _by_density(terminal: Terminal, key: PRNGKeyArray, **how: Any) -> Coefficients:
     """For a value that kinks or jumps at places unknown, where a fixed point sees no derivative."""
-    jumps = terminal.problem.terminal.hidden == Rough.JUMP
+    jumps = terminal.problem.hidden == Rough.JUMP
     return (_refined if jumps else _project)(terminal, key, **how)
 
 
@@ -50,7 +50,7 @@ def _by_density_jvp(primals: tuple, tangents: tuple, **how: Any) -> tuple[Array,
     terminal, key = primals
 
     def framed(live: Terminal) -> Coefficients:
-        jumps = terminal.problem.terminal.hidden == Rough.JUMP
+        jumps = terminal.problem.hidden == Rough.JUMP
         return _refined(updated(live, frame=live if jumps else terminal), key, **how)
 
     return _by_density(*primals, **how), eqx.filter_jvp(framed, (terminal,), tangents[:1])[1]
