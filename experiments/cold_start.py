@@ -5,6 +5,7 @@ caches. The trees take turns, so that a change in the machine's load falls on bo
 """
 
 import argparse
+import functools
 import json
 import math
 import os
@@ -20,6 +21,7 @@ from zipfile import ZipFile
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import ftm_jax as ftm
 
@@ -82,7 +84,41 @@ def greeks() -> dict[str, Any]:
     return {name: getattr(result, name) for name in GREEKS}
 
 
+def _root(x: Any) -> Any:
+    return jnp.sqrt(jnp.maximum(x, 0))
+
+
+@functools.cache
+def _sde(states: int) -> Any:
+    """A put on a spot; then with Heston's variance; then with a random short rate too."""
+    start = np.array([100, 0.04, 0.03])
+    loads = np.array([[1, 0, 0], [-0.56, 0.57, 0], [0, 0, 0.01]])[:states, :states]
+
+    def whole(x: Any) -> Any:
+        return jnp.concatenate([x, start[states:]])
+
+    def drift(t: Any, x: Any) -> Any:
+        spot, variance, rate = whole(x)
+        return jnp.stack([rate * spot, 1.5 * (0.04 - variance), 0.5 * (0.03 - rate)])[:states]
+
+    def diffusion(t: Any, x: Any) -> Any:
+        spot, variance, _ = whole(x)
+        return jnp.stack([_root(variance) * spot, _root(variance), 1.0])[:states, None] * loads
+
+    forward = ftm.SDE(start[:states], drift, diffusion)
+    return ftm.BSDE(
+        forward, lambda t, x, y, z: whole(x)[2] * y, lambda x: jnp.maximum(95 - x[0], 0), 1.0
+    )
+
+
+def sde(states: int) -> dict[str, Any]:
+    """No result is compared, as those of the release are a percent or so off."""
+    jax.block_until_ready(ftm.solve(_sde(states)).y0)
+    return {}
+
+
 LIBRARY = {case.__name__: case for case in (equation, straddle, american, hjb, greeks)}
+LIBRARY |= {f"sde{states}": functools.partial(sde, states) for states in (1, 2, 3)}
 CASES = (*LIBRARY, "command")
 
 

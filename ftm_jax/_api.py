@@ -5,8 +5,9 @@ from .calibration.chain import calibrate_chain
 from .calibration.chain_fit import ChainFit
 from .calibration.implied_vol import implied_vol
 from .equation.bsde import BSDE
-from .equation.dated import Event, PathDependent
+from .equation.dated import Event, Move, PathDependent
 from .equation.driver import AffineDriver
+from .equation.exit import Exit
 from .equation.processes.brownian import Brownian
 from .equation.processes.geometric import GeometricBrownian
 from .equation.processes.sde import SDE
@@ -29,6 +30,7 @@ from .solver.method import Method
 from .solver.schemes import ImplicitEuler, Picard, SecondOrder
 from .solver.solution import Solution, Status
 from .solver.solve import solve
+from .spaces.markov.space import MarkovChaos
 from .spaces.path import PathChaos
 from .spaces.state import StateChaos
 
@@ -51,12 +53,15 @@ __all__ = [
     "ErrorEstimate",
     "European",
     "Event",
+    "Exit",
     "GeometricBrownian",
     "Greeks",
     "ImplicitEuler",
     "KnockOut",
+    "MarkovChaos",
     "Method",
     "MonteCarlo",
+    "Move",
     "PathChaos",
     "PathDependent",
     "Picard",

@@ -31,8 +31,8 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def real(name: str, value: Any) -> Array:
-    """A finite floating-point array. Single precision is kept; all else gets JAX's default."""
+def real(name: str, value: Any, *, finite: bool = True) -> Array:
+    """A floating-point array. Single precision is kept; all else gets JAX's default."""
     try:
         known = concrete(value)
         array = jnp.asarray(value) if known is None else known
@@ -45,7 +45,8 @@ def real(name: str, value: Any) -> Array:
         return jnp.asarray(array, dtype)
     if known.size == 0:
         raise ValueError(f"{name} is empty; give at least one number")
-    require(name, known, lambda x: np.abs(x) <= np.finfo(dtype).max, "finite")
+    most, condition = (np.finfo(dtype).max, "finite") if finite else (np.inf, "a number")
+    require(name, known, lambda x: np.abs(x) <= most, condition)
     with jax.ensure_compile_time_eval():  # stays concrete inside jit, so it can still be checked
         return jax.device_put(known.astype(dtype))
 

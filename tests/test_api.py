@@ -10,8 +10,11 @@ import ftm_jax as ftm
 MANUAL = Path(__file__).parents[1] / "docs" / "api.md"
 
 SIGNATURES = [
-    "BSDE(forward, driver, terminal, horizon, *, events=())",
-    "SDE(x0, drift, diffusion)",
+    "BSDE(forward, driver, terminal, horizon, *, events=(), exit=None)",
+    "SDE(x0, drift, diffusion, *, lower=None, upper=None)",
+    "Exit(value, *, lower=None, upper=None)",
+    "MarkovChaos(order)",
+    "Move(fn, times)",
     "AffineDriver(a, b, remainder=None)",
     "American(payoff, maturity)",
     "Asian(payoff, fixings, *, average='arithmetic')",
@@ -92,8 +95,8 @@ def test_fields_of_results():
 
 def test_status_codes():
     names = ["OK", "INVALID_INPUT", "STEP_TOO_LONG", "NOT_FINITE", "SHIFT_TOO_LARGE"]
-    names += ["TAILS_TOO_HEAVY"]
-    assert [ftm.Status(code).name for code in range(6)] == names
+    names += ["TAILS_TOO_HEAVY", "NO_RANGE"]
+    assert [ftm.Status(code).name for code in range(7)] == names
 
 
 def test_the_manual_names_everything():

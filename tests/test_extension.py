@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("compile_quickly")
 class Fourier(Space):
     """Functions of one Brownian motion with period 2π, held by their values at 2·order nodes."""
 
-    def terms(self, steps, noises):
+    def terms(self, problem, steps):
         return 2 * self.order, 2 * self.order
 
     def _at_nodes(self, fn, time, shift, *values):

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from .._inputs import Module, concrete, internal, nonnegative
 from ..tracing.functions import as_pytree
 from .dated import Event, PathDependent, closeness
+from .exit import Exit
 from .processes.base import Forward
 
 
@@ -23,7 +24,9 @@ class BSDE(Module):
         terminal: a function of x(horizon), or a `PathDependent`. If it has a method `kinks`, that
             takes the same argument and returns numbers that are 0 wherever it kinks or jumps.
         horizon: the final time.
-        events: `Event`s. Those that share a time apply in this order.
+        events: `Event`s and `Move`s. Those that share a time act on y in this order, so the last
+            happens first.
+        exit: an `Exit`, which ends the equation when x leaves a box.
     """
 
     forward: Forward
@@ -31,6 +34,7 @@ class BSDE(Module):
     terminal: Callable | PathDependent
     horizon: Array
     events: tuple[Event, ...]
+    exit: Exit | None = None
     _breaks: Array | None = internal()  # times where coefficients jump
 
     def __init__(
@@ -41,6 +45,7 @@ class BSDE(Module):
         horizon: Any,
         *,
         events: Iterable[Event] = (),
+        exit: Exit | None = None,
     ):
         if not isinstance(forward, Forward):
             raise TypeError(
@@ -57,6 +62,9 @@ class BSDE(Module):
         self.events = (events,) if isinstance(events, Event) else tuple(events)
         if not all(isinstance(event, Event) for event in self.events):
             raise TypeError(f"events must be Event(fn, times) objects, got {self.events!r}")
+        if exit is not None and not isinstance(exit, Exit):
+            raise TypeError(f"exit must be Exit(value, lower=, upper=), got {exit!r}")
+        self.exit = exit
         for times in (seen, *(event.times for event in self.events)):
             known, end = None if times is None else concrete(times), concrete(self.horizon)
             if known is not None and end is not None and known[-1] > end * (1 + closeness(end)):

@@ -1,10 +1,11 @@
 """The parts of an equation that have times of their own: events, and values of the path."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._inputs import Module, concrete, increasing
 from ..tracing.functions import as_pytree
@@ -44,6 +45,9 @@ class Event(Module):
     fn: Callable
     times: Array | None
 
+    moves: ClassVar[bool] = False
+    """Whether it changes x, and not y."""
+
     def __init__(self, fn: Callable, times: Any = None):
         self.fn = as_pytree("fn", fn)
         self.times = None if times is None else _times("times", times)
@@ -51,6 +55,34 @@ class Event(Module):
     def may_be_at(self, horizon: Array) -> bool:
         times, end = None if self.times is None else concrete(self.times), concrete(horizon)
         return times is None or end is None or bool(times[-1] >= end * (1 - closeness(end)))
+
+    def is_at(self, t: Array, horizon: Array) -> Bool[Array, ""]:
+        if self.times is None:
+            return jnp.array(True)
+        return jnp.any(jnp.abs(self.times - t) <= closeness(horizon) * horizon)
+
+
+class Move(Event):
+    """x jumps to fn(t, x) at each of `times`, so that y(t, x) ← y(t, fn(t, x))."""
+
+    moves: ClassVar[bool] = True
+
+    def __init__(self, fn: Callable, times: Any):
+        self.fn, self.times = as_pytree("fn", fn), _times("times", times)
+
+
+def moved(
+    events: Sequence[Event], happens: Sequence[Array], confined: Callable, t: Array, x: Array
+) -> Array:
+    """x after the moves among some events. The last in the list happens first."""
+    for event, flag in zip(events[::-1], happens[::-1], strict=True):
+        if event.moves:
+            x = jnp.where(
+                flag,
+                confined(jnp.broadcast_to(event.fn(t, confined(x)), x.shape).astype(x.dtype)),
+                x,
+            )
+    return x
 
 
 class Resolution(NamedTuple):

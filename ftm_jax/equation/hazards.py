@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._inputs import concrete
+from .._inputs import concrete, updated
 from ..tracing.cautions import Hazard, hazards
 from ..tracing.functions import Known, Traced, traced_in
 from .problem import Problem
@@ -18,28 +18,38 @@ def of_terminal(fn: Traced, name: str, moving_x: Any = ()) -> list[Hazard]:
     return [] if fn.declares else hazards(fn, name, _DECLARE, moving_x)
 
 
-def of_problem(problem: Problem) -> list[Hazard]:
+def of_problem(problem: Problem, on_nodes: bool) -> list[Hazard]:
+    """`on_nodes`, the states stand still, and pieces end at every kink that a trace shows."""
     t = (problem.horizon, problem.dates)
-    x = (t, problem.forward, problem.affine["b"])
-    unheld: Any = () if problem.forward.gaussian else x
+    x: Any = () if on_nodes else (t, problem.forward, problem.affine["b"])
+    y = updated(problem, forward=updated(problem.forward, x0=None)) if on_nodes else problem
+    unheld: Any = () if problem.gaussian else x
     start = None if problem.seen is None else concrete(problem.seen)
     if start is not None and start[0] == 0:  # x(0) has no density
         unheld = (unheld, problem.forward.x0)
 
-    def users(*functions: Known | Any) -> list[Traced]:
+    def users(*functions: Known | Any, cut: bool = False) -> list[Traced]:
         """The library's own, which may hold a user's, look after their kinks."""
-        return [each for fn in functions for each in traced_in(fn) if each is fn]
+        own = [each for fn in functions for each in traced_in(fn) if each is fn]
+        return [fn for fn in own if not (cut and on_nodes and fn.shows_kinks)]
 
-    found = [h for fn in users(problem.terminal) for h in of_terminal(fn, "terminal", unheld)]
-    for name, functions, remedies, feeding in (
+    terminals = users(problem.terminal, cut=True)
+    found = [h for fn in terminals for h in of_terminal(fn, "terminal", unheld)]
+    kinds = [
         ("the drift or diffusion", traced_in(problem.forward), _SMOOTH, (t, x)),
         ("a or b", traced_in(problem.affine), _SMOOTH, (t,)),
-        ("the driver", users(problem.remainder), _AVERAGE, (t, x, problem, problem)),
-        ("an event", users(*(event.fn for event in problem.events)), _AVERAGE, (t, x, problem)),
-    ):
+        ("an Exit's value", traced_in(problem.exit), _SMOOTH, (t, x)),
+        ("the driver", users(problem.remainder), _AVERAGE, (t, x, y, y)),
+    ]
+    for event in problem.events:
+        functions = users(event.fn, cut=event.times is not None)
+        kinds.append(("an event", functions, _AVERAGE, (t, x) if event.moves else (t, x, y)))
+    for name, functions, remedies, feeding in kinds:
         found += [h for fn in functions for h in hazards(fn, name, remedies, *feeding)]
     for event in problem.final_events:  # there, `positive_part` has no cells to be averaged over
-        for fn in users(event.fn) if event.times is not None else ():
-            name, y = "an event at the horizon", (unheld, problem.terminal)
-            found += hazards(fn, name, _IN_TERMINAL, (), unheld, y, averaged=False)[1:]
+        for fn in (
+            users(event.fn) if event.times is not None and not (on_nodes or event.moves) else ()
+        ):
+            name, paid = "an event at the horizon", (unheld, problem.terminal)
+            found += hazards(fn, name, _IN_TERMINAL, (), unheld, paid, averaged=False)[1:]
     return found

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct as Like
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._inputs import Module, updated
 from ..tracing.functions import Known, Rough, precision_of, trace, traced_in
 from ..tracing.inlining import staged
 from .bsde import BSDE
-from .dated import Event, PathDependent, Resolution
+from .dated import Event, PathDependent, Resolution, moved
 from .driver import AffineDriver
-from .processes.base import Forward
+from .exit import Exit
+from .processes.base import Forward, Process
+from .processes.stepped import Moving
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -28,6 +30,7 @@ class Problem(Module):
     terminal: Known
     seen: Array | None  # the times of the path that the terminal value reads
     events: tuple[Event, ...]
+    exit: Exit | None
     horizon: Array
     breaks: Array | None
     _final: tuple[bool, ...] = eqx.field(static=True)  # whether each event may be at the horizon
@@ -61,10 +64,19 @@ class Problem(Module):
         named = zip("ab", affine, strict=True)
         self.affine = {name: trace(name, c, t) if callable(c) else c for name, c in named}
         self.remainder = None if rest is None else of_y("driver", rest, y, z)
-        self.events = tuple(
-            updated(event, fn=of_y("an event's fn", event.fn, y, state=1, still=1))
-            for event in bsde.events
-        )
+
+        def of_event(event: Event) -> Known:
+            if not event.moves:
+                return of_y("an event's fn", event.fn, y, state=1, still=1)
+            known = trace("a Move's fn", event.fn, t, x, state=1, still=1)
+            if known.shape not in ((), x.shape):
+                raise ValueError(f"a Move's fn must return x0's shape {x.shape}, got {known.shape}")
+            return known
+
+        self.events = tuple(updated(event, fn=of_event(event)) for event in bsde.events)
+        self.exit = bsde.exit and updated(bsde.exit, value=of_y("an Exit's value", bsde.exit.value))
+        if self.exit is not None:
+            self.exit.box.check(self.forward.x0)
         self._final = tuple(bool(e.fn.hidden) and e.may_be_at(self.horizon) for e in self.events)  # type: ignore[attr-defined]
 
     @property
@@ -89,6 +101,29 @@ class Problem(Module):
     @property
     def noises(self) -> int:
         return prod(self.forward.noise_shape)
+
+    @property
+    def states(self) -> int:
+        return self.forward.x0.size
+
+    @property
+    def has_move(self) -> bool:
+        return any(event.moves for event in self.events)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether `process` gives a `Gaussian`."""
+        return self.forward.gaussian and not self.has_move
+
+    def process(self) -> Process:
+        inner = self.forward.process()
+        if self.exit is not None:
+            inner = updated(inner, valid=inner.valid & jnp.all(self.exit.lower < self.exit.upper))
+        return (
+            Moving(inner.x0, inner.valid, inner, self.events, self.horizon)
+            if self.has_move
+            else inner
+        )
 
     @property
     def dtype(self) -> np.dtype:
@@ -136,12 +171,48 @@ class Problem(Module):
         fn: Any = self.events[which].fn
         return self.flat(fn.resolved(resolution)(t, x, y.reshape(self.shape)))
 
+    def moved(
+        self, t: Array, x: Array, happens: list[Array] | None = None, after: int = -1
+    ) -> Array:
+        """x after the moves at t, or after those that happen before one event."""
+        if not self.has_move:
+            return x
+        happens = happens or [event.is_at(t, self.horizon) for event in self.events]
+        later, confined = slice(after + 1, None), self.forward.process().confined
+        return moved(self.events[later], happens[later], confined, t, x)
+
+    def settled(self, t: Array, x: Array, y: Array, happens: list[Array]) -> Float[Array, " m"]:
+        """y after the events at t, from its value at the state that their moves lead to."""
+        y = self.stopped(t, self.moved(t, x, happens), y)
+        for which, (event, flag) in enumerate(zip(self.events, happens, strict=True)):
+            at = self.moved(t, x, happens, which)
+            if not event.moves:
+                y = jnp.where(flag, self.event(which, t, at, y), y)
+            y = self.stopped(t, at, y)
+        return self.stopped(t, x, y)
+
     def final(self, argument: Array, x: Array, happens: list[Array]) -> Float[Array, " m"]:
-        """ξ, after the events that happen at the horizon."""
-        y = self.flat(self.terminal(argument))
-        for which, flag in enumerate(happens):
-            y = jnp.where(flag, self.event(which, self.horizon, x, y), y)
-        return y
+        """ξ, after the events that happen at the horizon. The states are those before any move."""
+        if self.seen is None:
+            argument = self.moved(self.horizon, argument, happens)
+        elif self.has_move:
+            argument = jax.vmap(self.moved)(self.seen, argument)
+        return self.settled(self.horizon, x, self.flat(self.terminal(argument)), happens)
+
+    def box(self) -> tuple[Float[Array, "2 n"], Bool[Array, "2 n"]]:
+        """Where x can be while the equation runs, and which of those ends are exits."""
+        bounds = self.forward.bounds().reshape(2, -1)
+        if self.exit is None:
+            return bounds, jnp.zeros(bounds.shape, bool)
+        faces = self.exit.box.ends(self.forward.x0).reshape(2, -1)
+        exits = jnp.stack([faces[0] >= bounds[0], faces[1] <= bounds[1]]) & jnp.isfinite(faces)
+        return jnp.where(exits, faces, bounds), exits
+
+    def stopped(self, t: Array, x: Array, y: Array) -> Float[Array, " m"]:
+        """y, or the exit's value if x is on a face of its box or beyond."""
+        if self.exit is None:
+            return y
+        return jnp.where(self.exit.reached(x), self.flat(self.exit.value(t, x)), y)
 
     def _affine(self, name: str, t: Array) -> Array:
         value = self.affine[name]

@@ -140,6 +140,6 @@ def _over_book(
         plan = equation(books.first(book), request)[1]
         if not plan.sampler.exact or request.market.spot.size > 1:
             return chunk_size(2**19) // 8
-        return chunk_size(plan.sampler.points * (plan.space.order + 8) // 8) * 2
+        return chunk_size(plan.sampler.points * (plan.space.highest_order + 8) // 8) * 2
 
     return books.over_book(fn, book, batch_size, mesh, request)

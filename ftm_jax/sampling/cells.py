@@ -5,6 +5,9 @@ The solver maps drivers and events over its points under a named axis, through w
 functions see the other points. Anywhere else they are the plain functions.
 """
 
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,22 +22,31 @@ from .._numerics import ratio, root, variation
 GRIDS, SCATTER = ("ftm_line", "ftm_square", "ftm_cube"), "ftm_scatter"
 
 
-def _everywhere(u: Array, axis: str) -> Array | None:
+@dataclass(frozen=True)
+class Cells:
+    """The name of the axis for a grid whose sides may differ."""
+
+    shape: tuple[int, ...]
+
+
+def _everywhere(u: Array, axis: Hashable) -> Array | None:
     try:
         return jax.lax.all_gather(u, axis)
     except NameError:
         return None
 
 
-def _straightened(u: Array, shape_of: Array) -> tuple[Array, Array] | None:
+def _straightened(u: Array, shape_of: Array, axes: tuple = GRIDS) -> tuple[Array, Array] | None:
     """On a grid: u as if it were straight through its nearest zero, and its change over a cell.
 
     Both are measured on `shape_of`, which is u with or without its derivatives.
     """
-    for dimension, axis in enumerate(GRIDS, start=1):
+    for axis in axes:
         if (values := _everywhere(shape_of, axis)) is None:
             continue
-        cube = values.reshape((round(len(values) ** (1 / dimension)),) * dimension + u.shape)
+        dimension = GRIDS.index(axis) + 1 if axis in GRIDS else len(axis.shape)
+        sides = getattr(axis, "shape", (round(len(values) ** (1 / dimension)),) * dimension)
+        cube = values.reshape(sides + u.shape)
         if dimension == 1:
             # By the parabola through three nodes, so that all nodes agree on where the zero is.
             padded = jnp.concatenate([2 * cube[:1] - cube[1:2], cube, 2 * cube[-1:] - cube[-2:-1]])
@@ -91,8 +103,8 @@ def _ramp(u: Array) -> Array:
     return jnp.where(u <= 0, 0, u)
 
 
-def _averaged_ramp(u: Array) -> Array:
-    if (cell := _straightened(u, jax.lax.stop_gradient(u))) is not None:
+def _averaged_ramp(axis: Hashable, u: Array) -> Array:
+    if axis != SCATTER and (cell := _straightened(u, jax.lax.stop_gradient(u), (axis,))):
         return _ramp(u) + _ramp_excess(*cell)
     width = _bandwidth(u)
     assert width is not None
@@ -103,9 +115,9 @@ def _averaged_ramp(u: Array) -> Array:
 
 def _mapped(axis: Any, operands: tuple[Array], places: tuple[int | None]) -> tuple[Array, Any]:
     (u,), (place,) = operands, places
-    if place is None or axis.name not in (*GRIDS, SCATTER):
+    if place is None or not (axis.name in (*GRIDS, SCATTER) or isinstance(axis.name, Cells)):
         return _positive_part.bind(u), place
-    return jax.vmap(_averaged_ramp, place, place, axis_name=axis.name)(u), place
+    return jax.vmap(partial(_averaged_ramp, axis.name), place, place, axis_name=axis.name)(u), place
 
 
 # A user's function is traced for one point. As a primitive, this can meet the others afterwards.

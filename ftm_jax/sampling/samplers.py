@@ -59,7 +59,7 @@ class Sampler(Module):
         """How many points `chunks` gives."""
 
 
-def _normals(bits: UInt32[Array, "..."], dtype: np.dtype) -> Array:
+def normals_of(bits: UInt32[Array, "..."], dtype: np.dtype) -> Array:
     """Normal quantiles at the middles of 2²⁴ equal cells, so that none is infinite.
 
     They are found in single precision, three times as fast. That limits them to ±5.4, and moves a
@@ -109,7 +109,7 @@ class RandomSampler(Sampler):
 
         def load(chunk: Array) -> Chunk:
             used = chunk * size + jnp.arange(size, dtype="uint32") < np.uint32(points)
-            return Chunk(_normals(bits(chunk), dtype), used.astype(dtype) * (1 / points))
+            return Chunk(normals_of(bits(chunk), dtype), used.astype(dtype) * (1 / points))
 
         return numbered(number, load)
 

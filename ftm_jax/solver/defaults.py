@@ -1,6 +1,7 @@
 """Picking what a `Method` leaves out, from an equation's types and shapes alone."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -8,13 +9,14 @@ from jaxtyping import Array
 from .._inputs import concrete
 from ..equation.dated import closeness
 from ..equation.problem import Problem
-from ..sampling.samplers import Sobol
+from ..sampling.samplers import Sampler, Sobol
 from ..spaces.base import EVEN
+from ..spaces.markov.space import MAX_STATES, MarkovChaos
 from ..spaces.path import PathChaos
 from ..spaces.state import StateChaos
 from . import grid
 from .method import Method, Plan
-from .schemes import SecondOrder
+from .schemes import Scheme, SecondOrder
 
 
 def check_end(method: Method | None, horizon: Array) -> None:
@@ -30,14 +32,27 @@ def check_end(method: Method | None, horizon: Array) -> None:
             raise ValueError(f"steps must end at the horizon {end}, got {times[-1]}")
 
 
+def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
+    if problem.exit is not None:
+        return MarkovChaos
+    if problem.seen is None and problem.gaussian:
+        return StateChaos
+    if problem.seen is not None or problem.states > MAX_STATES:
+        return PathChaos
+    if problem.has_move:
+        return MarkovChaos if sampler is None or sampler.exact else PathChaos
+    # Points and the schemes of first order are those of the paper's method.
+    return MarkovChaos if sampler is None and scheme.order == 2 else PathChaos
+
+
 def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> Plan:
     """The complete method. If only y0 is wanted, a linear equation needs no more than a mean."""
     check_end(method, problem.horizon)
     method = method or Method()
-    scheme, gaussian = method.scheme or SecondOrder(), problem.forward.gaussian
-    mean_only = y0_only and problem.is_linear and scheme.absorbs_b
-    family = StateChaos if gaussian and problem.seen is None else PathChaos
+    scheme, gaussian = method.scheme or SecondOrder(), problem.gaussian
+    family = _family(problem, method.sampler, scheme)
     space = method.space or family(1)
+    mean_only = y0_only and problem.is_linear and scheme.absorbs_b and space.exact
 
     steps, spacing = method.steps, EVEN
     if steps is None:

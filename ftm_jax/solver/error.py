@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._numerics import root
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem, times_y
 from ..tracing.compiling import compiled
@@ -26,6 +27,7 @@ _FULL_REPEATS, _QUARTER_REPEATS = 5, 8
 _STANDARD_ERRORS = 3.0
 
 Solver = Callable[[Plan], Solution]
+Parts = tuple[Solution, Array, Array, Array]  # with its sampling, truncation and rounding
 
 
 class ErrorEstimate(eqx.Module):
@@ -79,12 +81,39 @@ def assess(
 ) -> Assessment:
     """What `run` gives for the same arguments, and its error."""
     key = jax.random.key(0) if key is None else key
-    mean_only = problem.is_linear and plan.scheme.absorbs_b
-    keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), _QUARTER_REPEATS + 2)
+    mean_only = problem.is_linear and plan.absorbs_b
 
     def solved(plan: Plan, key: PRNGKeyArray = key) -> Solution:
         return run(problem, plan, key, mesh, y0_only=y0_only and mean_only)
 
+    if plan.space.exact:
+        solution, *parts = _of_series(solved, problem, plan, key, mean_only)
+    else:
+        solution, *parts = _of_nodes(solved, problem, plan)
+    parts.insert(1, _from_steps(solved, problem, plan, solution))
+    parts = [
+        jnp.where(solution.status == 0, jnp.where(jnp.isnan(part), jnp.inf, part), jnp.nan)
+        for part in parts
+    ]
+    parts.append(reduce(jnp.add, parts))
+    return Assessment(solution.y0, solution.status, ErrorEstimate(*parts))
+
+
+def _of_nodes(solved: Solver, problem: Problem, plan: Plan) -> Parts:
+    """One solve with more nodes, over a wider range, shows what the nodes and the range cost."""
+    solution, other = solved(plan), refinement.other_space(problem, plan)
+    y0, order = solution.y0, plan.space.highest_order
+    truncation = jnp.full_like(y0, jnp.inf)
+    if other is not None:
+        truncation = _remaining(y0, solved(other).y0, other.space.highest_order / order, 2)
+    size = jnp.abs(y0) + root(problem.horizon * jnp.sum(solution.z0**2))
+    return solution, 0 * y0, truncation, jnp.finfo(y0.dtype).eps * (order**2 + plan.count) * size
+
+
+def _of_series(
+    solved: Callable, problem: Problem, plan: Plan, key: PRNGKeyArray, mean_only: bool
+) -> Parts:
+    keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), _QUARTER_REPEATS + 2)
     neighbours = refinement.other_points(problem, plan)
     if plan.sampler.exact:
         solution = solved(plan)
@@ -107,7 +136,6 @@ def assess(
     if line is not None:  # all scrambles share the few nodes along the line
         sampling += _line_error(outline.growth()) * jnp.maximum(magnitude, jnp.abs(solution.y0))
 
-    time = _from_steps(solved, problem, plan, solution)
     truncation = jnp.zeros_like(solution.y0)
     if not mean_only:
         truncation = jnp.maximum(
@@ -118,13 +146,7 @@ def assess(
     sizes = jnp.abs(solution.coefficients[:, : 1 if mean_only else None]).max(axis=1)
     size = jnp.maximum(sizes[0], carried(sizes[-1].ravel()))
     rounding = jnp.finfo(problem.dtype).eps * (8 * magnitude + (32 + plan.count) * size)
-
-    parts = [
-        jnp.where(solution.status == 0, jnp.where(jnp.isnan(part), jnp.inf, part), jnp.nan)
-        for part in (sampling, time, truncation, rounding)
-    ]
-    parts.append(reduce(jnp.add, parts))
-    return Assessment(solution.y0, solution.status, ErrorEstimate(*parts))
+    return solution, sampling, truncation, rounding
 
 
 def _line_error(growth: Array) -> Array:
@@ -175,8 +197,8 @@ def _from_repeats(
 
 
 def _from_steps(solved: Solver, problem: Problem, plan: Plan, solution: Solution) -> Array:
-    stepwise = problem.varies or not problem.forward.gaussian or problem.has_continuous_event
-    if plan.scheme.absorbs_b and problem.remainder is None and not stepwise:
+    stepwise = problem.varies or not problem.gaussian or problem.has_continuous_event
+    if plan.absorbs_b and problem.remainder is None and not stepwise:
         return jnp.zeros_like(solution.y0)
     pair = refinement.other_steps(problem, plan, solution.times)
     if pair is None:

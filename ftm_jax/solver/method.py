@@ -1,10 +1,12 @@
 """How to solve an equation."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._inputs import Module, count, increasing, require
 from ..equation.problem import Problem
@@ -19,7 +21,7 @@ class Method(Module):
     """A choice of space, steps, points and scheme. The library picks whatever is left out.
 
     Args:
-        space: `StateChaos(order)` or `PathChaos(order)`.
+        space: `StateChaos(order)`, `MarkovChaos(order)` or `PathChaos(order)`.
         steps: a count, or the times of the grid from 0 to the horizon. The grid also holds the
             equation's own dates, and has more steps if they need it.
         sampler: `Quadrature(points)`, `Sobol(points)` or `MonteCarlo(points)`.
@@ -44,7 +46,7 @@ class Method(Module):
         spacing: tuple[float, float] | None = None,
     ):
         for name, value, kind, example in (
-            ("space", space, Space, "StateChaos(order) or PathChaos(order)"),
+            ("space", space, Space, "StateChaos(order), MarkovChaos(order) or PathChaos(order)"),
             (
                 "sampler",
                 sampler,
@@ -91,15 +93,23 @@ class Plan(Module):
     def steps(self) -> int | Array:
         return self.count if self.times is None else self.times
 
-    def extrapolates(self, problem: Problem) -> bool:
-        """Whether the scheme needs a second sweep, with halved steps, to reach its order."""
-        first_order = not problem.forward.gaussian or problem.has_continuous_event
-        first_order |= problem.remainder is not None and not self.space.continuous
-        return first_order and self.scheme.order == 2
+    @property
+    def absorbs_b(self) -> bool:
+        """Whether the affine part of a driver is taken exactly, in the space of W + ∫b dt."""
+        return self.scheme.absorbs_b and self.space.exact
+
+    def shifts(self, problem: Problem, times: Array) -> Float[Array, "steps d"]:
+        if not self.absorbs_b or problem.affine["b"] is None:
+            return jnp.zeros((len(times) - 1, problem.noises), times.dtype)
+        return jax.vmap(partial(problem.integral, "b"))(times[:-1], times[1:])
+
+    def cancelled(self, problem: Problem) -> int | None:
+        """The order of the error that a second sweep, with halved steps, takes out."""
+        return self.space.leading_error(problem) if self.scheme.order == 2 else None
 
     def finest(self, problem: Problem) -> int:
         """The steps of its finest sweep."""
-        return self.count * (1 + self.extrapolates(problem))
+        return self.count * (2 if self.cancelled(problem) else 1)
 
     def check(self, problem: Problem) -> None:
         self.space.check(problem, self.sampler, self.finest(problem))

@@ -23,7 +23,7 @@ def _allowed(problem: Problem, plan: Plan) -> bool:
 
 
 def _affordable(problem: Problem, plan: Plan, other: Plan) -> bool:
-    own, terms = (p.space.terms(p.finest(problem), problem.noises)[0] for p in (plan, other))
+    own, terms = (p.space.terms(problem, p.finest(problem))[0] for p in (plan, other))
     return terms <= max(_CHEAP_TERMS, 2.5 * own) and _allowed(problem, other)
 
 
@@ -40,13 +40,24 @@ def other_points(problem: Problem, plan: Plan) -> list[Plan]:
 
 def other_orders(problem: Problem, plan: Plan) -> list[Plan]:
     order = plan.space.order
-    larger = plan.space.refinements(plan.sampler, plan.finest(problem), problem.noises)
+    larger = plan.space.refinements(problem, plan.sampler, plan.finest(problem))
     higher = [replace(plan, space=space) for space in larger]
     higher = [p for p in higher if _affordable(problem, plan, p)][:1]
     lower = [_with_order(plan, ceil(order / 2))] if order > 1 else []
     if problem.events:  # the error then swings with the order, and two can agree by chance
         return higher + lower or [p for p in [_with_order(plan, 2)] if _allowed(problem, p)]
     return higher or (lower if order >= 4 else [])
+
+
+def other_space(problem: Problem, plan: Plan) -> Plan | None:
+    """The first of the space's refinements that is within the limits, with points to match."""
+    for space in plan.space.refinements(problem, plan.sampler, plan.finest(problem)):
+        other = replace(
+            plan, space=space, sampler=space.default_sampler(problem, plan.count, False)
+        )
+        if _allowed(problem, other):
+            return other
+    return None
 
 
 def other_steps(problem: Problem, plan: Plan, times: Array) -> tuple[Plan, Plan] | None:
@@ -65,7 +76,7 @@ def other_steps(problem: Problem, plan: Plan, times: Array) -> tuple[Plan, Plan]
         return plan, coarser
     by_nodes = plan.sampler.exact and not plan.space.continuous
     lighter = replace(plan, sampler=Sobol(2**16)) if by_nodes else plan
-    for order in range(min(plan.space.order, 8), 0, -1):
+    for order in range(min(plan.space.highest_order, 8), 0, -1):
         lighter = _with_order(lighter, order)
         if _affordable(problem, plan, finer := on(grid.halve(times), lighter)):
             return lighter, finer

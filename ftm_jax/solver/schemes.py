@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import Module, count
 from .._numerics import frozen, ratio, root
-from ..equation.problem import Problem, times_y
+from ..equation.problem import times_y
 from ..spaces.base import Space, Y, Z
 from ..tracing.inlining import scan
 from .step import Step, Times
@@ -26,6 +25,7 @@ class Stepped(NamedTuple):
     y: Y
     z: Z
     strain: Float[Array, ""]  # the step has failed if this exceeds the size of y
+    held: Y  # y before the events
     iterates: tuple[Array, Array] | None = None  # the centres of y and z
 
 
@@ -34,11 +34,6 @@ class Scheme(Module):
 
     absorbs_b: ClassVar[bool] = False
     """Whether it works in the space of W + ∫b dt, where b·z vanishes, and takes a·y exactly."""
-
-    def shifts(self, problem: Problem, times: Array) -> Float[Array, "steps d"]:
-        if not self.absorbs_b or problem.affine["b"] is None:
-            return jnp.zeros((len(times) - 1, problem.noises), times.dtype)
-        return jax.vmap(partial(problem.integral, "b"))(times[:-1], times[1:])
 
     def begin(self, space: Space, terminal: Y, steps: Times) -> tuple[Any, Times]:
         """Its state at the horizon, and the steps that it wants to take."""
@@ -76,15 +71,15 @@ class Picard(Scheme):
         return jnp.broadcast_to(terminal, (self.iterations, *terminal.shape)), steps
 
     def step(self, step: Step, state: Array) -> tuple[Array, Stepped]:
-        def iterate(previous: Y, later: Y) -> tuple[Y, tuple[Y, Z]]:
+        def iterate(previous: Y, later: Y) -> tuple[Y, tuple[Y, Z, Y]]:
             z = step.slope(later)
             f = times_y(step.problem.a(step.start), previous) + step.affine(z)
-            y = step.settle(step.expect(later) - step.length * (f + step.remainder(previous, z)))
-            return y, (y, z)
+            held = step.expect(later) - step.length * (f + step.remainder(previous, z))
+            return (y := step.settle(held)), (y, z, held)
 
-        ys, zs = scan(iterate, jnp.zeros_like(state[0]), state)[1]
-        centres = step.space.centre(ys), step.space.centre(zs)
-        return ys, Stepped(ys[-1], zs[-1], jnp.zeros((), ys.dtype), centres)
+        ys, zs, held = scan(iterate, jnp.zeros_like(state[0]), state)[1]
+        centres = jax.vmap(step.space.start)(ys, (step.space.centre(ys), step.space.centre(zs)))
+        return ys, Stepped(ys[-1], zs[-1], jnp.zeros((), ys.dtype), held[-1], centres)
 
     def continued(self) -> Scheme:
         return Picard(min(self.iterations + _MORE_ITERATIONS, 1000))
@@ -139,9 +134,9 @@ class ImplicitEuler(Scheme):
         if step.problem.remainder is not None:
             y, change = jax.lax.custom_root(defect, y, _fixed_point, _linear_solve, has_aux=True)
         remainder = jax.lax.stop_gradient(known - times_y(forward, y))
-        y = step.settle(y)
+        y, held = step.settle(y), y
         failed = ~sign_kept | (change > 10 * _tolerance(y) * jnp.maximum(_size(y), _size(known)))
-        return (y, remainder), Stepped(y, z, jnp.where(failed, jnp.inf, 0).astype(y.dtype))
+        return (y, remainder), Stepped(y, z, jnp.where(failed, jnp.inf, 0).astype(y.dtype), held)
 
 
 class SecondOrder(Scheme):
@@ -157,7 +152,7 @@ class SecondOrder(Scheme):
 
     def begin(self, space: Space, terminal: Y, steps: Times) -> tuple[Any, Times]:
         state, _ = super().begin(space, terminal, steps)
-        if space.setting.problem.remainder is None:
+        if space.setting.problem.remainder is None or not space.exact:
             return state, steps
         if space.continuous:  # to give the first real step a remainder
             steps = steps.with_one_at_the_end(space.setting)
@@ -171,9 +166,14 @@ class SecondOrder(Scheme):
     def step(self, step: Step, state: tuple[Y, Y]) -> tuple[tuple[Y, Y], Stepped]:
         (later, last_remainder), discount = state, step.problem.discount
         start, end, length = step.start, step.end, step.length
-        if step.problem.remainder is None:
-            y, z = (discount(x, start, end) for x in (step.expect(later), step.slope(later)))
-            return (y := step.settle(y), last_remainder), Stepped(y, z, jnp.zeros((), y.dtype))
+        if step.problem.remainder is None or not step.space.exact:
+            if step.space.exact:
+                held, z = (discount(x, start, end) for x in (step.expect(later), step.slope(later)))
+            else:
+                held = step.space.integrate(later, step.number, start, end)
+                z = step.slope(held, start, start)
+            y = step.settle(held)
+            return (y, last_remainder), Stepped(y, z, jnp.zeros((), y.dtype), held)
 
         middle = (start + end) / 2 if step.space.continuous else start
         ahead = discount(step.expect(later, middle, end), middle, end)
@@ -189,8 +189,8 @@ class SecondOrder(Scheme):
             z = discount(step.slope(later), start, end)
             memory = remainder = step.remainder(guess, z)
             y = ahead - length * remainder
-        y = step.settle(y)
-        return (y, memory), Stepped(y, z, _strain(length, ahead, expected, remainder))
+        y, held = step.settle(y), y
+        return (y, memory), Stepped(y, z, _strain(length, ahead, expected, remainder), held)
 
 
 def _strain(length: Array, y: Y, expected: Y, remainder: Y) -> Float[Array, ""]:

@@ -1,19 +1,19 @@
 """The result of a solve: the processes y and z, as coefficients."""
 
 import enum
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._inputs import real
+from .._inputs import Module, concrete, nan_unless, real, require
+from ..equation.dated import closeness
 from ..equation.processes.base import Process
 from ..sampling.points import chunk_size
+from ..spaces.base import Found, Space
 from ..tracing.compiling import compiled
-from ..tracing.inlining import each
+from ..tracing.inlining import each, inlined
 from .method import Method, Plan
 
 
@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     SHIFT_TOO_LARGE = 4
     TAILS_TOO_HEAVY = 5
+    NO_RANGE = 6
 
     @property
     def message(self) -> str:
@@ -33,14 +34,16 @@ class Status(enum.IntEnum):
             "the solve succeeded",
             "an input is out of range, such as a negative volatility or horizon, a correlation "
             "matrix that is none, or dates out of order; outside jit, the error names it",
-            "a time step is too long for this driver; use more steps, or move a stiff linear part "
-            "into an AffineDriver",
+            "a time step is too long for this driver or this drift; use more steps, or move a "
+            "stiff linear part into an AffineDriver",
             "the terminal value, the driver or an event gave NaN or infinity at some point; check "
             "them far from x0, or use double precision",
             "the driver's b·z term moves W further than this order and these steps can follow, as "
             "it does at low volatility; use the scheme SecondOrder, which takes that term exactly",
-            "vol · √time is past about 4, where a value that grows with x has its mass beyond the "
-            "points for the driver and events; shorten the time, or cap the value",
+            "a value that grows with x has its mass beyond the nodes, as it does once vol · √time "
+            "is past about 4; shorten the time, or cap the value",
+            "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
+            "they go; shorten the horizon, or give the SDE its bounds, or an Exit",
         )[self]
 
 
@@ -51,7 +54,7 @@ class Iterates(NamedTuple):
     z0: Array
 
 
-class Solution(eqx.Module):
+class Solution(Module):
     """The processes y and z on a grid.
 
     Attributes:
@@ -59,8 +62,9 @@ class Solution(eqx.Module):
         status: 0 on success; `Status(int(status)).message` says what went wrong otherwise.
         times: the grid.
         method: the `Method` that was used, with nothing left out.
-        coefficients: of y, with shape (times, terms) + y's shape. Term 0 is the constant.
-        z_coefficients: of z, with shape (steps, terms of one order less) + z's shape.
+        coefficients: of y, with shape (times, terms) + y's shape. In the Hermite spaces term
+            0 is the constant. In `MarkovChaos` they are the values at the nodes.
+        z_coefficients: of z, with shape (steps, its terms) + z's shape.
         iterates: with `Picard`, (y0, z0) of every iterate; otherwise None.
     """
 
@@ -72,12 +76,39 @@ class Solution(eqx.Module):
     z_coefficients: Array
     iterates: Iterates | None
     _plan: Plan = eqx.field(repr=False)
+    _space: Space = eqx.field(repr=False)
     _process: Process = eqx.field(repr=False)
     _shifts: Float[Array, "steps d"] = eqx.field(repr=False)
+    _held: Array | None = eqx.field(repr=False)
 
     @property
     def method(self) -> Method:
         return self._plan.method()
+
+    def at(self, t: Any, x: Any) -> tuple[Array, Array]:
+        """y and z at one time and one state, after any events at that time.
+
+        Use `jax.vmap` for many. They are NaN where the state is too far from anywhere that the
+        process goes. `PathChaos` has no y(t, x).
+        """
+        t, x, start = real("t", t), real("x", x), self._process.x0
+        if self.times.ndim != 1:
+            raise ValueError("this is a batch of solutions; call at inside jax.vmap")
+        if t.ndim or x.shape != start.shape:
+            raise ValueError(
+                f"at takes one time and one state of x0's shape {start.shape}, got shapes "
+                f"{t.shape} and {x.shape}; use jax.vmap for many"
+            )
+        if (times := concrete(self.times)) is not None:
+            most = times[-1] * (1 + closeness(times))
+            require("t", t, lambda t: (t >= 0) & (t <= most), f"from 0 to the horizon {times[-1]}")
+        return _at(self, t, x)
+
+    def _found(self) -> Found:
+        steps, noises = self._shifts.shape
+        y, z = (jnp.moveaxis(c, 1, -1) for c in (self.coefficients, self.z_coefficients))
+        y, z = y.reshape(steps + 1, -1, y.shape[-1]), z.reshape(steps, -1, noises, z.shape[-1])
+        return Found(self._process, self.times, self._shifts, y, z, self._held)
 
     def along(self, increments: Any) -> tuple[Array, Array, Array]:
         """x, y and z on new paths.
@@ -103,26 +134,25 @@ class Solution(eqx.Module):
 
 
 @compiled
+@inlined
+def _at(solution: Solution, t: Array, x: Array) -> tuple[Array, Array]:
+    y, z = solution._space.at(solution._found(), t, x)
+    valid = (t >= 0) & (t <= solution.times[-1] * (1 + closeness(t))) & (solution.status == 0)
+    return nan_unless(valid, (y.reshape(solution.y0.shape), z.reshape(solution.z0.shape)))
+
+
+@compiled
 def _along(solution: Solution, increments: Array) -> tuple[Array, Array, Array]:
-    times, space, (steps, noises) = solution.times, solution._plan.space, solution._shifts.shape
-    y, z = (
-        jnp.moveaxis(c, 1, -1).reshape(len(c), -1, c.shape[1])
-        for c in (solution.coefficients, solution.z_coefficients)
-    )
-    z = jnp.pad(z, ((0, 1), (0, 0), (0, 0)))
-
-    def on_paths(increments: Float[Array, "steps d paths"]) -> tuple[Array, Array, Array]:
-        x = jax.vmap(partial(solution._process.path, times), -1, -1)(increments)
-        return x, *space.evaluate(y, z, times, increments + solution._shifts[..., None], x)
-
-    number, width = len(increments), z.shape[-1] + space.dimension(steps, noises) * y.shape[1]
+    space, found, (steps, noises) = solution._space, solution._found(), solution._shifts.shape
+    number = len(increments)
+    width = found.z.shape[-1] + space.dimension(steps, noises) * found.y.shape[1]
     size = min(number, chunk_size(width))
     chunks = jnp.pad(increments.reshape(number, -1), ((0, -number % size), (0, 0)))
     chunks = jnp.moveaxis(chunks.reshape(-1, size, steps, noises), 1, -1)
     x, y, z = (
         jnp.moveaxis(values, -1, 1).reshape(-1, steps + 1, *like.shape)[:number]
         for values, like in zip(
-            each(on_paths, chunks),
+            each(lambda chunk: space.along(found, chunk), chunks),
             (solution._process.x0, solution.y0, solution.z0),
             strict=True,
         )

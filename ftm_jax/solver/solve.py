@@ -7,6 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import nan_unless
 from ..equation import hazards
+from ..equation.breaks import with_breaks
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem
 from ..sampling.points import on_every_device
@@ -45,7 +46,7 @@ def solve(
     """
     problem = Problem(bsde, beside=method)
     plan = defaults.plan(problem, method)
-    problem = cautioned(problem, hazards.of_problem(problem))
+    problem = cautioned(problem, hazards.of_problem(problem, on_nodes=not plan.space.exact))
     return run(problem, plan, checked_key(key), mesh, y0_only=False)
 
 
@@ -67,21 +68,25 @@ def run(
 def _run(
     mesh: Mesh | None, problem: Problem, plan: Plan, key: PRNGKeyArray | None, y0_only: bool
 ) -> Solution:
-    process, key = problem.forward.process(), jax.random.key(0) if key is None else key
-    mean_only = y0_only and problem.is_linear and plan.scheme.absorbs_b
+    process, key = problem.process(), jax.random.key(0) if key is None else key
+    mean_only = y0_only and problem.is_linear and plan.absorbs_b
 
-    def bound(on: grid.Grid) -> Space:
-        shifts = plan.scheme.shifts(problem, on.times)
+    def bound(space: Space, on: grid.Grid) -> Space:
+        shifts = plan.shifts(problem, on.times)
         seen, happens = on.marks(problem)
         setting = Setting(
             problem, process, on.times, shifts, seen, happens, plan.sampler, key, mesh
         )
-        return plan.space.bind(setting)
+        return space.bind(setting)
 
+    if not plan.space.exact and plan.times is None:  # its steps read the coefficients at their ends
+        problem = with_breaks(problem, plan.count)
     coarse = grid.build(problem, plan.steps, plan.spacing)
-    space = bound(coarse)
-    if plan.extrapolates(problem):
-        swept = _extrapolated(space, bound(coarse.halved()), plan, mean_only)
+    space = bound(plan.space, coarse)
+    if order := plan.cancelled(problem):
+        swept = _extrapolated(
+            space, bound(space.unbound(), coarse.halved()), plan, order, mean_only
+        )
     else:
         swept = sweep(space, plan.scheme, space.terminal(mean_only))
 
@@ -91,12 +96,13 @@ def _run(
         Status.STEP_TOO_LONG: swept.strain > jnp.where(swept.sizes < jnp.inf, swept.sizes, 0).max(),
         Status.TAILS_TOO_HEAVY: space.outrun(),
         Status.SHIFT_TOO_LARGE: _shifts_too_far(problem, plan, coarse.times),
+        Status.NO_RANGE: space.lost(),
         Status.INVALID_INPUT: ~(coarse.valid & process.valid),
     }
     status = jnp.zeros((), "int32")
     for failure, happened in failures.items():  # a cause comes after what it causes
         status = jnp.where(happened, failure.value, status)
-    y, z, centres, z0, *_, iterates = nan_unless(status == 0, swept)
+    y, z, held, centres, z0, *_, iterates = nan_unless(status == 0, swept)
 
     def shaped(leading: int, y: Array, z: Array) -> tuple[Array, Array]:
         y_shape, z_shape = (x.shape[:leading] + problem.shape for x in (y, z))
@@ -105,31 +111,50 @@ def _run(
     y0, z0 = shaped(0, centres[0], z0)
     y, z = shaped(2, jnp.moveaxis(y, -1, 1), jnp.moveaxis(z, -1, 1))
     each = None if iterates is None else Iterates(*shaped(1, *iterates))
-    return Solution(y0, z0, status, coarse.times, y, z, each, plan, process, space.setting.shifts)
+    return Solution(
+        y0,
+        z0,
+        status,
+        coarse.times,
+        y,
+        z,
+        each,
+        plan,
+        space.unbound(),
+        process,
+        space.setting.shifts,
+        held,
+    )
 
 
 def _shifts_too_far(problem: Problem, plan: Plan, times: Array) -> Array:
     """b·z shifts W by ∫b dt, which a series follows only while its order exceeds the square."""
-    if plan.scheme.absorbs_b:
+    if plan.absorbs_b or not plan.space.exact:
         return jnp.array(False)
     squared = jnp.diff(times) @ jnp.sum(jax.vmap(problem.b)(times[:-1]) ** 2, axis=1)
     return squared > max(4, min(plan.space.order, plan.count) / 2)
 
 
-def _extrapolated(coarse: Space, fine: Space, plan: Plan, mean_only: bool) -> Swept:
-    """2 · (the fine sweep, conditioned on the coarse increments) − the coarse sweep."""
+def _extrapolated(coarse: Space, fine: Space, plan: Plan, order: int, mean_only: bool) -> Swept:
+    """Richardson's mixture of the coarse sweep and the fine one, conditioned on the coarse grid."""
     terminal = fine.terminal(mean_only)
-    same_paths = fine.setting.problem.forward.gaussian  # Euler's depend on the grid
-    start = fine.coarsen(terminal) if same_paths else coarse.terminal(mean_only)
+    own_paths = fine.exact and not fine.setting.problem.gaussian  # Euler's depend on the grid
+    start = coarse.terminal(mean_only) if own_paths else fine.coarsen(terminal)
     rough, better = sweep(coarse, plan.scheme, start), sweep(fine, plan.scheme, terminal)
     centres = better.centres[::2]
-    disagreement = 3 * jnp.max(jnp.abs(centres - rough.centres))
+    sizes = jnp.concatenate([rough.sizes, better.sizes])
+    disagreement = coarse.strain(centres, rough.centres, better.sizes)
+
+    def mixed(better: Array, rough: Array) -> Array:
+        return better + (better - rough) / (2**order - 1)
+
     return Swept(
-        2 * fine.coarsen(better.y[::2]) - rough.y,
-        2 * fine.coarsen(better.z[::2], of_z=True) - rough.z,
-        2 * centres - rough.centres,
-        2 * better.z0 - rough.z0,
-        jnp.concatenate([rough.sizes, better.sizes]),
+        mixed(fine.coarsen(better.y[::2]), rough.y),
+        mixed(fine.coarsen(better.z[::2], of_z=True), rough.z),
+        jax.tree.map(lambda y, other: mixed(fine.coarsen(y[::2]), other), better.held, rough.held),
+        mixed(centres, rough.centres),
+        mixed(better.z0, rough.z0),
+        sizes,
         jnp.maximum(jnp.maximum(rough.strain, better.strain), disagreement),
         None,
     )

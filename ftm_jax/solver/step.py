@@ -79,14 +79,11 @@ class Step:
         return y
 
     def _after_event(self, which: int, y: Y) -> Y:
-        """Projecting only the change keeps y exact where nothing happens."""
         every_step = self.problem.events[which].times is None
-        resolution = Resolution(self.space.order, self.length if every_step else None)
-
-        def change(x: Array, y: Array) -> Array:
-            return self.problem.event(which, self.start, x, y, resolution) - y
-
-        return y + self.space.project(change, Moment(self.number, self.start, self.shift), y)
+        resolution = Resolution(self.space.highest_order, self.length if every_step else None)
+        return self.space.after_event(
+            which, Moment(self.number, self.start, self.shift), y, resolution
+        )
 
 
 def _if(apply: partial[Y], happens: Array, y: Y) -> Y:

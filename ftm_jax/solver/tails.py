@@ -47,9 +47,9 @@ class Outline:
     """ξ as a function of a few standard normals: those of W over a few blocks of time."""
 
     def __init__(self, problem: Problem, plan: Plan, times: Array, key: PRNGKeyArray):
-        self.problem, self.sampler, self.process = problem, plan.sampler, problem.forward.process()
-        self.centres = -plan.scheme.shifts(problem, times)
-        if problem.seen is None and problem.forward.gaussian:
+        self.problem, self.sampler, self.process = problem, plan.sampler, problem.process()
+        self.centres = -plan.shifts(problem, times)
+        if problem.seen is None and problem.gaussian:
             times, self.centres = times[:: len(times) - 1], self.centres.sum(0, keepdims=True)
         steps = len(times) - 1
         blocks = min(steps, _BLOCKS)

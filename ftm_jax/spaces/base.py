@@ -2,14 +2,18 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._inputs import Module, count, internal, updated
+from .._numerics import frozen
+from ..equation.dated import Resolution, closeness
 from ..equation.problem import Problem
 from ..equation.processes.base import Process
 from ..sampling.samplers import Sampler, Sobol
@@ -52,6 +56,23 @@ class Moment(NamedTuple):
     shift: Float[Array, " d"]
 
 
+class Found(NamedTuple):
+    """What a sweep has found."""
+
+    process: Process
+    times: Float[Array, " steps+1"]
+    shifts: Float[Array, "steps d"]
+    y: Float[Array, "steps+1 m terms"]
+    z: Float[Array, "steps m d z_terms"]
+    held: Float[Array, "steps m terms"] | None  # y before the events, if there are any
+
+    def step_of(self, t: Array) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+        """The step that holds a time, and whether the time is its start."""
+        near = closeness(self.times) * self.times[-1]
+        step = jnp.sum(self.times[1:-1] <= t + near, dtype="int32")
+        return step, t <= self.times[step] + near
+
+
 class Space(Module):
     """Functions held as coefficients, with terms on the last axis.
 
@@ -65,13 +86,20 @@ class Space(Module):
     continuous: ClassVar[bool] = True
     """Whether it has functions for the times inside a step, and not only for those of the grid."""
 
+    exact: ClassVar[bool] = True
+    """Whether `expect` is exact. If not, `SecondOrder` leaves whole steps to `integrate`."""
+
     def __init__(self, order: int):
         self.order = count("order", order, MAX_ORDER)
+
+    @property
+    def highest_order(self) -> int:
+        return self.order
 
     # Its size and cost, from types and shapes alone.
 
     @abc.abstractmethod
-    def terms(self, steps: int, noises: int) -> tuple[int, int]:
+    def terms(self, problem: Problem, steps: int) -> tuple[int, int]:
         """How many terms y has at the horizon, and how many z has for each noise."""
 
     def dimension(self, steps: int, noises: int) -> int:
@@ -85,16 +113,23 @@ class Space(Module):
     def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
         return Sobol(2**17 if self.dimension(steps, problem.noises) <= 40 or mean_only else 2**16)
 
-    def refinements(self, sampler: Sampler, steps: int, noises: int) -> list[Self]:
+    def leading_error(self, problem: Problem) -> int | None:
+        """The order of the error that `SecondOrder` leaves for extrapolation to cancel, if any."""
+        first = not problem.gaussian or problem.has_continuous_event
+        return 1 if first or (problem.remainder is not None and not self.continuous) else None
+
+    def refinements(self, problem: Problem, sampler: Sampler, steps: int) -> list[Self]:
         """Larger spaces to compare with, the most telling first."""
         return [type(self)(2 * self.order)] if 2 * self.order <= MAX_ORDER else []
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
         """Raises if it cannot hold this problem, before anything is allocated."""
+        if problem.exit is not None:
+            raise ValueError(f"{type(self).__name__} cannot stop at an Exit; use MarkovChaos")
         variables = self.dimension(steps, problem.noises)
         name = f"the basis {type(self).__name__}({self.order}) in {variables:,} variables"
         remedy = f"reduce the order, the steps or the number of Brownian motions{remedy}"
-        terms, z_terms = self.terms(steps, problem.noises)
+        terms, z_terms = self.terms(problem, steps)
         if terms > MAX_TERMS:
             size = f"{terms:,}" if terms < 10**15 else f"about 10^{len(str(terms)) - 1}"
             raise ValueError(f"{name} has {size} terms, past the limit of {MAX_TERMS:,}; {remedy}")
@@ -112,6 +147,10 @@ class Space(Module):
     def bind(self, setting: Setting) -> Self:
         return updated(self, setting=setting)
 
+    def unbound(self) -> Self:
+        """With only what it needs to be read, or to be bound again on a grid with halved steps."""
+        return type(self)(self.order)
+
     @abc.abstractmethod
     def terminal(self, mean_only: bool) -> Y:
         """Γ ξ. With `mean_only`, nothing but its expectation will be used."""
@@ -128,6 +167,22 @@ class Space(Module):
     def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
         """Γ fn(x, y, z), or Γ fn(x, y) without a z. fn takes one point, with y and z flat."""
 
+    def after_event(self, which: int, now: Moment, y: Y, resolution: Resolution) -> Y:
+        """Projecting only the change keeps y exact where nothing happens."""
+        problem = self.setting.problem
+        if problem.events[which].moves:  # it is in the paths
+            return y
+
+        def change(x: Array, y: Array) -> Array:
+            x = problem.moved(now.time, x, after=which)
+            return problem.event(which, now.time, x, y, resolution) - y
+
+        return y + self.project(change, now, y)
+
+    def integrate(self, y: Y, step: Array, start: Array, end: Array) -> Y:
+        """y at `start` under the whole equation, but for its events."""
+        raise NotImplementedError
+
     def lift(self, z: Float[Array, "m z_terms"]) -> Y:
         """A function in the terms of z, in those of y."""
         return z
@@ -135,6 +190,20 @@ class Space(Module):
     def centre(self, y: Float[Array, "*batch terms"]) -> Float[Array, "*batch"]:
         """A typical value of y or z, linear in it, which at time 0 is the value at x0."""
         return y[..., 0]
+
+    def start(
+        self, y: Y, centres: tuple[Array, Array]
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        """y and z at x0, from y at time 0 or from the centres of both."""
+        return centres
+
+    def size(self, y: Y) -> Float[Array, ""]:
+        """Its largest coefficient, and infinite for a NaN."""
+        return jnp.max(jnp.where(jnp.isnan(y), jnp.inf, jnp.abs(frozen(y))))
+
+    def strain(self, centres: Array, rough: Array, sizes: Array) -> Float[Array, ""]:
+        """From the centres of a fine and a rough sweep. Past all the `sizes`, they have failed."""
+        return 3 * jnp.max(jnp.abs(centres - rough))
 
     def recentred(self, y: Float[Array, "*batch terms"], centre: Float[Array, "*batch"]) -> Array:
         """y or z, plus the constant that gives it this centre."""
@@ -156,7 +225,28 @@ class Space(Module):
         """Whether y has its mass beyond the points of `project`."""
         return jnp.array(False)
 
-    # It needs no setting to be read on new paths.
+    def lost(self) -> Bool[Array, ""]:
+        """Whether it found no range that holds the state."""
+        return jnp.array(False)
+
+    # It is read when it is `unbound`.
+
+    def at(
+        self, found: Found, t: Array, x: Array
+    ) -> tuple[Float[Array, " m"], Float[Array, "m d"]]:
+        """y and z at one point, and NaN where it does not know them."""
+        raise ValueError(
+            f"in {type(self).__name__}, y is not a function of (t, x), so there is no `at`; use "
+            "`along`, or solve in MarkovChaos or StateChaos"
+        )
+
+    def along(
+        self, found: Found, increments: Float[Array, "steps d paths"]
+    ) -> tuple[Array, Array, Array]:
+        """x, y and z at every time, with the paths last."""
+        x = jax.vmap(partial(found.process.path, found.times), -1, -1)(increments)
+        z = jnp.pad(found.z.reshape(len(found.z), -1, found.z.shape[-1]), ((0, 1), (0, 0), (0, 0)))
+        return x, *self.evaluate(found.y, z, found.times, increments + found.shifts[..., None], x)
 
     @abc.abstractmethod
     def evaluate(

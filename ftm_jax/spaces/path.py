@@ -72,6 +72,12 @@ class PathChaos(HermiteSpace):
         assert sample.path is not None
         return sample.path[now.step]
 
+    def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
+        def after_moves(x: Array, y: Array, z: Array) -> Array:
+            return fn(self.setting.problem.moved(now.time, x), y, z)
+
+        return super().project(fn if z is None else after_moves, now, y, z)
+
     def _known(self, basis: Basis, y: Array, step: Array) -> Array:
         """Without the terms that have an increment of this step or a later one."""
         variables = range(0, basis.variables + 1, self.setting.problem.noises)

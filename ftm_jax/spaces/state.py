@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import updated
-from .._numerics import ratio, root
+from .._inputs import nan_unless, updated
+from .._numerics import frozen, ratio, root, variation
 from ..chaos.product import ProductBasis
 from ..equation.problem import Problem
 from ..equation.processes.gaussian import Gaussian
@@ -17,9 +17,11 @@ from ..sampling.cells import GRIDS
 from ..sampling.quadrature import Quadrature
 from ..sampling.samplers import Sampler
 from ..tracing.inlining import each
-from .base import EVEN, Moment, Setting, Space, Y, Z
+from .base import EVEN, Found, Moment, Setting, Space, Y, Z
 from .hermite.space import HermiteSpace, Sample, drives_a_jump, smoothing_sampler
 from .hermite.terminal import Terminal
+
+_READABLE = 3.0  # deviations past the typical distance; further out a series is noise
 
 
 def _faded(y: Array, degrees: np.ndarray, start: Array, end: Array) -> Array:
@@ -63,9 +65,13 @@ class StateChaos(HermiteSpace):
         return super().default_sampler(problem, steps, mean_only)
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
-        if not problem.forward.gaussian or problem.seen is not None:
-            cause = "a PathDependent terminal value" if problem.forward.gaussian else "an SDE"
-            raise ValueError(f"StateChaos is not valid for {cause}; use PathChaos")
+        if problem.seen is not None:
+            raise ValueError(
+                "StateChaos is not valid for a PathDependent terminal value; use PathChaos"
+            )
+        if not problem.gaussian:
+            cause = "a Move" if problem.has_move else "an SDE"
+            raise ValueError(f"StateChaos is not valid for {cause}; use PathChaos or MarkovChaos")
         super().check(problem, sampler, steps)
 
     def bind(self, setting: Setting) -> Self:
@@ -94,6 +100,33 @@ class StateChaos(HermiteSpace):
     def slope(self, y: Y, step: Array, start: Array, end: Array) -> Z:
         gradient = ratio(self._basis.gradient(y), root(end))
         return _faded(gradient, self._basis.lower.degrees, start, end)
+
+    def at(self, found: Found, t: Array, x: Array) -> tuple[Array, Array]:
+        """The expectation of y at the next time, plus a share of what else that step did."""
+        process, times, shifts, ys, zs, held = found
+        basis, (k, on_grid) = self.basis(*shifts.shape), found.step_of(t)
+        start, end = times[k], times[k + 1]
+        left = ratio(end - t, end - start, otherwise=1)
+        first = ys[k] if held is None else jnp.where(on_grid, ys[k], held[k])
+        ahead, later = (_faded(ys[k + 1], basis.degrees, time, end) for time in (start, t))
+        y = later + left * (first - ahead)
+        z = ratio(basis.gradient(y), root(t))
+        # At time 0, y is a constant and its slope is in z alone, which any event there has changed.
+        slope = jnp.where(t > 0, ratio(basis.gradient(ys[1]), root(times[1]))[..., 0], 0)
+        mended = (k == 0) & ((t == 0) | (held is None))
+        z = z.at[..., 0].add(jnp.where(mended, left * (zs[0, ..., 0] - slope), 0))
+
+        gaussian = cast(Gaussian, process)
+        excess = gaussian.level(x) - gaussian.origin - t * gaussian.velocity
+        w = gaussian.unload(excess)
+        reached = jnp.pad(shifts, ((1, 0), (0, 0))).cumsum(axis=0)[k + 1] - left * shifts[k]
+        normals = ratio(w + reached, root(t))
+        rounding = jnp.finfo(t.dtype).eps ** 0.5 * (jnp.abs(excess) + jnp.abs(gaussian.origin) + 1)
+        known = jnp.all(jnp.abs(gaussian.load(jnp.where(t > 0, w, 0)) - excess) <= rounding)
+        known &= jnp.linalg.norm(frozen(normals)) <= len(normals) ** 0.5 + _READABLE
+        y, flat = basis.evaluate_pair(y, z.reshape(-1, z.shape[-1]), basis.table(normals[:, None]))
+        y, z = y[:, 0], flat.reshape(z.shape[:2])
+        return nan_unless(known, (y + variation(z @ jnp.where(t > 0, 0, w)), z))
 
     def evaluate(self, y: Array, z: Array, times: Array, increments: Array, states: Any) -> tuple:
         basis = self.basis(*increments.shape[:2])

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import Module
 from .fingerprint import Keyed, rules, structure
+from .levels import tell_all
 from .roughness import Roughness, roughness
 
 Tree = TypeVar("Tree")
@@ -57,6 +58,14 @@ class Known(Module):
     def reads(self, *places: int) -> bool:
         """Whether its result may grow with any of these arguments."""
         return True
+
+    def jumps_with(self, *places: int) -> bool:
+        """Whether any of these arguments may move a jump that it has not declared."""
+        return False
+
+    def entries(self) -> set[int] | None:
+        """The entries of its last argument that it reads, if it takes them one by one."""
+        return None
 
     def resolved(self, resolution: Any) -> Callable:
         """As an event inside a grid, where it may make up for a finite order or step."""
@@ -153,6 +162,28 @@ class Traced(Known):
 
     def reads(self, *places: int) -> bool:
         return any(self.program.value.rough.reads >> place & 1 for place in places)
+
+    def jumps_with(self, *places: int) -> bool:
+        return any(self.program.value.rough.jumps >> place & 1 for place in places)
+
+    def entries(self) -> set[int] | None:
+        jaxpr, read = self.program.value.jaxpr, set[int]()
+        used = {
+            id(atom) for atoms in [jaxpr.outvars, *(e.invars for e in jaxpr.eqns)] for atom in atoms
+        }
+        for eqn in (e for e in jaxpr.eqns if any(atom is jaxpr.invars[-1] for atom in e.invars)):
+            if eqn.primitive.name == "slice":
+                read.update(range(eqn.params["start_indices"][0], eqn.params["limit_indices"][0]))
+            elif eqn.primitive.name == "unstack":
+                read.update(n for n, entry in enumerate(eqn.outvars) if id(entry) in used)
+            else:
+                return None
+        return read
+
+    @property
+    def shows_kinks(self) -> bool:
+        """Whether its levels, declared or read from its trace, tell of all its kinks and jumps."""
+        return self.declares or tell_all(self.program.value.jaxpr)
 
     def inputs(self, bits: str, *feeding: Any, averaged: bool = True) -> list:
         """What it captured, and what is `feeding` each argument, that has this kind of bit."""

@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _KINKS = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
 _KINKS |= {"top_k", "scatter-max", "scatter-min", "reduce_window_max", "positive_part"}
-_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2", "closed_call"}
+CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2", "closed_call"}
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}
 _COPIES = {"convert_element_type", "broadcast_in_dim", "copy", "reshape", "squeeze"}
 _ODD = {"neg", "div", "expm1", "log1p", "tanh", "sin", "square", "abs", "sqrt"}  # 0 at 0
@@ -71,10 +71,10 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
             rough = Roughness(rough.reads)
         elif not rough.reads & moving or name == harmless:
             pass
-        elif name in _CALLS and (called := _name_in_jax(inner[0])) in _CONTINUOUS:
+        elif name in CALLS and (called := _name_in_jax(inner[0])) in _CONTINUOUS:
             rough = _kinked(rough, rough.reads * _CONTINUOUS[called])
             counts = steep = len(operands) > 3
-        elif name in _CALLS:
+        elif name in CALLS:
             return walk(inner[0], operands)
         elif inner:  # in a loop or a branch, any input may reach any place
             ends = (walk(body, [_Value(rough) for _ in body.invars]) for body in inner)

@@ -36,7 +36,23 @@ def exported(fn, method, platforms):
 @pytest.mark.parametrize("space", METHODS)
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_the_program_suits_an_accelerator(function, space):
-    program = exported(FUNCTIONS[function], METHODS[space](), ("cuda", "tpu")).mlir_module()
+    assert_suitable(exported(FUNCTIONS[function], METHODS[space](), ("cuda", "tpu")).mlir_module())
+
+
+def test_so_does_a_gradient_with_an_exit_and_a_move():
+    def value(start):
+        forward = ftm.SDE(start, lambda t, x: 1 - x, lambda t, x: jax.numpy.sqrt(x), lower=0)
+        events, exit = [ftm.Move(lambda t, x: x / 2, [0.5])], ftm.Exit(lambda t, x: t, upper=3)
+        driver = lambda t, x, y, z: z**2  # noqa: E731
+        return ftm.solve(ftm.BSDE(forward, driver, ftm.Call(1), 1, events=events, exit=exit)).y0
+
+    export = jax.export.export(jax.jit(jax.grad(value)), platforms=("cuda", "tpu"))
+    program = export(jax.ShapeDtypeStruct((), "float32")).mlir_module()
+    assert "custom_call" not in program
+    assert_suitable(program)
+
+
+def assert_suitable(program):
     lines = [line for line in program.splitlines() if not line.startswith("#loc")]
 
     def having(pattern):

@@ -14,7 +14,7 @@ from scipy.stats import kstest, qmc
 import ftm_jax as ftm
 from ftm_jax.sampling import sobol
 from ftm_jax.sampling.bridge import bridge
-from ftm_jax.sampling.samplers import _normals
+from ftm_jax.sampling.samplers import normals_of
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
@@ -87,7 +87,7 @@ def test_the_driver_has_points_of_its_own():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_extreme_digits_give_finite_points(dtype):
     extremes = np.array([0, 2**32 - 1], "uint32")
-    low, high = jax.jit(_normals, static_argnums=1)(extremes, np.dtype(dtype)).tolist()
+    low, high = jax.jit(normals_of, static_argnums=1)(extremes, np.dtype(dtype)).tolist()
     assert low == -high
     assert 5 < high < 7
 

@@ -97,7 +97,7 @@ def test_cev(row):
     )
     forward = ftm.SDE(p["S0"], drift, diffusion)
     bsde = ftm.BSDE(forward, ftm.AffineDriver(p["r"], 0), Partial(call, p["K"]), p["T"])
-    assert_allclose(ftm.solve(bsde).y0, row["value"], rtol=3e-3)
+    assert_allclose(ftm.solve(bsde).y0, row["value"], rtol=1e-5)
 
 
 def test_the_solution_says_what_was_picked_and_that_method_repeats_it():

@@ -34,6 +34,14 @@ class Process(Module):
     def generator(self, t: Array, x: Array) -> tuple[Float[Array, " n"], Float[Array, "n d"]]:
         """The drift and the diffusion."""
 
+    @abc.abstractmethod
+    def advance(self, t: Array, length: Array, x: Array, increment: Float[Array, " d"]) -> Array:
+        """x after one step."""
+
+    def confined(self, x: Array) -> Array:
+        """The nearest state that is inside its bounds."""
+        return x
+
     def growth(self, summary: Array) -> Float[Array, ""]:
         """The most that log x moves when the summary moves by this much; 0 if x grows slower."""
         return jnp.zeros((), self.x0.dtype)
@@ -60,6 +68,10 @@ class Forward(Module):
     def noise_shape(self) -> tuple[int, ...]:
         """() for one Brownian motion given as a scalar, else (d,)."""
         return self.x0.shape
+
+    def bounds(self) -> Float[Array, "2 *shape"]:
+        """The range that x never leaves."""
+        return jnp.stack([jnp.full_like(self.x0, end) for end in (-jnp.inf, jnp.inf)])
 
     def traced(self, t: ShapeDtypeStruct, x: ShapeDtypeStruct) -> Self:
         """With its user's functions traced for arguments like these."""

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._inputs import common_shape
+from ..._inputs import common_shape, updated
 from ..._numerics import ratio, root
 from . import correlation
 from .base import Indices, Process, Times
@@ -31,10 +31,14 @@ class Gaussian(Process):
     def at(self, u: Float[Array, "seen *shape"]) -> Array:
         return self.x0[None] + u
 
+    def level(self, x: Array) -> Float[Array, " n"]:
+        """x on the scale of u."""
+        return x.ravel()
+
     @property
     def origin(self) -> Float[Array, " n"]:
-        """x0 on the scale of u: x depends on origin + u alone."""
-        return self.x0.ravel()
+        """x depends on origin + u alone."""
+        return self.level(self.x0)
 
     def load(self, w: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.scale * (w if self.factor is None else self.factor @ w)
@@ -67,6 +71,9 @@ class Gaussian(Process):
         """x(t), given W(t)."""
         return self.at((self.load(w) + t * self.velocity).reshape(1, *self.x0.shape))[0]
 
+    def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
+        return updated(self, x0=x).state(length, increment)
+
     def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
         factor = jnp.eye(x.size, dtype=x.dtype) if self.factor is None else self.factor
         return self.velocity, self.scale[:, None] * factor
@@ -78,9 +85,8 @@ class LogNormal(Gaussian):
     def at(self, u: Array) -> Array:
         return self.x0[None] * jnp.exp(u)
 
-    @property
-    def origin(self) -> Array:
-        return jnp.log(self.x0).ravel()
+    def level(self, x: Array) -> Array:
+        return jnp.log(x).ravel()
 
     def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
         velocity, loads = super().generator(t, x)

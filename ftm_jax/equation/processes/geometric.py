@@ -28,6 +28,9 @@ class GeometricBrownian(Forward):
         self.x0 = state(positive("x0", x0), drift=self.drift, vol=self.vol)
         self.correlation = correlations.checked(correlation, self.x0.shape)
 
+    def bounds(self) -> Array:
+        return jnp.maximum(super().bounds(), 0)
+
     def process(self) -> LogNormal:
         drift, vol = (jnp.broadcast_to(x, self.x0.shape).ravel() for x in (self.drift, self.vol))
         factor, valid = None, jnp.all(vol >= 0) & jnp.all(self.x0 > 0)

@@ -1,57 +1,76 @@
-"""Any stochastic differential equation, by Euler steps."""
+"""Any stochastic differential equation."""
 
 from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
 from ..._inputs import real, updated
+from ..._numerics import frozen
 from ...tracing.functions import as_pytree, trace
-from ...tracing.inlining import scan
-from .base import Forward, Indices, Process, Times
+from ...tracing.levels import SMOOTH
+from ..box import Box
+from .base import Forward
+from .stepped import Stepped
 
 
-class Euler(Process):
+class Euler(Stepped):
+    """A path may step over a bound, but is read on it: Euler's method with full truncation."""
+
     drift: Callable
     diffusion: Callable
+    bounds: Float[Array, "2 *shape"] | None
+
+    def confined(self, x: Array) -> Array:
+        """Just inside, where a square root has two derivatives."""
+        if self.bounds is None:
+            return x
+        precision, (low, high) = jnp.finfo(x.dtype), self.bounds
+        size = jnp.where(jnp.isfinite(self.bounds), jnp.abs(frozen(self.bounds)), 0)
+        inset = precision.eps * size + precision.tiny**0.4
+        with jax.named_scope(SMOOTH):
+            low, high = low + inset[0], high - inset[1]
+            return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
     def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
+        x = self.confined(x)
         drift, spread = (jnp.asarray(fn(t, x), x.dtype) for fn in (self.drift, self.diffusion))
         return jnp.broadcast_to(drift, x.shape).ravel(), spread.reshape(x.size, -1)
 
-    def summary(self, indices: Indices, increments: Float[Array, "steps d"]) -> Array:
-        return increments
-
-    def states(self, times: Times, indices: Indices, summary: Array) -> Array:
-        def advance(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            t, length, increment = step
-            drift, spread = self.generator(t, x)
-            x += (drift * length + jnp.sum(spread * increment[None], axis=1)).reshape(x.shape)
-            return x, x
-
-        path = scan(advance, self.x0, (times[:-1], jnp.diff(times), summary))[1]
-        return jnp.concatenate([self.x0[None], path])[indices]
+    def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
+        drift, spread = self.generator(t, x)
+        return x + (drift * length + jnp.sum(spread * increment[None], axis=1)).reshape(x.shape)
 
 
 class SDE(Forward):
-    """dx = drift(t, x) dt + diffusion(t, x) dW, by Euler steps on the solver's grid.
+    """dx = drift(t, x) dt + diffusion(t, x) dW.
 
     `drift` has the shape of x0. `diffusion` has shape (n, d) for n components and any number d of
     Brownian motions; for a scalar x0 it is a scalar, or has shape (d,).
+
+    `lower` and `upper` bound a range that x never leaves, such as 0 for a variance. They are
+    numbers or have the shape of x0, and an entry may be infinite. No function is called outside.
     """
 
     drift: Callable
     diffusion: Callable
+    box: Box | None
     noises: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, x0: Any, drift: Callable, diffusion: Callable):
+    def __init__(
+        self, x0: Any, drift: Callable, diffusion: Callable, *, lower: Any = None, upper: Any = None
+    ):
         self.x0 = real("x0", x0)
         self.drift, self.diffusion = as_pytree("drift", drift), as_pytree("diffusion", diffusion)
         if self.x0.ndim > 1:
             raise ValueError(f"x0 must be a number or a vector, got shape {self.x0.shape}")
+        self.box = None if lower is None and upper is None else Box(lower, upper)
+        if self.box is not None:
+            self.box.require_within("x0", self.x0)
         self.noises = ()
         self.noises = self.traced(*(Like(s, self.x0.dtype) for s in ((), self.x0.shape))).noises
 
@@ -72,5 +91,12 @@ class SDE(Forward):
             )
         return updated(self, drift=drift, diffusion=diffusion, noises=spread[-1:])
 
+    def bounds(self) -> Array:
+        return super().bounds() if self.box is None else self.box.ends(self.x0)
+
     def process(self) -> Euler:
-        return Euler(self.x0, jnp.array(True), self.drift, self.diffusion)
+        low, high = bounds = self.bounds()
+        valid = jnp.all((low <= self.x0) & (self.x0 <= high) & (low < high))
+        return Euler(
+            self.x0, valid, self.drift, self.diffusion, None if self.box is None else bounds
+        )

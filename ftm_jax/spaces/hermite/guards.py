@@ -124,6 +124,8 @@ def limits(setting: Setting, probes: Probes, states: Callable[[Moment], Array]) 
         wider = ends + (_MARGIN - 1) / 2 * ends.sum(axis=0, keepdims=True)
         result, new = jnp.concatenate([wider, slope[None]]), jnp.zeros_like(new)
         for which, flag in enumerate(dated):
+            if problem.events[which].moves:
+                continue
             reached, added = at_ends(partial(problem.event, which, now.time), now, outward * ends)
             ends = jnp.where(flag, jnp.maximum(ends, reached.max(axis=1)), ends)
             new += jnp.where(flag, added, 0)

@@ -50,8 +50,8 @@ class HermiteSpace(Space):
     def basis(self, steps: int, noises: int) -> Basis:
         return Basis(self.dimension(steps, noises), self.order)
 
-    def terms(self, steps: int, noises: int) -> tuple[int, int]:
-        basis = self.basis(steps, noises)
+    def terms(self, problem: Problem, steps: int) -> tuple[int, int]:
+        basis = self.basis(steps, problem.noises)
         return basis.size, basis.lower.size
 
     @classmethod
@@ -79,15 +79,15 @@ class HermiteSpace(Space):
                 return Quadrature(192 if declares else 1024)
             nodes = 64 * ceil(self.order**0.5 * (0.75 if problem.events else 0.375))
             return Quadrature(min(max(nodes, 384), 1024))
-        if mean_only and declares and problem.forward.gaussian:
+        if mean_only and declares and problem.gaussian:
             return smoothing_sampler(dimension)
         if mean_only and dimension <= 10:
             return Sobol(2**19)  # second derivatives of the density are noisy
         return super().default_sampler(problem, steps, mean_only)
 
-    def refinements(self, sampler: Sampler, steps: int, noises: int) -> list[Self]:
+    def refinements(self, problem: Problem, sampler: Sampler, steps: int) -> list[Self]:
         """Neighbouring orders can agree by symmetry, so they come last."""
-        order, variables = self.order, self.dimension(steps, noises)
+        order, variables = self.order, self.dimension(steps, problem.noises)
         if sampler.exact:
             orders = [max(2 * order, {1: 64, 2: 24, 3: 12}[variables]), 2 * order]
         else:

@@ -33,7 +33,7 @@ def project_terminal(
     terminal: Terminal, basis: Basis, sampler: Sampler, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Coefficients:
     problem = terminal.problem
-    project = _by_density if problem.hidden and problem.forward.gaussian else _project
+    project = _by_density if problem.hidden and problem.gaussian else _project
     return project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
 
 

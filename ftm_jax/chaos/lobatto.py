@@ -1,0 +1,51 @@
+"""Continuous piecewise polynomials, held by their values at Gauss–Lobatto nodes."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev, legendre
+
+DEGREE = 8  # the highest of any element
+
+
+class Elements(NamedTuple):
+    """Each on [−1, 1]. One of a lower degree has a spare slot before its last, of weight 0."""
+
+    places: np.ndarray  # of each element's nodes among all
+    nodes: np.ndarray
+    weights: np.ndarray
+    slopes: np.ndarray  # [e, i, j] is the derivative of polynomial j at node i
+    series: np.ndarray  # [e, j, k] is Chebyshev coefficient k of polynomial j
+
+
+def _element(degree: int, slots: int) -> list[np.ndarray]:
+    top = legendre.Legendre.basis(degree)
+    nodes = np.concatenate([[-1], np.sort(top.deriv().roots().real), [1]])
+    series = np.linalg.inv(chebyshev.chebvander(nodes, degree))
+    slopes = chebyshev.chebval(nodes, chebyshev.chebder(series)).T
+    weights = 2 / (degree * (degree + 1) * top(nodes) ** 2)
+    node = np.minimum(np.arange(slots), degree)
+    spread = np.eye(slots)[:, np.append(np.arange(degree), slots - 1)]  # the last node is last
+    series = np.pad(spread @ series.T, ((0, 0), (0, slots - degree - 1)))
+    return [node, nodes[node], spread @ weights, spread @ slopes @ spread.T, series]
+
+
+@lru_cache(maxsize=32)
+def elements(order: int, dtype: np.dtype) -> Elements:
+    """As few as have order + 1 nodes in all."""
+    degrees = [len(part) for part in np.array_split(range(order), -(-order // DEGREE))]
+    kinds = {degree: _element(degree, degrees[0] + 1) for degree in set(degrees)}
+    places, *rest = map(np.stack, zip(*(kinds[degree] for degree in degrees), strict=True))
+    places = places + np.cumsum([0, *degrees[:-1]])[:, None]
+    return Elements(places.astype("int32"), *(x.astype(dtype) for x in rest))
+
+
+def polynomials(series: Float[Array, "slots slots"], s: Array) -> Float[Array, " slots"]:
+    """Those of one element, at one point of it."""
+    terms = [jnp.ones_like(s), s]
+    while len(terms) < len(series):
+        terms.append(2 * s * terms[-1] - terms[-2])
+    return series @ jnp.stack(terms)
