@@ -43,6 +43,7 @@ def test_derivatives_are_ratios_of_greeks_despite_a_nan():
     assert by_market.vol == 0
 
 
+@pytest.mark.slow
 def test_american_puts():
     strikes, vols = [90.0, 100.0, 115.0, 150.0], [0.15, 0.6, 0.3, np.nan]
     prices = [

@@ -64,6 +64,7 @@ def test_a_value_that_varies_on_the_faces_and_paths_that_stop_there():
     assert_allclose(z, np.where(np.arange(len(z)) < 3, y[:-1], 0), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lower", "upper", "expected"), [(95.0, np.inf, 6.792436575), (-np.inf, 105.0, 2.358019791)]
 )
@@ -174,6 +175,7 @@ def test_the_nodes_jump_with_large_moves():
     assert_allclose(found, norm.pdf(0) * np.sqrt([0.05, 0.04]) + [0.38, 0.195], rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "vol", "face", "horizon"),
     [(-2.0, 1.0, 0.1, 1.0), (-1.0, 1.0, 0.5, 10.0), (1.0, 0.1, 1.0, 1.0), (1.0, 0.01, 1.0, 1.0)],
@@ -199,6 +201,7 @@ def put(x):
     return jnp.maximum(100 - x, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("event", "expected", "tolerance"),
     [
@@ -207,19 +210,17 @@ def put(x):
             lambda: bermudan_price("put", 100, 100, 0.2, 0.05, DATES),
             2e-5,
         ),
-        pytest.param(
+        (
             ftm.Event(lambda t, x, y: jnp.where(x > 85, y, 0.0), DATES),
             lambda: knock_out_price("put", 100, 100, 0.2, 0.05, DATES, lower=85),
             1e-4,
-            marks=pytest.mark.slow,
         ),
-        pytest.param(
+        (
             ftm.Event(lambda t, x, y: jnp.maximum(y, put(x))),
             lambda: two_rate_price(
                 lambda s: np.maximum(100 - s, 0), 100, 0.2, 0.05, 1, american=True
             ),
             3e-4,
-            marks=pytest.mark.slow,
         ),
     ],
     ids=["bermudan", "knock-out", "american"],

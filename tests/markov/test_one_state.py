@@ -61,6 +61,7 @@ def test_calls_at_any_scale_and_drift(start, drift, vol, strike, maturity):
     assert_allclose(ftm.solve(bsde).y0, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "speed", "mean", "vol", "horizon"),
     [
@@ -83,6 +84,7 @@ def test_mean_reversion_from_near_and_far(start, speed, mean, vol, horizon):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("depth", "vol", "start", "horizon"),
     [(1.0, 0.7, 0.2, 2.0), (1.0, 0.3, 0.1, 5.0), (8.0, 1.0, -1.0, 10.0), (4.0, 0.5, 0.05, 1.0)],

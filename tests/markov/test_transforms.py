@@ -97,6 +97,7 @@ def test_the_estimate_covers_the_error_and_names_its_cause(order, steps, part, c
     assert min(ratios) > 1 and np.median(ratios) < 10
 
 
+@pytest.mark.slow
 def test_the_estimate_covers_the_range(compile_quickly):
     forward, method = ftm.SDE(0.0, lambda t, x: 0.0, lambda t, x: 1.0), ftm.Method(steps=64)
     bsde = ftm.BSDE(forward, FREE, lambda x: jnp.exp(2.5 * x), 1.0)

@@ -132,6 +132,7 @@ def test_a_plain_hessian_sees_the_kink_of_the_two_rate_driver():
     assert_close(jax.hessian(price)(100.0), TWO_RATE["straddle"].greeks["gamma"], 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spot", [92.0, 105.0])
 def test_a_plain_hessian_of_a_sampled_price(spot):
     def price(spot):

@@ -116,6 +116,7 @@ def test_integers_for_every_input():
     assert_close(ftm.price(contract, ftm.BlackScholes(5, 1, 0)), expected, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payoff", [ftm.Call(102), Legs((1, 102)).payoff], ids=["call", "sum"])
 def test_volatility_zero_with_two_rates(payoff):
     limit(

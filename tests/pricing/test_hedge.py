@@ -56,6 +56,7 @@ def test_an_asian():
     assert_replicates(hedge, 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract",
     [ftm.KnockOut(ftm.Call(100), QUARTERS, lower=95), ftm.Bermudan(ftm.Put(110), QUARTERS)],

@@ -70,6 +70,7 @@ def test_published_asians(row):
     assert_published(got, row, 5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [-0.7, 0, 0.5, 0.95])
 def test_greeks_of_a_best_of(correlation):
     contract = ftm.European(ftm.BestOf(ftm.Call(105)), 1)

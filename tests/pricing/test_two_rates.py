@@ -106,6 +106,7 @@ def test_bermudans(name, side):
     assert_close(got, expected, 5e-4)
 
 
+@pytest.mark.slow
 @sides
 @pytest.mark.parametrize("name", ["put", "straddle"])
 def test_americans(name, side):

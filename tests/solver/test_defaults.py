@@ -70,6 +70,7 @@ def both_ends(x):
     return jnp.stack([bump(x), cost(x)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "order"), [(1, 8), (1, 16), (1, 400), (2, 7), (3, 12)])
 def test_they_stay_finite_at_any_order(dimension, order):
     bsde = ftm.BSDE(ftm.Brownian(np.zeros(dimension), 2**0.5), both_drivers, both_ends, 1.0)

@@ -46,6 +46,7 @@ def test_the_total_covers_the_error_and_is_near_it():
     assert np.median(ratios) <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_no_family_is_far_off(name):
     ratios = error_study.summary(rows(name))[1]

@@ -36,6 +36,7 @@ def fitted_orders(bsde, exact, space, sampler, scheme, warp, counts):
     return -np.polyfit(np.log(counts), np.log(errors), 1)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", WARPS)
 @pytest.mark.parametrize(("scheme", "order"), ORDERS)
 def test_order_in_time_of_state_chaos(scheme, order, grid):

@@ -69,10 +69,9 @@ def test_the_delta_of_an_autocallable():
     assert delta == pytest.approx(0.444008943, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PAYOFFS)
-@pytest.mark.parametrize(
-    "assets", [pytest.param(n, marks=[pytest.mark.slow] * (n != 1)) for n in (1, 2, 3, 5, 20)]
-)
+@pytest.mark.parametrize("assets", [1, 2, 3, 5, 20])
 def test_several_assets(kind, assets):
     def value(p):
         spot, vol, correlation, maturity = p
@@ -102,6 +101,7 @@ def test_a_function_of_the_path(kind):
     assert_derivatives(value, exact, [100, 0.3, 0.05, 1.5], 5e-3, 3e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PAYOFFS)
 def test_random_points_in_one_dimension(kind):
     def value(p):
