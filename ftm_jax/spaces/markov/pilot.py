@@ -31,6 +31,9 @@ _FAR_TRAVEL = 4.0  # deviations, past which the nodes travel with the state
 _MOST_REACH = 300.0  # times that of the plain paths
 _EVENNESS = 0.15  # the share of the edges that the range decides, and not the samples
 _MIDDLE = 0.6  # the width of the middle elements, beside even ones
+# The least width of an element, beside even ones between the quartiles. Narrow ones are stiff, and
+# the factors of a step lose digits on them.
+_NARROWEST = {"float64": 1 / 64, "float32": 1.0}
 _RARITY, _MOST_AT_EDGE = 1e-8, 0.03
 
 
@@ -203,7 +206,7 @@ def _edges(samples: Array, low: Array, high: Array, number: int) -> Float[Array,
     widths = jnp.diff(
         jnp.interp((1 + even * (_MIDDLE + (1 - _MIDDLE) * even**2)) / 2, shares, samples)
     )
-    least = spread / (64 * number)  # many samples may be equal
+    least = spread * _NARROWEST[low.dtype.name] / number  # many samples may be equal
     sums = jnp.pad(jnp.maximum(widths, least), (1, 0)).cumsum()
     return low + (high - low) * sums / sums[-1]
 
