@@ -24,6 +24,11 @@ def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def finite(x: Array) -> Array:
+    """0 in place of NaN and infinity."""
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
 def frozen(tree: Tree) -> Tree:
     """Without derivatives, which also keeps what is made from it out of their programs."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

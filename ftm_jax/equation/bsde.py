@@ -6,7 +6,7 @@ from typing import Any
 from jaxtyping import Array
 
 from .._inputs import Module, concrete, internal, nonnegative
-from ..tracing.functions import as_pytree
+from ..tracing.callables import as_pytree
 from .dated import Event, PathDependent, closeness
 from .exit import Exit
 from .processes.base import Forward

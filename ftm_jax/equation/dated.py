@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._inputs import Module, concrete, increasing
-from ..tracing.functions import as_pytree
+from ..tracing.callables import as_pytree
 
 
 def closeness(like: Array | np.ndarray) -> float:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._inputs import Module, real
-from ..tracing.functions import as_pytree
+from ..tracing.callables import as_pytree
 
 
 class AffineDriver(Module):

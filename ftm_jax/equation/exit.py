@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._inputs import Module
-from ..tracing.functions import as_pytree
+from ..tracing.callables import as_pytree
 from .box import Box
 
 

@@ -46,10 +46,9 @@ def of_problem(problem: Problem, on_nodes: bool) -> list[Hazard]:
         kinds.append(("an event", functions, _AVERAGE, (t, x) if event.moves else (t, x, y)))
     for name, functions, remedies, feeding in kinds:
         found += [h for fn in functions for h in hazards(fn, name, remedies, *feeding)]
-    for event in problem.final_events:  # there, `positive_part` has no cells to be averaged over
-        for fn in (
-            users(event.fn) if event.times is not None and not (on_nodes or event.moves) else ()
-        ):
-            name, paid = "an event at the horizon", (unheld, problem.terminal)
-            found += hazards(fn, name, _IN_TERMINAL, (), unheld, paid, averaged=False)[1:]
+    # At the horizon, `positive_part` has no cells to be averaged over.
+    dated = (e.fn for e in problem.final_events if e.times is not None and not e.moves)
+    for fn in () if on_nodes else users(*dated):
+        name, paid = "an event at the horizon", (unheld, problem.terminal)
+        found += hazards(fn, name, _IN_TERMINAL, (), unheld, paid, averaged=False)[1:]
     return found

@@ -189,7 +189,7 @@ class Problem(Module):
             if not event.moves:
                 y = jnp.where(flag, self.event(which, t, at, y), y)
             y = self.stopped(t, at, y)
-        return self.stopped(t, x, y)
+        return y
 
     def final(self, argument: Array, x: Array, happens: list[Array]) -> Float[Array, " m"]:
         """ξ, after the events that happen at the horizon. The states are those before any move."""

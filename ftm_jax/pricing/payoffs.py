@@ -11,7 +11,8 @@ from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
 from .._inputs import Module, real, updated
-from ..tracing.functions import Rough, as_pytree, trace
+from ..tracing.callables import as_pytree
+from ..tracing.functions import Rough, trace
 
 
 class Payoff(Module):

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import gammainc
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics import ratio, root
+from .._numerics import finite, ratio, root
 from ..equation.problem import Problem
 from .method import Plan
 from .solution import Solution
@@ -60,7 +60,7 @@ def residual_effect(
         dzs = jnp.concatenate([0 * dz[:1], 0 * dz, 0 * dz, dz, -dz])
         values = jax.vmap(moved)(dys, dzs)
         change = (values[1:] - values[:1]).reshape(2, 2, _MOVES, _DRIVER_PATHS, m)
-        change = jnp.where(jnp.isfinite(change), change, 0)  # a move may leave the driver's domain
+        change = finite(change)  # a move may leave the driver's domain
         odd, even = (change[:, 0] - change[:, 1]) / 2, change.mean(axis=1)
         common = odd.mean(axis=2, keepdims=True)
         by_y, by_z = _rms(odd - common, (1, 2))

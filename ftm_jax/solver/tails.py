@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics import ratio, root
+from .._numerics import finite, ratio, root
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..sampling import kinks
@@ -73,7 +73,7 @@ class Outline:
     def _value(self, normals: Array, scale: Array | float = 1.0) -> Float[Array, " m"]:
         # Far beyond the solver's points, a function may be undefined without harm.
         value = terminal_value(self.problem, self.times, self._path(normals) * scale)
-        return jnp.where(jnp.isfinite(value), value, 0)
+        return finite(value)
 
     def magnitude(self) -> Float[Array, " m"]:
         """E|ξ| + E|x ∂ξ/∂x|: the size of the numbers that rounding acts on."""

@@ -38,6 +38,10 @@ class Process(Module):
     def advance(self, t: Array, length: Array, x: Array, increment: Float[Array, " d"]) -> Array:
         """x after one step."""
 
+    def directions(self, t: Array, x: Array) -> Float[Array, "d *shape"]:
+        """How each Brownian motion moves x."""
+        return self.generator(t, x)[1].T.reshape(-1, *x.shape)
+
     def confined(self, x: Array) -> Array:
         """The nearest state that is inside its bounds."""
         return x

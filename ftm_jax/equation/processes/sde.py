@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from ..._inputs import real, updated
 from ..._numerics import frozen
-from ...tracing.functions import as_pytree, trace
+from ...tracing.callables import as_pytree
+from ...tracing.functions import trace
 from ...tracing.levels import SMOOTH
 from ..box import Box
 from .base import Forward

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import frozen, ratio, root
+from ..._numerics import finite, frozen, ratio, root
 from ...chaos import lobatto
 from ...sampling.samplers import normals_of
 from ...tracing.inlining import scan
@@ -52,10 +52,6 @@ class _Paths(NamedTuple):
     decay: Float[Array, "steps n"]  # the log of what a step leaves of a change to path 0
 
 
-def _finite(x: Array, otherwise: Array | float = 0.0) -> Array:
-    return jnp.where(jnp.isfinite(x), x, otherwise)
-
-
 def _steering(setting: Setting, t: Array, x: Array, loads: Array) -> Float[Array, " d"]:
     """The driver's slope in z, if y were the terminal value."""
     problem = setting.problem
@@ -65,7 +61,7 @@ def _steering(setting: Setting, t: Array, x: Array, loads: Array) -> Float[Array
         z = jax.vmap(rise, 0, 1)(loads.T.reshape(-1, *x.shape))
         slope += jax.grad(lambda z: problem.driver(t, x, y, z.ravel()).sum())(z).mean(axis=0)
     most = ratio(jnp.asarray(_MOST_SHIFT, t.dtype), root(problem.horizon))
-    return jnp.clip(_finite(slope), -most, most)
+    return jnp.clip(finite(slope), -most, most)
 
 
 def _advance(
@@ -82,7 +78,7 @@ def _advance(
             return drift, (drift, loads)
 
         slopes, both = jax.jacfwd(twice, has_aux=True)(x)
-        return both[0], both[1], jnp.minimum(_finite(jnp.diagonal(slopes)) * length, -1e-3)
+        return both[0], both[1], jnp.minimum(finite(jnp.diagonal(slopes)) * length, -1e-3)
 
     drift, loads, decay = coefficients(t, x)
     kept = jnp.expm1(decay)
@@ -192,7 +188,7 @@ def _range(paths: _Paths, frames: Frame) -> Float[Array, "2 n"]:
 def _edges(samples: Array, low: Array, high: Array, number: int) -> Float[Array, " number+1"]:
     """Mostly by the normal scores of the samples, so that a log-normal state gets a log scale."""
     within = (samples >= low) & (samples <= high)
-    samples = jnp.sort(jnp.where(within, samples, jnp.clip(_finite(samples[0]), low, high)))
+    samples = jnp.sort(jnp.where(within, samples, jnp.clip(finite(samples[0]), low, high)))
     samples = jnp.concatenate([low[None], samples, high[None]])
     lower, median, upper = (samples[len(samples) * n // 4] for n in (1, 2, 3))
     spread = jnp.where(upper - lower > 1e-7 * (high - low), upper - lower, high - low)
@@ -236,7 +232,9 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     axes = []
     for j, order in enumerate(orders):
         low, high = frozen(ends[:, j])
-        edges = _edges(u[moments, j].ravel(), low, high, -(-order // lobatto.DEGREE))
+        edges = _edges(
+            u[moments, j].ravel(), low, high, len(lobatto.elements(order, box.dtype).places)
+        )
         # As a wall moves, all the elements stretch with it.
         shares, (start, stop) = (edges - low) / (high - low), ends[:, j]
         axes.append(Axis(start * (1 - shares) + stop * shares, walls[:, j], order))
@@ -256,4 +254,4 @@ def _paid(setting: Setting, x: Array) -> Float[Array, ""]:
     value = problem.flat(problem.terminal(x))
     nothing = jnp.zeros(len(value) * problem.noises, x.dtype)
     source = problem.horizon * problem.driver(problem.horizon, x, 0 * value, nothing)
-    return (jnp.abs(_finite(value)) + jnp.abs(_finite(source))).max()
+    return (jnp.abs(finite(value)) + jnp.abs(finite(source))).max()

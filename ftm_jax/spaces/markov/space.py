@@ -220,7 +220,7 @@ class MarkovChaos(Space):
         return self._with_slope(lambda x: read(self._survey.axes, y, x.ravel()), t, x)
 
     def _with_slope(self, value: Callable, t: Array, x: Array) -> tuple[Array, Array]:
-        loads = self.setting.process.generator(t, x)[1].T.reshape(-1, *x.shape)
+        loads = self.setting.process.directions(t, x)
         return jax.vmap(lambda load: jax.jvp(value, (x,), (load,)), 0, (None, 1))(loads)
 
     def recentred(self, y: Array, centre: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._inputs import Module
-from ..._numerics import frozen
+from ..._numerics import finite, frozen
 from ...equation.dated import closeness
 from ...sampling.cells import Cells
 from ..base import Setting, Y
@@ -128,4 +128,4 @@ class Nodes(Module):
             return jnp.diagonal(by_y), jnp.trace(by_z.reshape(len(y), len(y), -1)) / len(y)
 
         slopes = jax.vmap(at, -1, 1)(states, *(x.reshape(-1, states.shape[-1]) for x in (y, z)))
-        return [self.field(jnp.where(jnp.isfinite(x), x, 0)) for x in slopes]
+        return [self.field(finite(x)) for x in slopes]
