@@ -12,12 +12,19 @@ from .equation.processes.brownian import Brownian
 from .equation.processes.geometric import GeometricBrownian
 from .equation.processes.sde import SDE
 from .pricing.contracts.asian import Asian
+from .pricing.contracts.barrier import Barrier
 from .pricing.contracts.early import American, Bermudan
 from .pricing.contracts.european import European
+from .pricing.contracts.exotic import Exotic
 from .pricing.contracts.knock_out import KnockOut
 from .pricing.equation import hedging_bsde
 from .pricing.greeks import Greeks, greeks
 from .pricing.markets.black_scholes import BlackScholes
+from .pricing.markets.curves import Curve
+from .pricing.markets.dividends import Dividends
+from .pricing.markets.heston import Heston
+from .pricing.markets.local_vol import LocalVol
+from .pricing.markets.surface import Surface
 from .pricing.multi_asset import Basket, BestOf, WorstOf
 from .pricing.payoffs import Call, DigitalCall, DigitalPut, Put, Straddle
 from .pricing.price import price
@@ -40,6 +47,7 @@ __all__ = [
     "AffineDriver",
     "American",
     "Asian",
+    "Barrier",
     "Basket",
     "Bermudan",
     "BestOf",
@@ -48,16 +56,21 @@ __all__ = [
     "Calibration",
     "Call",
     "ChainFit",
+    "Curve",
     "DigitalCall",
     "DigitalPut",
+    "Dividends",
     "ErrorEstimate",
     "European",
     "Event",
     "Exit",
+    "Exotic",
     "GeometricBrownian",
     "Greeks",
+    "Heston",
     "ImplicitEuler",
     "KnockOut",
+    "LocalVol",
     "MarkovChaos",
     "Method",
     "MonteCarlo",
@@ -74,6 +87,7 @@ __all__ = [
     "StateChaos",
     "Status",
     "Straddle",
+    "Surface",
     "WorstOf",
     "calibrate",
     "calibrate_chain",

@@ -5,6 +5,7 @@ Coordinates are scaled so that a change of 1 is large for each of them.
 
 from collections.abc import Iterable
 from math import prod
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 from .._inputs import require
 from ..equation.processes.correlation import as_matrix, cholesky
 from ..pricing.markets.black_scholes import BlackScholes
+from ..pricing.markets.curves import Curve
 
 Point = Float[Array, " coordinates"]
 
@@ -32,6 +34,12 @@ def checked_names(parameters: str | Iterable[str], market: BlackScholes) -> tupl
         raise ValueError(f"parameters names one twice: {names}")
     if "correlation" in names and market.spot.size < 2:
         raise ValueError("a correlation needs several assets, and the market has one")
+    if not isinstance(market, BlackScholes):
+        raise TypeError(f"calibrate fits a BlackScholes market, got {type(market).__name__}")
+    rates = ("rate", "borrow_rate")  # of which one is fitted by its gap from the other
+    for name in (*names, *(rates if set(names) & set(rates) else ())):
+        if isinstance(getattr(market, name), Curve):
+            raise ValueError(f"calibrate fits numbers, and the market's {name} is a Curve")
     if "vol" in names:
         require("the vol that a fit starts from", market.vol, lambda x: x > 0, "positive")
     return tuple(name for name in NAMES if name in names)
@@ -54,8 +62,10 @@ class Chart(eqx.Module):
 
     def _given(self, name: str) -> Array:
         value = getattr(self.market, name)
-        default = self.market.rate if name == "borrow_rate" else jnp.zeros_like(self.market.rate)
-        return default if value is None else value
+        default = (
+            self.market.rate if name == "borrow_rate" else jnp.zeros((), self.market.spot.dtype)
+        )
+        return cast(Array, default if value is None else value)
 
     def _is_gap(self, name: str) -> bool:
         if "borrow_rate" in self.names:
@@ -68,7 +78,7 @@ class Chart(eqx.Module):
             if name == "vol":
                 return jnp.log(value)
             if self._is_gap(name):
-                return (self._given("borrow_rate") - self.market.rate) / _YIELD
+                return (self._given("borrow_rate") - self._given("rate")) / _YIELD
             if name != "correlation":
                 return value / _YIELD
             if value.ndim == 0:
@@ -87,7 +97,7 @@ class Chart(eqx.Module):
 
         vols = _RESTART_VOLS if "vol" in self.names else _RESTART_VOLS[:1]
         points = [np.concatenate([of(name, vol) for name in self.names]) for vol in vols]
-        return jnp.asarray(np.stack(points), self.market.rate.dtype)
+        return jnp.asarray(np.stack(points), self.market.spot.dtype)
 
     @property
     def effective(self) -> int:
@@ -101,7 +111,7 @@ class Chart(eqx.Module):
                 limits = (_MARGIN - 1 / (self.market.spot.size - 1), 1 - _MARGIN)
             return np.tile(limits, (prod(self._shape(name)), 1))
 
-        table = jnp.asarray(np.concatenate([of(n) for n in self.names]), self.market.rate.dtype)
+        table = jnp.asarray(np.concatenate([of(n) for n in self.names]), self.market.spot.dtype)
         return table[:, 0], table[:, 1]
 
     def values(self, point: Point) -> dict[str, Array]:
@@ -118,7 +128,7 @@ class Chart(eqx.Module):
             elif name == "rate":
                 values[name] = self._given("borrow_rate") - _YIELD * u
             else:
-                values[name] = values.get("rate", self.market.rate) + _YIELD * u
+                values[name] = values.get("rate", self._given("rate")) + _YIELD * u
         return values
 
     def _matrix(self, u: Array) -> Array:

@@ -36,14 +36,14 @@ def implied_vol(
     method: Method | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Array:
-    """The volatility at which `ftm.price` gives `price`, for a contract or a book on one asset.
+    """The flat volatility at which `ftm.price` gives `price`, for a book on one asset.
 
     Prices broadcast with the book. A price that no volatility gives, or that is on a no-arbitrage
     bound to within rounding, has NaN, with derivatives of 0 so that it spoils no other's.
 
     Args:
-        market: its vol only matters where several volatilities give the price, as for a digital
-            option or a spread. The one nearest to it is returned.
+        market: it may have curves and dividends. Its vol only matters where several volatilities
+            give the price, as for a digital option or a spread. The one nearest to it is returned.
         side, method, key: as for `price`.
 
     Example:
@@ -51,6 +51,11 @@ def implied_vol(
         >>> ftm.implied_vol([12.0, 5.0], ftm.European(ftm.Call([95, 110]), 1), market)
     """
     contract, market = prepared(contract, market, beside=(price, method))
+    if not isinstance(market, BlackScholes):
+        raise TypeError(
+            f"implied_vol needs a BlackScholes market, got {type(market).__name__}; give one with "
+            "the same spot, rates and dividends"
+        )
     defaults.check_end(method, contract.maturity)
     if market.spot.size > 1:
         raise ValueError(
@@ -88,7 +93,8 @@ class _Search(NamedTuple):
 
 @compiled
 def _over_book(book: _Quoted, setting: Request) -> Array:
-    quick = book.contract.is_final and getattr(setting.market, "borrow_rate", None) is None
+    market = cast(BlackScholes, setting.market)
+    quick = book.contract.is_final and market.borrow_rate is market.discrete_dividends is None
     return books.over_book(
         lambda quoted, _: _inverse(quoted, setting),
         cast(Contract, book),
@@ -112,7 +118,9 @@ def _bracket(quoted: _Quoted, setting: Request) -> tuple[Array, Array, Array]:
         return 0 * one, high, jnp.sign(factors[0])
 
     grid = high * jnp.geomspace(_LEAST_SCANNED / MOST_DEVIATION[early], 1, _SCAN, dtype=one.dtype)
-    start = jnp.clip(cast(BlackScholes, setting.market).vol.reshape(()), grid[0], high)
+    market = cast(BlackScholes, setting.market)
+    given = market._implied(market._forwards(vol=market.vol), contract.maturity)
+    start = jnp.clip(given[0], grid[0], high)
     grid = jnp.sort(jnp.append(grid, start))
     miss = jax.lax.map(lambda vol: _value(vol, contract, setting), grid) - quoted.price
     rise = jnp.sign(jnp.diff(miss))

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import Module, concrete, real
+from .._numerics import frozen
+from ..tracing.levels import SMOOTH
 
 
 class Box(Module):
@@ -50,3 +53,13 @@ class Box(Module):
         return jnp.stack(
             [jnp.broadcast_to(end, x.shape).astype(x.dtype) for end in (self.lower, self.upper)]
         )
+
+
+@jax.named_scope(SMOOTH)
+def just_inside(x: Array, bounds: Float[Array, "2 *shape"]) -> Array:
+    """The nearest state at which a square root of the distance to a bound has two derivatives."""
+    precision = jnp.finfo(x.dtype)
+    size = jnp.where(jnp.isfinite(bounds), jnp.abs(frozen(bounds)), 0)
+    inset = precision.eps * size + precision.tiny**0.4
+    low, high = bounds[0] + inset[0], bounds[1] - inset[1]
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))

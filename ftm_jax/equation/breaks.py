@@ -1,8 +1,10 @@
 """Finding the times at which an equation's coefficients jump."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._inputs import updated
 from .._numerics import frozen
@@ -12,20 +14,36 @@ from .dated import closeness
 from .problem import Problem
 
 
+def jumps_of(fn: Callable[[Array], Array], horizon: Array) -> Float[Array, " located"]:
+    """The times of the largest jumps of a vector fn(t), and infinity for each that it lacks."""
+    horizon = frozen(horizon)
+
+    def scaled(s: Array) -> Array:
+        return fn(horizon * (1 + s) / 2)
+
+    places, near = kinks.locate(scaled, jnp.ones_like(horizon)), closeness(horizon)
+    before, after = (jax.vmap(scaled)(places + side) for side in (-near, near))
+    jumps = jnp.any(
+        jnp.abs(after - before) > near**0.5 * (jnp.abs(after) + jnp.abs(before)), axis=1
+    )
+    inside = jumps & (jnp.abs(places) < 1 - 4 * near)
+    return jnp.sort(jnp.where(inside, horizon * (1 + places) / 2, jnp.inf))
+
+
 def with_breaks(problem: Problem, steps: int) -> Problem:
-    """The largest such jumps at x0 become dates, if there are steps to spare for them."""
+    """Unless it has its own, the jumps at x0 become dates, if there are steps to spare for them."""
     functions = traced_in((problem.forward, problem.affine, problem.remainder))
     if (
-        not any(fn.jumps_with(0) for fn in functions)
+        problem.breaks is not None
+        or not any(fn.jumps_with(0) for fn in functions)
         or steps < problem.periods + kinks.MOST_LOCATED
     ):
         return problem
     still = frozen(problem)
-    process, horizon = still.process(), still.horizon
+    process = still.process()
     y, z = (jnp.ones(n * still.components, still.dtype) for n in (1, still.noises))
 
-    def coefficients(s: Array) -> Array:
-        t = horizon * (1 + s) / 2
+    def coefficients(t: Array) -> Array:
         parts = (
             *process.generator(t, process.x0),
             still.a(t),
@@ -34,13 +52,6 @@ def with_breaks(problem: Problem, steps: int) -> Problem:
         )
         return jnp.concatenate([part.ravel() for part in parts])
 
-    places, near = kinks.locate(coefficients, jnp.ones_like(horizon)), closeness(horizon)
-    before, after = (jax.vmap(coefficients)(places + side) for side in (-near, near))
-    jumps = jnp.any(
-        jnp.abs(after - before) > near**0.5 * (jnp.abs(after) + jnp.abs(before)), axis=1
+    return updated(
+        problem, breaks=jnp.minimum(jumps_of(coefficients, still.horizon), problem.horizon)
     )
-    found = jnp.where(
-        jumps & (jnp.abs(places) < 1 - 4 * near), horizon * (1 + places) / 2, problem.horizon
-    )
-    known = () if problem.breaks is None else (problem.breaks,)
-    return updated(problem, breaks=jnp.sort(jnp.concatenate([*known, found])))

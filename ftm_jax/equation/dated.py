@@ -1,7 +1,8 @@
 """The parts of an equation that have times of their own: events, and values of the path."""
 
+import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from .._inputs import Module, concrete, increasing
 from ..tracing.callables import as_pytree
+from ..tracing.functions import Known
 
 
 def closeness(like: Array | np.ndarray) -> float:
@@ -85,8 +87,8 @@ def moved(
     return x
 
 
-class Resolution(NamedTuple):
-    """How finely a sweep sees an event inside the grid."""
+class Obstacle(Known):
+    """The event y ← max(y, height(t, x)), of which a sweep can make more than of any function."""
 
-    order: int
-    step: Array | None  # the length of the step, for an event at every step
+    @abc.abstractmethod
+    def height(self, t: Array, x: Array) -> Array: ...

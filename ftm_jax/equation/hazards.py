@@ -23,7 +23,7 @@ def of_problem(problem: Problem, on_nodes: bool) -> list[Hazard]:
     t = (problem.horizon, problem.dates)
     x: Any = () if on_nodes else (t, problem.forward, problem.affine["b"])
     y = updated(problem, forward=updated(problem.forward, x0=None)) if on_nodes else problem
-    unheld: Any = () if problem.gaussian else x
+    unheld: Any = () if problem.has_density else x
     start = None if problem.seen is None else concrete(problem.seen)
     if start is not None and start[0] == 0:  # x(0) has no density
         unheld = (unheld, problem.forward.x0)

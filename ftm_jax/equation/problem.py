@@ -14,7 +14,7 @@ from .._inputs import Module, updated
 from ..tracing.functions import Known, Rough, precision_of, trace, traced_in
 from ..tracing.inlining import staged
 from .bsde import BSDE
-from .dated import Event, PathDependent, Resolution, moved
+from .dated import Event, Obstacle, PathDependent, moved
 from .driver import AffineDriver
 from .exit import Exit
 from .processes.base import Forward, Process
@@ -115,6 +115,11 @@ class Problem(Module):
         """Whether `process` gives a `Gaussian`."""
         return self.forward.gaussian and not self.has_move
 
+    @property
+    def has_density(self) -> bool:
+        """Whether the process gives `holding`."""
+        return self.gaussian or self.forward.holds_across_moves
+
     def process(self) -> Process:
         inner = self.forward.process()
         if self.exit is not None:
@@ -147,12 +152,31 @@ class Problem(Module):
 
     @property
     def varies(self) -> bool:
-        """Whether a or b is a function of time."""
-        return any(map(callable, self.affine.values()))
+        """Whether a or b changes between the dates."""
+        return any(isinstance(c, Known) and c.reads(0) for c in self.affine.values())
 
     @property
     def has_continuous_event(self) -> bool:
         return any(event.times is None for event in self.events)
+
+    @property
+    def obstacle(self) -> Obstacle | None:
+        """The first event, if it keeps y above a height at all times."""
+        first = [event.fn for event in self.events[:1] if event.times is None]
+        return next((fn for fn in first if isinstance(fn, Obstacle)), None)
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether y has thin layers that last."""
+        parts: list[Any] = [self.remainder, self.obstacle]
+        return any(part is not None and part.is_sharp for part in parts)
+
+    def corners(self, mild: bool = True) -> Float[Array, " corners"]:
+        """Only one state has room for the `mild` ones, of moves and of the diffusion."""
+        mild &= self.states == 1
+        functions: list[Any] = [event.fn for event in self.events if mild or not event.moves]
+        found = [fn.corners() for fn in functions] + [self.forward.corners(self.horizon)] * mild
+        return jnp.concatenate([jnp.zeros(0, self.dtype), *(x for x in found if x is not None)])
 
     def flat(self, value: Any) -> Float[Array, " m"]:
         return jnp.broadcast_to(jnp.asarray(value).astype(self.dtype), self.shape).ravel()
@@ -165,11 +189,11 @@ class Problem(Module):
         return self.flat(self.remainder(t, x, y.reshape(self.shape), z))
 
     def event(
-        self, which: int, t: Array, x: Array, y: Array, resolution: Resolution | None = None
+        self, which: int, t: Array, x: Array, y: Array, order: int | None = None
     ) -> Float[Array, " m"]:
-        """y after an event. At either end of the grid it is exact, and has no `resolution`."""
+        """y after an event. `order` is that of the series, if y is read from one."""
         fn: Any = self.events[which].fn
-        return self.flat(fn.resolved(resolution)(t, x, y.reshape(self.shape)))
+        return self.flat(fn.resolved(order)(t, x, y.reshape(self.shape)))
 
     def moved(
         self, t: Array, x: Array, happens: list[Array] | None = None, after: int = -1

@@ -1,5 +1,6 @@
 """The BSDE of a hedge: y is the value of the portfolio, and z its exposure to each noise."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from .._inputs import concrete, updated
 from .._numerics import root
 from ..equation import hazards
 from ..equation.bsde import BSDE
+from ..equation.dated import Event
+from ..equation.exit import Exit
 from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled
 from ..tracing.functions import precision_of, traced_in
@@ -27,8 +30,9 @@ def hedging_bsde(contract: Contract, market: Market, *, side: str = "seller") ->
     """The BSDE whose y0 is the price of one contract.
 
     x is the spot, and z = Σ_i (value held in asset i) · vol_i · L_i, for the Cholesky factor L of
-    the correlation. With one asset, z = vol · spot · delta. A payoff function is read now, and the
-    equation keeps it as it is.
+    the correlation. With one asset, z = vol · spot · delta. Under `Heston`, x is (spot, variance),
+    and the first noise is that of the variance. A user's function is read now, and the equation
+    keeps it as it is.
 
     Args:
         side: with two rates, "seller" for the cost of replicating the contract, or "buyer" for the
@@ -61,17 +65,22 @@ def prepared(
     """
     if not isinstance(contract, Contract):
         raise TypeError(
-            f"contract must be a European, American, Bermudan, Asian or KnockOut, got {contract!r}"
+            "contract must be a European, American, Bermudan, Barrier, KnockOut, Asian or Exotic, "
+            f"got {contract!r}"
         )
     if not isinstance(market, Market):
-        raise TypeError(f"market must be a BlackScholes, got {market!r}")
-    market.check()
+        raise TypeError(f"market must be a BlackScholes, LocalVol or Heston, got {market!r}")
+    market.check(contract)
     if market.spot.size > 1 and not contract.takes_several_assets:
         raise ValueError(
             f"{type(contract).__name__} contracts are priced on one asset, and the market has "
-            f"{market.spot.size} assets; only European and Asian contracts take several"
+            f"{market.spot.size} assets; only European, Asian and Exotic contracts take several"
         )
-    contract = contract.traced(Like(market.spot.shape, precision_of((contract, market, beside))))
+    dtype = precision_of((contract, market, beside))
+    contract, market = (
+        contract.traced(Like(market.spot.shape, dtype)),
+        market.traced(Like((), dtype)),
+    )
     known = [each for fn in traced_in(contract) for each in hazards.of_terminal(fn, "payoff")]
     return cautioned((contract, market), known, derivatives)
 
@@ -82,17 +91,35 @@ def build(
     """The equation, the market's part of it, and what the contract sees of that."""
     maturity = contract.maturity
     dynamics = market.dynamics(contract, jnp.asarray(sign, maturity.dtype), any_drift)
-    spot = dynamics.forward.x0
-    drift, loads = dynamics.forward.process().generator(0 * maturity, spot)
-    relative = (x.reshape(spot.shape) / spot for x in (drift, root(jnp.sum(loads**2, axis=1))))
-    underlying = Underlying(spot, next(relative), next(relative), dynamics.carry)
-    events = (*contract.events(underlying), *dynamics.events)
-    bsde = BSDE(*dynamics[:2], contract.terminal(underlying), maturity, events=events)
-    if dynamics.breaks is not None:
-        bsde = updated(
-            bsde, _breaks=jnp.where(dynamics.breaks < maturity, dynamics.breaks, maturity)
-        )
-    return bsde, dynamics, underlying
+
+    def equation(terminal: Any, events: tuple[Event, ...] = (), exit: Exit | None = None) -> BSDE:
+        # What may happen at any time may also happen just before the market's own events.
+        before = [
+            updated(own, times=other.times)
+            for other in dynamics.events
+            for own in events
+            if own.times is None
+        ]
+        events = (*events, *dynamics.events, *before)
+        bsde = BSDE(*dynamics[:2], terminal, maturity, events=events, exit=exit)
+        if (breaks := dynamics.breaks) is None:
+            return bsde
+        return updated(bsde, _breaks=jnp.where(breaks < maturity, breaks, maturity))
+
+    underlying = _underlying(dynamics, market.spot, equation)
+    clauses = contract.terminal(underlying), contract.events(underlying), contract.exit(underlying)
+    return equation(*clauses), dynamics, underlying
+
+
+def _underlying(dynamics: Dynamics, like: Array, european: Callable[..., BSDE]) -> Underlying:
+    state = dynamics.forward.x0
+    drift, loads = dynamics.forward.process().generator(jnp.zeros((), state.dtype), state)
+    spot, drift, spread = (
+        x.ravel()[: like.size].reshape(like.shape)
+        for x in (state, drift, root(jnp.sum(loads**2, axis=1)))
+    )
+    vol = spread / spot if dynamics.vol is None else dynamics.vol
+    return Underlying(spot, drift / spot, vol, dynamics.carry, dynamics.rate, state, european)
 
 
 @compiled

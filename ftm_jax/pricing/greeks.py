@@ -25,7 +25,8 @@ class Greeks(eqx.Module):
     each asset, and `gamma` is the full matrix.
 
     Attributes:
-        theta: the passing of time, which brings every future date nearer.
+        theta: the passing of time, which brings every future date nearer, the market's too.
+        vega: to a parallel shift of a curve or a local volatility. Under `Heston`, to √v0.
         rho: to the lending rate, or to the one rate if there is no `borrow_rate`.
         borrow_rho: to the borrowing rate, and 0 if there is none.
         correlation: None for one asset. For one correlation, a number. For a matrix, entry [i, j]
@@ -74,7 +75,7 @@ def _greeks_of_one(
     meant, zero = market.shifts(), jnp.zeros((), market.spot.dtype)
 
     def value(shifts: Shifts) -> tuple[Array, Array]:
-        moved = market.shifted({name: shifts[name] for name in meant})
+        moved = market.shifted({name: shifts[name] for name in meant}).aged(shifts["theta"])
         return price_one(contract.aged(shifts["theta"]), mesh, request._replace(market=moved))
 
     origin = jax.tree.map(jnp.zeros_like, meant) | {"theta": zero}

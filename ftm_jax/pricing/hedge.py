@@ -1,25 +1,29 @@
 """Replication on fresh paths: hold what z says, fund the cash at two rates, see what is left."""
 
 from collections.abc import Callable
+from functools import partial
 from math import ceil
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._inputs import count, updated
+from .._inputs import count
+from .._numerics import finite, ratio
 from ..equation.problem import Problem
-from ..equation.processes.gaussian import Gaussian
+from ..equation.processes import correlation
+from ..equation.stepwise import Stepwise
 from ..solver import defaults
 from ..solver.method import Method
-from ..solver.solution import Solution, Status
+from ..solver.solution import Solution, Status, along
 from ..solver.solve import solve
 from ..tracing.compiling import compiled
 from .contracts.base import Contract
-from .equation import hedging_bsde
-from .markets.black_scholes import BlackScholes
+from .equation import hedging_bsde, prepared
+from .markets.funded import Funded
+from .settlement import settlement
 
 MOST_STEPS, MOST_PATHS = 10_000, 10_000_000
 _USUAL_STEPS = 52
@@ -46,7 +50,7 @@ class Hedge(NamedTuple):
 
 def simulate(
     contract: Contract,
-    market: BlackScholes,
+    market: Funded,
     *,
     side: str = "seller",
     steps: int | None = None,
@@ -60,9 +64,10 @@ def simulate(
     the paths are done.
     """
     paths = count("paths", paths, MOST_PATHS, least=2)
+    contract, market = prepared(contract, market)
     bsde = hedging_bsde(contract, market, side=side)
     problem = Problem(bsde)
-    _check(problem)
+    _check(problem, market)
     usual = defaults.plan(problem, None).count
     if steps is None:
         steps = usual if contract.reads_path else _USUAL_STEPS
@@ -88,108 +93,94 @@ def simulate(
     return Hedge(float(solution.y0), int(trades.sum()), hedged, unhedged, spot)
 
 
-def _process(problem: Problem) -> Gaussian:
-    return cast(Gaussian, problem.forward.process())
-
-
-def _check(problem: Problem) -> None:
+def _check(problem: Problem, market: Funded) -> None:
+    if problem.states > market.spot.size:
+        raise ValueError(
+            f"a hedge needs a market with one factor for each asset, so not {type(market).__name__}"
+        )
     if problem.horizon == 0:
         raise ValueError("maturity is 0, so there is nothing to hedge")
-    if not np.all(np.asarray(_process(problem).pivots) > 0):
+    least, shift = _measures(problem)
+    if not least > 0:
         raise ValueError(
             "a hedge needs every vol above 0 and a correlation that is not singular; otherwise z "
             "does not say how much of each asset to hold"
         )
-    rate, risk_price = problem.a(problem.horizon)[0], problem.b(problem.horizon)
-    shift = np.linalg.norm(np.ravel(risk_price)) * np.sqrt(float(problem.horizon))
     if shift > _MOST_SHIFT:
         raise ValueError(
             f"the drift takes the paths {shift:.1f} standard deviations from where the hedge is "
-            f"resolved, and the limit is {_MOST_SHIFT:g}; give a drift nearer to {float(rate):.4g} "
-            "less the dividend"
+            f"resolved, and the limit is {_MOST_SHIFT:g}; give a drift nearer to "
+            f"{float(problem.a(problem.horizon)[0]):.4g} less the dividend"
         )
+
+
+@compiled
+def _measures(problem: Problem) -> tuple[Array, Array]:
+    """The least noise that an asset has of its own, and how far the price of risk shifts W."""
+    process, times = (
+        problem.process(),
+        problem.horizon * np.linspace(0.01, 0.99, 50, dtype=problem.dtype),
+    )
+    least = jnp.diagonal(process.generator(times[0], process.x0)[1]).min()
+    return least, jnp.sqrt(
+        problem.horizon * jnp.sum(jax.vmap(problem.b)(times) ** 2, axis=1).mean()
+    )
 
 
 @compiled
 def _follow(
     problem: Problem,
     solution: Solution,
-    market: BlackScholes,
+    market: Funded,
     trades: Bool[Array, " steps"],
     sign: float,
     paths: int,
     key: PRNGKeyArray,
 ) -> tuple[Array, Array, Array]:
-    times, assets = solution.times, market.spot.size
+    times, assets, process = solution.times, market.spot.size, problem.process()
     lengths = jnp.diff(times)
     normals = jax.random.normal(key, (paths, len(lengths), assets), times.dtype)
-    increments = (normals * jnp.sqrt(lengths)[None, :, None]).reshape(paths, -1, *market.spot.shape)
-    x, _, z = solution.along(increments)
-    end, paid = _settlement(problem, solution, increments, x, z)
+    increments = normals * jnp.sqrt(lengths)[None, :, None]
+    decides = not all(event.moves for event in problem.events)
+    _, holding, z = along(solution, increments, decides)
+    x = jax.vmap(partial(process.path, times))(increments)
+    dropped = jax.vmap(jax.vmap(problem.moved), (None, 0))(times, x)
+    draws = jax.random.uniform(jax.random.fold_in(key, 1), (paths, len(lengths)), times.dtype)
+    end, paid, reached = jax.vmap(partial(settlement, problem, times))(
+        x, dropped, finite(holding), draws
+    )
 
-    spot = x.reshape(paths, -1, assets)
-    unload = jax.jacfwd(_process(problem).unload)(jnp.zeros(assets, times.dtype))
-    wanted = sign * z.reshape(paths, -1, assets) @ unload
-    reinvested = jnp.exp(lengths[:, None] * jnp.broadcast_to(market.dividend, (1, assets)))
-    growth = spot[:, 1:] / spot[:, :-1] * reinvested[None]
-    borrow_rate = market.rate if market.borrow_rate is None else market.borrow_rate
+    def in_assets(t: Array, x: Array, z: Array) -> Array:
+        """Several assets are log-normal, so their start serves for any state."""
+        x = x if assets == 1 else process.x0
+        return z.ravel() @ correlation.inverse(ratio(process.generator(t, x)[1], x.reshape(-1, 1)))
 
-    def gain(wanted: Array, growth: Array, end: Array, paid: Array) -> Array:
+    inside = times[:-1] + 1e-4 * lengths
+    wanted = sign * jax.vmap(jax.vmap(in_assets), (None, 0, 0))(inside, dropped[:, :-1], finite(z))
+    table = market._forwards()
+    lent, borrowed, reinvested = (
+        jax.vmap(Stepwise(table.knots, table.values.get(name, table.values["rate"])).integral)(
+            times
+        )
+        for name in ("rate", "borrow_rate", "dividend")
+    )
+    spot, dropped, reached = (each.reshape(paths, -1, assets) for each in (x, dropped, reached))
+    kept = ratio(dropped, spot)[:, :-1]  # the rest is paid out in cash
+    yields = jnp.exp(jnp.diff(reinvested.reshape(1, len(times), -1), axis=1))
+    growth = ratio(reached[:, 1:], dropped[:, :-1]) * yields
+
+    def gain(wanted: Array, kept: Array, growth: Array, end: Array, paid: Array) -> Array:
         def advance(state: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Array]:
-            (cash, held), (wanted, growth, length, trade) = state, step
-            kept = jnp.where(trade, wanted, held)
-            cash += jnp.sum(held - kept)
-            cash *= jnp.exp(jnp.where(cash < 0, borrow_rate, market.rate) * length)
-            return (cash, kept * growth), cash + jnp.sum(kept * growth)
+            (cash, before), (wanted, kept, growth, earned, owed, trade) = state, step
+            held = jnp.where(trade, wanted, before * kept)
+            cash += jnp.sum(before - held)
+            cash *= jnp.exp(jnp.where(cash < 0, owed, earned))
+            return (cash, held * growth), cash + jnp.sum(held * growth)
 
         premium = sign * solution.y0
-        start = (premium, jnp.zeros(assets, times.dtype))
-        wealth = jax.lax.scan(advance, start, (wanted, growth, lengths, trades))[1]
-        left = jnp.concatenate([premium[None], wealth])[end] - sign * paid
-        return left * jnp.exp(-market.rate * times[end])
+        steps = wanted, kept, growth, jnp.diff(lent), jnp.diff(borrowed), trades
+        wealth = jax.lax.scan(advance, (premium, jnp.zeros(assets, times.dtype)), steps)[1]
+        return (jnp.concatenate([premium[None], wealth])[end] - sign * paid) * jnp.exp(-lent[end])
 
-    hedged, unhedged = (jax.vmap(gain)(w, growth, end, paid) for w in (wanted, 0 * growth))
+    hedged, unhedged = (jax.vmap(gain)(w, kept, growth, end, paid) for w in (wanted, 0 * growth))
     return hedged, unhedged, spot[:, -1]
-
-
-def _places(times: Array, dates: Array) -> Array:
-    return jnp.argmin(jnp.abs(times[None] - dates[:, None]), axis=1)
-
-
-def _settlement(
-    problem: Problem, solution: Solution, increments: Array, x: Array, z: Array
-) -> tuple[Array, Array]:
-    """On each path, the index of the time at which the contract ends, and what it then pays."""
-    times, last = solution.times, jnp.full(len(x), len(solution.times) - 1)
-    read = x[:, -1] if problem.seen is None else x[:, _places(times, problem.seen)]
-    payoff = jax.vmap(problem.terminal)(read)
-    if not problem.events:
-        return last, payoff
-
-    (event,) = problem.events  # it ends the contract where it changes the value
-    holding = jnp.concatenate([_holding(problem, solution, increments, x, z), payoff[:, None]], 1)
-    after = jax.vmap(jax.vmap(event.fn), (None, 0, 0))(times, x, holding)
-    if event.times is not None:
-        dated = jnp.zeros(len(times), bool).at[_places(times, event.times)].set(True)
-        after = jnp.where(dated[None], after, holding)
-    end = jnp.argmax((after != holding).at[:, -1].set(True), axis=1)
-    return end, jnp.take_along_axis(after, end[:, None], axis=1)[:, 0]
-
-
-def _holding(problem: Problem, solution: Solution, increments: Array, x: Array, z: Array) -> Array:
-    """The worth of not exercising at the start of each step, on one asset.
-
-    y itself cannot tell: where exercise pays, it is the payoff plus ripples of either sign. So the
-    next y is brought one step back, which multiplies degree n by (t_k / t_{k+1})^(n/2).
-    """
-    times, later = solution.times, solution.coefficients[1:]
-    lengths, degrees = jnp.diff(times), jnp.arange(later.shape[1], dtype=times.dtype)
-    damping = (times[:-1] / times[1:])[:, None] ** (degrees[None] / 2)
-    expected = later * damping * jnp.exp(-problem.a(times[0]) * lengths)[:, None]
-    earlier = updated(solution, coefficients=jnp.pad(expected, ((0, 1), (0, 0))))
-    y, funding = earlier.along(increments)[1][:, :-1], problem.remainder
-    if funding is None:
-        return y
-    return y - lengths[None] * jax.vmap(jax.vmap(funding), (None, 0, 0, 0))(
-        times[:-1], x[:, :-1], y, z
-    )

@@ -163,7 +163,7 @@ class Call(Struck):
         return _ramp(self._excess(spot))
 
     def _cash(self) -> tuple[Array, Array]:
-        return self.strike < 0, self.strike > 0
+        return self.strike < 0, self.strike >= 0
 
     def _keeps_cash_sign(self) -> bool:
         return True

@@ -98,9 +98,8 @@ def price_one(
     stated, plan = equation(contract, request)
     solution = run(stated.problem, plan, key, mesh, y0_only=True)
     value, status = solution.y0, solution.status
-    chosen = method is not None and method.space is not None  # then it is left as it is
-    if not chosen and (missed := market.correction(contract, stated.problem, plan)):
-        value, status = value + missed[0], jnp.where(status == 0, missed[1], status)
+    if method is None or method.space is None:  # a space that was chosen is left as it is
+        value, status = market.corrected(contract, stated.problem, plan, (value, status))
     if stated.floor is not None:
         value = jnp.where(value < stated.floor, stated.floor, value)
     # A failure must reach every derivative, also those whose path a selection has cut.
@@ -137,9 +136,10 @@ def _over_book(
     fn: Callable[..., tuple[Any, Array]], book: Contract, request: Request, mesh: Mesh | None
 ) -> tuple[Any, Array]:
     def batch_size() -> int:
-        plan = equation(books.first(book), request)[1]
+        stated, plan = equation(books.first(book), request)
+        terms = plan.space.terms(stated.problem, plan.count)[0]
         if not plan.sampler.exact or request.market.spot.size > 1:
             return chunk_size(2**19) // 8
-        return chunk_size(plan.sampler.points * (plan.space.highest_order + 8) // 8) * 2
+        return chunk_size(plan.sampler.points * (terms + 8) // 8) * 2
 
     return books.over_book(fn, book, batch_size, mesh, request)

@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
@@ -127,16 +126,6 @@ _positive_part.def_abstract_eval(lambda u: u)
 mlir.register_lowering(_positive_part, mlir.lower_fun(_ramp, multiple_results=False))
 ad.defjvp(_positive_part, lambda tangent, u: jnp.where(u <= 0, 0, tangent))
 batching.fancy_primitive_batchers[_positive_part] = _mapped
-
-
-def at_zero(u: Array, value: Array) -> Array:
-    """What `value` is where u crosses 0, on a line of evenly spaced nodes. Anywhere else, 0."""
-    if (us := _everywhere(u, GRIDS[0])) is None:
-        return jnp.zeros_like(value)
-    cells = ratio(us, jnp.abs(jnp.asarray(jnp.gradient(us, axis=0))), otherwise=len(us))
-    # A Gaussian kernel of fourth order, whose shifts by whole cells sum to 1.
-    weights = (3 - cells**2) * jnp.exp(-(cells**2) / 2) * (8 * np.pi) ** -0.5
-    return jnp.sum(weights * jax.lax.all_gather(value, GRIDS[0]), axis=0)
 
 
 def indicator(u: Array) -> Array:

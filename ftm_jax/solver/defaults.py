@@ -36,7 +36,8 @@ def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
     if problem.exit is not None:
         return MarkovChaos
     if problem.seen is None and problem.gaussian:
-        return StateChaos
+        on_nodes = scheme.order == 2 and (sampler is None or sampler.exact)
+        return MarkovChaos if on_nodes and problem.states == 1 and problem.is_sharp else StateChaos
     if problem.seen is not None or problem.states > MAX_STATES:
         return PathChaos
     if problem.has_move:
@@ -49,14 +50,14 @@ def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> P
     """The complete method. If only y0 is wanted, a linear equation needs no more than a mean."""
     check_end(method, problem.horizon)
     method = method or Method()
-    scheme, gaussian = method.scheme or SecondOrder(), problem.gaussian
+    scheme = method.scheme or SecondOrder()
     family = _family(problem, method.sampler, scheme)
     space = method.space or family(1)
     mean_only = y0_only and problem.is_linear and scheme.absorbs_b and space.exact
 
     steps, spacing = method.steps, EVEN
     if steps is None:
-        exact = mean_only and gaussian and not problem.varies
+        exact = mean_only and not problem.forward.weak_order and not problem.varies
         steps, spacing = (1, EVEN) if exact else space.default_steps(problem, scheme.order)
         steps = max(steps, problem.periods)
     steps = grid.admitting_dates(steps, problem)

@@ -197,7 +197,7 @@ def _from_repeats(
 
 
 def _from_steps(solved: Solver, problem: Problem, plan: Plan, solution: Solution) -> Array:
-    stepwise = problem.varies or not problem.gaussian or problem.has_continuous_event
+    stepwise = problem.varies or problem.forward.weak_order or problem.has_continuous_event
     if plan.absorbs_b and problem.remainder is None and not stepwise:
         return jnp.zeros_like(solution.y0)
     pair = refinement.other_steps(problem, plan, solution.times)

@@ -38,10 +38,11 @@ class Status(enum.IntEnum):
             "stiff linear part into an AffineDriver",
             "the terminal value, the driver or an event gave NaN or infinity at some point; check "
             "them far from x0, or use double precision",
-            "the driver's b·z term moves W further than this order and these steps can follow, as "
-            "it does at low volatility; use the scheme SecondOrder, which takes that term exactly",
-            "a value that grows with x has its mass beyond the nodes, as it does once vol · √time "
-            "is past about 4; shorten the time, or cap the value",
+            "the driver's slope in z moves W further than this order and these steps can follow, "
+            "as it does at low volatility; use the scheme SecondOrder, which takes b·z exactly, "
+            "and with two rates leave the space out",
+            "a value has its mass beyond the nodes, as it does once vol · √time is past about 4; "
+            "shorten the time, or cap the value and use StateChaos",
             "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
             "they go; shorten the horizon, or give the SDE its bounds, or an Exit",
         )[self]
@@ -130,7 +131,7 @@ class Solution(Module):
                 f"increments must have shape (paths, {', '.join(map(str, shape))}), one for each "
                 f"step of `times`, got {increments.shape}"
             )
-        return _along(self, increments)
+        return along(self, increments, False)
 
 
 @compiled
@@ -142,17 +143,23 @@ def _at(solution: Solution, t: Array, x: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _along(solution: Solution, increments: Array) -> tuple[Array, Array, Array]:
+def along(solution: Solution, increments: Array, held: bool) -> tuple[Array, Array, Array]:
+    """With `held`, y is the space's `continuation`."""
     space, found, (steps, noises) = solution._space, solution._found(), solution._shifts.shape
     number = len(increments)
     width = found.z.shape[-1] + space.dimension(steps, noises) * found.y.shape[1]
     size = min(number, chunk_size(width))
     chunks = jnp.pad(increments.reshape(number, -1), ((0, -number % size), (0, 0)))
     chunks = jnp.moveaxis(chunks.reshape(-1, size, steps, noises), 1, -1)
+
+    def on_paths(chunk: Array) -> tuple[Array, Array, Array]:
+        x, y, z = space.along(found, chunk)
+        return x, space.continuation(found, chunk) if held else y, z
+
     x, y, z = (
         jnp.moveaxis(values, -1, 1).reshape(-1, steps + 1, *like.shape)[:number]
         for values, like in zip(
-            each(lambda chunk: space.along(found, chunk), chunks),
+            each(on_paths, chunks),
             (solution._process.x0, solution.y0, solution.z0),
             strict=True,
         )

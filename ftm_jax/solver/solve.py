@@ -1,5 +1,9 @@
 """The solver's entry point."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -18,7 +22,9 @@ from ..tracing.inlining import inlined
 from . import defaults, grid
 from .method import Method, Plan
 from .solution import Iterates, Solution, Status
-from .sweep import Swept, sweep
+from .sweep import Swept, mixed, sweep, sweep_twice
+
+_MOST_PULL = 2.001
 
 
 def solve(
@@ -83,12 +89,12 @@ def _run(
         problem = with_breaks(problem, plan.count)
     coarse = grid.build(problem, plan.steps, plan.spacing)
     space = bound(plan.space, coarse)
-    if order := plan.cancelled(problem):
-        swept = _extrapolated(
-            space, bound(space.unbound(), coarse.halved()), plan, order, mean_only
-        )
-    else:
+    if not (order := plan.cancelled(problem)):
         swept = sweep(space, plan.scheme, space.terminal(mean_only))
+    elif space.exact:
+        swept = _extrapolated(space, bound(plan.space, coarse.halved()), plan, order, mean_only)
+    else:
+        swept = sweep_twice(space, plan.scheme, space.terminal(mean_only), order)
 
     numbers = jnp.concatenate([swept.sizes, swept.centres[0], swept.z0.ravel()])
     failures = {
@@ -128,32 +134,38 @@ def _run(
 
 
 def _shifts_too_far(problem: Problem, plan: Plan, times: Array) -> Array:
-    """b·z shifts W by ∫b dt, which a series follows only while its order exceeds the square."""
-    if plan.absorbs_b or not plan.space.exact:
+    """A slope in z shifts W, which a series follows only while its order exceeds the square."""
+    if not plan.space.exact:
         return jnp.array(False)
-    squared = jnp.diff(times) @ jnp.sum(jax.vmap(problem.b)(times[:-1]) ** 2, axis=1)
-    return squared > max(4, min(plan.space.order, plan.count) / 2)
+
+    def squared(slope: Callable[[Array], Array]) -> Array:
+        return jnp.diff(times) @ jax.vmap(lambda t: jnp.sum(slope(t) ** 2))(times[:-1])
+
+    far, rest, x0 = jnp.array(False), problem.remainder, problem.forward.x0
+    if rest is not None and rest.is_sharp:  # and less far still, if the slope switches
+        far = squared(lambda t: cast(Array, rest.pull(t, x0))) > _MOST_PULL**2
+    if not plan.absorbs_b:
+        far |= squared(problem.b) > max(4, min(plan.space.order, plan.count) / 2)
+    return far
 
 
 def _extrapolated(coarse: Space, fine: Space, plan: Plan, order: int, mean_only: bool) -> Swept:
     """Richardson's mixture of the coarse sweep and the fine one, conditioned on the coarse grid."""
     terminal = fine.terminal(mean_only)
-    own_paths = fine.exact and not fine.setting.problem.gaussian  # Euler's depend on the grid
+    own_paths = fine.setting.problem.forward.weak_order  # Euler's depend on the grid
     start = coarse.terminal(mean_only) if own_paths else fine.coarsen(terminal)
     rough, better = sweep(coarse, plan.scheme, start), sweep(fine, plan.scheme, terminal)
     centres = better.centres[::2]
     sizes = jnp.concatenate([rough.sizes, better.sizes])
     disagreement = coarse.strain(centres, rough.centres, better.sizes)
 
-    def mixed(better: Array, rough: Array) -> Array:
-        return better + (better - rough) / (2**order - 1)
-
+    mix = partial(mixed, order)
     return Swept(
-        mixed(fine.coarsen(better.y[::2]), rough.y),
-        mixed(fine.coarsen(better.z[::2], of_z=True), rough.z),
-        jax.tree.map(lambda y, other: mixed(fine.coarsen(y[::2]), other), better.held, rough.held),
-        mixed(centres, rough.centres),
-        mixed(better.z0, rough.z0),
+        mix(fine.coarsen(better.y[::2]), rough.y),
+        mix(fine.coarsen(better.z[::2], of_z=True), rough.z),
+        jax.tree.map(lambda y, other: mix(fine.coarsen(y[::2]), other), better.held, rough.held),
+        mix(centres, rough.centres),
+        mix(better.z0, rough.z0),
         sizes,
         jnp.maximum(jnp.maximum(rough.strain, better.strain), disagreement),
         None,

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import anywhere
-from ..equation.dated import Resolution
 from ..spaces.base import Moment, Setting, Space, Y, Z
 
 
@@ -29,6 +27,13 @@ class Times(NamedTuple):
         number = jnp.arange(len(shifts), dtype="int32")
         happens = [flags[:-1] & (number > 0) for flags in setting.happens]
         return cls(number, times[:-1], times[1:], setting.reached[:-1], happens)
+
+    def halved(self, setting: Setting) -> "Times":
+        """Each step as two that keep its number, for a space that has no shifts."""
+        middle = (self.start + self.end) / 2
+        always = [jnp.full(len(middle), event.times is None) for event in setting.problem.events]
+        halves = self._replace(end=middle), self._replace(start=middle, happens=always)
+        return jax.tree.map(lambda *x: jnp.stack(x, 1).reshape(-1, *x[0].shape[1:]), *halves)
 
     def with_one_at_the_end(self, setting: Setting) -> "Times":
         """One more step, of length 0, at the horizon."""
@@ -69,22 +74,4 @@ class Step:
 
     def settle(self, y: Y) -> Y:
         """y after the events at the start."""
-        for which, happens in enumerate(self.happens):
-            apply = partial(self._after_event, which)
-            if self.problem.events[which].times is None:
-                y = jnp.where(happens, apply(y), y)
-            else:
-                # Without the checkpoint, a gradient would keep a copy of the tables for each step.
-                y = jax.checkpoint(partial(_if, apply), prevent_cse=False)(happens, y)
-        return y
-
-    def _after_event(self, which: int, y: Y) -> Y:
-        every_step = self.problem.events[which].times is None
-        resolution = Resolution(self.space.highest_order, self.length if every_step else None)
-        return self.space.after_event(
-            which, Moment(self.number, self.start, self.shift), y, resolution
-        )
-
-
-def _if(apply: partial[Y], happens: Array, y: Y) -> Y:
-    return jnp.where(happens, jax.lax.cond(anywhere(happens), apply, lambda y: y, y), y)
+        return self.space.settle(Moment(self.number, self.start, self.shift), y, self.happens)

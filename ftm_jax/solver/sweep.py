@@ -1,13 +1,16 @@
 """The backward sweep: a scan over the steps, from the terminal value's coefficients to time 0."""
 
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..spaces.base import Setting, Space, Y
-from .schemes import Scheme
+from .schemes import Scheme, Stepped
 from .step import Step, Times
 
 
@@ -24,30 +27,71 @@ class Swept(NamedTuple):
     iterates: tuple[Array, Array] | None
 
 
+class _Kept(NamedTuple):
+    """What each step leaves."""
+
+    found: Stepped
+    centre: Float[Array, "steps m"]
+    z_centre: Float[Array, "steps m d"]
+    size: Float[Array, " steps"]
+
+
 def sweep(space: Space, scheme: Scheme, terminal: Y) -> Swept:
     """From y_N = Γ ξ, each step of the scheme gives
 
     z_k = E[y_{k+1} ΔW / τ | F_k]
     y_k = E[y_{k+1} | F_k] − τ Γ f(t_k, x_k, y_k, z_k)
     """
+    begun = scheme.begin(space, terminal, Times.of(space.setting))
+    kept = space.scan(partial(_back, scheme), *begun)[1]
+    return _swept(space, terminal, jax.tree.map(lambda x: x[: len(space.setting.shifts)], kept))
 
-    def back(space: Space, state: Any, times: Times) -> tuple[Any, tuple]:
-        state, found = scheme.step(Step(space, times), state)
-        return state, (*found, space.centre(found.y), space.centre(found.z), space.size(found.y))
 
-    setting = space.setting
-    found = space.scan(back, *scheme.begin(space, terminal, Times.of(setting)))[1]
-    found = jax.tree.map(lambda x: x[: len(setting.shifts)], found)
-    y, z, strain, held, iterates, centres, z_centres, sizes = found
+def sweep_twice(space: Space, scheme: Scheme, terminal: Y, order: int) -> Swept:
+    """Richardson's mixture of a sweep and one with halved steps, in a space that serves both.
 
+    They run one after the other in a single loop, which is compiled once.
+    """
+    whole, count = Times.of(space.setting), len(space.setting.shifts)
+    both = jax.tree.map(lambda *x: jnp.concatenate(x), whole, whole.halved(space.setting))
+    first, steps = scheme.begin(space, terminal, both)
+
+    def back(space: Space, state: Any, inputs: tuple[Times, Array]) -> tuple[Any, _Kept]:
+        state = jax.tree.map(partial(jnp.where, inputs[1]), first, state)
+        return _back(scheme, space, state, inputs[0])
+
+    kept = space.scan(back, first, (steps, np.arange(3 * count) == count - 1))[1]
+    rough, better = (jax.tree.map(itemgetter(x), kept) for x in np.s_[:count, count::2])
+    mixture = jax.tree.map(partial(mixed, order), better, rough)
+    strain = space.strain(better.centre, rough.centre, better.size)
+    # What grows without cause does so at a rate that depends on the steps.
+    larger, smaller = (fn(better.size[0], rough.size[0]) for fn in (jnp.maximum, jnp.minimum))
+    grown = (larger > 2 * smaller) & (larger > 2 * space.size(terminal))
+    strain = jnp.where(grown, jnp.inf, strain)
+    swept = _swept(space, terminal, mixture._replace(size=jnp.maximum(rough.size, better.size)))
+    return swept._replace(strain=jnp.maximum(strain, kept.found.strain.max()))
+
+
+def mixed(order: int, better: Array, rough: Array) -> Array:
+    return better + (better - rough) / (2**order - 1)
+
+
+def _back(scheme: Scheme, space: Space, state: Any, times: Times) -> tuple[Any, _Kept]:
+    state, found = scheme.step(Step(space, times), state)
+    return state, _Kept(found, space.centre(found.y), space.centre(found.z), space.size(found.y))
+
+
+def _swept(space: Space, terminal: Y, kept: _Kept) -> Swept:
+    setting, ((y, z, strain, held, iterates), centres, z_centres, sizes) = space.setting, kept
     y0, z0 = _settle_start(setting, *space.start(y[0], (centres[0], z_centres[0])))
     if iterates is not None:
         iterates = jax.vmap(lambda *yz: _settle_start(setting, *yz))(iterates[0][0], iterates[1][0])
     y = jnp.concatenate([space.recentred(y[0], y0)[None], y[1:], terminal[None]])
-    z, held = z.at[0].set(space.recentred(z[0], z0)), held if setting.happens else None
+    z = z.at[0].set(space.recentred(z[0], z0))
     centres = jnp.concatenate([y0[None], centres[1:], space.centre(terminal)[None]])
+    sizes = jnp.append(sizes, space.size(terminal))
     return Swept(
-        y, z, held, centres, z0, jnp.append(sizes, space.size(terminal)), strain.max(), iterates
+        y, z, held if setting.happens else None, centres, z0, sizes, strain.max(), iterates
     )
 
 

@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._inputs import Module, count, internal, updated
-from .._numerics import frozen
-from ..equation.dated import Resolution, closeness
+from .._numerics import anywhere, frozen
+from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..equation.processes.base import Process
 from ..sampling.samplers import Sampler, Sobol
@@ -73,6 +73,15 @@ class Found(NamedTuple):
         return step, t <= self.times[step] + near
 
 
+def seldom(apply: Callable[[Y], Y], happens: Bool[Array, ""], y: Y) -> Y:
+    """apply(y) if it happens. Without a checkpoint, a gradient keeps its tables each step."""
+
+    def chosen(happens: Array, y: Y) -> Y:
+        return jnp.where(happens, jax.lax.cond(anywhere(happens), apply, lambda y: y, y), y)
+
+    return jax.checkpoint(chosen, prevent_cse=False)(happens, y)
+
+
 class Space(Module):
     """Functions held as coefficients, with terms on the last axis.
 
@@ -115,8 +124,9 @@ class Space(Module):
 
     def leading_error(self, problem: Problem) -> int | None:
         """The order of the error that `SecondOrder` leaves for extrapolation to cancel, if any."""
-        first = not problem.gaussian or problem.has_continuous_event
-        return 1 if first or (problem.remainder is not None and not self.continuous) else None
+        explicit = problem.remainder is not None and not self.continuous
+        first = explicit or problem.has_continuous_event or problem.forward.weak_order == 1
+        return 1 if first else None
 
     def refinements(self, problem: Problem, sampler: Sampler, steps: int) -> list[Self]:
         """Larger spaces to compare with, the most telling first."""
@@ -167,15 +177,23 @@ class Space(Module):
     def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
         """Γ fn(x, y, z), or Γ fn(x, y) without a z. fn takes one point, with y and z flat."""
 
-    def after_event(self, which: int, now: Moment, y: Y, resolution: Resolution) -> Y:
+    def settle(self, now: Moment, y: Y, happens: list[Bool[Array, ""]]) -> Y:
+        """y after the events that happen now. The moves are in the paths."""
+        for which, event in enumerate(self.setting.problem.events):
+            apply = partial(self._after_event, which, now)
+            if event.times is None:
+                y = jnp.where(happens[which], apply(y), y)
+            elif not event.moves:
+                y = seldom(apply, happens[which], y)
+        return y
+
+    def _after_event(self, which: int, now: Moment, y: Y) -> Y:
         """Projecting only the change keeps y exact where nothing happens."""
         problem = self.setting.problem
-        if problem.events[which].moves:  # it is in the paths
-            return y
 
         def change(x: Array, y: Array) -> Array:
             x = problem.moved(now.time, x, after=which)
-            return problem.event(which, now.time, x, y, resolution) - y
+            return problem.event(which, now.time, x, y, self.order) - y
 
         return y + self.project(change, now, y)
 
@@ -247,6 +265,12 @@ class Space(Module):
         x = jax.vmap(partial(found.process.path, found.times), -1, -1)(increments)
         z = jnp.pad(found.z.reshape(len(found.z), -1, found.z.shape[-1]), ((0, 1), (0, 0), (0, 0)))
         return x, *self.evaluate(found.y, z, found.times, increments + found.shifts[..., None], x)
+
+    def continuation(self, found: Found, increments: Array) -> Float[Array, "times m paths"]:
+        """y on those paths if no event but the moves acted at that time. It is 0 at the horizon."""
+        assert found.held is not None
+        held = jnp.pad(found.held, ((0, 1), (0, 0), (0, 0)))
+        return self.along(found._replace(y=held), increments)[1]
 
     @abc.abstractmethod
     def evaluate(

@@ -39,7 +39,8 @@ class PathChaos(HermiteSpace):
         return steps * noises
 
     def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
-        return min(32 // order, max(4, 64 // problem.noises)), EVEN
+        usual = min(32 // order, max(4, 64 // problem.noises))
+        return max(usual, problem.forward.least_steps), EVEN
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
         remedy = ", or use StateChaos if the terminal value depends on x(T) alone"

@@ -55,6 +55,11 @@ class Known(Module):
     def shape(self) -> tuple[int, ...]:
         return ()
 
+    @property
+    def of_first(self) -> bool:
+        """Whether it neither reads nor changes any entry of the state but the first."""
+        return False
+
     def reads(self, *places: int) -> bool:
         """Whether its result may grow with any of these arguments."""
         return True
@@ -63,12 +68,29 @@ class Known(Module):
         """Whether any of these arguments may move a jump that it has not declared."""
         return False
 
+    def kinks_with(self, place: int) -> bool:
+        """Whether this argument may move a kink or a jump that it has not declared."""
+        return False
+
     def entries(self) -> set[int] | None:
         """The entries of its last argument that it reads, if it takes them one by one."""
         return None
 
-    def resolved(self, resolution: Any) -> Callable:
-        """As an event inside a grid, where it may make up for a finite order or step."""
+    @property
+    def is_sharp(self) -> bool:
+        """Whether, as a driver or an event, it makes thin layers in y, which a series smears."""
+        return False
+
+    def pull(self, t: Array, x: Array) -> Array | None:
+        """As a driver, a slope in z such that all its slopes lie between that and its negative."""
+        return None
+
+    def corners(self) -> Array | None:
+        """As an event, where along the state's first entry it leaves y kinked, if finite."""
+        return None
+
+    def resolved(self, order: int | None) -> Callable:
+        """As an event on a series of this order, for whose truncation it may make up."""
         return self  # type: ignore[return-value]
 
     def __call__(self, *arguments: Any) -> Array:
@@ -165,6 +187,9 @@ class Traced(Known):
 
     def jumps_with(self, *places: int) -> bool:
         return any(self.program.value.rough.jumps >> place & 1 for place in places)
+
+    def kinks_with(self, place: int) -> bool:
+        return bool(self.program.value.rough.kinks >> place & 1)
 
     def entries(self) -> set[int] | None:
         jaxpr, read = self.program.value.jaxpr, set[int]()

@@ -139,6 +139,7 @@ def test_puts_determine_neither_the_borrowing_rate_nor_the_drift():
     )
 
 
+@pytest.mark.slow
 def test_two_rates_from_a_list_and_their_limit():
     terms = [("straddle", 95, 1.0), ("call", 100, 0.5), ("straddle", 105, 2.0), ("call", 90, 1.0)]
     payoffs = {"straddle": ftm.Straddle, "call": ftm.Call}

@@ -77,9 +77,10 @@ assert "ftm_jax" not in sys.modules
 """
 
 
+@pytest.mark.slow
 def test_a_serialised_pricer_runs_in_a_fresh_process(tmp_path, compile_quickly):
     file = tmp_path / "pricer"
     file.write_bytes(exported(ftm.price, None, ("cpu", "cuda", "tpu")).serialize())
     (printed,) = outputs(start("-c", LOADER, file, x64=False))
     expected = ftm.price(ftm.European(ftm.Straddle(100), 2), two_rates(105, 0.25))
-    assert_allclose(float(printed), expected, rtol=1e-6)
+    assert_allclose(float(printed), expected, rtol=1e-5)  # two compilers, in single precision

@@ -3,12 +3,14 @@
 import json
 import socket
 
+import pytest
 from numpy.testing import assert_allclose
 
 from tests.devices import host
 from tests.devices.processes import outputs, start
 
 
+@pytest.mark.slow
 def test_four_devices():
     arguments = ("-q", "--tb=short", "-p", "no:cacheprovider", "tests/devices/four_devices.py")
     outputs(start("-m", "pytest", *arguments, devices=4))

@@ -117,6 +117,7 @@ def with_dividends(vol, maturity, times, amounts):
     return ftm.BSDE(forward, ftm.AffineDriver(0.06, 0.0), call(100.0), maturity, events=[drop])
 
 
+@pytest.mark.slow
 def test_a_cash_dividend():
     """By the integral of Haug, Haug and Lewis."""
     bsde = with_dividends(0.3, 1.0, [0.5], [7.0])

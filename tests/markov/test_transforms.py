@@ -15,6 +15,7 @@ from tests.spaces.test_hidden_kinks import assert_derivatives, differences
 BOND = (0.03, 0.5, 0.04, 0.5, 5.0)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_square_root_on_its_bound(compile_quickly):
     def value(p):
         start, speed, mean, vol, maturity, lower = p

@@ -130,6 +130,7 @@ def test_volatility_zero_with_two_rates(payoff):
     )
 
 
+@pytest.mark.slow
 def test_volatility_zero_picks_a_rate_between_the_two():
     """A bull spread is worth most at the rate that takes the forward just to its upper strike."""
     contract = ftm.European(Legs((1, 95), (-1, 103)).payoff, 1)
@@ -199,6 +200,7 @@ def test_a_spot_beyond_the_barrier_on_date_zero(spot):
     limit(knock_out(QUARTERS - 0.25), market(spot), price=0, delta=0, theta=0, **FLAT)
 
 
+@pytest.mark.slow
 def test_knock_outs_without_volatility():
     alive = knock_out(QUARTERS, 102)
     limit(alive, market(vol=0), price=FORWARD_CALL, delta=exp(-0.02), **FLAT)

@@ -64,12 +64,13 @@ def up_and_out_call(level, vol=0.2, rate=0.05):
 
 def test_an_american_digital_is_paid_at_the_first_touch():
     price = ftm.price(ftm.American(ftm.DigitalCall(110), 1), ftm.BlackScholes(100, 0.2, 0.05))
-    assert price == pytest.approx(first_touch(110), rel=1e-3)
+    assert price == pytest.approx(first_touch(110), rel=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("falls", [0, 1], ids=["spread", "butterfly"])
 @pytest.mark.parametrize("cap", [102, 110, 120])
 def test_an_american_with_a_cap_is_exercised_on_touching_it(cap, falls):
     payoff = ftm.Call(100) - (1 + falls) * ftm.Call(cap) + falls * ftm.Call(2 * cap - 100)
     price = ftm.price(ftm.American(payoff, 1), ftm.BlackScholes(100, 0.2, 0.05))
-    assert price == pytest.approx((cap - 100) * first_touch(cap) + up_and_out_call(cap), rel=5e-4)
+    assert price == pytest.approx((cap - 100) * first_touch(cap) + up_and_out_call(cap), rel=5e-5)

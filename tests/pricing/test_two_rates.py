@@ -98,6 +98,7 @@ def test_digitals(calls, puts, strike):
     assert_close(ftm.price(ftm.European(payoff, 1), two_rates()), expected, 1e-4)
 
 
+@pytest.mark.slow
 @sides
 @pytest.mark.parametrize("name", ["put", "straddle", "bull_spread"])
 def test_bermudans(name, side):
@@ -119,6 +120,7 @@ def test_the_buyer_of_an_american_put_borrows_and_keeps_the_right_to_exercise():
     assert_close(got, reference(LEGS["put"], 1, side="buyer", american=True), 5e-4)
 
 
+@pytest.mark.slow
 @sides
 @pytest.mark.parametrize(("lower", "upper"), [(90, 1000), (1, 130), (85, 125)])
 def test_knock_outs(lower, upper, side):
@@ -137,6 +139,7 @@ def test_geometric_asians(name, fixings):
     assert_close(got, two_rate_geometric_asian(LEGS[name], 100, 0.2, 0.01, 0.06, fixings), 5e-4)
 
 
+@pytest.mark.slow
 def test_an_asian_at_equal_rates():
     contract = ftm.Asian(LEGS["call"].payoff, QUARTERS, average="geometric")
     expected = geometric_asian("call", 100, 100, 0.2, 0.06, QUARTERS)
@@ -180,11 +183,11 @@ def test_low_volatility_is_right_or_refused(name, vol):
     except ValueError as refusal:
         print("refused")
         assert "vol is too low" in str(refusal)
-        assert vol < 0.02 and name != "call"
+        assert vol < 0.005 and name != "call"
         return
     expected = reference(LOW[name], 2, vol, **({"steps": 300} if vol < 0.005 else {}))
-    # A known limit: a tiny price may be off by 3e-5 of the spot.
-    assert_close(got, expected, 1e-3, floor=3e-5 * 100 / 1e-3)
+    # The lowest but one is at the limit of the nodes. Past it, one constant rate stands in.
+    assert_close(got, expected, {0.005: 2e-4, 0.001: 5e-4}.get(vol, 1e-4), floor=3.0)
 
 
 def test_what_is_refused_is_nan_under_jit():
@@ -194,3 +197,17 @@ def test_what_is_refused_is_nan_under_jit():
     with pytest.raises(ValueError, match="vol is too low"):
         ftm.hedging_bsde(contract, calm)
     assert np.isnan(jax.jit(ftm.price)(contract, calm))
+
+
+def test_a_series_is_refused_where_only_the_nodes_can_follow():
+    contract = ftm.European(LEGS["straddle"].payoff, 2)
+    with pytest.raises(ValueError, match="with two rates leave the space out"):
+        ftm.price(contract, two_rates(0.01), ftm.Method(ftm.StateChaos(64)))
+
+
+def test_a_wild_digital_is_right_or_refused():
+    contract = ftm.European(1.0 * ftm.DigitalCall(100) + 0.0 * ftm.DigitalPut(100), 10)
+    expected = reference(lambda spot: 1.0 * (spot > 100), 10, 1.2)
+    assert_close(ftm.price(contract, two_rates(1.2)), expected, 2e-4)
+    with pytest.raises(ValueError, match="vol · √time"):
+        ftm.price(contract, two_rates(2))

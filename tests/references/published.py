@@ -11,6 +11,8 @@ and rates are continuously compounded. With dy = f dt + z dW, the other models a
   below v_h, gamma_l above v_l, and linear between.
 - deep_allen_cahn_d100, deep_hjb_lq_d100: X = x0 + sqrt(2) W, and f = y³ - y or lambda |z|² / 2.
 - The cev family: dS = (r - q) S dt + sigma S^beta dW, absorbed at 0.
+- The heston families: dv = kappa (theta - v) dt + xi sqrt(v) dB, and rho correlates B with W.
+- The dividend families: the spot drops by the share D at t_div, or by each [time, cash].
 """
 
 import json

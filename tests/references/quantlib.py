@@ -123,3 +123,18 @@ def bermudan_greeks(kind, spot, strike, vol, rate, dates, dividend=0.0, *, nodes
         return _bermudan_profile(kind, spot, strike, vol, rate, dates, dividend, nodes, steps)
 
     return _greeks(profile, kind, spot, strike, vol, rate, dates[-1], dividend, 1e-2, 2)
+
+
+def heston_put(spot, strike, rate, v0, kappa, theta, sigma, rho):
+    """For one year, by a Fourier integral that copes with a variance near 0."""
+    today = ql.Settings.instance().evaluationDate
+    rates, nothing = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, level, ql.Actual365Fixed()))
+        for level in (rate, 0)
+    )
+    terms = max(v0, 1e-14), max(kappa, 1e-14), theta, sigma, rho
+    process = ql.HestonProcess(rates, nothing, ql.QuoteHandle(ql.SimpleQuote(spot)), *terms)
+    payoff = ql.PlainVanillaPayoff(ql.Option.Put, strike)
+    option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365))
+    option.setPricingEngine(ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-9, 10**7))
+    return option.NPV()

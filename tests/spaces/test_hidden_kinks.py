@@ -49,6 +49,7 @@ def assert_derivatives(value, exact, point, first, second):
         assert_allclose(found * scale, expected * scale, atol=share * abs(expected * scale).max())
 
 
+@pytest.mark.slow
 def test_the_delta_of_an_autocallable():
     def note(path):
         value = jnp.where(path[2] >= 70, 100, path[2]) * np.exp(-3 * RATE)

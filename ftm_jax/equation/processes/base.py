@@ -11,6 +11,7 @@ from ..._inputs import Module
 
 Times = Float[Array, " steps+1"]
 Indices = Int[Array, " seen"]
+Increments = Float[Array, "steps d"]
 
 
 class Process(Module):
@@ -23,8 +24,11 @@ class Process(Module):
     x0: Array
     valid: Bool[Array, ""]  # whether the parameters, which may be traced, are in their ranges
 
+    steady: ClassVar[bool] = False
+    """Whether `advance` is fair on long steps and large increments, and keeps to the bounds."""
+
     @abc.abstractmethod
-    def summary(self, indices: Indices, increments: Float[Array, "steps d"]) -> Array: ...
+    def summary(self, times: Times, indices: Indices, increments: Increments) -> Array: ...
 
     @abc.abstractmethod
     def states(self, times: Times, indices: Indices, summary: Array) -> Array:
@@ -37,6 +41,35 @@ class Process(Module):
     @abc.abstractmethod
     def advance(self, t: Array, length: Array, x: Array, increment: Float[Array, " d"]) -> Array:
         """x after one step."""
+
+    def remote(self, horizon: Array) -> Array:
+        """A start from which paths show a rare excursion that none from x0 may make."""
+        return self.x0
+
+    def straight(self, increments: Increments) -> Increments:
+        """The part of the increments in which `summary` is linear."""
+        return increments
+
+    def heading(self, times: Times, indices: Indices, increments: Increments) -> Array:
+        """What such a part adds to the summary."""
+        return self.summary(times, indices, increments)
+
+    def driving(self, times: Times, increments: Increments) -> Float[Array, "steps row"]:
+        """A row for each step, with all that needs no state. It ends with the last increment."""
+        return increments
+
+    def follow(self, t: Array, length: Array, x: Array, row: Float[Array, " row"]) -> Array:
+        """`advance`, by a row of `driving`."""
+        return self.advance(t, length, x, row)
+
+    def holding(
+        self, times: Times, seen: Indices, normals: Increments, shifts: Increments
+    ) -> tuple[Increments, Float[Array, ""]]:
+        """How a point must move with the parameters for the states seen to stay still.
+
+        With it comes the log of the Jacobian. Only the derivatives of the two have a meaning.
+        """
+        raise NotImplementedError
 
     def directions(self, t: Array, x: Array) -> Float[Array, "d *shape"]:
         """How each Brownian motion moves x."""
@@ -54,10 +87,10 @@ class Process(Module):
         """The `growth` over one standard deviation at the horizon."""
         return jnp.zeros((), self.x0.dtype)
 
-    def path(self, times: Times, increments: Float[Array, "steps d"]) -> Array:
+    def path(self, times: Times, increments: Increments) -> Array:
         """The state at every time of the grid."""
         indices = jnp.arange(len(times), dtype="int32")
-        return self.states(times, indices, self.summary(indices, increments))
+        return self.states(times, indices, self.summary(times, indices, increments))
 
 
 class Forward(Module):
@@ -67,11 +100,28 @@ class Forward(Module):
 
     gaussian: ClassVar[bool] = False
     """Whether `process` gives a `Gaussian`: x(t) is then a function of (t, W(t)), on any grid."""
+    weak_order: ClassVar[int | None] = 1
+    """Of the error of its paths in the step. None if they are exact on a grid with its breaks."""
+    least_steps: ClassVar[int] = 1
+    """The fewest steps that a default method takes with it."""
+    points: ClassVar[int | None] = None
+    """How many plain points a mean needs, if no line through the paths has most of the variance."""
+    holds_across_moves: ClassVar[bool] = False
+    """Whether its process gives `holding`, with its equation's moves too."""
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
         """() for one Brownian motion given as a scalar, else (d,)."""
         return self.x0.shape
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the diffusion is known to have kinks in x."""
+        return False
+
+    def corners(self, horizon: Array) -> Array | None:
+        """Where along the state's first entry the sharpest of those are, if finite."""
+        return None
 
     def bounds(self) -> Float[Array, "2 *shape"]:
         """The range that x never leaves."""

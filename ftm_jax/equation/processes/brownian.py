@@ -15,6 +15,7 @@ class Brownian(Forward):
 
     scale: Array
     gaussian: ClassVar[bool] = True
+    weak_order: ClassVar[None] = None
 
     def __init__(self, x0: Any, scale: Any = 1.0):
         self.scale = nonnegative("scale", scale)
@@ -22,4 +23,4 @@ class Brownian(Forward):
 
     def process(self) -> Gaussian:
         scale = jnp.broadcast_to(self.scale, self.x0.shape).ravel()
-        return Gaussian(self.x0, jnp.all(scale >= 0), jnp.zeros_like(scale), scale, None)
+        return Gaussian(self.x0, jnp.all(scale >= 0), None, jnp.zeros_like(scale), scale)

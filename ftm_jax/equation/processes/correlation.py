@@ -76,7 +76,10 @@ def inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return scan(substitute, jnp.zeros_like(lower), jnp.arange(len(lower)))[0]
 
 
-def is_valid(correlation: Array, factor: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """The traced counterpart of `checked`: the factor must give the matrix back."""
-    given = correlation if correlation.ndim else as_matrix(correlation, len(factor))
-    return jnp.all(jnp.abs(factor @ factor.T - given) <= 2 * _tolerance(factor) ** 0.5)
+def factored(correlation: Array | None, size: int) -> tuple[Array | None, Bool[Array, ""]]:
+    """The Cholesky factor, if any is needed, and the traced counterpart of `checked`."""
+    if correlation is None or size == 1:
+        return None, jnp.array(True)
+    matrix = as_matrix(correlation, size)
+    factor, given = cholesky(matrix), correlation if correlation.ndim else matrix
+    return factor, jnp.all(jnp.abs(factor @ factor.T - given) <= 2 * _tolerance(factor) ** 0.5)

@@ -1,13 +1,12 @@
 """Processes that are a function of a Gaussian one, u(t) = velocity · t + scale · (factor W(t))."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._inputs import common_shape, updated
 from ..._numerics import ratio, root
-from . import correlation
-from .base import Indices, Process, Times
+from .base import Times
+from .linear import Exponential, Linear
 
 
 def state(x0: Array, **others: Array) -> Array:
@@ -21,51 +20,29 @@ def state(x0: Array, **others: Array) -> Array:
     return x0 if x0.shape == shape else jnp.broadcast_to(x0, shape)
 
 
-class Gaussian(Process):
-    """x = x0 + u."""
+class Gaussian(Linear):
+    """With constant coefficients, so that x(t) is a function of (t, W(t))."""
 
     velocity: Float[Array, " n"]
     scale: Float[Array, " n"]
-    factor: Float[Array, "n n"] | None
 
-    def at(self, u: Float[Array, "seen *shape"]) -> Array:
-        return self.x0[None] + u
+    def scales(self, times: Times) -> Array:
+        return self.scale[None]
 
-    def level(self, x: Array) -> Float[Array, " n"]:
-        """x on the scale of u."""
-        return x.ravel()
-
-    @property
-    def origin(self) -> Float[Array, " n"]:
-        """x depends on origin + u alone."""
-        return self.level(self.x0)
+    def trend(self, times: Array) -> Array:
+        return times[:, None] * self.velocity[None]
 
     def load(self, w: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.scale * (w if self.factor is None else self.factor @ w)
+        return self.scale * self.correlated(w)
 
     def unload(self, u: Float[Array, " n"]) -> Float[Array, " n"]:
         """The inverse of `load`, where it has one."""
-        w = ratio(u, self.scale)
-        return w if self.factor is None else correlation.inverse(self.factor) @ w
+        return self.uncorrelated(ratio(u, self.scale))
 
     @property
     def pivots(self) -> Float[Array, " n"]:
         """The diagonal of the triangular matrix of `load`."""
         return self.scale if self.factor is None else self.scale * jnp.diagonal(self.factor)
-
-    def summary(self, indices: Indices, increments: Float[Array, "steps n"]) -> Array:
-        before = jnp.arange(len(increments), dtype=indices.dtype)[None] < indices[:, None]
-        if before.size == 1:
-            w = jnp.where(before, increments, 0)
-        elif before.size <= 2**16:  # a product is faster than a running sum, until it is large
-            w = before.astype(increments.dtype) @ increments
-        else:
-            w = jnp.cumsum(jnp.pad(increments, ((1, 0), (0, 0))), axis=0)[indices]
-        return jax.vmap(self.load)(w)
-
-    def states(self, times: Times, indices: Indices, summary: Array) -> Array:
-        u = summary + times[indices, None] * self.velocity[None]
-        return self.at(u.reshape(-1, *self.x0.shape))
 
     def state(self, t: Array, w: Float[Array, " n"]) -> Array:
         """x(t), given W(t)."""
@@ -79,21 +56,10 @@ class Gaussian(Process):
         return self.velocity, self.scale[:, None] * factor
 
 
-class LogNormal(Gaussian):
-    """x = x0 · exp(u)."""
-
-    def at(self, u: Array) -> Array:
-        return self.x0[None] * jnp.exp(u)
-
-    def level(self, x: Array) -> Array:
-        return jnp.log(x).ravel()
-
+class LogNormal(Exponential, Gaussian):
     def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
         velocity, loads = super().generator(t, x)
         return x.ravel() * (velocity + self.scale**2 / 2), x.reshape(-1, 1) * loads
-
-    def growth(self, summary: Array) -> Array:
-        return jnp.max(jnp.abs(summary))
 
     def deviation(self, horizon: Array) -> Array:
         return self.scale.max() * root(horizon)

@@ -22,6 +22,7 @@ class GeometricBrownian(Forward):
     vol: Array
     correlation: Array | None
     gaussian: ClassVar[bool] = True
+    weak_order: ClassVar[None] = None
 
     def __init__(self, x0: Any, drift: Any, vol: Any, correlation: Any = None):
         self.drift, self.vol = real("drift", drift), nonnegative("vol", vol)
@@ -33,8 +34,6 @@ class GeometricBrownian(Forward):
 
     def process(self) -> LogNormal:
         drift, vol = (jnp.broadcast_to(x, self.x0.shape).ravel() for x in (self.drift, self.vol))
-        factor, valid = None, jnp.all(vol >= 0) & jnp.all(self.x0 > 0)
-        if self.correlation is not None and len(vol) > 1:
-            factor = correlations.cholesky(correlations.as_matrix(self.correlation, len(vol)))
-            valid &= correlations.is_valid(self.correlation, factor)
-        return LogNormal(self.x0, valid, drift - vol**2 / 2, vol, factor)
+        factor, valid = correlations.factored(self.correlation, len(vol))
+        valid &= jnp.all(vol >= 0) & jnp.all(self.x0 > 0)
+        return LogNormal(self.x0, valid, factor, drift - vol**2 / 2, vol)

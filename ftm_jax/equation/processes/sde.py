@@ -4,17 +4,14 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
 from ..._inputs import real, updated
-from ..._numerics import frozen
 from ...tracing.callables import as_pytree
 from ...tracing.functions import trace
-from ...tracing.levels import SMOOTH
-from ..box import Box
+from ..box import Box, just_inside
 from .base import Forward
 from .stepped import Stepped
 
@@ -27,15 +24,7 @@ class Euler(Stepped):
     bounds: Float[Array, "2 *shape"] | None
 
     def confined(self, x: Array) -> Array:
-        """Just inside, where a square root has two derivatives."""
-        if self.bounds is None:
-            return x
-        precision, (low, high) = jnp.finfo(x.dtype), self.bounds
-        size = jnp.where(jnp.isfinite(self.bounds), jnp.abs(frozen(self.bounds)), 0)
-        inset = precision.eps * size + precision.tiny**0.4
-        with jax.named_scope(SMOOTH):
-            low, high = low + inset[0], high - inset[1]
-            return jnp.where(x < low, low, jnp.where(x > high, high, x))
+        return x if self.bounds is None else just_inside(x, self.bounds)
 
     def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
         x = self.confined(x)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..._inputs import Module, nonnegative, updated
 from ...equation.dated import Event, PathDependent
+from ...equation.exit import Exit
 from ..payoffs import Payoff, as_payoff, traced
 from .clauses import Underlying
 
@@ -45,6 +46,10 @@ class Contract(Module):
     def events(self, underlying: Underlying) -> tuple[Event, ...]:
         """What may happen to its value before."""
 
+    def exit(self, underlying: Underlying) -> Exit | None:
+        """What ends it as soon as the spot gets there."""
+        return None
+
     @abc.abstractmethod
     def floor(self, underlying: Underlying) -> Array | None:
         """What its price is certain to reach, whatever truncation and extrapolation make of it."""
@@ -73,7 +78,7 @@ def book_shape(contract: Contract) -> tuple[int, ...]:
         ) from None
 
 
-def _nearer(times: Array, elapsed: Array) -> Array:
+def nearer(times: Array, elapsed: Array) -> Array:
     return jnp.where(times > 0, times - elapsed, times)
 
 
@@ -84,7 +89,7 @@ class Maturing(Contract):
         self.payoff, self.maturity = as_payoff(payoff), nonnegative("maturity", maturity)
 
     def aged(self, elapsed: Array) -> Self:
-        return updated(self, maturity=_nearer(self.maturity, elapsed))
+        return updated(self, maturity=nearer(self.maturity, elapsed))
 
     def _terms(self) -> Terms:
         return [(self.maturity, 0), *self.payoff._terms()]
@@ -100,7 +105,7 @@ class Dated(Contract):
         return self.dates[..., -1]
 
     def aged(self, elapsed: Array) -> Self:
-        return updated(self, dates=_nearer(self.dates, elapsed))
+        return updated(self, dates=nearer(self.dates, elapsed))
 
     def _terms(self) -> Terms:
         return [(self.dates, 1), *self.payoff._terms()]

@@ -1,17 +1,25 @@
 """What contracts make their terminal values and events from."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..._numerics import frozen, ratio, variation
+from ...equation.bsde import BSDE
+from ...equation.stepwise import Stepwise
 from ...sampling.kinks import locate
 from ...sampling.quadrature import REACH
 from ...tracing.functions import Known, Rough
 from ..payoffs import Payoff
+
+
+def spots_in(states: Array, times: int, assets: int) -> Float[Array, "times assets"]:
+    """A market's state starts with the spots."""
+    return states.reshape(times, -1)[:, :assets]
 
 
 class Paid(Known):
@@ -20,17 +28,24 @@ class Paid(Known):
     payoff: Payoff
     assets: int = eqx.field(static=True)
 
-    def __call__(self, spot: Array) -> Array:
-        value = self.payoff(spot)
+    def _spot(self, x: Array) -> Array:
+        return x if x.size == self.assets else x[0]
+
+    def __call__(self, x: Array) -> Array:
+        value = self.payoff(self._spot(x))
         if value.size != 1:
             raise ValueError(
-                f"payoff must give one number for {spot.size} assets, got shape {value.shape}; "
+                f"payoff must give one number for {self.assets} assets, got shape {value.shape}; "
                 "wrap it in Basket, BestOf or WorstOf"
             )
         return value.reshape(())
 
-    def kinks(self, spot: Array) -> Array:
-        return self.payoff.kinks(spot)
+    def kinks(self, x: Array) -> Array:
+        return self.payoff.kinks(self._spot(x))
+
+    @property
+    def of_first(self) -> bool:
+        return self.assets == 1
 
     @property
     def declares(self) -> bool:
@@ -46,15 +61,23 @@ class Paid(Known):
 
 
 class Underlying(NamedTuple):
-    """What a contract sees of a market. The drift and the volatility are those at the start."""
+    """What a contract sees of a market. The drift and the volatility are only typical."""
 
     spot: Array
     drift: Array
     vol: Array
     carry: tuple[Array, Array] | None  # the rate and the yield, if there is one constant of each
+    rate: Stepwise | None  # if there is one rate
+    state: Array  # at the start
+    european: Callable[[Callable], BSDE]  # the equation of a terminal value, with no other clause
 
     def paid(self, payoff: Payoff) -> Paid:
         return Paid(payoff, self.spot.size)
+
+    def on_the_spot(self, value: Array | None, otherwise: float) -> Array:
+        """A state with this value for one asset's spot, and the other for what else it has."""
+        state = jnp.full(self.state.size, otherwise, self.state.dtype)
+        return (state if value is None else state.at[0].set(value)).reshape(self.state.shape)
 
     def _spots(self, maturity: Array, s: Array) -> Array:
         """One asset's spot at s standard deviations, over a range that also covers its drift."""

@@ -1,24 +1,21 @@
 """Contracts that the holder may end early."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._inputs import increasing
-from ..._numerics import ratio, root
-from ...equation.dated import Event, Resolution
-from ...sampling.cells import at_zero, indicator, positive_part
-from ...tracing.functions import Known
+from ..._inputs import increasing, updated
+from ..._numerics import frozen
+from ...equation.dated import Event, Obstacle
+from ...sampling.cells import indicator, positive_part
+from ...tracing.levels import SMOOTH
 from ..payoffs import as_payoff
 from .base import Contract, Dated, Maturing
 from .clauses import Paid, Underlying
 
-# −ζ(1/2)/√(2π): Broadie, Glasserman and Kou's continuity correction for discrete barriers
-_OVERSHOOT = 0.5826
 _SHARP = 0.02  # the least change of slope, as a share of the slopes, that makes a kink
 
 
@@ -34,7 +31,6 @@ class Exercisable(Contract):
         return Exercise(
             underlying.paid(payoff),
             maturity,
-            underlying.vol.reshape(()),
             underlying.never_negative(payoff, maturity),
             None if payoff._convex else underlying.breaks(payoff, maturity),
             underlying.carry if payoff._convex else None,
@@ -47,7 +43,10 @@ class American(Maturing, Exercisable):
     __init__ = Maturing.__init__  # or type checkers would demand an Array
 
     def events(self, underlying: Underlying) -> tuple[Event]:
-        return (Event(self._exercise(underlying)),)
+        exercise = self._exercise(underlying)
+        if exercise.breaks is not None:
+            exercise = updated(exercise, peaks=exercise.peaks_among(exercise.breaks))
+        return (Event(exercise),)
 
     def floor(self, underlying: Underlying) -> Array:
         return underlying.paid(self.payoff)(underlying.spot)
@@ -66,87 +65,86 @@ class Bermudan(Dated, Exercisable):
         return None
 
 
-class Exercise(Known):
+class Exercise(Obstacle):
     """y ← max(y, payoff), but only where holding on is not certain to be worth as much.
 
     Elsewhere, the ripples of a truncated series would pass for gains from exercise.
     """
 
-    paid: Callable[[Array], Array]
+    paid: Paid
     maturity: Array
-    vol: Array
     never_negative: Bool[Array, ""]
     breaks: Array | None  # the spots at which a payoff that may not be convex kinks or jumps
     carry: tuple[Array, Array] | None  # the rate and the dividend, for a convex payoff
+    peaks: Array | None = None  # the breaks at which it pays to stop on touching, or infinity
+
+    @property
+    def of_first(self) -> bool:
+        return self.paid.of_first
 
     @property
     def jumps(self) -> bool:
         return self.breaks is not None
 
-    def resolved(self, resolution: Resolution | None) -> Callable:
-        return partial(self, resolution=resolution)
+    @property
+    def is_sharp(self) -> bool:
+        return self.peaks is not None
 
-    def __call__(
-        self, t: Array, spot: Array, y: Array, resolution: Resolution | None = None
-    ) -> Array:
-        if self.breaks is not None:
-            step = None if resolution is None else resolution.step
-            deviation = None if step is None else self.vol * root(step)
-            gain = self._gain_by_piece(self.breaks, spot, y, deviation)
-            return y + jnp.where(t < self.maturity, gain, 0)
-        now = self.paid(spot)
-        if self.carry is None:
-            may_pay = now > 0
-        else:  # by Jensen's inequality, holding is worth at least the payoff of the forward
+    def corners(self) -> Array | None:
+        return self.peaks
+
+    def _beside(self, spots: Array, steps: int) -> Array:
+        """The payoff a few hairs' breadths from some spots."""
+        return jax.vmap(self.paid)(spots * (1 + steps * _hair(spots)))
+
+    def peaks_among(self, spots: Array) -> Array:
+        """Where the payoff jumps, or has a concave kink."""
+        far_left, left, right, far_right = (frozen(self._beside(spots, n)) for n in (-9, -1, 1, 9))
+        rise, fall = left - far_left, right - far_right
+        slopes = jnp.abs(rise) + jnp.abs(fall)
+        is_peak = (jnp.abs(right - left) > slopes) | (rise + fall > _SHARP * slopes)
+        return jnp.where(is_peak, spots, jnp.inf)
+
+    def height(self, t: Array, x: Array) -> Array:
+        """On a jump, the holder has the better side."""
+        now, spot = self.paid(x), x.ravel()[:1]
+        if self.peaks is None:
+            return now
+        with jax.named_scope(SMOOTH):
+            better = jnp.maximum(self._beside(spot, -1), self._beside(spot, 1))[0]
+            near = jnp.any(jnp.abs(spot - self.peaks) < _hair(spot) * spot)
+            return jnp.where(
+                near & (better > now * (1 + 100 * _hair(spot) * jnp.sign(now))), better, now
+            )
+
+    def resolved(self, order: int | None) -> Callable:
+        return self if order is None or self.breaks is None else self._by_piece
+
+    def __call__(self, t: Array, x: Array, y: Array) -> Array:
+        now = self.height(t, x)
+        may_pay = (now > 0) | ~self.never_negative
+        if self.carry is not None:
+            # By Jensen's inequality, holding is worth at least the payoff of the forward.
             (rate, dividend), left = self.carry, self.maturity - t
-            forward = spot * jnp.exp((rate - dividend) * left)
-            may_pay = now > jnp.exp(-rate * left) * self.paid(forward)
-            may_pay &= now > 0
-        return y + jnp.where(may_pay & (t < self.maturity), positive_part(now - y), 0)
+            forward = x * jnp.exp((rate - dividend) * left)
+            may_pay &= now > jnp.exp(-rate * left) * self.paid(forward)
+        return y + jnp.where(may_pay, positive_part(now - y), 0)
 
-    def _gain_by_piece(
-        self, breaks: Array, spot: Array, y: Array, deviation: Array | None
-    ) -> Array:
+    def _by_piece(self, t: Array, x: Array, y: Array) -> Array:
         """Exercise can pay right up to a break, so each smooth piece is continued past its ends."""
-        x, inside = spot.reshape(()), jnp.finfo(y.dtype).eps ** 0.55 * breaks
-        paid = jax.vmap(lambda x: self.paid(x.reshape(spot.shape)))
-        edges, touched = breaks, jnp.zeros_like(y)
-        if deviation is not None:
-            edges, touched = _between_steps(paid, breaks, inside, deviation, x, y)
-        beyond = jnp.concatenate([jnp.ones_like(y)[None], indicator(x - edges), 0 * y[None]])
-        lows = jnp.pad(breaks + inside, (1, 0))
-        highs = jnp.pad(breaks - inside, (0, 1), constant_values=jnp.inf)
-        nearest = jnp.where(x < lows, lows, jnp.where(x > highs, highs, x))
-        value, rise = jax.jvp(paid, (nearest,), (x - nearest,))
-        gains = jnp.where(
-            (value > 0) | ~self.never_negative, positive_part(value + rise - y - touched), 0
+        assert self.breaks is not None
+        spot, inside, paid = x.ravel()[0], _hair(y) * self.breaks, jax.vmap(self.paid)
+        beyond = jnp.concatenate(
+            [jnp.ones_like(y)[None], indicator(spot - self.breaks), 0 * y[None]]
         )
-        return touched - jnp.diff(beyond) @ gains
+        lows = jnp.pad(self.breaks + inside, (1, 0))
+        highs = jnp.pad(self.breaks - inside, (0, 1), constant_values=jnp.inf)
+        nearest = jnp.where(spot < lows, lows, jnp.where(spot > highs, highs, spot))
+        value, rise = jax.jvp(paid, (nearest,), (spot - nearest,))
+        gains = jnp.where((value > 0) | ~self.never_negative, positive_part(value + rise - y), 0)
+        return y - jnp.diff(beyond) @ gains
 
 
-def _between_steps(
-    paid: Callable[[Array], Array],
-    breaks: Array,
-    inside: Array,
-    deviation: Array,
-    x: Array,
-    y: Array,
-) -> tuple[Array, Array]:
-    """Where the pieces end, and what y gains, for a holder who can stop on touching a break.
-
-    Steps overshoot a jump, so it comes nearer. At a concave kink, y gains in proportion to the
-    time that a path from x spends there, until it equals the payoff at the kink.
-    """
-    far_left, left, right, far_right = (paid(breaks + n * inside) for n in (-9, -1, 1, 9))
-    rise, fall = left - far_left, right - far_right
-    slopes = jnp.abs(rise) + jnp.abs(fall)
-    is_jump = jnp.abs(right - left) > slopes
-    edges = breaks * jnp.exp(
-        -_OVERSHOOT * deviation * jnp.where(is_jump, jnp.sign(right - left), 0)
-    )
-    is_cap = ~is_jump & (rise + fall > _SHARP * slopes)
-    distance = jnp.log(x / breaks)
-    short = jnp.maximum(at_zero(distance, paid(breaks) - y), 0)
-    v = jnp.abs(ratio(distance, deviation, otherwise=10))
-    time_spent = jnp.exp(-(v**2) / 2) - (jnp.pi / 2) ** 0.5 * v * jax.lax.erfc(v * 0.5**0.5)
-    return edges, jnp.where(is_cap, short * time_spent, 0).sum()
+def _hair(like: Array) -> float:
+    """A share of the spot that is well above its rounding."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.55

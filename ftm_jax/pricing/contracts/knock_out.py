@@ -6,40 +6,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from ..._inputs import concrete, increasing, nonnegative
+from ..._inputs import increasing
 from ..._numerics import ratio, root
-from ...equation.dated import Event, Resolution, closeness
+from ...equation.dated import Event, closeness
 from ...sampling.cells import indicator
 from ...tracing.functions import Known
 from ..payoffs import as_payoff
-from .base import Dated, Terms, book_shape
+from .base import Dated
 from .clauses import Paid, Underlying
+from .limits import Limited
 
 _LAST_JUMP = 1.3  # over y at the barrier one date before: 2 for a lone pair, 1 deep in a run
 
 
-class KnockOut(Dated):
+class KnockOut(Limited, Dated):
     """Pays payoff(spot) at the last date, if lower < spot < upper on every date. One asset."""
 
-    lower: Array | None
-    upper: Array | None
-
     def __init__(self, payoff: Any, dates: Any, *, lower: Any = None, upper: Any = None):
-        if lower is None and upper is None:
-            raise ValueError("a KnockOut needs a barrier; give lower, upper or both")
+        self._set_barriers(lower, upper)
         self.payoff, self.dates = as_payoff(payoff), increasing("dates", dates)
-        self.lower = None if lower is None else nonnegative("lower", lower)
-        self.upper = None if upper is None else nonnegative("upper", upper)
-
-    def __check_init__(self) -> None:
-        book_shape(self)
-        if self.lower is not None and self.upper is not None:
-            low, high = concrete(self.lower), concrete(self.upper)
-            if low is not None and high is not None and np.any(low >= high):
-                raise ValueError(f"lower must be below upper, got {low} and {high}")
 
     def terminal(self, underlying: Underlying) -> Paid:
         return underlying.paid(self.payoff)
@@ -52,10 +39,6 @@ class KnockOut(Dated):
         never_negative = underlying.never_negative(self.payoff, self.maturity)
         return jnp.where(never_negative, 0, -jnp.inf).astype(self.dates.dtype)
 
-    def _terms(self) -> Terms:
-        barriers = [(barrier, 0) for barrier in (self.lower, self.upper) if barrier is not None]
-        return super()._terms() + barriers
-
 
 class Barriers(Known):
     lower: Array | None
@@ -64,24 +47,29 @@ class Barriers(Known):
     vol: Array
 
     @property
+    def of_first(self) -> bool:
+        return True
+
+    @property
     def jumps(self) -> bool:
         return True
 
-    def kinks(self, spot: Array) -> Array:
+    def kinks(self, x: Array) -> Array:
         """Positive between the barriers."""
-        spot = spot.reshape(())
+        spot = x.ravel()[0]
         above = [] if self.lower is None else [spot - self.lower]
         return jnp.stack(above + ([] if self.upper is None else [self.upper - spot]))
 
-    def resolved(self, resolution: Resolution | None) -> Callable:
-        return partial(self, resolution=resolution)
+    def corners(self) -> Array:
+        return jnp.stack([barrier for barrier in (self.lower, self.upper) if barrier is not None])
 
-    def __call__(
-        self, t: Array, spot: Array, y: Array, resolution: Resolution | None = None
-    ) -> Array:
-        room = self.kinks(spot)
-        if resolution is not None:
-            room += spot.reshape(()) * self._spill(t, resolution.order)
+    def resolved(self, order: int | None) -> Callable:
+        return partial(self, order=order)
+
+    def __call__(self, t: Array, x: Array, y: Array, order: int | None = None) -> Array:
+        room = self.kinks(x)
+        if order is not None:
+            room += x.ravel()[0] * self._spill(t, order)
         return y * indicator(room).prod()
 
     def _spill(self, t: Array, order: int) -> Array:

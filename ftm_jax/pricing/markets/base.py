@@ -5,27 +5,33 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
+from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._inputs import Module
 from ...equation.dated import Event
 from ...equation.problem import Problem
 from ...equation.processes.base import Forward
+from ...equation.stepwise import Stepwise
 from ...solver.method import Plan
 from ..contracts.base import Contract
+
+Priced = tuple[Array, Int[Array, ""]]  # a price and its status
 
 
 class Dynamics(NamedTuple):
     """The market's part of the equation of a hedge.
 
     Attributes:
-        forward: the spot.
+        forward: the spots, followed by any other state.
         driver: the cost of funding the hedge, and the price of risk on those paths.
         breaks: rising times at which coefficients jump. The grid holds those before the maturity.
         events: the market's own. At one time, they happen before the contract's.
         carry: the rate and the yield, if there is one constant of each.
         resolved: whether a price can be trusted. If not, `Market.refusal` says why.
         slack: a relative error of the price that no solve can see.
+        rate: what cash earns, if that is also what it costs.
+        vol: a typical one up to the maturity. By default, that at the start.
     """
 
     forward: Forward
@@ -35,6 +41,8 @@ class Dynamics(NamedTuple):
     carry: tuple[Array, Array] | None = None
     resolved: Bool[Array, ""] | bool = True
     slack: Float[Array, ""] | float = 0.0
+    rate: Stepwise | None = None
+    vol: Array | None = None
 
 
 class Market(Module):
@@ -48,15 +56,23 @@ class Market(Module):
     def shifts(self) -> dict[str, Array]:
         """For each first-order field of `Greeks` that it has, zeros; NaN where that has no meaning.
 
-        "delta" and "vega" have the spot's shape. Theta is the contract's.
+        "delta" and "vega" have the spot's shape. Theta comes from `aged`.
         """
 
     @abc.abstractmethod
     def shifted(self, shifts: dict[str, Array]) -> Self:
         """The market that each greek is the derivative towards."""
 
-    def check(self) -> None:
-        """Raises if it is not one market."""
+    def aged(self, elapsed: Array) -> Self:
+        """In the same state after some time has passed: its own dates come nearer."""
+        return self
+
+    def traced(self, t: Like) -> Self:
+        """With users' functions traced for such a time."""
+        return self
+
+    def check(self, contract: Contract) -> None:
+        """Raises if it is not one market, or does not take this contract."""
         if self.spot.ndim > 1:
             raise ValueError(
                 f"market is a batch, with spot of shape {self.spot.shape}; use jax.vmap"
@@ -65,8 +81,6 @@ class Market(Module):
     def refusal(self, contract: Contract) -> str:
         return "this market cannot resolve the price of this contract"
 
-    def correction(
-        self, contract: Contract, problem: Problem, plan: Plan
-    ) -> tuple[Array, Int[Array, ""]] | None:
-        """What to add to y0 in the default space, and the status of finding it."""
-        return None
+    def corrected(self, contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
+        """What the default space has found, made better if the market knows how."""
+        return found

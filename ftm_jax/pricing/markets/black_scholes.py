@@ -1,29 +1,36 @@
 """The Black–Scholes market, with different rates for lending and borrowing."""
 
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..._inputs import common_shape, concrete, nan_unless, nonnegative, positive, real, updated
-from ...equation.driver import AffineDriver
+from ..._inputs import common_shape, nan_unless, positive, real, updated
+from ..._numerics import frozen, ratio, root
 from ...equation.problem import Problem
 from ...equation.processes import correlation as correlations
+from ...equation.processes.base import Forward
 from ...equation.processes.geometric import GeometricBrownian
+from ...equation.stepwise import Stepwise
 from ...solver.method import Plan
 from ..contracts.base import Contract
-from . import ridge
-from .base import Dynamics, Market
-from .funding import funding, most_shift
+from ..contracts.clauses import Paid
+from . import constant_rate, curves, ridge
+from .base import Dynamics, Priced
+from .curved import Curved
+from .curves import Curve, Forwards, Level
+from .dividends import Dividends
+from .funded import Funded
+from .funding import funding, has_one_rate, shift_of
 
-_GREEKS = {"delta": "spot", "vega": "vol", "dividend_rho": "dividend"}
-_GREEKS |= {"rho": "rate", "borrow_rho": "borrow_rate", "correlation": "correlation"}
 
-
-class BlackScholes(Market):
+class BlackScholes(Funded):
     """Log-normal assets. Rates are continuously compounded, and everything is per year.
 
-    Axes always mean assets; batch markets with `jax.vmap`.
+    `vol`, `rate`, `borrow_rate` and `dividend` may each be a `Curve`. Axes always mean assets;
+    batch markets with `jax.vmap`.
 
     Args:
         spot, vol, dividend: a number, or one for each asset. The dividend is a yield.
@@ -31,15 +38,17 @@ class BlackScholes(Market):
         borrow_rate: what borrowed cash costs, at least `rate`. None means the one rate.
         drift: of the price itself, by default rate − dividend. It moves paths, not prices.
         correlation: one number for all pairs, or a matrix. None means independent assets.
+        discrete_dividends: `Dividends` on dates, for one asset.
     """
 
     spot: Array
-    vol: Array
-    rate: Array
-    borrow_rate: Array | None
-    dividend: Array
+    vol: Level
+    rate: Level
+    borrow_rate: Level | None
+    dividend: Level
     drift: Array | None
     correlation: Array | None
+    discrete_dividends: Dividends | None
 
     def __init__(
         self,
@@ -51,93 +60,138 @@ class BlackScholes(Market):
         dividend: Any = 0.0,
         drift: Any = None,
         correlation: Any = None,
+        discrete_dividends: Dividends | None = None,
     ):
-        spot, self.vol = positive("spot", spot), nonnegative("vol", vol)
-        self.rate, self.dividend = real("rate", rate), real("dividend", dividend)
-        self.borrow_rate = None if borrow_rate is None else real("borrow_rate", borrow_rate)
+        self.spot, self.vol = positive("spot", spot), curves.level("vol", vol)
+        curves.require_rising_variance(self.vol)
+        self._set_terms(rate, borrow_rate, dividend, discrete_dividends)
         self.drift = None if drift is None else real("drift", drift)
-        shape = common_shape(spot=spot, vol=self.vol, dividend=self.dividend, drift=self.drift)
-        if len(shape) > 1 or spot.shape != shape:
+        each = {
+            name: np.empty(curves.shape_of(getattr(self, name))) for name in ("vol", "dividend")
+        }
+        shape = common_shape(spot=self.spot, **each, drift=self.drift)
+        if len(shape) > 1 or self.spot.shape != shape:
             raise ValueError(
-                f"spot must have one entry for each asset, but has shape {spot.shape} where vol, "
-                f"dividend and drift make {shape}. To batch markets, use jax.vmap"
-            )
-        self.spot = spot
-        for name, value in (("rate", self.rate), ("borrow_rate", self.borrow_rate)):
-            if value is not None and value.ndim:
-                raise ValueError(
-                    f"{name} must be one number, got shape {value.shape}; to batch markets, use "
-                    "jax.vmap"
-                )
-        lend, borrow = concrete(self.rate), concrete(self.borrow_rate)
-        if (
-            self.borrow_rate is not None
-            and lend is not None
-            and borrow is not None
-            and borrow < lend
-        ):
-            raise ValueError(
-                f"borrow_rate must be at least rate, got {borrow} and {lend}: borrowing to lend "
-                "would be an arbitrage"
+                f"spot must have one entry for each asset, but has shape {self.spot.shape} where "
+                f"vol, dividend and drift make {shape}. To batch markets, use jax.vmap"
             )
         self.correlation = correlations.checked(correlation, shape)
 
-    def check(self) -> None:
-        if self.rate.ndim:
-            raise ValueError(
-                f"market is a batch, with rate of shape {self.rate.shape}; use jax.vmap"
+    @property
+    def _is_flat(self) -> bool:
+        levels = (self.vol, self.rate, self.borrow_rate, self.dividend)
+        return self.discrete_dividends is None and not any(isinstance(x, Curve) for x in levels)
+
+    def _by_asset(self, values: Array) -> Array:
+        """With shape (pieces, assets)."""
+        return jnp.broadcast_to(values.reshape(len(values), -1), (len(values), self.spot.size))
+
+    def _implied(self, table: Forwards, maturity: Array) -> Array:
+        """The flat volatilities with the same variances at the maturity."""
+        vols = self._by_asset(table.values["vol"])
+        means = root(Stepwise(table.knots, vols**2).mean(maturity)) if len(vols) > 1 else vols[0]
+        return jnp.where(jnp.all(vols >= 0), means, jnp.nan)
+
+    def _flattened(self, table: Forwards, maturity: Array) -> Self:
+        """The flat market whose spots have the same law at the maturity."""
+        means = {name: Stepwise(table.knots, x).mean(maturity) for name, x in table.values.items()}
+        vol, correlation = self._implied(table, maturity), self.correlation
+        if "borrow_rate" in means:  # rounding may have crossed them
+            means["borrow_rate"] += frozen(jnp.maximum(means["rate"] - means["borrow_rate"], 0))
+        if correlation is not None and len(vol) > 1 and isinstance(self.vol, Curve):
+            own = ratio(self._by_asset(table.values["vol"]), vol[None])
+            overlap = Stepwise(table.knots, own[:, :, None] * own[:, None]).mean(maturity)
+            correlation = correlations.as_matrix(
+                overlap * correlations.as_matrix(correlation, len(vol)), len(vol)
             )
-        super().check()
+        means |= {"vol": vol.reshape(self.spot.shape), "spot": nan_unless(table.valid, self.spot)}
+        return updated(self, **means, correlation=correlation)
 
     def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
-        paths = GeometricBrownian(self.spot, self.dividend, self.vol, self.correlation)
-        process = paths.process()
-        rate, spread, resolved, slack = funding(contract, self, process, sign)
-        neutral = jnp.broadcast_to(rate - self.dividend, self.spot.shape)
-        drift, risk_price = neutral, None
+        table, maturity = self._forwards(vol=self.vol), contract.maturity
+        only_the_law = any_drift and contract.is_final and has_one_rate(contract, table)
+        if only_the_law and not self._is_flat and self.discrete_dividends is None:
+            return self._flattened(table, maturity).dynamics(contract, sign, any_drift)
+
+        vols, yields = (self._by_asset(table.values[name]) for name in ("vol", "dividend"))
+        factor, valid = correlations.factored(self.correlation, self.spot.size)
+        spanned = jnp.all(vols > 0, axis=1) & (factor is None or jnp.all(jnp.diagonal(factor) > 0))
+
+        def unloaded(u: Array) -> Stepwise:
+            w = ratio(u, vols)
+            w = w if factor is None else w @ correlations.inverse(factor).T
+            return Stepwise(table.knots, w.reshape(-1, *self.spot.shape))
+
+        leverage, implied = unloaded(jnp.ones_like(vols)), self._implied(table, maturity)
+        shift, centring = self._shift(contract, table, leverage, spanned, implied), None
+        if self._is_flat and contract.is_final and self.borrow_rate is not None:
+            terms: Any = (self.spot, self.vol, self.dividend, self.rate, self.borrow_rate)
+            flat = constant_rate.Flat(Paid(contract.payoff, self.spot.size), maturity, sign, *terms)
+            centring = partial(constant_rate.centring, flat, shift)
+        funded = funding(contract, table, sign, leverage, shift, self.spot.size, centring)
+
+        drift = neutral = funded.rate[:, None] - yields
+        risk_price = None
         if not any_drift:
-            drift = self.rate - self.dividend if self.drift is None else self.drift
+            given = table.values["rate"][:, None] - yields
+            given = given if self.drift is None else self._by_asset(self.drift[None])
             # Without a full set of noises, any other drift would be an arbitrage.
-            drift = jnp.where(jnp.all(process.pivots > 0), drift, neutral)
-            risk_price = process.unload((drift - neutral).ravel()).reshape(self.spot.shape)
-        spot = self.spot
-        if self.borrow_rate is not None:
-            spot = nan_unless(resolved & (self.borrow_rate >= self.rate), spot)
-        return Dynamics(
-            updated(paths, x0=spot, drift=drift),
-            updated(AffineDriver(rate, rate, spread), b=risk_price),
-            carry=(rate, self.dividend) if spread is None else None,
-            resolved=resolved,
-            slack=slack,
-        )
+            drift = jnp.where(spanned[:, None], given, neutral)
+            risk_price = unloaded(drift - neutral)
+        if self._is_flat:
+            forward: Forward = GeometricBrownian(
+                self.spot, 0 * self.spot, self.vol, self.correlation
+            )
+            forward = updated(forward, drift=drift[0].reshape(self.spot.shape))
+        else:
+            growth, scale = Stepwise(table.knots, drift), Stepwise(table.knots, vols)
+            valid &= jnp.all(vols >= 0) & jnp.all(self.spot > 0)
+            forward = Curved(
+                x0=self.spot, valid=valid, factor=factor, growth_rate=growth, vol=scale
+            )
+        vol = implied.reshape(self.spot.shape)
+        return self._dynamics(contract, forward, table, funded, vol, risk_price)
 
-    def refusal(self, contract: Contract) -> str:
-        limit = most_shift(contract, self.spot.size)
+    def _shift(
+        self,
+        contract: Contract,
+        table: Forwards,
+        leverage: Stepwise,
+        spanned: Array,
+        implied: Array,
+    ) -> Array:
+        """How many standard deviations of W lie between the paths at the two rates."""
+        if self.borrow_rate is None or (self.spot.size == 1 and not contract.reads_path):
+            return shift_of(table, contract.maturity, implied[0])
+        gaps = table.values["borrow_rate"] - table.values["rate"]
+        spans = leverage.spans(contract.maturity)
+        per_rate = jnp.where(spanned, jnp.sum(self._by_asset(leverage.values) ** 2, 1), jnp.inf)
+        squares = jnp.where((gaps > 0) & (spans > 0), frozen(spans * gaps**2 * per_rate), 0)
+        return jnp.sqrt(squares.sum())
+
+    def corrected(self, contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
+        if problem.remainder is None:
+            return found
+        if plan.space.exact:
+            return ridge.corrected(contract, problem, plan, found)
         return (
-            "vol is too low, or correlation too near singular, for this contract with two rates: "
-            f"(borrow_rate − rate) · √maturity / vol is past {limit:g}, where the price cannot be "
-            "resolved. Pricing at each rate alone gives bounds"
+            constant_rate.corrected(problem, found)
+            if self._is_flat and contract.is_final
+            else found
         )
-
-    def correction(self, contract: Contract, problem: Problem, plan: Plan) -> tuple | None:
-        return ridge.correction(contract, problem, plan)
 
     def shifts(self) -> dict[str, Array]:
-        zero = jnp.zeros_like(self.rate)
-        shifts = dict.fromkeys(("delta", "vega", "dividend_rho"), jnp.zeros_like(self.spot))
-        shifts |= dict.fromkeys(
-            ("rho",) if self.borrow_rate is None else ("rho", "borrow_rho"), zero
-        )
-        if self.spot.size > 1:
-            given = zero if self.correlation is None else self.correlation
-            pivots = GeometricBrownian(self.spot, zero, zero + 1, given).process().pivots
-            shifts["correlation"] = nan_unless(jnp.all(pivots > 0), jnp.zeros_like(given))
-        return shifts
+        if self.spot.size == 1:
+            return super().shifts()
+        given = jnp.zeros((), self.spot.dtype) if self.correlation is None else self.correlation
+        pivots = jnp.diagonal(correlations.cholesky(correlations.as_matrix(given, self.spot.size)))
+        return super().shifts() | {"correlation": nan_unless(jnp.all(pivots > 0), 0 * given)}
 
     def shifted(self, shifts: dict[str, Array]) -> Self:
-        def moved(field: str, shift: Array) -> Array:
-            value = getattr(self, field)
-            shift = shift + shift.T if shift.ndim == 2 else shift
-            return shift if value is None else jnp.broadcast_to(value, shift.shape) + shift
-
-        return updated(self, **{_GREEKS[n]: moved(_GREEKS[n], x) for n, x in shifts.items()})
+        market = updated(super().shifted(shifts), vol=curves.raised(self.vol, shifts["vega"]))
+        if (shift := shifts.get("correlation")) is None:
+            return market
+        shift = shift + shift.T if shift.ndim else shift
+        return updated(
+            market, correlation=shift + (0 if self.correlation is None else self.correlation)
+        )

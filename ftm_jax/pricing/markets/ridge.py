@@ -5,17 +5,17 @@ across it. Held to that line, the equation has one variable. It is solved at the
 high one, and the difference corrects the price: a sparse combination of three sweeps.
 """
 
+from functools import partial
 from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._numerics import ratio, root
 from ...equation.bsde import BSDE
 from ...equation.problem import Problem
 from ...equation.processes.brownian import Brownian
-from ...equation.processes.gaussian import Gaussian
 from ...sampling.quadrature import Quadrature
 from ...solver import defaults
 from ...solver.method import Method, Plan
@@ -24,6 +24,7 @@ from ...solver.solve import run
 from ...spaces.state import StateChaos
 from ...tracing.functions import Known
 from ..contracts.base import Contract
+from .base import Priced
 from .funding import Spread
 
 _HIGH = Method(StateChaos(160), 24, Quadrature(192), spacing=(0.1, 0.3))
@@ -54,27 +55,26 @@ class Reclocked(Known):
 
     spread: Spread
     clock: Float[Array, " periods+1"]
-    lengths: Float[Array, " periods"]
-    exposures: Float[Array, "periods d"]  # of u to each noise
+    times: Float[Array, " periods+1"]
+    exposures: Float[Array, "periods *noise"]  # of u to each noise
 
     def __call__(self, s: Array, u: Array, y: Array, z: Array) -> Array:
         k = jnp.sum(self.clock[1:-1] < s, dtype="int32")
-        pace = self.lengths[k] / jnp.diff(self.clock)[k]
-        return pace * self.spread(
-            s, u, y, z * self.exposures[k].reshape(self.spread.leverage.shape)
-        )
+        length = jnp.diff(self.times)[k]
+        cost = self.spread(self.times[k] + length / 2, u, y, z * self.exposures[k])
+        return cost * length / jnp.diff(self.clock)[k]
 
 
-def correction(
-    contract: Contract, problem: Problem, plan: Plan
-) -> tuple[Array, Int[Array, ""]] | None:
-    """What to add to y0 of the hedging equation, and the status of the two extra sweeps."""
+def corrected(contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
+    """y0 of a hedging equation with two rates, plus the difference of the two extra sweeps."""
     assets = problem.forward.x0.size
-    truncated = problem.remainder is not None and (problem.seen is not None or assets > 1)
+    truncated = problem.seen is not None or assets > 1
     has_line = contract.payoff._has_one_index(assets) and problem.terminal.declares
-    if not (truncated and has_line and plan.scheme.absorbs_b and not problem.events):
-        return None
-    line, clock, parallel = _on_the_line(problem, getattr(problem.terminal, "geometric", False))
+    if not (truncated and has_line and plan.absorbs_b and all(e.moves for e in problem.events)):
+        return found
+    dates = jnp.concatenate([*problem.dates, *[problem.horizon[None]] * (problem.seen is None)])
+    times = jnp.pad(jnp.sort(dates), (1, 0))
+    line, clock, parallel = _on_the_line(problem, times)
 
     def solved(method: Method) -> Solution:
         assert isinstance(method.steps, int)
@@ -87,37 +87,40 @@ def correction(
 
     space, nodes = StateChaos(plan.space.order), Quadrature(96)
     low, high = solved(Method(space, plan.count, nodes, spacing=plan.spacing)), solved(_HIGH)
-    value = jnp.exp(-problem.a(problem.horizon)[0] * problem.horizon) * (high.y0 - low.y0)
-    status = jnp.maximum(low.status, high.status)
-    return jnp.where(parallel, value, 0), jnp.where(parallel, status, 0)
+    earned = jax.vmap(partial(problem.integral, "a"))(times[:-1], times[1:]).sum()
+    value = jnp.exp(-earned) * (high.y0 - low.y0)
+    status = jnp.where(parallel & (found[1] == 0), jnp.maximum(low.status, high.status), found[1])
+    return found[0] + jnp.where(parallel, value, 0), status
 
 
-def _on_the_line(problem: Problem, geometric: bool) -> tuple[Problem, Array, Array]:
-    """The equation in u, the variance of u at each date, and whether one line crosses all kinks."""
-    process, fn = cast(Gaussian, problem.forward.process()), problem.terminal
+def _on_the_line(problem: Problem, times: Array) -> tuple[Problem, Array, Array]:
+    """The equation in u, the variance of u at each time, and whether one line crosses all kinks."""
+    process, fn, lengths = problem.process(), problem.terminal, jnp.diff(times)
     dates = problem.horizon[None] if problem.seen is None else problem.seen
-    times, seen = jnp.pad(dates, (1, 0)), jnp.arange(1, len(dates) + 1, dtype="int32")
-    lengths, spread = jnp.diff(times), cast(Spread, problem.remainder)
+    seen = jnp.searchsorted(times, dates).astype("int32")
+    x0, geometric = process.x0, getattr(fn, "geometric", False)
 
-    def summary(normals: Array) -> Array:
-        return process.summary(seen, normals * root(lengths)[:, None])
+    def logs(normals: Array) -> Array:
+        summary = process.summary(times, seen, normals * root(lengths)[:, None])
+        states = jax.vmap(problem.moved)(dates, process.states(times, seen, summary))
+        return jnp.log(states[0] if problem.seen is None else states)
 
-    def argument(summary: Array) -> Array:
-        states = process.states(times, seen, summary)
-        return states[0] if problem.seen is None else states
-
-    origin = jnp.zeros((len(dates), process.x0.size), dates.dtype)
-    variances = dates[:, None] * process.scale[None] ** 2 * float(not geometric)
-    normals = jax.jacrev(lambda g: fn.kinks(argument(summary(g) + variances / 2)))(origin)
+    origin = jnp.zeros((len(lengths), x0.size), dates.dtype)
+    loads = jax.vmap(lambda t: process.generator(t, x0)[1])(times[:-1] + lengths / 2)
+    each = lengths[:, None] * jnp.sum(loads**2, axis=2) / x0.reshape(1, -1) ** 2
+    variances = jnp.pad(each, ((1, 0), (0, 0))).cumsum(axis=0)[seen] * float(not geometric)
+    variances = variances.reshape(jax.eval_shape(logs, origin).shape)
+    normals = jax.jacrev(lambda g: fn.kinks(jnp.exp(logs(g) + variances / 2)))(origin)
     normals = ratio(normals, root(jnp.sum(normals**2, axis=(1, 2), keepdims=True)))
     direction = normals[:1].sum(axis=0)
     parallel = jnp.all(jnp.abs(jnp.sum(normals * direction[None], axis=(1, 2))) > _PARALLEL)
 
     # An arithmetic mean is best stood for by each spot's expectation given u.
-    heading = summary(direction)
-    centre = argument(origin if geometric else (variances - heading**2) / 2)
-    ticks = jnp.sum(direction**2, axis=1) + _LEAST_TICK / len(dates)
+    median, heading = jax.jvp(logs, (origin,), (direction,))
+    centre = jnp.exp(median if geometric else median + (variances - heading**2) / 2)
+    ticks = jnp.sum(direction**2, axis=1) + _LEAST_TICK / len(lengths)
     clock = jnp.cumsum(jnp.pad(ticks / ticks.sum(), (1, 0)))
-    driver = Reclocked(spread, clock, lengths, ratio(direction, root(lengths)[:, None]))
-    value = OnTheLine(fn, centre, heading.reshape(centre.shape))
+    exposures = ratio(direction, root(lengths)[:, None]).reshape(-1, *x0.shape)
+    driver = Reclocked(cast(Spread, problem.remainder), clock, times, exposures)
+    value = OnTheLine(fn, centre, heading)
     return Problem(BSDE(Brownian(0 * clock[0]), driver, value, clock[-1])), clock, parallel

@@ -79,7 +79,9 @@ class HermiteSpace(Space):
                 return Quadrature(192 if declares else 1024)
             nodes = 64 * ceil(self.order**0.5 * (0.75 if problem.events else 0.375))
             return Quadrature(min(max(nodes, 384), 1024))
-        if mean_only and declares and problem.gaussian:
+        if mean_only and problem.forward.points:
+            return Sobol(problem.forward.points)
+        if mean_only and declares and problem.has_density:
             return smoothing_sampler(dimension)
         if mean_only and dimension <= 10:
             return Sobol(2**19)  # second derivatives of the density are noisy

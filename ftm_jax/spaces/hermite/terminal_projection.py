@@ -33,7 +33,7 @@ def project_terminal(
     terminal: Terminal, basis: Basis, sampler: Sampler, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Coefficients:
     problem = terminal.problem
-    project = _by_density if problem.hidden and problem.gaussian else _project
+    project = _by_density if problem.hidden and problem.has_density else _project
     return project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
 
 
@@ -86,7 +86,8 @@ def _weighed(terminal: Terminal, normals: Array, weights: Array, values: Array) 
 
 
 def _at_points(terminal: Terminal, normals: Array, weights: Array) -> Values:
-    return _weighed(terminal, normals, weights, terminal.values(normals))
+    points = _weighed(terminal, normals, weights, normals)
+    return points._replace(values=updated(terminal, frame=None).values(points.normals))
 
 
 def _reach(growth: Array, exact: bool) -> Float[Array, ""]:
@@ -102,6 +103,8 @@ def _project(
 ) -> Coefficients:
     dimension, dtype, exact = basis.variables, terminal.problem.dtype, sampler.exact
     matrix, still = bridge(terminal.times), frozen(updated(terminal, frame=None))
+    if terminal.frame is not None:  # a point that turned with the times would cross the jumps
+        matrix = frozen(matrix)
     width = basis.rows + dimension + len(terminal.seen) * terminal.process.x0.size
     declared = jax.eval_shape(lambda: still.levels(still.summary(jnp.zeros(dimension, dtype)))).size
     searched = exact and dimension == 1 and not terminal.problem.terminal.declares
@@ -114,7 +117,8 @@ def _project(
         return (project_exact if exact else project_sampled)(basis, chunks, mesh)
 
     def in_bridge_order(u: Array) -> Array:
-        return still.levels(still.summary(to_increments(frozen(matrix), u[:, None])[:, 0]))
+        u = still.process.straight(u.reshape(len(matrix), -1)).reshape(-1, 1)
+        return still.levels(still.summary(to_increments(frozen(matrix), u)[:, 0]))
 
     axis = kinks.direction(in_bridge_order, dimension, dtype)
     direction = to_increments(matrix, axis[:, None])[:, 0]

@@ -5,11 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.polynomial import chebyshev, legendre
 
 from ..._inputs import Module
 from ..._numerics import frozen
 from ...chaos import lobatto
 from ...tracing.levels import SMOOTH
+
+_FINER = 4
+_CLEARANCE = 0.01  # of an element: points that are nearer to each other share an edge
 
 
 class Axis(Module):
@@ -24,6 +28,30 @@ class Axis(Module):
     @property
     def halves(self) -> Float[Array, " elements"]:
         return jnp.diff(self.edges) / 2
+
+    def through(self, points: Float[Array, " points"]) -> tuple["Axis", Bool[Array, " nodes"]]:
+        """With the nearest free edge on each point that is inside, and which nodes those are."""
+        edges, count = self.edges, len(self.edges) - 1
+        numbers = np.arange(count + 1, dtype=edges.dtype)
+        wanted = jnp.interp(frozen(points), frozen(edges), numbers)
+        wanted = jnp.where((wanted > _CLEARANCE) & (wanted < count - _CLEARANCE), wanted, count)
+        by_place = jnp.argsort(wanted)
+        wanted, points = wanted[by_place], points[by_place]
+        new = (jnp.diff(wanted, prepend=0) > _CLEARANCE) & (wanted < count)
+        needed = jnp.cumsum(new, dtype=edges.dtype)
+        new &= needed < count
+        spare = jax.lax.cummax(jnp.round(wanted) - needed)
+        places = jnp.where(
+            wanted < count, needed + jnp.clip(spare, 0, count - 1 - needed[-1]), count
+        )
+        # The edges between stretch to fit.
+        knots, values = (jnp.pad(x, 1, constant_values=(0, count)) for x in (places, wanted))
+        edges = jnp.interp(jnp.interp(numbers, knots, values), numbers, edges)
+        taken = new[None] & (numbers[:, None] == places[None])
+        edges = jnp.where(taken.any(1), jnp.where(taken, points[None], 0).sum(1), edges)
+        vertices = np.append(self.elements.places[:, 0], self.order)
+        on_points = jnp.zeros(self.order + 1, bool).at[vertices].set(taken.any(1))
+        return Axis(edges, self.walls, self.order), on_points
 
     def assembled(self, parts: Float[Array, "elements slots *rest"]) -> Array:
         """The sum at each node, over the elements that have it."""
@@ -41,6 +69,27 @@ class Axis(Module):
         shares = 1 + nodes[element, slot]
         shares[[0, -1]] = 1 - inside, 1 + inside
         return self.edges[element] + self.halves[element] * shares
+
+    def _finer(self) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "elements slots finer"]]:
+        """A Gauss rule for each element, with more points than nodes, and the polynomials."""
+        series = self.elements.series
+        s, weights = (x.astype(series.dtype) for x in legendre.leggauss(_FINER * len(series[0])))
+        return s, weights, series @ chebyshev.chebvander(s, len(series[0]) - 1).T
+
+    def finer(self) -> Float[Array, "elements finer"]:
+        """The points of that rule."""
+        return self.edges[:-1, None] + self.halves[:, None] * (1 + self._finer()[0][None])
+
+    def at_finer(self, y: Float[Array, "nodes lines"]) -> Float[Array, "elements finer lines"]:
+        return self._finer()[2].mT @ y[self.elements.places]
+
+    def from_finer(self, y: Float[Array, "elements finer lines"]) -> Float[Array, "nodes lines"]:
+        """Γ of a function whose kinks are mild, or are averaged over the cells of those points."""
+        _, weights, table = self._finer()
+        return (
+            self.assembled(self.halves[:, None, None] * (table * weights @ y))
+            / self.masses()[:, None]
+        )
 
     def blocks(self) -> Float[Array, "4 elements slots slots"]:
         """Each element's part of 1, the two derivatives in weak form, and the secants at the ends.

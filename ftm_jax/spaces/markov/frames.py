@@ -45,11 +45,6 @@ class Track(NamedTuple):
     def on(self, times: Array) -> "Track":
         return jax.tree.map(lambda x: x[:: (len(x) - 1) // (len(times) - 1)], self)
 
-    def either(self, times: Array, step: Array, before_moves: Array) -> Frame:
-        """The frame at the start of a step."""
-        frames, moved, _ = self.on(times)
-        return jax.tree.map(lambda x, y: jnp.where(before_moves, x[step], y[step]), frames, moved)
-
     def at(self, times: Array, step: Array, t: Array) -> tuple[Frame, Frame]:
         """The frame within a step, and its rate of change. A parabola leaves little drift in u."""
         since, length = t - times[step], times[step + 1] - times[step]

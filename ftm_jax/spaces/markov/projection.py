@@ -23,6 +23,7 @@ def project(
     centre: Float[Array, " n"],
     points: int,
     smooth: Callable[[], Array] | None = None,
+    most_cuts: int | None = None,
 ) -> Float[Array, "m terms"]:
     """fn(u) gives a value and its declared levels. If it has no levels at all, `smooth` will do.
 
@@ -32,7 +33,7 @@ def project(
     number = jax.eval_shape(levels, parameters, centre).size
     if smooth is not None and not number:
         return smooth()
-    most, one = min(2 * number, _MOST_CUTS[len(axes)]), jnp.ones((), centre.dtype)
+    most, one = min(2 * number, most_cuts or _MOST_CUTS[len(axes)]), jnp.ones((), centre.dtype)
 
     def cuts(point: Callable[..., Array]) -> Array:
         if not number:

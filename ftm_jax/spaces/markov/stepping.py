@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._inputs import Module
@@ -14,11 +15,12 @@ from ...sampling.cells import Cells
 from ..base import Setting, Y
 from .axis import read
 from .frames import Frame, Track
-from .generator import Field, Generator, Lattice
+from .generator import Field, Generator, Lattice, as_lines
 from .projection import project
 
 # One axis damps the stiffest modes outright. Several need more to stay stable under a strong drift.
 _IMPLICITNESS_OF_ONE, _IMPLICITNESS = 1 - 0.5**0.5, 0.5 + 3**0.5 / 6
+_CUTS_ON_A_LINE = 4  # of an element
 _MOST_CUT = 2  # axes, on which a driver that jumps can afford pieces that end at its jumps
 
 
@@ -26,12 +28,14 @@ class Nodes(Module):
     setting: Setting
     lattice: Lattice
     track: Track
+    corners: Bool[Array, " nodes"] | None  # of the first axis: where an event leaves y kinked
 
     def frame(self, step: Array, t: Array) -> tuple[Frame, Frame]:
         return self.track.at(self.setting.times, step, t)
 
     def generator(self, step: Array, t: Array, inset: Array | float = 0.0) -> Generator:
-        return Generator.of(self.lattice, self.setting.process, t + inset, *self.frame(step, t))
+        process, kinked = self.setting.process, self.setting.problem.forward.kinked
+        return Generator.of(self.lattice, process, t + inset, *self.frame(step, t), kinked)
 
     def field(self, y: Y) -> Field:
         return y.reshape(len(y), *self.lattice.shape)
@@ -41,15 +45,71 @@ class Nodes(Module):
         flat = (field.reshape(-1, states.shape[-1]) for field in fields)
         return jax.vmap(fn, -1, 1, axis_name=Cells(self.lattice.shape))(states, *flat)
 
-    def projected(self, fn: Callable, frame: Frame, smooth: Callable | None = None) -> Y:
-        """Γ of fn(x), which gives a value and its declared levels."""
-        process, axes = self.setting.process, self.lattice.axes
+    def states(self, frame: Frame) -> Array:
+        process, points = self.setting.process, self.lattice.points
+        each = jax.vmap(lambda u: process.confined(frame.state(u).reshape(process.x0.shape)), 1, -1)
+        return each(points.reshape(len(points), -1))
+
+    def after(self, which: int, t: Array, frame: Frame, y: Y) -> Y:
+        """An event that happens at every step."""
+        problem = self.setting.problem
+        fn = partial(problem.event, which, t)
+        if which == 0 and problem.obstacle is not None:
+            return self._lifted(fn, frame, y)
+        return self.mapped(fn, self.states(frame), y)
+
+    def _lifted(self, fn: Callable[[Array, Array], Array], frame: Frame, y: Y) -> Y:
+        """y after an obstacle fn(x, y), whose kink lies between the nodes of the first axis.
+
+        The change is taken at finer points along that axis, and averaged over their cells.
+        """
+        axis, process, others = (
+            self.lattice.axes[0],
+            self.setting.process,
+            self.lattice.points[1:, 0],
+        )
+
+        def change(first: Array, rest: Array, y: Array) -> Array:
+            x = process.confined(frame.state(jnp.append(first, rest)).reshape(process.x0.shape))
+            return fn(x, y) - y
+
+        def on_lines(change: Callable, firsts: Array, y: Array) -> Array:
+            lines = others.reshape(len(others), y.shape[-1])
+            return jax.vmap(change, (None, 1, -1), -1)(firsts, lines, y)
+
+        finer, lines = axis.finer(), as_lines(0, self.field(y))
+        cells = jax.vmap(change, (0, None, 1), 1, axis_name=Cells(finer.shape[1:]))
+        changes = jax.vmap(partial(on_lines, cells), (0, 1), 1)(
+            finer, jax.vmap(axis.at_finer)(lines)
+        )
+        changes = jax.vmap(axis.from_finer)(changes)
+        if self.corners is not None:  # there y is held by its value
+            plain = on_lines(jax.vmap(change, (0, None, 1), 1), axis.nodes(), lines)
+            changes = jnp.where(self.corners[None, :, None], plain, changes)
+        return y + changes.reshape(y.shape)
+
+    def projected(
+        self, fn: Callable, frame: Frame, smooth: Callable | None = None, by_line: bool = False
+    ) -> Y:
+        """Γ of fn(x), which gives a value and its declared levels.
+
+        If its kinks all cross the first axis, it is enough to project `by_line` along that.
+        """
+        process, axes, points = self.setting.process, self.lattice.axes, self.setting.sampler.points
 
         def of_coordinate(u: Array) -> tuple[Array, Array]:
             return fn(process.confined(frame.state(u).reshape(process.x0.shape)))
 
         middle = frozen(jnp.stack([axis.nodes()[axis.order // 2] for axis in axes]))
-        return project(axes, of_coordinate, middle, self.setting.sampler.points, smooth)
+        if not by_line or len(axes) == 1:
+            return project(axes, of_coordinate, middle, points, smooth)
+
+        def on_line(rest: Array) -> Array:
+            line = lambda u: of_coordinate(jnp.append(u, rest))  # noqa: E731
+            return project(axes[:1], line, middle[:1], points, most_cuts=_CUTS_ON_A_LINE)
+
+        lines = jax.vmap(on_line, 1, -1)(self.lattice.points[1:, 0].reshape(len(axes) - 1, -1))
+        return lines.reshape(len(lines), -1)
 
     def _exits(self) -> Bool[Array, "*nodes"]:
         lattice, faces = self.lattice, self.setting.problem.box()[1]
@@ -60,8 +120,21 @@ class Nodes(Module):
         problem, exit = self.setting.problem, self.setting.problem.exit
         if exit is None:
             return y
-        values = jax.vmap(lambda x: problem.flat(exit.value(t, x)), -1, 1)(states)
-        return jnp.where(self._exits()[None], self.field(values), y)
+        ends = [self.lattice.side(j) != 0 for j in range(len(self.lattice.shape))]
+        faces = np.flatnonzero(np.any(np.meshgrid(*ends, indexing="ij"), axis=0))
+        values = jax.vmap(lambda x: problem.flat(exit.value(t, x)), -1, 1)(states[..., faces])
+        nearest = np.searchsorted(faces, np.arange(states.shape[-1]))
+        return jnp.where(self._exits()[None], self.field(values[:, nearest]), y)
+
+    def _resting(self, y: Field, t: Array, states: Array) -> tuple[Field, Array | None]:
+        """y, no lower than an obstacle at its corners, and the corners where it rests on that."""
+        obstacle = self.setting.problem.obstacle
+        if obstacle is None or self.corners is None:
+            return y, None
+        heights = self.field(jax.vmap(partial(obstacle.height, t), -1)(states)[None])
+        slack = jnp.finfo(y.dtype).eps ** 0.6 * jnp.abs(heights)
+        rests = self.lattice.spread(0, self.corners) & (y <= heights + slack)[0]
+        return jnp.where(rests[None], heights, y), rests
 
     def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
         """By one implicit step, for the schemes of first order."""
@@ -84,7 +157,10 @@ class Nodes(Module):
         late, early = self.generator(step, end, -inset), self.generator(step, start, inset)
 
         later = self._with_exits(self.field(y), end - inset, late.states)
+        later, rests = self._resting(later, end, late.states)
         first, z = self._rate(late, end - inset, later)
+        pinned = jnp.zeros_like(fixed) if rests is None else rests & (first[0] < 0)
+        fixed |= pinned
         by_y, by_z = frozen(self)._slopes(*frozen((end - inset, late.states, later, z)))
         weight = (_IMPLICITNESS if len(late.drift) > 1 else _IMPLICITNESS_OF_ONE) * frozen(length)
         resolvent = late.resolvent(early, weight, -by_z, fixed)
@@ -94,9 +170,12 @@ class Nodes(Module):
             return resolvent(jnp.where(fixed[None], on_exits, damped))
 
         y, first = (problem.discount(x, start, end) for x in (later, first))
-        to_exit = self._with_exits(y, start + inset, early.states) - y
+        to_exit = (
+            jnp.where(pinned[None], later, self._with_exits(y, start + inset, early.states)) - y
+        )
         one = solved(length * first, to_exit)
-        two = solved(length * self._rate(early, start + inset, y + one)[0] - 2 * one, -to_exit)
+        second = self._rate(early, start + inset, y + one)[0]
+        two = solved(length * second - 2 * one, -to_exit)
         return (y + 1.5 * one + 0.5 * two).reshape(len(y), -1)
 
     def _driver(self, t: Array, x: Array, y: Array, z: Array) -> Array:

@@ -1,0 +1,155 @@
+"""What the library's markets share: two rates, a yield, dividends on dates, and a clock."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._inputs import nan_unless, positive, updated
+from ...equation.driver import AffineDriver
+from ...equation.processes.base import Forward
+from ...equation.stepwise import Stepwise
+from ..contracts.base import Contract, nearer
+from . import curves
+from .base import Dynamics, Market
+from .curves import Forwards, Level
+from .dividends import Dividends
+from .funding import Funding, funding, most_shift, shift_of
+from .processes import Diffusing, Leverage
+
+_GREEKS = {"delta": "spot", "dividend_rho": "dividend", "rho": "rate", "borrow_rho": "borrow_rate"}
+
+
+class Funded(Market):
+    rate: eqx.AbstractVar[Level]
+    borrow_rate: eqx.AbstractVar[Level | None]
+    dividend: eqx.AbstractVar[Level]
+    discrete_dividends: eqx.AbstractVar[Dividends | None]
+    _age: Array | None = eqx.field(default=None, init=False, repr=False)  # which only theta sets
+
+    def _set_terms(self, rate: Any, borrow_rate: Any, dividend: Any, on_dates: Any) -> None:
+        """For `__init__`, once the spot is set."""
+        self.rate, self.dividend = curves.level("rate", rate), curves.level("dividend", dividend)
+        self.borrow_rate = None if borrow_rate is None else curves.level("borrow_rate", borrow_rate)
+        for name, value in (("rate", self.rate), ("borrow_rate", self.borrow_rate)):
+            if value is not None and curves.shape_of(value):
+                raise ValueError(
+                    f"{name} must be one number, or a Curve with one for each time, got shape "
+                    f"{curves.values_of(value).shape}; to batch markets, use jax.vmap"
+                )
+        if self.borrow_rate is not None:
+            curves.require_dearer(self.borrow_rate, self.rate)
+        if on_dates is not None and not isinstance(on_dates, Dividends):
+            raise TypeError(f"discrete_dividends must be Dividends(times, cash), got {on_dates!r}")
+        if on_dates is not None and self.spot.size > 1:
+            raise ValueError(
+                f"discrete_dividends are for one asset, and the market has {self.spot.size}; give "
+                "yields as dividend"
+            )
+        self.discrete_dividends = on_dates
+
+    def check(self, contract: Contract) -> None:
+        if curves.shape_of(self.rate):
+            raise ValueError(
+                f"market is a batch, with rate of shape {curves.values_of(self.rate).shape}; use "
+                "jax.vmap"
+            )
+        super().check(contract)
+
+    def refusal(self, contract: Contract) -> str:
+        limit = most_shift(contract, self.spot.size)
+        return (
+            "vol is too low, or correlation too near singular, for this contract with two rates: "
+            f"(borrow_rate − rate) · √maturity / vol is past {limit:g}, where the price cannot be "
+            "resolved. Pricing at each rate alone gives bounds"
+        )
+
+    def shifts(self) -> dict[str, Array]:
+        names = ("rho",) if self.borrow_rate is None else ("rho", "borrow_rho")
+        of_assets = dict.fromkeys(("delta", "vega", "dividend_rho"), jnp.zeros_like(self.spot))
+        return of_assets | dict.fromkeys(names, jnp.zeros((), self.spot.dtype))
+
+    def shifted(self, shifts: dict[str, Array]) -> Self:
+        fields = {field: shifts[name] for name, field in _GREEKS.items() if name in shifts}
+        return updated(self, **{f: curves.raised(getattr(self, f), x) for f, x in fields.items()})
+
+    def aged(self, elapsed: Array) -> Self:
+        paid = self.discrete_dividends
+        paid = paid and updated(paid, times=nearer(paid.times, elapsed))
+        return updated(self, _age=elapsed, discrete_dividends=paid)
+
+    @property
+    def _elapsed(self) -> Array:
+        return jnp.zeros((), self.spot.dtype) if self._age is None else self._age
+
+    def _forwards(self, **others: Level) -> Forwards:
+        levels = {name: getattr(self, name) for name in ("rate", "borrow_rate", "dividend")}
+        table = Forwards({k: x for k, x in levels.items() if x is not None} | others, self.spot)
+        valid = table.valid & (self.discrete_dividends is None or self.discrete_dividends._valid)
+        return updated(table, knots=table.knots - self._elapsed, valid=valid)
+
+    def _dynamics(
+        self,
+        contract: Contract,
+        forward: Forward,
+        table: Forwards,
+        funded: Funding,
+        vol: Array,
+        risk_price: Stepwise | None = None,
+    ) -> Dynamics:
+        rate, paid = Stepwise(table.knots, funded.rate), self.discrete_dividends
+        driver = AffineDriver(rate.simplest(), rate.simplest(), funded.spread)
+        one_rate, flat = funded.spread is None, paid is None and not len(table.knots)
+        return Dynamics(
+            updated(forward, x0=nan_unless(table.valid & funded.resolved, forward.x0)),
+            updated(driver, b=risk_price and risk_price.simplest()),
+            breaks=table.knots if len(table.knots) else None,
+            events=() if paid is None else (paid._move(contract.maturity),),
+            carry=(funded.rate[0], table.values["dividend"][0]) if one_rate and flat else None,
+            resolved=funded.resolved,
+            slack=funded.slack,
+            rate=rate if one_rate else None,
+            vol=vol,
+        )
+
+
+class OneAsset(Funded):
+    """A market whose volatility moves with its state."""
+
+    def _set_asset(self, spot: Any, *terms: Any) -> None:
+        self.spot = positive("spot", spot)
+        self._set_terms(*terms)
+        for name, shape in (
+            ("spot", self.spot.shape),
+            ("dividend", curves.shape_of(self.dividend)),
+        ):
+            if shape:
+                raise ValueError(
+                    f"{type(self).__name__} has one asset, so {name} must be one number, got shape "
+                    f"{shape}; to batch markets, use jax.vmap"
+                )
+
+    def check(self, contract: Contract) -> None:
+        super().check(contract)
+        if self.borrow_rate is not None and contract.reads_path:
+            raise ValueError(
+                f"{type(contract).__name__} contracts with a borrow_rate are priced under "
+                f"BlackScholes only, not {type(self).__name__}; pricing at each rate gives bounds"
+            )
+
+    @abc.abstractmethod
+    def _paths(self, growth_rate: Stepwise) -> Diffusing: ...
+
+    @abc.abstractmethod
+    def _typical_vol(self, maturity: Array) -> Array:
+        """About the implied volatility at the money."""
+
+    def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
+        table, vol = self._forwards(), self._typical_vol(contract.maturity)
+        paths = self._paths(Stepwise(table.knots, table.values["rate"]))
+        shift = shift_of(table, contract.maturity, vol)
+        funded = funding(contract, table, sign, Leverage(paths), shift, 1)
+        growth = Stepwise(table.knots, funded.rate - table.values["dividend"])
+        return self._dynamics(contract, updated(paths, growth_rate=growth), table, funded, vol)

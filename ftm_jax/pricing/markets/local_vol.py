@@ -1,0 +1,179 @@
+"""A volatility that is a function of the time and the spot."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import ShapeDtypeStruct as Like
+from jaxtyping import Array, Float
+
+from ..._inputs import concrete, internal, nan_unless, require, updated
+from ..._numerics import frozen, root, variation
+from ...equation.breaks import jumps_of
+from ...equation.stepwise import Stepwise
+from ...tracing.callables import as_pytree
+from ...tracing.functions import Known, trace
+from ..contracts.base import Contract
+from .base import Dynamics
+from .curves import Level
+from .dividends import Dividends
+from .funded import OneAsset
+from .processes import Diffusing
+from .surface import Surface
+
+# The least keeps the hedge in z. The most stops a spot whose noise would carry it through 0.
+_LEAST_VOL, _MOST_VOL = 1e-8, 1e3
+_PROBED = 4.0  # deviations from the spot, within which a function must not be negative
+
+
+class LocalVol(OneAsset):
+    """One asset with dS = S ((rate − dividend) dt + vol(t, S) dW).
+
+    Args:
+        vol: a function of one time and one spot, or a `Surface`.
+        rate, borrow_rate, dividend, discrete_dividends: as for `BlackScholes`.
+
+    Example:
+        >>> market = ftm.LocalVol(100, lambda t, spot: 0.2 * (spot / 100) ** -0.5, 0.03)
+    """
+
+    spot: Array
+    vol: Callable
+    rate: Level
+    borrow_rate: Level | None
+    dividend: Level
+    discrete_dividends: Dividends | None
+    _lift: Array | None = internal()  # of the whole volatility, which only vega sets
+
+    def __init__(
+        self,
+        spot: Any,
+        vol: Callable,
+        rate: Any,
+        *,
+        borrow_rate: Any = None,
+        dividend: Any = 0.0,
+        discrete_dividends: Dividends | None = None,
+    ):
+        self._set_asset(spot, rate, borrow_rate, dividend, discrete_dividends)
+        if not callable(vol):
+            raise TypeError(f"vol must be a function of (t, spot) or a Surface, got {vol!r}")
+        self.vol = as_pytree("vol", vol)
+        if not isinstance(vol, Surface) and (start := concrete(self.spot)) is not None:
+            now = self.traced(Like((), start.dtype)).vol(0 * start, start)
+            require("vol at time 0 and the spot", now, lambda x: x >= 0, "zero or positive")
+
+    def traced(self, t: Like) -> Self:
+        vol = trace("vol", self.vol, t, t)
+        if vol.shape not in ((), (1,)):
+            raise ValueError(f"vol must give one number for a time and a spot, got {vol.shape}")
+        return updated(self, vol=vol)
+
+    def shifted(self, shifts: dict[str, Array]) -> Self:
+        return updated(super().shifted(shifts), _lift=shifts["vega"])
+
+    def _paths(self, growth_rate: Stepwise) -> "Local":
+        vol: Any = self.vol
+        valid = (self.spot > 0) & getattr(vol, "_valid", True)
+        lift = 0 * self.spot if self._lift is None else self._lift
+        return Local(
+            x0=self.spot,
+            valid=valid,
+            growth_rate=growth_rate,
+            vol=vol,
+            age=self._elapsed,
+            lift=lift,
+        )
+
+    def _probed(self, maturity: Array, spots: Array) -> Float[Array, "times spots"]:
+        times = maturity * (np.arange(16, dtype=spots.dtype) + 0.5) / 16
+        each = jax.vmap(jax.vmap(frozen(self.vol), (None, 0)), (0, None))
+        return each(*frozen((times, spots))).astype(spots.dtype).reshape(len(times), -1)
+
+    def _typical_vol(self, maturity: Array) -> Array:
+        return root(jnp.mean(self._probed(maturity, self.spot[None]) ** 2))
+
+    def _is_negative(self, maturity: Array) -> Array:
+        deviations = np.linspace(-_PROBED, _PROBED, 65, dtype=self.spot.dtype)
+        spots = self.spot * jnp.exp(self._typical_vol(maturity) * root(maturity) * deviations)
+        return jnp.any(self._probed(maturity, spots) < 0)
+
+    def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
+        dynamics, maturity = super().dynamics(contract, sign, any_drift), contract.maturity
+        vol: Any = self.vol
+        breaks = [] if dynamics.breaks is None else [dynamics.breaks]
+        if isinstance(vol, Surface):
+            breaks.append(vol.times[:-1] - self._elapsed)
+        else:
+            if vol.jumps_with(0):
+                breaks.append(self._jumps(maturity) - self._elapsed)
+            fine = ~self._is_negative(maturity)
+            forward = updated(dynamics.forward, x0=nan_unless(fine, dynamics.forward.x0))
+            dynamics = dynamics._replace(forward=forward, resolved=dynamics.resolved & fine)
+        times = jnp.sort(jnp.concatenate([jnp.zeros(0, maturity.dtype), *breaks]))
+        return dynamics._replace(breaks=times if len(times) else None)
+
+    def _jumps(self, maturity: Array) -> Array:
+        vol, spot = frozen((self.vol, self.spot))
+        spots = spot * np.array([0.8, 1, 1.25], spot.dtype)
+        return jumps_of(lambda t: jax.vmap(vol, (None, 0))(t, spots).ravel(), maturity)
+
+    def refusal(self, contract: Contract) -> str:
+        market = self.traced(Like((), self.spot.dtype))
+        if market._is_negative(contract.maturity.max().astype(self.spot.dtype)):
+            return (
+                f"vol must be zero or positive, but is negative within {_PROBED:g} standard "
+                "deviations of the spot; give it a floor with jnp.maximum"
+            )
+        return super().refusal(contract)
+
+
+class Local(Diffusing):
+    """Its paths are Euler's in the logarithm."""
+
+    vol: Known
+    age: Array
+    lift: Array
+
+    least_steps: ClassVar[int] = 32
+
+    @property
+    def kinked(self) -> bool:
+        return self.vol.kinks_with(1)
+
+    def corners(self, horizon: Array) -> Array | None:
+        if not isinstance(self.vol, Surface) or not self.kinked:
+            return None
+        return frozen(self.vol)._sharpest(*frozen((self.x0, horizon, self.deviation(horizon))))
+
+    def deviation(self, horizon: Array) -> Array:
+        return self.own_vol(horizon / 2, self.x0) * root(horizon)
+
+    def own_vol(self, t: Array, x: Array) -> Array:
+        vol = self.vol(t + self.age, x).astype(x.dtype).reshape(()) + self.lift
+        return jnp.where(vol < _LEAST_VOL, _LEAST_VOL, jnp.where(vol > _MOST_VOL, _MOST_VOL, vol))
+
+    def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
+        x = self.confined(x)
+        return (x * self.growth_rate(t))[None], (x * self.own_vol(t, x))[None, None]
+
+    def _rounded(self, t: Array, x: Array, length: Array) -> Array:
+        """The same value, with derivatives in x that are differences over about a step's noise.
+
+        A path never meets a kink, so the plain derivatives past the first would all be 0.
+        """
+        vol, change = self.own_vol(t, frozen(x)), variation(jnp.log(x))
+        width = frozen(jnp.clip(2 * vol * root(length), 1e-4, 0.5))
+        far_low, low, high, far_high = (
+            self.own_vol(t, frozen(x) * jnp.exp(n * width)) for n in (-2, -1, 1, 2)
+        )
+        third, s = (far_high - far_low) / 2 - (high - low), change / width
+        return vol + variation(s * (high - low + s * (high - 2 * vol + low + s * third / 3)) / 2)
+
+    def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
+        middle = t + length / 2
+        spot = self.confined(x)
+        vol = self._rounded(middle, spot, length) if self.kinked else self.own_vol(middle, spot)
+        return x * jnp.exp((self.growth_rate(middle) - vol**2 / 2) * length + vol * increment[0])

@@ -1,0 +1,50 @@
+"""What the forward processes of the library's markets share."""
+
+import abc
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...equation.box import just_inside
+from ...equation.processes.base import Forward, Process
+from ...equation.processes.stepped import Stepped
+from ...equation.stepwise import Stepwise
+from ...tracing.functions import Known
+
+
+class Positive(Process, Forward):
+    """A market's own process, whose states are never negative. It is stated as it is used."""
+
+    growth_rate: Stepwise
+
+    steady: ClassVar[bool] = True
+    holds_across_moves: ClassVar[bool] = True
+
+    def bounds(self) -> Array:
+        return jnp.maximum(super().bounds(), 0)
+
+    def confined(self, x: Array) -> Array:
+        return just_inside(x, self.bounds())
+
+    def process(self) -> Self:
+        return self
+
+
+class Diffusing(Positive, Stepped):
+    """One spot, which is the first entry of the state. The last noise moves it alone."""
+
+    @abc.abstractmethod
+    def own_vol(self, t: Array, x: Array) -> Array:
+        """The spot's volatility in that noise, which is never quite 0."""
+
+
+class Leverage(Known):
+    """spot · ∂y/∂spot is z times this. z is a plain product there, so the ratio loses nothing."""
+
+    paths: Diffusing
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        zeros = jnp.zeros(self.paths.noise_shape, x.dtype)
+        own = 1 / self.paths.own_vol(t, self.paths.confined(x))
+        return zeros.ravel().at[-1].set(own).reshape(zeros.shape)

@@ -1,0 +1,105 @@
+"""Reading a solution on the nodes, at a point or along paths."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._inputs import internal
+from ..._numerics import frozen, variation
+from ...equation.dated import closeness
+from ...tracing.inlining import each, scan
+from ..base import Found, Space, Y
+from .axis import read
+from .stepping import Nodes
+from .survey import Survey
+from .table import Table
+
+_MARGIN = 0.05  # of the range: how far past it y may be read
+
+
+class Readable(Space):
+    _survey: Survey = internal()
+    _nodes: Nodes = internal()
+
+    def _with_slope(self, value: Callable, t: Array, x: Array) -> tuple[Array, Array]:
+        loads = self.setting.process.directions(t, x)
+        return jax.vmap(lambda load: jax.jvp(value, (x,), (load,)), 0, (None, 1))(loads)
+
+    def _within(self, y: Y, u: Array) -> Array:
+        axes = self._survey.axes
+        low, high = (jnp.stack([axis.edges[end] for axis in axes]) for end in (0, -1))
+        inside = jnp.all(jnp.abs(u - (low + high) / 2) <= (0.5 + _MARGIN) * (high - low))
+        return read(axes, y, u) * jnp.where(inside, 1, jnp.nan).astype(y.dtype)
+
+    def at(self, found: Found, t: Array, x: Array) -> tuple[Array, Array]:
+        """Two short steps from the next time of the grid lead to t."""
+        self, times = self.bind(self.setting), found.times
+        problem, (k, on_grid) = self.setting.problem, found.step_of(t)
+        shares = np.array([[0.5, 1], [0, 0.5]], t.dtype)
+
+        def back(y: Y, span: Array) -> tuple[Y, None]:
+            return self.integrate(y, k, span[0], span[1]), None
+
+        def stepped(t: Array) -> Y:
+            return scan(back, found.y[k + 1], t + shares * (times[k + 1] - t))[0]
+
+        # On the grid y is known, and the steps give only its derivative in t.
+        y = stepped(t)
+        y = jnp.where(on_grid, found.y[k] + variation(y - stepped(frozen(t))), y)
+        frame, last = self._nodes.frame(k, t)[0], t >= times[-1] * (1 - closeness(times))
+        # On the grid, y is that of the state before any move.
+        before, after, _ = jax.tree.map(lambda x: x[k], self._survey.track.on(times))
+        frame = jax.tree.map(lambda x, a, b: x + jnp.where(on_grid, a - b, 0), frame, before, after)
+        first, final = ([flags[end] for flags in self.setting.happens] for end in (0, -1))
+        first = [flag & on_grid & (k == 0) for flag in first]
+
+        def value(x: Array) -> Array:
+            u = frame.coordinate(problem.moved(t, x, first))
+            inner = problem.settled(t, x, self._within(y, u), first)
+            return jnp.where(last, problem.final(x, x, final), inner)
+
+        y, z = self._with_slope(value, t, x)
+        return y, (z if problem.exit is None else jnp.where(problem.exit.reached(x), 0, z))
+
+    def along(self, found: Found, increments: Array) -> tuple[Array, Array, Array]:
+        """A path stays where it first is on a face of the exit or beyond, with that value."""
+        problem, times = self.setting.problem, found.times
+        x, y, z = super().along(found, increments)
+        if problem.events:  # the coefficients at time 0 are those before any
+            y = y.at[0].set(self.at(found, times[0], found.process.x0)[0][:, None])
+        if problem.exit is None:
+            return x, y, z
+        reached = jax.vmap(jax.vmap(problem.exit.reached, -1))(x)
+        y = jax.vmap(jax.vmap(problem.stopped, (None, -1, 1), 1))(times, x, y)
+        steps = jnp.arange(len(times), dtype="int32")[:, None]
+        first = jnp.where(reached, steps, len(times)).min(axis=0, keepdims=True)
+        held = jax.vmap(lambda values, index: values[index], -1, -1)
+        x, y = (held(each, jnp.minimum(steps, first)) for each in (x, y))
+        return x, y, jnp.where((steps < first)[:, None], z, 0)
+
+    def evaluate(self, y: Array, z: Array, times: Array, increments: Array, states: Array) -> tuple:
+        return self._on_paths(y, times, states, False), self._on_paths(z, times, states, True)
+
+    def continuation(self, found: Found, increments: Array) -> Array:
+        assert found.held is not None
+        states = jax.vmap(partial(found.process.path, found.times), -1, -1)(increments)
+        held = jnp.pad(found.held, ((0, 1), (0, 0), (0, 0)))
+        return self._on_paths(held, found.times, states, True)
+
+    def _on_paths(self, values: Array, times: Array, states: Array, after_moves: bool) -> Array:
+        track, problem = self._survey.track.on(times), self.setting.problem
+
+        def at(moment: tuple) -> Array:
+            t, rows, frame, states = moment
+            moved = jax.vmap(partial(problem.moved, t), -1, -1)(states) if after_moves else states
+            return jax.vmap(lambda x: self._within(rows, frame.coordinate(x)), -1, 1)(moved)
+
+        return each(at, (times, values, track.moved if after_moves else track.frames, states))
+
+    def table(self, found: Found) -> Table:
+        starts = found.y[:-1] if found.held is None else found.held
+        return Table(self._survey.axes, self._survey.track, found.times, starts, found.y[1:])
