@@ -31,15 +31,19 @@ _LONGEST = 1000
 Part = float | Callable[[Any], Any]
 
 
+def cleaned(name: str, text: Any) -> str:
+    if not isinstance(text, str) or len(text) > _LONGEST:
+        raise ValueError(f"{name} must be text of at most {_LONGEST} characters")
+    return " ".join(text.lower().translate(_SIGNS).split())
+
+
 class Formula:
     """A parsed payoff. Names that have no strike of their own take the contract's."""
 
     def __init__(self, name: str, text: Any):
-        self.name, self.text = name, " ".join(str(text).lower().translate(_SIGNS).split())
+        self.name, self.text = name, cleaned(name, text)
         self.needs_strike = self.of_assets = False
         self.baskets: list[list[float]] = []  # the weights of each
-        if not isinstance(text, str) or len(text) > _LONGEST:
-            raise ValueError(f"{name} must be text of at most {_LONGEST} characters")
         try:
             self.build = self._payoff(ast.parse(_HYPHEN.sub(r"\1_", self.text), mode="eval").body)
         except (SyntaxError, RecursionError, ZeroDivisionError):
@@ -82,6 +86,8 @@ class Formula:
         raise self._unreadable()
 
     def _named(self, name: str, arguments: list[ast.expr]) -> Part:
+        if name == "path" or any("path" in ast.unparse(each) for each in arguments):
+            raise ValueError(f"{self.name} reads the path, so give it the style exotic")
         name = values.choice("payoff", name, _STRUCK | _OF_ASSETS)
         self.of_assets |= name in _OF_ASSETS
         match name, arguments:

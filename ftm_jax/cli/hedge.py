@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from . import files, options, terminal, terms
+from . import files, market_terms, options, terminal, terms, values
 from .terminal import counted, figure
 
 _MOST_ASSETS_AT_HIGH_ORDER = 3
@@ -29,17 +29,23 @@ def hedge(
     average: options.Average = None,
     lower: options.Lower = None,
     upper: options.Upper = None,
+    knock: options.Knock = None,
+    rebate: options.Rebate = None,
+    past: options.Past = None,
     weights: options.Weights = None,
+    model: options.Model = None,
     spot: options.Spot = None,
     vol: options.Vol = None,
     rate: options.Rate = None,
     borrow_rate: options.BorrowRate = None,
     dividend: options.Dividend = None,
+    discrete_dividends: options.DiscreteDividends = None,
+    levels: options.Levels = None,
     drift: options.Drift = None,
     correlation: options.Correlation = None,
     side: Annotated[Sides, typer.Option(help="Who hedges.")] = Sides.seller,
     steps: Annotated[
-        int | None, options.text("N", "How often to trade. By default 52, and fewer for an Asian.")
+        int | None, options.text("N", "How often to trade. By default 52, and fewer on a path.")
     ] = None,
     paths: Annotated[int, typer.Option(metavar="N", help="How many to simulate.")] = 10_000,
     seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="Of the paths.")] = 1,
@@ -54,6 +60,8 @@ def hedge(
     ftm hedge --payoff straddle --strike 100 --spot 100 --vol 0.2 --rate 0.01 \\
         --borrow-rate 0.06 --maturity 2 --steps 104
     """
+    if model is not None and values.choice("--model", model, market_terms.MODELS) == "heston":
+        raise ValueError("hedge takes markets with one factor, so not the model heston")
     given = terms.read(file, context.params)
     if given.is_book:
         raise ValueError("hedge takes one contract, not a book; a payoff may be a sum, though")
@@ -82,7 +90,10 @@ def hedge(
         rows = ([name, *(figure(row[k], 4) for k in _COLUMNS)] for name, row in summary.items())
         terminal.table(["gain", *_COLUMNS.values()], rows)
         terminal.say("", f"The {side}'s gain once the contract is settled, in today's money.")
-    if given.contracts[0]["style"] == "asian" or given.assets > _MOST_ASSETS_AT_HIGH_ORDER:
+    if (
+        given.contracts[0]["style"] in ("asian", "exotic")
+        or given.assets > _MOST_ASSETS_AT_HIGH_ORDER
+    ):
         terminal.warn(
             "the holdings of this contract are polynomials of low degree, so its error has a "
             "floor that more trades do not lower"

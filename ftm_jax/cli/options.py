@@ -32,24 +32,43 @@ Payoff = Annotated[
     text(
         "PAYOFF",
         "call, put, straddle, digital-call, digital-put, or a formula such as "
-        "'call(95) - 2*call(105)' or 'best-of(call)'.",
+        "'call(95) - 2*call(105)' or 'best-of(call)'. For an exotic, a formula in path such as "
+        "'max(max(path) - 105, 0)'.",
         "--payoff",
     ),
 ]
 Strike = Annotated[Text, text("X[,X..]", "The strike. A list makes a book.")]
 Maturity = Annotated[Text, text("T[,T..]", "In years. A list makes a book.")]
-Style = Annotated[Text, text("NAME", "european (default), american, bermudan, asian or knock-out.")]
+Style = Annotated[
+    Text,
+    text("NAME", "european (default), american, bermudan, barrier, knock-out, asian or exotic."),
+]
 Dates = Annotated[Text, text("T,T..", "Exercise, fixing or barrier dates, in years.")]
 Periods = Annotated[Text, text("N", "In place of --dates: N even dates up to --maturity.")]
 Average = Annotated[Text, text("NAME", "Of an Asian: arithmetic (default) or geometric.")]
-Lower = Annotated[Text, text("X[,X..]", "The lower barrier of a knock-out.")]
-Upper = Annotated[Text, text("X[,X..]", "The upper barrier of a knock-out.")]
+Lower = Annotated[Text, text("X[,X..]", "The lower barrier.")]
+Upper = Annotated[Text, text("X[,X..]", "The upper barrier.")]
+Knock = Annotated[Text, text("out|in", "What touching a barrier does. By default, out.")]
+Rebate = Annotated[
+    Text, text("X[,X..]", "Paid on a knock-out, or at maturity if never knocked in.")
+]
+Past = Annotated[Text, text("X,X..", "Of an Asian: the spots that are already fixed.")]
 Weights = Annotated[Text, text("W,W..", "Pay on the basket with these weights.")]
+Model = Annotated[Text, text("NAME", "black-scholes (default), local-vol or heston.")]
 Spot = Annotated[Text, text("X[,X..]", "The price of each asset.")]
-Vol = Annotated[Text, text("X[,X..]", "Volatility per year, as 0.2 or 20%.")]
-Rate = Annotated[Text, text("X", "What cash earns, continuously compounded.")]
+Vol = Annotated[
+    Text, text("X[,X..]", "Volatility per year, as 0.2 or 20%, or a curve as 0.5:25%,1:20%.")
+]
+Rate = Annotated[Text, text("X", "What cash earns, continuously compounded, or a curve.")]
 BorrowRate = Annotated[Text, text("X", "What borrowed cash costs. By default, --rate.")]
 Dividend = Annotated[Text, text("X[,X..]", "The dividend yield. By default, 0.")]
+DiscreteDividends = Annotated[Text, text("T:X,T:X..", "Cash, or with % a share of the spot.")]
+Levels = Annotated[Text, text("X,X..", "Under local-vol, the spots for each row of --vol.")]
+V0 = Annotated[Text, text("X", "Heston's variance now.", "--v0")]
+Kappa = Annotated[Text, text("X", "Heston's speed of mean reversion.")]
+Theta = Annotated[Text, text("X", "Heston's variance in the long run.")]
+Sigma = Annotated[Text, text("X", "Heston's volatility of the variance.")]
+Rho = Annotated[Text, text("X", "Heston's correlation of the spot and the variance.")]
 Drift = Annotated[Text, text("X[,X..]", "Moves paths, not prices. By default, rate - dividend.")]
 Correlation = Annotated[Text, text("X", "One number for all pairs, or rows: '1,0.3;0.3,1'.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]

@@ -42,12 +42,23 @@ def price(
     average: options.Average = None,
     lower: options.Lower = None,
     upper: options.Upper = None,
+    knock: options.Knock = None,
+    rebate: options.Rebate = None,
+    past: options.Past = None,
     weights: options.Weights = None,
+    model: options.Model = None,
     spot: options.Spot = None,
     vol: options.Vol = None,
     rate: options.Rate = None,
     borrow_rate: options.BorrowRate = None,
     dividend: options.Dividend = None,
+    discrete_dividends: options.DiscreteDividends = None,
+    levels: options.Levels = None,
+    v0: options.V0 = None,
+    kappa: options.Kappa = None,
+    theta: options.Theta = None,
+    sigma: options.Sigma = None,
+    rho: options.Rho = None,
     drift: options.Drift = None,
     correlation: options.Correlation = None,
     greeks: Annotated[
@@ -120,6 +131,7 @@ def _show(labels: list[str], columns: dict[str, Any], given: terms.Terms) -> Non
     for name, unit in _UNITS.items():
         if name not in columns or (name == "borrow_rho" and one_rate):
             continue
+        unit = unit.replace("of vol", "of √v0") if "v0" in given.market else unit
         for place in np.ndindex(columns[name].shape[1:]):
             if len(place) == 2 and place[0] + (name == "correlation") > place[1]:
                 continue  # both matrices are symmetric

@@ -11,13 +11,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from . import terminal, toml_file, values
+from . import market_terms, terminal, toml_file, values
 from .formula import Formula
-from .toml_file import Table
+from .path_formula import PathFormula
+from .toml_file import Table, require
+from .values import listed
 
 if TYPE_CHECKING:
     from ..pricing.contracts.base import Contract
-    from ..pricing.markets.black_scholes import BlackScholes
+    from ..pricing.markets.funded import Funded
 
 Readers = Mapping[str, Callable[[str, Any], Any]]
 
@@ -26,25 +28,23 @@ _STYLES = {
     "european": (),
     "american": (),
     "bermudan": _DATED,
-    "asian": (*_DATED, "average"),
+    "asian": (*_DATED, "average", "past"),
     "knock-out": (*_DATED, "lower", "upper"),
+    "barrier": ("lower", "upper", "knock", "rebate"),
+    "exotic": _DATED,
 }
-_BOOK_TERMS = ("strike", "maturity", "lower", "upper")
-_MARKET: Readers = {
-    **dict.fromkeys(("spot", "vol", "dividend", "drift"), values.numbers),
-    **dict.fromkeys(("rate", "borrow_rate"), values.number),
-    "correlation": values.matrix,
-}
+_BOOK_TERMS = ("strike", "maturity", "lower", "upper", "rebate")
 _CONTRACT: Readers = {
     **dict.fromkeys(_BOOK_TERMS, values.numbers),
     **dict.fromkeys(("dates", "weights"), values.vector),
     "payoff": Formula,
     "style": partial(values.choice, known=_STYLES),
     "average": partial(values.choice, known=("arithmetic", "geometric")),
+    "knock": partial(values.choice, known=("out", "in")),
+    "past": values.rows,
     "periods": partial(values.whole, most=10_000),
     "name": lambda _, value: terminal.plain(value),
 }
-_USUAL_MOST = {"vol": 5.0, "rate": 1.0, "borrow_rate": 1.0, "dividend": 1.0}
 
 
 class Terms(NamedTuple):
@@ -55,7 +55,7 @@ class Terms(NamedTuple):
 
     @property
     def spots(self) -> list[float]:
-        return _listed(self.market["spot"])
+        return listed(self.market["spot"])
 
     @property
     def assets(self) -> int:
@@ -77,45 +77,26 @@ class Terms(NamedTuple):
         periods = [table.get("periods") for table in self.contracts]
         return re.sub(r"-?[\d.]+(e[-+]\d+)?", "", repr(tables)) + repr(periods)
 
-    def build(self) -> tuple[BlackScholes, list[Contract]]:
-        from ..pricing.markets.black_scholes import BlackScholes
-
-        return BlackScholes(**self.market), [_contract(table) for table in self.contracts]
+    def build(self) -> tuple[Funded, list[Contract]]:
+        return market_terms.build(self.market), [_contract(table) for table in self.contracts]
 
 
 def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
-    market, contracts = ({}, [{}]) if path is None else toml_file.read(path, _MARKET, _CONTRACT)
-    terms = Terms(_merged(_MARKET, market, flags, path), [])
-    _require(terms.market, "market", "spot", "vol", "rate")
-    for key in ("spot", "vol", "dividend", "drift"):
-        given = terms.market.get(key)
-        if isinstance(given, list) and len(given) == 1:
-            terms.market[key] = given[0]
-        elif isinstance(given, list) and len(given) != terms.assets:
-            raise ValueError(
-                f"{key} has {len(given)} numbers and spot has {terms.assets}; commas separate "
-                "assets, and decimals take a point"
-            )
-    if "correlation" in terms.market and terms.assets == 1:
-        raise ValueError("correlation needs several assets; give a spot for each")
+    readers = market_terms.READERS
+    market, contracts = ({}, [{}]) if path is None else toml_file.read(path, readers, _CONTRACT)
+    terms = Terms(_merged(readers, market, flags, path), [])
+    market_terms.check(terms.market)
     for place, table in enumerate(contracts, 1):
         try:
-            terms.contracts.append(_merged(_CONTRACT, table, flags, path))
+            own: Readers = _CONTRACT
+            if _merged({"style": own["style"]}, table, flags, path).get("style") == "exotic":
+                own = {**own, "payoff": PathFormula}
+            terms.contracts.append(_merged(own, table, flags, path))
             _check(terms.contracts[-1], terms.assets)
         except ValueError as error:
             raise ValueError(f"contract {place}: {error}" if contracts[1:] else error) from None
-    for key, most in _USUAL_MOST.items():
-        if (value := max(_listed(terms.market.get(key, 0)))) >= most:
-            terminal.warn(f"{key} {value:g} means {value:.0%} a year; for {value:g}%, add the %")
+    market_terms.warn(terms.market)
     return terms
-
-
-def _flag(key: str) -> str:
-    return "--" + key.replace("_", "-")
-
-
-def _listed(value: values.Numbers) -> list[float]:
-    return value if isinstance(value, list) else [value]
 
 
 def _lists(table: Table) -> dict[str, int]:
@@ -124,33 +105,27 @@ def _lists(table: Table) -> dict[str, int]:
 
 def _merged(readers: Readers, table: Table, flags: Mapping[str, Any], path: Path | None) -> Table:
     given = {key: (f"{key} in {path}", value) for key, value in table.items()}
-    given |= {key: (_flag(key), flags[key]) for key in readers if flags.get(key) is not None}
-    return {key: readers[key](*named) for key, named in given.items()}
-
-
-def _require(table: Table, section: str, *keys: str) -> None:
-    if missing := [key for key in keys if key not in table]:
-        raise ValueError(
-            f"missing {', '.join(map(_flag, missing))} (in a file: {', '.join(missing)} under "
-            f"[{section}])"
-        )
+    given |= {
+        key: (toml_file.flag(key), flags[key]) for key in readers if flags.get(key) is not None
+    }
+    return {key: readers[key](*named) for key, named in given.items() if key in readers}
 
 
 def _check(table: Table, assets: int) -> None:
-    _require(table, "contract", "payoff")
+    require(table, "contract", "payoff")
     payoff, style = table["payoff"], table.setdefault("style", "european")
     for key in table:
         takers = [name for name, own in _STYLES.items() if key in own]
         if takers and style not in takers:
             raise ValueError(f"{key} is not a term of style {style}, only of {', '.join(takers)}")
     if payoff.needs_strike:
-        _require(table, "contract", "strike")
+        require(table, "contract", "strike")
     elif "strike" in table:
         raise ValueError(f"payoff {payoff.text!r} has its own strikes; leave strike out")
     if "dates" not in table:
-        if _STYLES[style] and "periods" not in table:
+        if "dates" in _STYLES[style] and "periods" not in table:
             raise ValueError(f"style {style} needs --dates, or --periods and --maturity")
-        _require(table, "contract", "maturity")
+        require(table, "contract", "maturity")
     elif "periods" in table:
         raise ValueError("give dates or periods, not both")
     elif table.setdefault("maturity", table["dates"][-1]) != table["dates"][-1]:
@@ -168,6 +143,8 @@ def _check(table: Table, assets: int) -> None:
                 f"the basket has {terminal.counted(len(weights), 'weight')} and spot lists "
                 f"{terminal.counted(assets, 'asset')}; give one weight for each"
             )
+    if assets == 1 and isinstance(table.get("past", [0])[0], list):
+        raise ValueError("past has rows, and there is one asset; give one list of spots")
     if len(set(_lists(table).values()) - {1}) > 1:
         lengths = ", ".join(f"{key} has {size}" for key, size in _lists(table).items())
         raise ValueError(f"the lists of a book must have one length, but {lengths}")
@@ -178,11 +155,16 @@ def _labels(table: Table) -> list[str]:
     if table.get("name"):
         title, keys = table["name"], list(lists)
     else:
-        words = (table.get("average"), table["style"], "basket" * ("weights" in table))
+        words = (
+            table.get("average"),
+            table["style"],
+            table.get("knock"),
+            "basket" * ("weights" in table),
+        )
         title = " ".join(filter(None, (*words, table["payoff"].text)))
         keys = [key for key in _BOOK_TERMS if key in table]
     return [
-        ", ".join([title, *(f"{k} {_listed(table[k])[row % lists.get(k, 1)]:g}" for k in keys)])
+        ", ".join([title, *(f"{k} {listed(table[k])[row % lists.get(k, 1)]:g}" for k in keys)])
         for row in range(max(lists.values(), default=1))
     ]
 
@@ -191,8 +173,10 @@ def _contract(table: Table) -> Contract:
     import numpy as np
 
     from ..pricing.contracts.asian import Asian
+    from ..pricing.contracts.barrier import Barrier
     from ..pricing.contracts.early import American, Bermudan
     from ..pricing.contracts.european import European
+    from ..pricing.contracts.exotic import Exotic
     from ..pricing.contracts.knock_out import KnockOut
     from ..pricing.multi_asset import Basket
 
@@ -200,7 +184,7 @@ def _contract(table: Table) -> Contract:
     if "weights" in table:
         payoff = Basket(payoff, table["weights"])
     if "periods" in table:
-        if min(_listed(table["maturity"])) <= 0:
+        if min(listed(table["maturity"])) <= 0:
             raise ValueError("maturity must be positive to be cut into periods")
         dates = np.linspace(0, table["maturity"], table["periods"] + 1, axis=-1)[..., 1:]
     match table["style"]:
@@ -209,7 +193,17 @@ def _contract(table: Table) -> Contract:
         case "bermudan":
             return Bermudan(payoff, dates)
         case "asian":
-            return Asian(payoff, dates, average=table.get("average", "arithmetic"))
+            return Asian(
+                payoff,
+                dates,
+                average=table.get("average", "arithmetic"),
+                past=table.get("past", ()),
+            )
+        case "barrier":
+            own = {key: table[key] for key in _STYLES["barrier"] if key in table}
+            return Barrier(payoff, table["maturity"], **own)
+        case "exotic":
+            return Exotic(payoff, dates)
         case "knock-out":
             return KnockOut(payoff, dates, lower=table.get("lower"), upper=table.get("upper"))
     return European(payoff, table["maturity"])

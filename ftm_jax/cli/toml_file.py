@@ -26,10 +26,10 @@ def read(
             if not isinstance(value, dict | list) and key in (*market_keys, *contract_keys):
                 table = "market" if key in market_keys else "contract"
                 raise ValueError(f"{key} belongs under a line that says [{table}]")
-        document = _spelled("table", document, ("market", "contract"))
+        document = spelled("table", document, ("market", "contract"))
         contracts = document.get("contract") or {}
-        return _spelled("[market] key", document.get("market", {}), market_keys), [
-            _spelled("[contract] key", table, contract_keys)
+        return spelled("[market] key", document.get("market", {}), market_keys), [
+            spelled("[contract] key", table, contract_keys)
             for table in (contracts if isinstance(contracts, list) else [contracts])
         ]
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
@@ -49,7 +49,7 @@ def _decoded(content: bytes) -> str:
         raise ValueError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
 
 
-def _spelled(what: str, table: Any, known: Collection[str]) -> Table:
+def spelled(what: str, table: Any, known: Collection[str]) -> Table:
     if not isinstance(table, dict):
         raise ValueError(f"expected one table of {what}s, got {values.shown(table)}")
     result: Table = {}
@@ -58,3 +58,15 @@ def _spelled(what: str, table: Any, known: Collection[str]) -> Table:
             raise ValueError(f"{what} {name} is given twice")
         result[name] = value
     return result
+
+
+def flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def require(table: Table, section: str, *keys: str) -> None:
+    if missing := [key for key in keys if key not in table]:
+        raise ValueError(
+            f"missing {', '.join(map(flag, missing))} (in a file: {', '.join(missing)} under "
+            f"[{section}])"
+        )

@@ -7,16 +7,21 @@ from math import prod
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..pricing import books
 from ..pricing.contracts.base import Contract, book_shape
-from ..pricing.equation import sign_of
+from ..pricing.contracts.european import European
+from ..pricing.equation import prepared, sign_of
 from ..pricing.error import price_error
 from ..pricing.greeks import Greeks, greeks
-from ..pricing.markets.black_scholes import BlackScholes
+from ..pricing.markets.base import Dynamics
+from ..pricing.markets.funded import Funded
+from ..pricing.payoffs import Call
 from ..pricing.price import Request, equation, evaluate, price, price_one
+from ..tracing.compiling import compiled
 from .cache import Program
 
 Columns = dict[str, np.ndarray]
@@ -24,25 +29,35 @@ _FIELDS = tuple(field.name for field in dataclasses.fields(Greeks))
 _BRIEF = 1e7  # steps · points · terms; a price then takes milliseconds
 
 
-def _price(contract: Contract, market: BlackScholes, sign: Array) -> dict[str, Array]:
+def _price(contract: Contract, market: Funded, sign: Array) -> dict[str, Array]:
     return {"price": evaluate(price_one, contract, Request(market, None, sign, None), None)}
 
 
-def _greeks(contract: Contract, market: BlackScholes, order: int) -> dict[str, Array]:
+def _greeks(contract: Contract, market: Funded, order: int) -> dict[str, Array]:
     result = greeks(contract, market, order=order)
     named = {name: getattr(result, name) for name in _FIELDS}
     return {name: value for name, value in named.items() if value is not None}
 
 
-def _error(contract: Contract, market: BlackScholes) -> dict[str, Array]:
+def _error(contract: Contract, market: Funded) -> dict[str, Array]:
     return {"error": price_error(contract, market).total}
 
 
-def _is_brief(book: Contract, market: BlackScholes) -> bool:
-    def work(book: Contract, market: BlackScholes) -> np.ndarray:
+@compiled
+def _dynamics(contract: Contract, market: Funded) -> Dynamics:
+    return market.dynamics(contract, jnp.ones_like(contract.maturity), True)
+
+
+def _is_brief(book: Contract, market: Funded) -> bool:
+    def work(book: Contract, market: Funded) -> np.ndarray:
         stated, plan = equation(books.first(book), Request(market, None, sign_of("seller"), None))
         steps = plan.finest(stated.problem)
-        each = steps * plan.sampler.points * plan.space.order * prod(book_shape(book))
+        each = (
+            steps
+            * plan.sampler.points
+            * plan.space.terms(stated.problem, steps)[0]
+            * prod(book_shape(book))
+        )
         return np.zeros(int(plan.sampler.exact and each <= _BRIEF))
 
     return market.spot.size == 1 and bool(jax.eval_shape(work, book, market).size)
@@ -54,7 +69,7 @@ class Valuation:
     def __init__(
         self,
         books: list[Contract],
-        market: BlackScholes,
+        market: Funded,
         order: int,
         *,
         repeated: bool = False,
@@ -84,10 +99,10 @@ class Valuation:
                 parts.setdefault(name, []).append(value if book_shape(book) else value[None])
         return {name: np.concatenate(part) for name, part in parts.items()}
 
-    def _side(self, side: str, market: BlackScholes) -> np.ndarray:
+    def _side(self, side: str, market: Funded) -> np.ndarray:
         return self._columns(self._prices, market, sign_of(side))["price"]
 
-    def _at(self, market: BlackScholes) -> Columns:
+    def _at(self, market: Funded) -> Columns:
         buyer = None if market.borrow_rate is None else self._side("buyer", market)
         seller = self._columns(self._greeks, market) if self._greeks else {}
         seller = seller or {"price": self._side("seller", market)}
@@ -116,7 +131,9 @@ class Valuation:
 
     def spots_to_draw(self) -> np.ndarray:
         """Two standard deviations either way; fewer points where each costs more."""
-        spot, vol = (float(np.ravel(x)[0]) for x in (self.market.spot, self.market.vol))
         longest = max(float(np.max(np.asarray(book.maturity))) for book in self.books)
+        dynamics = _dynamics(*prepared(European(Call(0), longest), self.market))
+        spot, vol = (float(np.ravel(np.asarray(x))[0]) for x in (self.market.spot, dynamics.vol))
+        quick = dynamics.forward.x0.size == 1
         reach = np.clip(2 * vol * longest**0.5, 0.02, 1.2)
-        return spot * np.exp(np.linspace(-reach, reach, 81 if self.market.spot.size == 1 else 21))
+        return spot * np.exp(np.linspace(-reach, reach, 81 if quick else 21))

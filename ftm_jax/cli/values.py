@@ -62,9 +62,22 @@ def numbers(name: str, value: Any) -> Numbers:
     return [number(name, item) for item in value]
 
 
+def listed(value: Any) -> list:
+    return value if isinstance(value, list) else [value]
+
+
 def vector(name: str, value: Any) -> list[float]:
-    result = numbers(name, value)
-    return result if isinstance(result, list) else [result]
+    return listed(numbers(name, value))
+
+
+def rows(name: str, value: Any) -> list:
+    """A list of numbers, or of rows of one length. In text, semicolons separate the rows."""
+    if isinstance(value, str):
+        value = list(filter(str.strip, value.split(";"))) if ";" in value else vector(name, value)
+    result = [numbers(name, row) for row in listed(value)]
+    if len({len(row) if isinstance(row, list) else None for row in result}) != 1:
+        raise ValueError(f"{name} must be numbers, or rows of one length, got {shown(value)}")
+    return result
 
 
 def matrix(name: str, value: Any) -> float | list[list[float]]:
@@ -73,10 +86,10 @@ def matrix(name: str, value: Any) -> float | list[list[float]]:
         value = value.split(";")
     if not isinstance(value, list):
         return number(name, value)
-    rows = [vector(name, row) for row in value]
-    if any(len(row) != len(rows) for row in rows):
+    square = [vector(name, row) for row in value]
+    if any(len(row) != len(square) for row in square):
         raise ValueError(f"{name} must be one number or a square matrix, got {shown(value)}")
-    return rows
+    return square
 
 
 def whole(name: str, value: Any, most: int) -> int:

@@ -1,0 +1,139 @@
+"""The keys of a market, their checks, and the market that they make."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from . import terminal, toml_file, values
+from .toml_file import Table
+
+if TYPE_CHECKING:
+    from ..pricing.markets.funded import Funded
+
+_HESTON = ("v0", "kappa", "theta", "sigma", "rho")
+# What each model needs, and what else it alone takes.
+MODELS = {
+    "black-scholes": (("vol",), ("drift", "correlation")),
+    "local-vol": (("vol", "levels"), ()),
+    "heston": (_HESTON, ()),
+}
+_USUAL_MOST = {
+    "vol": 5.0,
+    "rate": 1.0,
+    "borrow_rate": 1.0,
+    "dividend": 1.0,
+    "v0": 5.0,
+    "theta": 5.0,
+}
+_BETWEEN_TIMES = re.compile(r"[,;](?=[^,;:]*:)")
+
+
+def _pairs(name: str, text: str, example: str) -> list[tuple[str, str]]:
+    pairs = [part.partition(":")[::2] for part in _BETWEEN_TIMES.split(text)]
+    if not all(value.strip() for _, value in pairs):
+        raise ValueError(f"{name} must be pairs such as {example}, got {values.shown(text)}")
+    return pairs
+
+
+def _timed(name: str, value: dict, keys: tuple[str, ...]) -> Table:
+    table = toml_file.spelled(f"key of {name}", value, ("times", *keys))
+    if "times" not in table or len(table) == 1:
+        raise ValueError(f"{name} must have the keys times and {' or '.join(keys)}")
+    return table | {"times": values.vector(f"times of {name}", table["times"])}
+
+
+def _level(plain: Callable[[str, Any], Any], name: str, value: Any) -> Any:
+    """What `plain` reads, or a table of times and values. In text, each pair has a colon."""
+    if isinstance(value, str) and ":" in value:
+        times, rows = zip(*_pairs(name, value, "0.5:2%,1:3%"), strict=True)
+        value = {"times": list(times), "values": list(rows)}
+    if not isinstance(value, dict):
+        return plain(name, value)
+    table = _timed(name, value, ("values",))
+    return table | {"values": values.rows(f"values of {name}", table["values"])}
+
+
+def _dividends(name: str, value: Any) -> Table:
+    """In text, a percentage is a proportion of the spot, and any other number is cash."""
+    if isinstance(value, str):
+        times, amounts = zip(*_pairs(name, value, "0.2:1.5,0.7:2%"), strict=True)
+        cash, proportion = ([x if ("%" in x) == share else 0 for x in amounts] for share in (0, 1))
+        value = {"times": list(times), "cash": cash, "proportion": proportion}
+    table = _timed(name, value, ("cash", "proportion"))
+    return {key: values.numbers(f"{key} of {name}", x) for key, x in table.items()}
+
+
+READERS: dict[str, Callable[[str, Any], Any]] = {
+    "model": partial(values.choice, known=MODELS),
+    **dict.fromkeys(("spot", "drift"), values.numbers),
+    **dict.fromkeys(("vol", "dividend"), partial(_level, values.numbers)),
+    **dict.fromkeys(("rate", "borrow_rate"), partial(_level, values.number)),
+    **dict.fromkeys(_HESTON, values.number),
+    "correlation": values.matrix,
+    "discrete_dividends": _dividends,
+    "levels": values.rows,
+}
+
+
+def check(market: Table) -> None:
+    """Also settles the model, and turns a list of one number into that number."""
+    model = market.setdefault("model", "black-scholes")
+    for key in market:
+        takers = [name for name, (needed, own) in MODELS.items() if key in needed + own]
+        if takers and model not in takers:
+            raise ValueError(f"{key} is not a term of model {model}, only of {', '.join(takers)}")
+    toml_file.require(market, "market", "spot", *MODELS[model][0], "rate")
+    if model == "local-vol" and not isinstance(market["vol"], dict):
+        raise ValueError(
+            "model local-vol needs a row of vols for each time, as --vol '0.5:30%,20%;1:25%,20%'"
+        )
+    assets = len(values.listed(market["spot"]))
+    for key in ("spot", "vol", "dividend", "drift"):
+        given = market.get(key)
+        if isinstance(given, list) and len(given) == 1:
+            market[key] = given[0]
+        elif isinstance(given, list) and len(given) != assets:
+            raise ValueError(
+                f"{key} has {len(given)} numbers and spot has {assets}; commas separate assets, "
+                "and decimals take a point"
+            )
+    if "correlation" in market and assets == 1:
+        raise ValueError("correlation needs several assets; give a spot for each")
+
+
+def _numbers(value: Any) -> Iterator[float]:
+    for item in values.listed(value["values"] if isinstance(value, dict) else value):
+        yield from values.listed(item)
+
+
+def warn(market: Table) -> None:
+    for key, most in _USUAL_MOST.items():
+        if (value := max(_numbers(market.get(key, 0)))) >= most:
+            terminal.warn(f"{key} {value:g} means {value:.0%} a year; for {value:g}%, add the %")
+
+
+def build(market: Table) -> Funded:
+    from ..pricing.markets.black_scholes import BlackScholes
+    from ..pricing.markets.curves import Curve
+    from ..pricing.markets.dividends import Dividends
+    from ..pricing.markets.heston import Heston
+    from ..pricing.markets.local_vol import LocalVol
+    from ..pricing.markets.surface import Surface
+
+    terms = dict(market)
+    kinds: dict[str, Any] = {"black-scholes": BlackScholes, "local-vol": LocalVol, "heston": Heston}
+    makers: dict[str, Any] = {"discrete_dividends": Dividends}
+    if "levels" in terms:
+        rows = [values.listed(row) for row in terms["vol"]["values"]]
+        terms["vol"] = terms["vol"] | {"values": rows, "levels": terms.pop("levels")}
+        makers["vol"] = Surface
+    for key, value in terms.items():
+        if isinstance(value, dict):
+            try:
+                terms[key] = makers.get(key, Curve)(**value)
+            except ValueError as error:
+                raise ValueError(f"{key}: {error}") from None
+    return kinds[terms.pop("model")](**terms)
