@@ -20,6 +20,8 @@ def blocks(page, language):
 
 def pages_with(language):
     chosen = [page for page in PAGES if blocks(page, language)]
+    quick = ("README.md", "own-bsde.md")
+    chosen = [pytest.param(p, marks=() if p.name in quick else pytest.mark.slow) for p in chosen]
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
