@@ -32,6 +32,7 @@ def test_one_rate_prices(kind, payoff, compile_quickly):
         assert_allclose((np.asarray(prices) - exact) / scale, 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_rate_price_and_greeks(compile_quickly):
     found = ftm.greeks(straddle(), two_rates())
     assert {leaf.dtype for leaf in jax.tree.leaves(found)} == {np.dtype("float32")}

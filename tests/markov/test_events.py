@@ -48,6 +48,7 @@ def test_a_start_on_or_beyond_an_exit(start):
     assert (solution.y0, solution.z0, solution.status) == (3 + start, 0, 0)
 
 
+@pytest.mark.slow
 def test_a_value_that_varies_on_the_faces_and_paths_that_stop_there():
     def exact(t, x):
         return jnp.exp(x - t / 2)

@@ -11,6 +11,7 @@ from tests.references.closed_forms import margrabe
 from tests.references.diffusions import heston_put
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "tolerance"),
     [
@@ -22,7 +23,7 @@ from tests.references.diffusions import heston_put
         ((100.0, 15.0, 0.0, 0.04, 0.3, 0.04, 0.9, -0.5), 1e-3),
     ],
 )
-@pytest.mark.parametrize("in_logs", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("in_logs", [False, True])
 def test_heston_without_fellers_condition(terms, tolerance, in_logs):
     strike, maturity, rate, v0, kappa, theta, sigma, rho = terms
     loads = np.array([[1, 0], [sigma * rho, sigma * np.sqrt(1 - rho**2)]])

@@ -40,6 +40,7 @@ def test_one_array_may_be_two_terms_and_a_book_of_one_keeps_its_axis():
     assert_close(got, black_scholes("call", 1.4, [1.5], 0.2, 0.05, 1.5, 0.02), 1e-8)
 
 
+@pytest.mark.slow
 def test_greeks_have_the_books_axes_and_then_the_assets():
     terms = {"spots": [100, 95], "vols": [0.2, 0.3], "correlation": 0.4, "rate": 0.05}
     sizes = np.array([1.0, 2, 3])

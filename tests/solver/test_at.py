@@ -18,6 +18,7 @@ def exact(t, x):  # by Cole and Hopf
     return -jnp.log(2 + jnp.exp((t - 1) / 2) * jnp.cos(x + 0.3 * (t - 1)))
 
 
+@pytest.mark.slow
 @SPACES
 def test_a_nonlinear_solution_at_any_time(space):
     driver = ftm.AffineDriver(0.0, 0.3, lambda t, x, y, z: z**2 / 2)
