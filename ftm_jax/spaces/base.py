@@ -158,7 +158,7 @@ class Space(Module):
         return updated(self, setting=setting)
 
     def unbound(self) -> Self:
-        """With only what it needs to be read, or to be bound again on a grid with halved steps."""
+        """With only what it needs to be read."""
         return type(self)(self.order)
 
     @abc.abstractmethod

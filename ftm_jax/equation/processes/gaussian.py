@@ -39,11 +39,6 @@ class Gaussian(Linear):
         """The inverse of `load`, where it has one."""
         return self.uncorrelated(ratio(u, self.scale))
 
-    @property
-    def pivots(self) -> Float[Array, " n"]:
-        """The diagonal of the triangular matrix of `load`."""
-        return self.scale if self.factor is None else self.scale * jnp.diagonal(self.factor)
-
     def state(self, t: Array, w: Float[Array, " n"]) -> Array:
         """x(t), given W(t)."""
         return self.at((self.load(w) + t * self.velocity).reshape(1, *self.x0.shape))[0]

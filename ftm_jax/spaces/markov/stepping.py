@@ -45,10 +45,13 @@ class Nodes(Module):
         flat = (field.reshape(-1, states.shape[-1]) for field in fields)
         return jax.vmap(fn, -1, 1, axis_name=Cells(self.lattice.shape))(states, *flat)
 
+    def _state(self, frame: Frame, u: Array) -> Array:
+        process = self.setting.process
+        return process.confined(frame.state(u).reshape(process.x0.shape))
+
     def states(self, frame: Frame) -> Array:
-        process, points = self.setting.process, self.lattice.points
-        each = jax.vmap(lambda u: process.confined(frame.state(u).reshape(process.x0.shape)), 1, -1)
-        return each(points.reshape(len(points), -1))
+        points = self.lattice.points
+        return jax.vmap(partial(self._state, frame), 1, -1)(points.reshape(len(points), -1))
 
     def after(self, which: int, t: Array, frame: Frame, y: Y) -> Y:
         """An event that happens at every step."""
@@ -63,15 +66,10 @@ class Nodes(Module):
 
         The change is taken at finer points along that axis, and averaged over their cells.
         """
-        axis, process, others = (
-            self.lattice.axes[0],
-            self.setting.process,
-            self.lattice.points[1:, 0],
-        )
+        axis, others = self.lattice.axes[0], self.lattice.points[1:, 0]
 
         def change(first: Array, rest: Array, y: Array) -> Array:
-            x = process.confined(frame.state(jnp.append(first, rest)).reshape(process.x0.shape))
-            return fn(x, y) - y
+            return fn(self._state(frame, jnp.append(first, rest)), y) - y
 
         def on_lines(change: Callable, firsts: Array, y: Array) -> Array:
             lines = others.reshape(len(others), y.shape[-1])
@@ -95,10 +93,10 @@ class Nodes(Module):
 
         If its kinks all cross the first axis, it is enough to project `by_line` along that.
         """
-        process, axes, points = self.setting.process, self.lattice.axes, self.setting.sampler.points
+        axes, points = self.lattice.axes, self.setting.sampler.points
 
         def of_coordinate(u: Array) -> tuple[Array, Array]:
-            return fn(process.confined(frame.state(u).reshape(process.x0.shape)))
+            return fn(self._state(frame, u))
 
         middle = frozen(jnp.stack([axis.nodes()[axis.order // 2] for axis in axes]))
         if not by_line or len(axes) == 1:
