@@ -25,7 +25,8 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 from jaxlib import xla_client
 
-from . import cache_folder, files
+from ..storage import atomic
+from . import cache_folder
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 # Each release of JAX adds settings that change random numbers or rounding, so all are in the key
@@ -209,7 +210,7 @@ def _checksum(path: Path, content: bytes | memoryview) -> bytes:
 
 
 def _write(path: Path, content: bytes) -> None:
-    files.write(path, _checksum(path, content) + content, mode=0o600)
+    atomic.write_private(path, _checksum(path, content) + content)
 
 
 def _read(path: Path | None) -> memoryview | None:

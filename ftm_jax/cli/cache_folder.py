@@ -13,14 +13,15 @@ from pathlib import Path
 
 import platformdirs
 
-from . import files, terminal
+from ..storage import atomic
+from . import terminal
 
 _MOST_BYTES = 500 * 10**6
 _HAS_OWNERS = hasattr(os, "geteuid")
 # The command's programs and guesses, JAX's entries, and what an interrupted write leaves.
 _ENTRY = re.compile(
     r"\w+_[0-9a-f]{32}\.program|[0-9a-f]{32}\.names|[\w.-]+-[0-9a-f]{64}-(cache|atime)|"
-    + files.DRAFT_NAME
+    + atomic.DRAFT_NAME
 )
 _MOVE = "set XDG_CACHE_HOME to a folder of your own"
 

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from . import files, options, terminal, values
+from ..storage import values
+from . import files, options, terminal
 from .options import Text, text
 
 

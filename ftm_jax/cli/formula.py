@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from . import values
+from ..storage import values
 
 _STRUCK = {
     "call": "Call",

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from . import files, market_terms, options, terminal, terms, values
+from ..storage import market_terms, values
+from . import files, options, terminal, terms
 from .terminal import counted, figure
 
 _MOST_ASSETS_AT_HIGH_ORDER = 3

@@ -6,16 +6,17 @@ Reading checks their form without JAX. The library checks their values when they
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from . import market_terms, terminal, toml_file, values
+from ..storage import market_terms, toml_file, values
+from ..storage.toml_file import Table, require
+from ..storage.values import listed
+from . import terminal
 from .formula import Formula
 from .path_formula import PathFormula
-from .toml_file import Table, require
-from .values import listed
 
 if TYPE_CHECKING:
     from ..pricing.contracts.base import Contract
@@ -44,6 +45,14 @@ _CONTRACT: Readers = {
     "past": values.rows,
     "periods": partial(values.whole, most=10_000),
     "name": lambda _, value: terminal.plain(value),
+}
+_USUAL_MOST = {
+    "vol": 5.0,
+    "rate": 1.0,
+    "borrow_rate": 1.0,
+    "dividend": 1.0,
+    "v0": 5.0,
+    "theta": 5.0,
 }
 
 
@@ -95,8 +104,19 @@ def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
             _check(terms.contracts[-1], terms.assets)
         except ValueError as error:
             raise ValueError(f"contract {place}: {error}" if contracts[1:] else error) from None
-    market_terms.warn(terms.market)
+    _warn(terms.market)
     return terms
+
+
+def _numbers(value: Any) -> Iterator[float]:
+    for item in listed(value["values"] if isinstance(value, dict) else value):
+        yield from listed(item)
+
+
+def _warn(market: Table) -> None:
+    for key, most in _USUAL_MOST.items():
+        if (value := max(_numbers(market.get(key, 0)))) >= most:
+            terminal.warn(f"{key} {value:g} means {value:.0%} a year; for {value:g}%, add the %")
 
 
 def _lists(table: Table) -> dict[str, int]:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from . import terminal, toml_file, values
+from . import toml_file, values
 from .toml_file import Table
 
 if TYPE_CHECKING:
@@ -19,14 +19,6 @@ MODELS = {
     "black-scholes": (("vol",), ("drift", "correlation")),
     "local-vol": (("vol", "levels"), ()),
     "heston": (_HESTON, ()),
-}
-_USUAL_MOST = {
-    "vol": 5.0,
-    "rate": 1.0,
-    "borrow_rate": 1.0,
-    "dividend": 1.0,
-    "v0": 5.0,
-    "theta": 5.0,
 }
 _BETWEEN_TIMES = re.compile(r"[,;](?=[^,;:]*:)")
 
@@ -102,17 +94,6 @@ def check(market: Table) -> None:
             )
     if "correlation" in market and assets == 1:
         raise ValueError("correlation needs several assets; give a spot for each")
-
-
-def _numbers(value: Any) -> Iterator[float]:
-    for item in values.listed(value["values"] if isinstance(value, dict) else value):
-        yield from values.listed(item)
-
-
-def warn(market: Table) -> None:
-    for key, most in _USUAL_MOST.items():
-        if (value := max(_numbers(market.get(key, 0)))) >= most:
-            terminal.warn(f"{key} {value:g} means {value:.0%} a year; for {value:g}%, add the %")
 
 
 def build(market: Table) -> Funded:
