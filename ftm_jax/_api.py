@@ -40,6 +40,7 @@ from .solver.solve import solve
 from .spaces.markov.space import MarkovChaos
 from .spaces.path import PathChaos
 from .spaces.state import StateChaos
+from .storage.market_file import read_market, write_market
 
 __all__ = [
     "BSDE",
@@ -97,6 +98,8 @@ __all__ = [
     "implied_vol",
     "positive_part",
     "price",
+    "read_market",
     "read_quotes",
     "solve",
+    "write_market",
 ]

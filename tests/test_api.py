@@ -64,10 +64,12 @@ SIGNATURES = [
     "implied_vol(price, contract, market, *, side='seller', method=None, key=None)",
     "positive_part(u)",
     "price(contract, market, method=None, *, side='seller', key=None, mesh=None)",
+    "read_market(path)",
     "read_quotes(path, *, spot=None, date=None, expiry=None, type=None, root=None, "
     "columns=None, sheet=None, date_order=None, decimal=None, strike_scale=None, "
     "price_scale=None)",
     "solve(bsde, method=None, *, key=None, mesh=None)",
+    "write_market(market, path)",
 ]
 RESULTS = {
     "Calibration": "market parameters stderr residuals converged stationary at_limit iterations "

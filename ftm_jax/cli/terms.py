@@ -6,13 +6,14 @@ Reading checks their form without JAX. The library checks their values when they
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from pathlib import Path
+from statistics import median_low
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..storage import market_terms, toml_file, values
-from ..storage.toml_file import Table, require
+from ..storage.toml_file import File, Readers, Table, merged, require
 from ..storage.values import listed
 from . import terminal
 from .formula import Formula
@@ -21,8 +22,6 @@ from .path_formula import PathFormula
 if TYPE_CHECKING:
     from ..pricing.contracts.base import Contract
     from ..pricing.markets.funded import Funded
-
-Readers = Mapping[str, Callable[[str, Any], Any]]
 
 _DATED = ("dates", "periods")
 _STYLES = {
@@ -57,10 +56,11 @@ _USUAL_MOST = {
 
 
 class Terms(NamedTuple):
-    """Each of `contracts` is one contract, or a book if it has lists."""
+    """Each of `contracts` is one contract, or a book if it has lists. `single` is the file's."""
 
     market: Table
     contracts: list[Table]
+    single: Collection[str]
 
     @property
     def spots(self) -> list[float]:
@@ -87,48 +87,50 @@ class Terms(NamedTuple):
         return re.sub(r"-?[\d.]+(e[-+]\d+)?", "", repr(tables)) + repr(periods)
 
     def build(self) -> tuple[Funded, list[Contract]]:
-        return market_terms.build(self.market), [_contract(table) for table in self.contracts]
+        return self._market(), [_contract(table) for table in self.contracts]
+
+    def _market(self) -> Funded:
+        """In the command's precision, whatever the file's was."""
+        try:
+            return market_terms.build(self.market)
+        except ValueError as error:
+            if not self.single:
+                raise
+            market_terms.build(self.market, self.single)  # raises unless rounding is the cause
+            raise ValueError(
+                f"the file's market is valid only in single precision, so give --precision single. "
+                f"In double, {error}"
+            ) from None
 
 
 def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
-    readers = market_terms.READERS
-    market, contracts = ({}, [{}]) if path is None else toml_file.read(path, readers, _CONTRACT)
-    terms = Terms(_merged(readers, market, flags, path), [])
-    market_terms.check(terms.market)
+    file = toml_file.read(path, market_terms.READERS, _CONTRACT) if path else File(None, {}, [{}])
+    terms, contracts = Terms(market_terms.read(file, flags), [], file.single), file.contracts
     for place, table in enumerate(contracts, 1):
         try:
             own: Readers = _CONTRACT
-            if _merged({"style": own["style"]}, table, flags, path).get("style") == "exotic":
+            if merged({"style": own["style"]}, table, flags, path).get("style") == "exotic":
                 own = {**own, "payoff": PathFormula}
-            terms.contracts.append(_merged(own, table, flags, path))
+            terms.contracts.append(merged(own, table, flags, path))
             _check(terms.contracts[-1], terms.assets)
         except ValueError as error:
             raise ValueError(f"contract {place}: {error}" if contracts[1:] else error) from None
-    _warn(terms.market)
+    _warn(terms.market, file.version is not None)
     return terms
 
 
-def _numbers(value: Any) -> Iterator[float]:
-    for item in listed(value["values"] if isinstance(value, dict) else value):
-        yield from listed(item)
-
-
-def _warn(market: Table) -> None:
+def _warn(market: Table, written: bool) -> None:
+    """Of percentages without their sign. A fitted curve or surface may well have a few extremes."""
     for key, most in _USUAL_MOST.items():
-        if (value := max(_numbers(market.get(key, 0)))) >= most:
+        given = market.get(key, 0)
+        timed = isinstance(given, dict)
+        numbers = [x for row in listed(given["values"] if timed else given) for x in listed(row)]
+        if (value := median_low(numbers) if written and timed else max(numbers)) >= most:
             terminal.warn(f"{key} {value:g} means {value:.0%} a year; for {value:g}%, add the %")
 
 
 def _lists(table: Table) -> dict[str, int]:
     return {key: len(table[key]) for key in _BOOK_TERMS if isinstance(table.get(key), list)}
-
-
-def _merged(readers: Readers, table: Table, flags: Mapping[str, Any], path: Path | None) -> Table:
-    given = {key: (f"{key} in {path}", value) for key, value in table.items()}
-    given |= {
-        key: (toml_file.flag(key), flags[key]) for key in readers if flags.get(key) is not None
-    }
-    return {key: readers[key](*named) for key, named in given.items() if key in readers}
 
 
 def _check(table: Table, assets: int) -> None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from . import toml_file, values
-from .toml_file import Table
+from .toml_file import File, Readers, Table
 
 if TYPE_CHECKING:
     from ..pricing.markets.funded import Funded
@@ -58,7 +58,7 @@ def _dividends(name: str, value: Any) -> Table:
     return {key: values.numbers(f"{key} of {name}", x) for key, x in table.items()}
 
 
-READERS: dict[str, Callable[[str, Any], Any]] = {
+READERS: Readers = {
     "model": partial(values.choice, known=MODELS),
     **dict.fromkeys(("spot", "drift"), values.numbers),
     **dict.fromkeys(("vol", "dividend"), partial(_level, values.numbers)),
@@ -70,51 +70,76 @@ READERS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def check(market: Table) -> None:
-    """Also settles the model, and turns a list of one number into that number."""
+def read(file: File, flags: Mapping[str, Any] | None = None) -> Table:
+    """The market's terms, with their form checked. Only the command has flags."""
+    market = toml_file.merged(READERS, file.market, flags or {}, file.path)
     model = market.setdefault("model", "black-scholes")
     for key in market:
         takers = [name for name, (needed, own) in MODELS.items() if key in needed + own]
         if takers and model not in takers:
             raise ValueError(f"{key} is not a term of model {model}, only of {', '.join(takers)}")
-    toml_file.require(market, "market", "spot", *MODELS[model][0], "rate")
-    if model == "local-vol" and not isinstance(market["vol"], dict):
-        raise ValueError(
-            "model local-vol needs a row of vols for each time, as --vol '0.5:30%,20%;1:25%,20%'"
-        )
+    toml_file.require(market, "market", "spot", *MODELS[model][0], "rate", flags=flags is not None)
+    if model == "local-vol":
+        if not isinstance(market["vol"], dict):
+            example = "--vol '0.5:30%,20%;1:25%,20%'" if flags else "vol.times and vol.values"
+            raise ValueError(f"model local-vol needs a row of vols for each time, as {example}")
+        market["vol"]["values"] = [values.listed(row) for row in market["vol"]["values"]]
+    _settle_assets(market, file, flags or {})
+    return market
+
+
+def _settle_assets(market: Table, file: File, flags: Mapping[str, Any]) -> None:
+    """A file with a version has exact shapes. Elsewhere, a list of one number is that number."""
     assets = len(values.listed(market["spot"]))
+    if file.version and isinstance(file.market.get("spot"), list):
+        market["spot"] = values.listed(market["spot"])  # a flag's, which the other shapes must fit
     for key in ("spot", "vol", "dividend", "drift"):
         given = market.get(key)
         if isinstance(given, list) and len(given) == 1:
-            market[key] = given[0]
+            market[key] = given if file.version else given[0]
         elif isinstance(given, list) and len(given) != assets:
             raise ValueError(
                 f"{key} has {len(given)} numbers and spot has {assets}; commas separate assets, "
                 "and decimals take a point"
             )
-    if "correlation" in market and assets == 1:
+    # A correlation for one asset is a slip, but the library takes it, so a written market may too.
+    had_one = file.version and len(values.listed(file.market.get("spot"))) == 1
+    as_written = had_one and flags.get("correlation") is None
+    if "correlation" in market and assets == 1 and not as_written:
         raise ValueError("correlation needs several assets; give a spot for each")
 
 
-def build(market: Table) -> Funded:
+def classes() -> dict[str, Any]:
     from ..pricing.markets.black_scholes import BlackScholes
-    from ..pricing.markets.curves import Curve
-    from ..pricing.markets.dividends import Dividends
     from ..pricing.markets.heston import Heston
     from ..pricing.markets.local_vol import LocalVol
+
+    return {"black-scholes": BlackScholes, "local-vol": LocalVol, "heston": Heston}
+
+
+def build(market: Table, single: Collection[str] = ()) -> Funded:
+    """The arrays that `single` names are in single precision, and the rest in JAX's default."""
+    from ..pricing.markets.curves import Curve
+    from ..pricing.markets.dividends import Dividends
     from ..pricing.markets.surface import Surface
 
-    terms = dict(market)
-    kinds: dict[str, Any] = {"black-scholes": BlackScholes, "local-vol": LocalVol, "heston": Heston}
+    terms = {key: _rounded(key, x, single) for key, x in market.items() if key != "model"}
     makers: dict[str, Any] = {"discrete_dividends": Dividends}
     if "levels" in terms:
-        rows = [values.listed(row) for row in terms["vol"]["values"]]
-        terms["vol"] = terms["vol"] | {"values": rows, "levels": terms.pop("levels")}
-        makers["vol"] = Surface
+        terms["vol"]["levels"], makers["vol"] = terms.pop("levels"), Surface
     for key, value in terms.items():
         if isinstance(value, dict):
             try:
                 terms[key] = makers.get(key, Curve)(**value)
             except ValueError as error:
                 raise ValueError(f"{key}: {error}") from None
-    return kinds[terms.pop("model")](**terms)
+    return classes()[market["model"]](**terms)
+
+
+def _rounded(name: str, value: Any, single: Collection[str]) -> Any:
+    import numpy as np
+
+    if isinstance(value, dict):
+        return {part: _rounded(f"{name}.{part}", x, single) for part, x in value.items()}
+    with np.errstate(over="ignore"):  # the constructors refuse infinity
+        return np.asarray(value, np.float32) if name in single else value

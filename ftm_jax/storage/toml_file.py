@@ -2,40 +2,107 @@
 
 import codecs
 import tomllib
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from . import values
 
 Table = dict[str, Any]
-_MOST_BYTES = 10_000_000
+Readers = Mapping[str, Callable[[str, Any], Any]]
+VERSION = 1
+MOST_BYTES = 100_000_000
+_PARTS = ("", ".times", ".values", ".cash", ".proportion")
 
 
-def read(
-    path: Path, market_keys: Collection[str], contract_keys: Collection[str]
-) -> tuple[Table, list[Table]]:
-    """The market's table and the contracts', with every key in the spelling that is given."""
+class File(NamedTuple):
+    """Without a path, it stands for no file.
+
+    Attributes:
+        single: the market's arrays that were in single precision, as "spot" or "rate.times".
+    """
+
+    path: Path | None
+    market: Table
+    contracts: list[Table]
+    version: int | None = None
+    single: Collection[str] = ()
+
+
+def read(path: Path, market_keys: Collection[str], contract_keys: Collection[str] = ()) -> File:
+    """With every key in the spelling that is given. Contracts are read if their keys are given."""
     with path.open("rb") as file:
-        content = file.read(_MOST_BYTES + 1)
+        content = file.read(MOST_BYTES + 1)
     try:
-        if len(content) > _MOST_BYTES:
-            raise ValueError(f"a file of terms may have {_MOST_BYTES:,} bytes at most")
-        document = tomllib.loads(_decoded(content))
-        for key, value in document.items():
-            if not isinstance(value, dict | list) and key in (*market_keys, *contract_keys):
-                table = "market" if key in market_keys else "contract"
-                raise ValueError(f"{key} belongs under a line that says [{table}]")
-        document = spelled("table", document, ("market", "contract"))
-        contracts = document.get("contract") or {}
-        return spelled("[market] key", document.get("market", {}), market_keys), [
-            spelled("[contract] key", table, contract_keys)
-            for table in (contracts if isinstance(contracts, list) else [contracts])
-        ]
+        if len(content) > MOST_BYTES:
+            raise ValueError(f"a file of terms may have {MOST_BYTES:,} bytes at most")
+        return _interpreted(path, tomllib.loads(_decoded(content)), market_keys, contract_keys)
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _interpreted(
+    path: Path, document: Table, market_keys: Collection[str], contract_keys: Collection[str]
+) -> File:
+    if not document:
+        raise ValueError("the file is empty")
+    version = _version(document)
+    head = ("version", "single_precision") if version else ()
+    for key, value in document.items():
+        if not isinstance(value, dict | list) and key in (*market_keys, *contract_keys):
+            table = "market" if key in market_keys else "contract"
+            raise ValueError(f"{key} belongs under a line that says [{table}]")
+    what = "table or key" if version else "table"
+    document = spelled(what, document, ("market", "contract", *head))
+    market = spelled("[market] key", document.get("market", {}), market_keys)
+    if version and "model" not in market:
+        raise ValueError(
+            "model is missing from [market], so the file may have been cut short; a file with a "
+            "version must name its model"
+        )
+    tables = values.listed(document.get("contract") or {}) if contract_keys else []
+    contracts = [spelled("[contract] key", table, contract_keys) for table in tables]
+    single = _single(document.get("single_precision", False), market_keys)
+    return File(path, market, contracts, version, single)
+
+
+def _version(document: Table) -> int | None:
+    """Read before all else, as a later version may have any other keys."""
+
+    def stated(table: Any) -> list:
+        keys = table if isinstance(table, dict) else ()
+        return [table[key] for key in keys if key.lower() == "version"]
+
+    own = stated(document)
+    tables = (table for value in document.values() for table in values.listed(value))
+    astray = [version for table in tables for version in stated(table)]
+    for version in own or astray:
+        if type(version) is not int or version < 1:
+            raise ValueError(
+                f"version must be a positive integer such as {VERSION}, got {values.shown(version)}"
+            )
+        if version > VERSION:
+            raise ValueError(
+                f"the file has format version {values.shown(version)}, which is newer than the "
+                f"version {VERSION} that this ftm-jax reads; upgrade ftm-jax"
+            )
+    if astray:
+        raise ValueError("version belongs at the top of the file, before any table")
+    return own[0] if own else None
+
+
+def _single(value: Any, market_keys: Collection[str]) -> list[str]:
+    names = [key + part for key in market_keys for part in _PARTS]
+    if isinstance(value, bool):
+        return names if value else []
+    if not isinstance(value, list) or any(name not in names for name in value):
+        raise ValueError(
+            "single_precision must be true, false or a list of the market's keys such as "
+            f'["spot", "rate.values"], got {values.shown(value)}'
+        )
+    return value
 
 
 def _decoded(content: bytes) -> str:
@@ -64,9 +131,17 @@ def flag(key: str) -> str:
     return "--" + key.replace("_", "-")
 
 
-def require(table: Table, section: str, *keys: str) -> None:
+def merged(readers: Readers, table: Table, flags: Mapping[str, Any], path: Path | None) -> Table:
+    """The values of a file's table, and in their place those of the flags that are given."""
+    given = {key: (f"{key} in {path}", value) for key, value in table.items()}
+    given |= {key: (flag(key), flags[key]) for key in readers if flags.get(key) is not None}
+    return {key: readers[key](*named) for key, named in given.items() if key in readers}
+
+
+def require(table: Table, section: str, *keys: str, flags: bool = True) -> None:
     if missing := [key for key in keys if key not in table]:
+        in_file = f"{', '.join(missing)} under [{section}]"
+        as_flags = ", ".join(map(flag, missing))
         raise ValueError(
-            f"missing {', '.join(map(flag, missing))} (in a file: {', '.join(missing)} under "
-            f"[{section}])"
+            f"missing {as_flags} (in a file: {in_file})" if flags else f"missing {in_file}"
         )

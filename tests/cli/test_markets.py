@@ -127,3 +127,60 @@ def test_the_autocallable_of_the_examples(ftm):
     assert result["price"] == pytest.approx(96.6541058, rel=1e-4)  # by a Gauss-Legendre recursion
     assert result["delta"] == pytest.approx(0.425864085, rel=2e-3)
     assert abs(result["price"] - 96.6541058) < result["error"] < 0.1
+
+
+def local_vol(spot, wing=9.0, middle=0.2):
+    return ftm_jax.LocalVol(spot, ftm_jax.Surface(1, [1, 90, 110], [[wing, middle, middle]]), 0)
+
+
+def listed_asset(spot):
+    return ftm_jax.BlackScholes([spot], ftm_jax.Curve(1, [[0.2]]), 0, correlation=0.5)
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(market):
+        ftm_jax.write_market(market, path := tmp_path / "market.toml")
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("make", [local_vol, listed_asset])
+def test_a_flag_moves_the_spot_of_a_written_market(written, capsys, make):
+    assert_same(terms.read(written(make(100)), PUT | {"spot": "105"}).build()[0], make(105))
+    assert capsys.readouterr().err == ""
+
+
+def test_a_written_surface_in_percent_gets_a_warning(written, capsys):
+    terms.read(written(local_vol(100, 30, 20)), PUT)
+    assert "for 20%, add the %" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("market", "words", "refusal"),
+    [
+        (local_vol(100), "--vol 0.2", "needs a row of vols for each time"),
+        (local_vol(100), "--model black-scholes", "levels is not a term of model black-scholes"),
+        (ftm_jax.BlackScholes(100, 0.2, 0), "--correlation 0.5", "needs several assets"),
+        (ftm_jax.BlackScholes([9, 8], 1, 0, correlation=0.5), "--spot 9", "needs several assets"),
+    ],
+)
+def test_flags_that_do_not_fit_a_written_market(ftm, written, market, words, refusal):
+    assert refusal in ftm(f"price {words}", written(market)).refusal
+
+
+def test_flags_do_not_complete_a_file_that_was_cut_short(ftm, written):
+    path = written(ftm_jax.BlackScholes(100, 0.2, 0.035))
+    path.write_text(path.read_text().partition("0.035")[0] + "0.03")
+    assert "cut short" in ftm("price --model black-scholes", path).refusal
+
+
+def test_the_command_reads_single_precision_as_its_own(written):
+    with jax.enable_x64(False):
+        path = written(ftm_jax.BlackScholes(100, 0.2, 0))
+    assert float(terms.read(path, PUT).build()[0].vol) == 0.2
+    rounded = np.float32([[1, 0.5], [0.5, 1 - 1e-7]])
+    path = written(ftm_jax.BlackScholes([100, 90], 0.2, 0, correlation=rounded))
+    with pytest.raises(ValueError, match="give --precision single"):
+        terms.read(path, PUT | {"weights": "1,1"}).build()
