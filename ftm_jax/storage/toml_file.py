@@ -1,6 +1,7 @@
 """Files of terms: a [market] table, and one [contract] or several [[contract]] tables."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -36,11 +37,25 @@ def read(path: Path, market_keys: Collection[str], contract_keys: Collection[str
     try:
         if len(content) > MOST_BYTES:
             raise ValueError(f"a file of terms may have {MOST_BYTES:,} bytes at most")
-        return _interpreted(path, tomllib.loads(_decoded(content)), market_keys, contract_keys)
+        return _interpreted(path, _parsed(_decoded(content)), market_keys, contract_keys)
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _parsed(text: str) -> Table:
+    """Pasted text may have no-break spaces, and some editors end lines with a carriage return."""
+    text = re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        if place := re.search(r"\(at line (\d+),", str(error)):
+            line = text.split("\n")[int(place[1]) - 1]
+            error.args = (f"{error}: {values.shown(line)}",)
+        elif str(error).endswith("end of document)"):
+            error.args = (f"{error}; the file may have been cut short",)
+        raise
 
 
 def _interpreted(
@@ -81,7 +96,8 @@ def _version(document: Table) -> int | None:
     for version in own or astray:
         if type(version) is not int or version < 1:
             raise ValueError(
-                f"version must be a positive integer such as {VERSION}, got {values.shown(version)}"
+                f"version must be a positive integer, as in version = {VERSION}, got "
+                f"{values.shown(version)}"
             )
         if version > VERSION:
             raise ValueError(

@@ -170,6 +170,11 @@ def test_a_file_may_be_edited_and_its_contracts_are_ignored(path):
     assert bits(ftm.read_market(path)) == bits(ftm.LocalVol(105, SURFACE, CURVE, borrow_rate=0.06))
 
 
+def test_no_break_spaces_and_carriage_returns(path):
+    path.write_text(LOCAL_FILE.replace(" ", "\xa0"), "utf-8", newline="\r")
+    assert bits(ftm.read_market(path)) == bits(LOCAL)
+
+
 def test_files_without_a_version_keep_their_meaning(path):
     path.write_text(UNVERSIONED_FILE)
     expected = ftm.BlackScholes([100, 95], [0.2, 0.25], 0.03, correlation=[[1, 0.5], [0.5, 1]])
@@ -203,6 +208,8 @@ def test_every_truncation_is_refused(path, market):
         ("    [0.29, 0.2],\n", "", "vol: values must have the shape"),
         ("0.34", "-0.34", "must be zero or positive"),
         ("0.34", "\0\0\0\0", "not valid TOML"),
+        ("version", "```toml\nversion", "(at line 1, column 1): '```toml'"),
+        ('vol"\n', "", "may have been cut short"),
         (LOCAL_FILE, "", "is empty"),
     ],
     ids=lambda text: repr(text[:20]),
