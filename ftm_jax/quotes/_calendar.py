@@ -135,5 +135,6 @@ def read_calendar(
                 f"{' or '.join(_NAMES[order] for order in orders)}; "
                 f"give {flag('date-order', '|'.join(orders))}"
             )
-        ledger.note(f"dates like {show(cell)}: read {_NAMES[chosen.order]}")
+        given = bool(request.date_order)
+        ledger.note(f"dates like {show(cell)}: read {_NAMES[chosen.order]}", plain=given)
     return chosen

@@ -18,6 +18,8 @@ class Column(NamedTuple):
     name: str
     cells: list[Cell]
     codes: np.ndarray
+    # Whether its meaning or some of its cells are inferred rather than stated.
+    guessed: bool = False
 
     def map(self, read: Callable[[Cell], Any], dtype: Any) -> np.ndarray:
         return np.array([read(cell) for cell in self.cells], dtype)[self.codes]
@@ -29,7 +31,8 @@ def _carried_down(column: Column) -> Column:
     if not filled[0] or filled.mean() > 0.5:
         return column
     last = np.maximum.accumulate(np.where(filled, np.arange(filled.size), 0))
-    return Column(f"{column.name}, carried down over blanks", column.cells, column.codes[last])
+    name = f"{column.name}, carried down over blanks"
+    return Column(name, column.cells, column.codes[last], guessed=True)
 
 
 def _split(column: Column, split: Callable[[Cell], tuple[str, ...] | None]) -> list[Column]:

@@ -32,6 +32,8 @@ class Source(NamedTuple):
     sheet: str = ""
     # The decimal mark to assume when no number shows it.
     decimal: str = ""
+    # Whether the encoding or the way to part the cells is a guess.
+    guessed: bool = False
 
     @property
     def is_spaced(self) -> bool:
@@ -107,6 +109,7 @@ def text_sources(data: bytes) -> list[Source]:
             f"{encoding.removesuffix('-sig')} text, separated by {name}",
             functools.partial(_rows, data, encoding, separator),
             decimal="." if separator == "," else "",
+            guessed=not encoding.startswith("utf"),
         )
         for encoding in encodings
         for separator, name in _SEPARATORS.items()
@@ -115,6 +118,7 @@ def text_sources(data: bytes) -> list[Source]:
         Source(
             f"{encoding.removesuffix('-sig')} text, separated by runs of spaces",
             functools.partial(_aligned_rows, data, encoding),
+            guessed=not encoding.startswith("utf"),
         )
         for encoding in encodings
         if "  " in data[:_SAMPLE].decode(encoding, "replace")
@@ -134,6 +138,7 @@ def resplit(source: Source) -> list[Source]:
             description=f"{source.description}, one column split at {_SEPARATORS[separator]}",
             rows=functools.partial(rows, separator),
             decimal="." if separator == "," else "",
+            guessed=True,
         )
         for separator in ",;\t"
     ]

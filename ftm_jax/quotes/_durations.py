@@ -30,6 +30,7 @@ class Durations(NamedTuple):
 
     days: np.ndarray | None
     account: str
+    guessed: bool = False
 
 
 def _unit(values: np.ndarray) -> str | None:
@@ -78,4 +79,5 @@ def read_durations(table: Table) -> Durations | None:
             f"dates, or take it as calendar days with {flag('column', 'days=HEADER')}",
         )
     judged = "" if stated else ", judging by its values"
-    return Durations(values * (_DAYS_IN | _SHORTER)[unit], f"{column.name}, in {unit}{judged}")
+    days = values * (_DAYS_IN | _SHORTER)[unit]
+    return Durations(days, f"{column.name}, in {unit}{judged}", column.guessed or not stated)

@@ -10,7 +10,7 @@ from ._numbers import is_missing, is_number, readings, split_pair, unmarked
 from ._request import SIDED
 from ._symbols import read_exercise, read_side, read_symbol
 from ._text import Cell, Row, clean, flag, fold, listing, show
-from ._vocabulary import SIDE_ONLY, Label, label
+from ._vocabulary import SIDE_ONLY, UNSURE, Label, label
 
 _SAMPLE_ROWS = 40
 MAPPED = -1
@@ -34,6 +34,11 @@ class Header:
 
     def describe(self, column: int) -> str:
         return f"{show(self.names[column])} (column {column + 1})"
+
+    def is_guess(self, column: int) -> bool:
+        """Whether the column's name leaves its meaning open, as "X" and "Timestamp" do."""
+        meaning, rank, _ = self.labels[column]
+        return rank >= {"date": 3, "spot": 6}.get(meaning, UNSURE)
 
     @property
     def is_complete(self) -> bool:

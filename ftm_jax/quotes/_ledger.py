@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ._column import Column
+
 
 class Ledger:
     """Each quote is either kept or counted under the first reason that applies to it."""
@@ -11,11 +13,18 @@ class Ledger:
         self.kept = np.ones(line.size, bool)
         self.dropped: dict[str, int] = {}
         self.notes: list[str] = []
+        self.notices: list[str] = []
         self.lacking: list[str] = []
         self._first_line: dict[str, int] = {}
 
-    def note(self, text: str) -> None:
+    def note(self, text: str, *, plain: bool = False) -> None:
+        """Add a line to the report. It is also a notice, unless it involves no judgement."""
         self.notes.append(text)
+        if not plain:
+            self.notices.append(text)
+
+    def note_column(self, meaning: str, column: Column) -> None:
+        self.note(f"{meaning}: {column.name}", plain=not column.guessed)
 
     def drop(self, reason: str, where: np.ndarray) -> None:
         where = where & self.kept

@@ -39,7 +39,7 @@ def _expiry_column(
     column = table.columns.get("expiry")
     day = request.expiry
     if column and any(map(is_date, column.cells)) and not _names_month(column, day):
-        ledger.note(f"expiry: {column.name}")
+        ledger.note_column("expiry", column)
         return column
     if stated_otherwise:
         if column:
@@ -81,7 +81,7 @@ def _title_date(
     if not best or not set.intersection(*(days(text) for *_, text in best)):
         return None
     _, line, text = best[0]
-    return Column(f"line {line}", [text], np.zeros(table.line.size, int))
+    return Column(f"line {line}", [text], np.zeros(table.line.size, int), guessed=True)
 
 
 def _choose(name: str, days: np.ndarray, wanted: datetime.date, ledger: Ledger) -> None:
@@ -130,7 +130,7 @@ def _merge(column: np.ndarray, table: Table, symbols: Symbols | None, ledger: Le
     if symbols is None:
         return column
     if np.isnat(column).all():
-        ledger.note("expiry: from the symbol")
+        ledger.note("expiry: from the symbol", plain=True)
     elif not table.is_mapped("expiry"):
         # Older symbols carry the Saturday after the last trading day.
         ledger.drop("at odds with its symbol", np.abs((column - symbols.expiry) / _DAY) > 3)
@@ -142,7 +142,7 @@ def _from_durations(
 ) -> Timing:
     days = durations.days
     assert days is not None
-    ledger.note(f"maturity: {durations.account}")
+    ledger.note(f"maturity: {durations.account}", plain=not durations.guessed)
     ledger.drop("no expiry", ~(np.abs(days) < 40_000))
     days = np.where(np.abs(days) < 40_000, days, 0)
     if expiry is None and date and (days == np.round(days)).all():
@@ -163,12 +163,13 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
     expiry: np.ndarray | None = _merge(reading.expiry, table, symbols, ledger)
     date = _quote_date(table, reading.date, request, ledger)
     origin = f"from {dated.name}" if dated else "as given"
+    plain = not (dated and dated.guessed)
 
     if column is None and symbols is None:
         expiry = None
         if request.expiry and days is None:
             expiry = np.full(table.line.size, np.datetime64(request.expiry))
-            ledger.note(f"expiry: {request.expiry}, as given")
+            ledger.note(f"expiry: {request.expiry}, as given", plain=True)
     elif (
         expiry is not None and days is not None and not request.date and "date" not in table.columns
     ):
@@ -176,8 +177,9 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
         implied = _implied_date(expiry, days, ledger if date is None else Ledger(table.line))
         if implied and implied != date:
             date, origin = implied, f"as the expiry less {durations and durations.account}"
+            plain = False
     if date:
-        ledger.note(f"quote date: {date}, {origin}")
+        ledger.note(f"quote date: {date}, {origin}", plain=plain)
 
     if expiry is not None and date and not counted:
         ledger.drop("no expiry", np.isnat(expiry))

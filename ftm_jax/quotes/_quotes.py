@@ -26,6 +26,7 @@ class Quotes(eqx.Module):
         date: The day of the quotes, when known.
         exercise: "european" or "american", when the file says so.
         report: How each column was read and what was inferred, one printable line each.
+        notices: The lines of `report` that say what was assumed, inferred or left out.
     """
 
     strike: Float[np.ndarray, " quotes"]
@@ -40,6 +41,7 @@ class Quotes(eqx.Module):
     date: datetime.date | None = eqx.field(static=True)
     exercise: str | None = eqx.field(static=True)
     report: tuple[str, ...] = eqx.field(static=True)
+    notices: tuple[str, ...] = eqx.field(static=True)
     _dropped: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
     def __init__(
@@ -57,6 +59,7 @@ class Quotes(eqx.Module):
         date: datetime.date | None = None,
         exercise: str | None = None,
         report: Iterable[str] = (),
+        notices: Iterable[str] = (),
         dropped: Mapping[str, int] | None = None,
     ) -> None:
         ask = bid if ask is None else ask
@@ -89,6 +92,7 @@ class Quotes(eqx.Module):
         self.date = date
         self.exercise = exercise
         self.report = tuple(report)
+        self.notices = tuple(notices)
         self._dropped = tuple((dropped or {}).items())
 
     def __check_init__(self) -> None:

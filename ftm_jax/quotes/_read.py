@@ -85,6 +85,7 @@ def read_quotes(
 
 def _interpret(table: Table, request: Request) -> Quotes:
     ledger = Ledger(table.line)
+    _note_source(table, ledger)
     ledger.drop("wrong number of cells", table.malformed)
     ledger.check()
     symbols = read_symbols(table, ledger)
@@ -112,6 +113,7 @@ def _interpret(table: Table, request: Request) -> Quotes:
     in_coin = quoted_in_coin(table, root, chain)
     strike_unit, price_unit = read_units(chain, spot, strike_scale, in_coin, request, ledger)
     exercise = read_style(table, ledger)
+    _note_remainder(table, ledger)
     return Quotes(
         # Dividing by 1000 gives the nearest float to 12.345; multiplying by 0.001 need not.
         strike=chain.strike / (1 / strike_unit),
@@ -125,25 +127,30 @@ def _interpret(table: Table, request: Request) -> Quotes:
         root=root,
         date=date,
         exercise=exercise,
-        report=_report(table, ledger),
+        report=ledger.notes,
+        notices=ledger.notices,
         dropped=ledger.dropped,
     )
 
 
-def _report(table: Table, ledger: Ledger) -> list[str]:
-    comma = (table.notation.given or table.notation.suggested) == ","
-    lines = [
-        f"file: {table.source.description}{', decimal comma' * comma}; "
-        f"header on line {table.header_line}",
-        *ledger.notes,
-    ]
+def _note_source(table: Table, ledger: Ledger) -> None:
+    source, notation = table.source, table.notation
+    comma = (notation.given or notation.suggested) == ","
+    header = f"; header on line {table.header_line}" * bool(table.header_line)
+    guessed = source.guessed or ("," in notation.suggested and not notation.given)
+    ledger.note(f"file: {source.description}{', decimal comma' * comma}{header}", plain=not guessed)
+
+
+def _note_remainder(table: Table, ledger: Ledger) -> None:
     header, told = table.header, "\n".join(ledger.notes)
     unused = [
         name for i, name in enumerate(header.names) if name and header.describe(i) not in told
     ]
     if unused:
-        lines.append(f"columns not used: {listing(map(show, dict.fromkeys(unused)), 40)}")
+        names = listing(map(show, dict.fromkeys(unused)), 40)
+        ledger.note(f"columns not used: {names}", plain=True)
     if table.asides:
-        lines.append(f"lines that are not quotes: {listing(aside.line for aside in table.asides)}")
+        ledger.note(f"lines that are not quotes: {listing(aside.line for aside in table.asides)}")
     dropped = f"; dropped {ledger.reasons()}" if ledger.dropped else ""
-    return [*lines, f"quotes: kept {ledger.kept.sum()} of {table.line.size}{dropped}"]
+    kept = f"quotes: kept {ledger.kept.sum()} of {table.line.size}"
+    ledger.note(kept + dropped, plain=not dropped)

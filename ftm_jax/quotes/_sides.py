@@ -99,14 +99,14 @@ def _stated(
 ) -> np.ndarray | None:
     """1 for a call, 0 for a put and NaN for neither, where the file says so."""
     if _sided_by_name(table):
-        ledger.note("type: from the column names")
+        ledger.note("type: from the column names", plain=True)
         call = np.array([block.side == "call" for block in table.blocks], float)[table.block]
     elif "type" in table.columns:
-        ledger.note(f"type: {table.columns['type'].name}")
+        ledger.note_column("type", table.columns["type"])
         coded = _from_codes(table.columns["type"], curve, ledger)
         call = _from_column(table.columns["type"]) if coded is None else coded
     elif symbols is not None:
-        ledger.note("type: from the symbol")
+        ledger.note("type: from the symbol", plain=True)
         if len(table.blocks) == 1:
             return symbols.call
         # A side with a damaged symbol still has its place.
@@ -151,7 +151,7 @@ def read_sides(
             hint = f" (the prices look like {'calls' if slope > 0 else 'puts'})" if slope else ""
             ledger.lack(f"nothing says call or put{hint}: give {flag('type', 'call|put')}")
             return np.ones(table.line.size, bool)
-        ledger.note(f"type: {request.type}, as given")
+        ledger.note(f"type: {request.type}, as given", plain=True)
         call = np.full(table.line.size, float(request.type == "call"))
     if not ledger.lacking:
         _check_words(table, np.isnan(call) & ledger.kept, request, ledger)

@@ -20,19 +20,21 @@ class Stated(NamedTuple):
     values: np.ndarray
     origin: str
     doubtful: bool = False  # it could be a stock's code, as 7203 is Toyota's
+    plain: bool = False  # the caller or a column's name says that it is the spot
 
 
 def stated_spots(table: Table, request: Request) -> Iterator[Stated]:
     """The most trusted first."""
     if request.spot is not None:
-        yield Stated(np.full(table.line.size, request.spot), "as given")
+        yield Stated(np.full(table.line.size, request.spot), "as given", plain=True)
     for meanings in (["spot"], ["spot_bid", "spot_ask"]):
         if set(meanings) <= table.columns.keys():
             parts = np.array([table.numbers(meaning) for meaning in meanings])
             values = np.where(parts > 0, parts, np.nan).mean(0)
             if (values > 0).any():
                 origin = "from " + " and ".join(table.columns[m].name for m in meanings)
-                yield Stated(values, origin, meanings == ["spot"] and _may_hold_codes(table))
+                plain = meanings == ["spot"] and not table.columns["spot"].guessed
+                yield Stated(values, origin, meanings == ["spot"] and _may_hold_codes(table), plain)
     if {"bid", "ask", "price", "strike"} <= table.columns.keys():
         price, strike = table.numbers("price"), table.numbers("strike")
         # One price for every strike, and among the strikes, can only be the underlying's.
@@ -77,7 +79,7 @@ def read_spot(
             remark += "expiry's"
         elif stated.doubtful:
             remark = f"; it fits the quotes, but if it is a stock's code, give {flag('spot')}"
-        ledger.note(f"spot: {spot:.10g}, {stated.origin}{remark}")
+        ledger.note(f"spot: {spot:.10g}, {stated.origin}{remark}", plain=stated.plain and not remark)
         return spot
     return None
 

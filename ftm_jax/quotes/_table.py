@@ -221,4 +221,5 @@ def _stack(
         offsets[i] = len(cells)
         cells += stored[i][0]
     name = " and ".join(map(header.describe, offsets))
-    return Column(name, cells, np.concatenate([stored[i][1] + offsets[i] for i in positions]))
+    codes = np.concatenate([stored[i][1] + offsets[i] for i in positions])
+    return Column(name, cells, codes, any(map(header.is_guess, positions)))

@@ -34,7 +34,7 @@ def read_symbols(table: Table, ledger: Ledger) -> Symbols | None:
             f"cannot read symbols like {show(column.cells[0])} in {column.name}; name the strike, "
             f"expiry and type columns with {flag('column', 'MEANING=HEADER')}"
         )
-    ledger.note(f"symbol: {column.name}")
+    ledger.note_column("symbol", column)
     dtypes = ("str", "datetime64[D]", "float64", "float64")
     fields = (np.array([each[i] for each in terms], dtype) for i, dtype in enumerate(dtypes))
     return Symbols(*(field[column.codes] for field in fields))
@@ -48,10 +48,10 @@ def read_strikes(
     if "strike" not in table.columns:
         assert symbols is not None
         strike = symbols.strike
-        ledger.note("strike: from the symbol")
+        ledger.note("strike: from the symbol", plain=True)
     else:
         strike = table.numbers("strike")
-        ledger.note(f"strike: {table.columns['strike'].name}")
+        ledger.note_column("strike", table.columns["strike"])
         if scale is None and re.search(
             r"(times|x|\*|×) ?1[,.]?000", table.columns["strike"].name, re.I
         ):
@@ -74,8 +74,8 @@ def read_prices(table: Table, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
     if {"bid", "ask"} <= table.columns.keys():
         bid, ask = table.numbers("bid"), table.numbers("ask")
         if (ask > 0).any() or "price" not in table.columns:
-            ledger.note(f"bid: {table.columns['bid'].name}")
-            ledger.note(f"ask: {table.columns['ask'].name}")
+            ledger.note_column("bid", table.columns["bid"])
+            ledger.note_column("ask", table.columns["ask"])
             _check_varies(table, "ask", ask)
             _note_unreadable(table, {"bid": bid, "ask": ask}, ledger)
             return bid, ask
@@ -110,7 +110,7 @@ def read_roots(
     """Each quote's series. Only one underlying's series stay."""
     column = table.columns.get("root")
     if column and (symbols is None or table.is_mapped("root")):
-        ledger.note(f"root: {column.name}")
+        ledger.note_column("root", column)
         root = column.map(lambda cell: "" if is_missing(cell) else clean(cell)[:30].upper(), str)
     elif symbols is not None:
         root = symbols.root
@@ -130,7 +130,7 @@ def read_roots(
     elif len(names) > 1:
         _keep_one_underlying(root, names, ledger)
     if "series" in table.columns:
-        ledger.note(f"root: AM or PM settlement from {table.columns['series'].name}")
+        ledger.note(f"root: AM or PM settlement from {table.columns['series'].name}", plain=True)
         morning = table.columns["series"].map(lambda cell: clean(cell)[:1] in "1TtYy", bool)
         root = np.strings.strip(np.strings.add(root, np.where(morning, " AM", " PM")))
     return root if (root != "").any() else None
@@ -165,5 +165,6 @@ def read_style(table: Table, ledger: Ledger) -> str | None:
     column = table.columns["exercise"]
     stated = {read_exercise(column.cells[code]) for code in np.unique(column.codes[ledger.kept])}
     styles = [style for style in stated if style]
-    ledger.note(f"exercise: {' and '.join(sorted(styles)) or 'not understood'}, from {column.name}")
+    found = " and ".join(sorted(styles)) or "not understood"
+    ledger.note(f"exercise: {found}, from {column.name}", plain=len(styles) == len(stated) == 1)
     return styles[0] if len(styles) == 1 else None

@@ -128,12 +128,12 @@ def read_units(
         ledger.note("scales: used as given, though the strikes, prices and spot then do not fit")
     if k != 1:
         why = "as given" if request.strike_scale else "since the file has them times 1000"
-        ledger.note(f"strike: multiplied by {k:g}, {why}")
+        ledger.note(f"strike: multiplied by {k:g}, {why}", plain=bool(request.strike_scale))
     if in_underlying:
         level = "spot" if spot else "first forward"
         ledger.note(f"prices: in units of the underlying, multiplied by the {level}, {p:.10g}")
     elif p != 1:
-        ledger.note(f"prices: multiplied by {p:g}, as given")
+        ledger.note(f"prices: multiplied by {p:g}, as given", plain=True)
     if spot is None:
         ledger.note("spot: none in the file; put-call parity gives the forward")
     elif parity and abs(parity.forward * k / spot - 1) > 0.1:
