@@ -46,6 +46,11 @@ _DATE = re.compile(
 _CLOCK_BEFORE_YEAR = re.compile(r"(?<=[a-z] \d\d) \d\d:\d\d:\d\d(?: [a-z]{3,4})?(?= \d{4}$)")
 _YEAR_LAST = re.compile(r"^([0-3]?\d)([0-3]\d)(20\d\d)$")
 _SHORT = re.compile(rf"(\d\d)[-/ ]?(\d\d|{_MONTH})[-/ ]?(\d\d)")
+# What follows the date in "17-Apr-25 (44d)", "17 APR 25 (44)", "4/17/25 DTE: 44", "2025-04-17:44".
+_COUNT = re.compile(
+    r"\0(?:\D{0,20}?(?:\((\d+)\)|(?<![-+.])(\d+) ?(?:d|dte|(?:calendar )?days?)\b"
+    r"|\b(?:dte|(?<!trading )(?<!business )days(?: to \w+| left)?)[ :=,]+(\d+)\b)|:(\d+)$)(.*)"
+)
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?")
 
 
@@ -156,6 +161,13 @@ def month_in(text: str) -> str | None:
     """A month and its year in a folded line of text, outside any whole date."""
     match = re.search(rf"{_MONTH}\.? 20\d\d\b", _DATE.sub("|", text))
     return match[0] if match else None
+
+
+def day_count(cell: Cell) -> tuple[float, str]:
+    """The days to expiry that follow a date or a month like APR 25, or NaN; and the text after."""
+    text = re.sub(rf"{_MONTH}\W?\d+", "\0", _DATE.sub("\0", fold(cell)))
+    match = _COUNT.search(text)
+    return (float(next(filter(None, match.groups()))), match[5]) if match else (np.nan, "")
 
 
 def is_numeric_month(cell: Cell) -> bool:

@@ -102,6 +102,8 @@ def _confirm(name: str, cells: list[Cell]) -> Label | None:
         case "days" | "years" if fold(name) in ("day", "year"):
             # Part of some date, not a time to expiry.
             return None
+        case "days" if not numeric and _mostly(is_duration, cells):
+            return found._replace(meaning="term")
         case "days" | "months" | "years" if _mostly(is_date, cells) or not numeric:
             return Label("expiry", 8, found.side) if re.search("exp|mat", fold(name)) else None
         case "expiry" if not _mostly(is_date, cells):
@@ -193,6 +195,16 @@ def _has_figures(row: Row) -> bool:
     return figures > 1 or any(map(read_symbol, row))
 
 
+def _own_rows(names: list[str], following: list[Row]) -> list[Row]:
+    """The rows up to the header of another table, whose cells say nothing about these names."""
+    for index, row in enumerate(following[1:], 1):
+        if not any(map(is_number, row)) and not set(map(clean, row)) <= {"", *names}:
+            found = {each.meaning for cell in row if (each := label(clean(cell)))}
+            if len(found & {"strike", "bid", "ask"}) > 1:
+                return following[:index]
+    return following
+
+
 def find_header(head: list[Row], mapping: Mapping[str, str]) -> Header | None:
     """The first complete header, or else the row that comes nearest to being one."""
     nearest = None
@@ -206,7 +218,7 @@ def find_header(head: list[Row], mapping: Mapping[str, str]) -> Header | None:
         if nearest and not by_number and not any(label(w) or fold(w) in mapped for w in words):
             continue
         following = head[index + 1 : index + _SAMPLE_ROWS]
-        below = [row for row in following if _has_figures(row)]
+        below = [row for row in _own_rows(names, following) if _has_figures(row)]
         header = _read_header(index, _past_row_names(names, below), below, mapping)
         if index and not (header.is_complete and {"bid", "ask"} <= header.meanings):
             joined = _under([clean(cell) for cell in head[index - 1]], names)

@@ -7,15 +7,25 @@ import numpy as np
 
 from ._calendar import read_calendar
 from ._column import Column
-from ._dates import ORDERS, is_date, may_be_months, names_month_of, read_date
+from ._dates import is_date, may_be_months, names_month_of
 from ._durations import Durations, read_durations
+from ._headings import expiry_headings
 from ._ledger import Ledger
 from ._numbers import is_missing
+from ._quote_date import (
+    choose,
+    counted_date,
+    days_in,
+    implied_date,
+    quote_date,
+    stated_counts,
+    title_date,
+)
 from ._request import Request
 from ._table import Table
 from ._terms import Symbols
-from ._text import flag, listing, show
-from ._titles import BARE, expiry_headings, title_dates
+from ._text import flag, show
+from ._titles import BARE, title_dates
 
 _DAY = np.timedelta64(1, "D")
 
@@ -64,68 +74,6 @@ def _expiry_column(
     return None
 
 
-def _title_date(
-    table: Table, expiry: Column | None, symbols: Symbols | None, request: Request
-) -> Column | None:
-    """The best-labelled date around the table, unless it merely repeats an expiry."""
-
-    def days(cell: str | float) -> set[datetime.date | None]:
-        return {read_date(cell, order) for order in ORDERS} - {None}
-
-    found = title_dates(table)
-    if any(rank == BARE for rank, *_ in found):
-        expiries = {request.expiry}.union(*map(days, expiry.cells if expiry else ()))
-        expiries.update(np.unique(symbols.expiry).tolist() if symbols else ())
-        found = [each for each in found if each[0] != BARE or not days(each[2]) & expiries]
-    best = [each for each in found if each[0] == found[0][0]]
-    if not best or not set.intersection(*(days(text) for *_, text in best)):
-        return None
-    _, line, text = best[0]
-    return Column(f"line {line}", [text], np.zeros(table.line.size, int), guessed=True)
-
-
-def _choose(name: str, days: np.ndarray, wanted: datetime.date, ledger: Ledger) -> None:
-    """Keep the quotes of one date or one expiry."""
-    what = "quote date" if name == "date" else name
-    if not (days == np.datetime64(wanted)).any():
-        present = listing(np.unique(days[~np.isnat(days)]))
-        way_out = "; --column date= ignores that column" if name == "date" else ""
-        raise ValueError(f"{flag(name)} is {wanted}, but the file's {what} is {present}{way_out}")
-    ledger.drop(f"other {what}", days != np.datetime64(wanted))
-
-
-def _quote_date(
-    table: Table, dates: np.ndarray, request: Request, ledger: Ledger
-) -> datetime.date | None:
-    present = np.unique(dates[ledger.kept & ~np.isnat(dates)])
-    if "date" in table.columns and present.size:
-        if request.date is None and present.size > 1:
-            raise ValueError(
-                f"{table.columns['date'].name} has {present.size} quote dates "
-                f"({listing(present)}); choose with {flag('date', 'YYYY-MM-DD')}, "
-                "and add --column date= if they are the days of each contract's last trade"
-            )
-        if present.size > 1:
-            ledger.drop("no quote date", np.isnat(dates))
-        if request.date:
-            _choose("date", np.where(np.isnat(dates), present[0], dates), request.date, ledger)
-    return request.date or (present[0].item() if present.size else None)
-
-
-def _implied_date(expiry: np.ndarray, days: np.ndarray, ledger: Ledger) -> datetime.date | None:
-    """The one day from which every count of days reaches its expiry."""
-    known = ledger.kept & ~np.isnat(expiry) & (days > 0) & (days < 40_000)
-    whole = np.round(days[known])
-    starts = np.unique(expiry[known] - whole.astype(int) * _DAY)
-    if starts.size > 1 and np.ptp(starts) > _DAY:
-        ledger.lack(
-            "the times to expiry do not count calendar days from one quote date: give "
-            f"{flag('date', 'YYYY-MM-DD')}"
-        )
-    exact = starts.size == 1 and np.allclose(whole, days[known], rtol=0, atol=0.02)
-    return starts[0].item() if exact else None
-
-
 def _merge(column: np.ndarray, table: Table, symbols: Symbols | None, ledger: Ledger) -> np.ndarray:
     if symbols is None:
         return column
@@ -158,10 +106,12 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
     column = _expiry_column(table, bool(symbols or durations), request, ledger)
     dated = table.columns.get("date")
     if dated is None and request.date is None:
-        dated = _title_date(table, column, symbols, request)
-    reading = read_calendar(column, dated, symbols and symbols.expiry, days, request, ledger)
+        dated = title_date(table, column, symbols, request)
+    counts = stated_counts(table, column) if days is None else None
+    hints = days_in(counts) if counts else days
+    reading = read_calendar(column, dated, symbols and symbols.expiry, hints, request, ledger)
     expiry: np.ndarray | None = _merge(reading.expiry, table, symbols, ledger)
-    date = _quote_date(table, reading.date, request, ledger)
+    date = quote_date(table, reading.date, request, ledger)
     origin = f"from {dated.name}" if dated else "as given"
     plain = not (dated and dated.guessed)
 
@@ -174,10 +124,18 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
         expiry is not None and days is not None and not request.date and "date" not in table.columns
     ):
         # A title can carry the day of the download rather than that of the quotes.
-        implied = _implied_date(expiry, days, ledger if date is None else Ledger(table.line))
+        implied = implied_date(expiry, days, ledger if date is None else Ledger(table.line))
         if implied and implied != date:
             date, origin = implied, f"as the expiry less {durations and durations.account}"
             plain = False
+    elif expiry is not None and counts:
+        # These counts outrank only a date that has no label.
+        sure = date and (request.date or "date" in table.columns or title_dates(table)[0][0] < BARE)
+        implied = counted_date(counts, expiry, Ledger(table.line) if sure else ledger)
+        if implied and implied != date and sure:
+            ledger.note(f"maturity: from the dates, though {counts.name} count from {implied}")
+        elif implied and implied != date:
+            date, origin, plain = implied, f"as the expiry less the days in {counts.name}", False
     if date:
         ledger.note(f"quote date: {date}, {origin}", plain=plain)
 
@@ -195,7 +153,7 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
         groups = np.zeros(table.line.size) if expiry is None else expiry.astype(float)
         return Timing(groups, None, None)
     if request.expiry and timing.expiry is not None:
-        _choose("expiry", timing.expiry, request.expiry, ledger)
+        choose("expiry", timing.expiry, request.expiry, ledger)
     elif request.expiry:
         ledger.lack(
             f"the file has no dates to match {flag('expiry')}: give {flag('date', 'YYYY-MM-DD')}"

@@ -11,11 +11,12 @@ from ._ledger import Ledger
 from ._maturity import read_timing
 from ._quotes import Quotes
 from ._request import Request
+from ._roots import read_roots
 from ._screen import drop_repeats, drop_unusable
 from ._sides import read_sides
 from ._spot import read_spot, stated_spots
 from ._table import Table, read_table
-from ._terms import read_prices, read_roots, read_strikes, read_style, read_symbols
+from ._terms import read_prices, read_strikes, read_style, read_symbols
 from ._text import flag, listing, show
 from ._units import Chain, quoted_in_coin, read_units
 
@@ -92,7 +93,7 @@ def _interpret(table: Table, request: Request) -> Quotes:
     strike, strike_scale = read_strikes(table, symbols, request, ledger)
     bid, ask = read_prices(table, ledger)
     mid = bid / 2 + ask / 2
-    root = read_roots(table, symbols, request, ledger)
+    root = read_roots(table, symbols, (strike, mid), request, ledger)
     maturity, expiry, date = read_timing(table, symbols, request, ledger)
     is_call = read_sides(table, symbols, (strike, mid, maturity), request, ledger)
     one_sided = np.unique(is_call[ledger.kept]).size == 1

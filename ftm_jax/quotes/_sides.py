@@ -5,13 +5,14 @@ import re
 import numpy as np
 
 from ._column import Column
+from ._headings import side_headings
 from ._ledger import Ledger
 from ._request import Request
 from ._symbols import read_side
 from ._table import Table
 from ._terms import Symbols
 from ._text import Cell, flag, fold, show
-from ._titles import puts_named_first, side_headings
+from ._titles import puts_named_first
 from ._vocabulary import UNSURE
 
 Curve = tuple[np.ndarray, np.ndarray, np.ndarray]

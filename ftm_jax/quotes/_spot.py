@@ -79,7 +79,9 @@ def read_spot(
             remark += "expiry's"
         elif stated.doubtful:
             remark = f"; it fits the quotes, but if it is a stock's code, give {flag('spot')}"
-        ledger.note(f"spot: {spot:.10g}, {stated.origin}{remark}", plain=stated.plain and not remark)
+        ledger.note(
+            f"spot: {spot:.10g}, {stated.origin}{remark}", plain=stated.plain and not remark
+        )
         return spot
     return None
 

@@ -41,7 +41,7 @@ _GRAMMARS = [
         # Day first, at the end: C-BTC-50000-271224
         (rf"{_SIDE}-{_ROOT}-{_STRIKE}-(?P<day_first>\d{{6}})", 1),
         # SPX US 12/20/24 C5000 Index
-        (rf"{_ROOT}(?: [A-Z]{{2}})? +{_DAY} +{_SIDE} ?{_STRIKE}(?: [A-Z]+)?", 1),
+        (rf"{_ROOT}(?: [A-Z]{{2}})? +{_DAY} +{_SIDE} ?{_STRIKE}(?:\.| [A-Z]+)?", 1),
     )
 ]
 # 24 Dec 5000.00 (SPX2420L5000-E): A to L are the months of calls, and M to X those of puts.

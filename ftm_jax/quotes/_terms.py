@@ -1,10 +1,11 @@
-"""Each quote's strike, prices and series, from its columns or its symbol."""
+"""Each quote's strike, prices and exercise style, from its columns or its symbol."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
+from ._column import Column
 from ._ledger import Ledger
 from ._numbers import is_missing, is_number
 from ._request import Request
@@ -63,10 +64,25 @@ def read_strikes(
             if scale is None and unit != 1:
                 scale = unit
             if not table.is_mapped("strike"):
-                ledger.drop("at odds with its symbol", np.abs(ratio / unit - 1) > 1e-3)
+                odd = np.abs(ratio / unit - 1) > 1e-3
+                cut = _cut_short(table.columns["symbol"], strike * unit, odd)
+                if cut.any():
+                    ledger.note(f"symbol: {cut.sum()} are cut short, so the strike column decides")
+                ledger.drop("at odds with its symbol", odd & ~cut)
             strike = np.where(np.isnan(strike), symbols.strike / unit, strike)
     ledger.drop("no strike", ~(strike > 0))
     return strike, scale
+
+
+def _cut_short(column: Column, strike: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Symbols that fill their column's width and break off within the strike, as C763 for 7635."""
+    cut = np.zeros_like(where)
+    width = max(len(clean(cell)) for cell in column.cells) if where.any() else 0
+    for i in np.flatnonzero(where):
+        text = clean(column.cells[column.codes[i]])
+        end = re.search(r" [CP]([\d.]+)$", text)
+        cut[i] = bool(end and len(text) == width and f"{strike[i]:.10g}".startswith(end[1]))
+    return cut
 
 
 def read_prices(table: Table, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
@@ -102,57 +118,6 @@ def _note_unreadable(table: Table, values: dict[str, np.ndarray], ledger: Ledger
         odd = [show(cell) for cell in failed if not is_missing(cell) and not is_number(cell)]
         if odd:
             ledger.note(f"{meaning}: not numbers, taken as missing: {listing(odd, 3)}")
-
-
-def read_roots(
-    table: Table, symbols: Symbols | None, request: Request, ledger: Ledger
-) -> np.ndarray | None:
-    """Each quote's series. Only one underlying's series stay."""
-    column = table.columns.get("root")
-    if column and (symbols is None or table.is_mapped("root")):
-        ledger.note_column("root", column)
-        root = column.map(lambda cell: "" if is_missing(cell) else clean(cell)[:30].upper(), str)
-    elif symbols is not None:
-        root = symbols.root
-    elif request.root is not None:
-        raise ValueError(f"no column holds a root; name it with {flag('column', 'root=HEADER')}")
-    else:
-        root = np.full(table.line.size, "")
-    names = [str(name) for name in np.unique(root[ledger.kept]) if name]
-    if request.root is not None:
-        wanted = clean(request.root).upper()
-        if wanted not in names:
-            raise ValueError(f"{flag('root')} is {show(wanted)}, but the file has {listing(names)}")
-        ledger.drop("other root", root != wanted)
-    elif _name_contracts(names, int(ledger.kept.sum())):
-        # A name for each contract, in a form that we cannot read, says nothing of the underlying.
-        root = np.full(root.size, "")
-    elif len(names) > 1:
-        _keep_one_underlying(root, names, ledger)
-    if "series" in table.columns:
-        ledger.note(f"root: AM or PM settlement from {table.columns['series'].name}", plain=True)
-        morning = table.columns["series"].map(lambda cell: clean(cell)[:1] in "1TtYy", bool)
-        root = np.strings.strip(np.strings.add(root, np.where(morning, " AM", " PM")))
-    return root if (root != "").any() else None
-
-
-def _name_contracts(names: list[str], quotes: int) -> bool:
-    numbered = len(names) > 1 and all(re.search(r"\d\d", name) for name in names)
-    return numbered and (min(map(len, names)) > 8 or len(names) > max(4, quotes / 2))
-
-
-def _keep_one_underlying(root: np.ndarray, names: list[str], ledger: Ledger) -> None:
-    """SPXW and NDXP are series of SPX and NDX. AAPL1 is an adjusted contract, on something else."""
-    stem = min(names, key=len)
-    if not all(re.fullmatch(re.escape(stem) + r"(W|P|Q|PM|\d)?", name) for name in names):
-        raise ValueError(
-            f"the file holds several underlyings ({listing(names)}); "
-            f"choose with {flag('root', 'NAME')}"
-        )
-    adjusted = [name for name in names if name[len(stem) :].isdigit()]
-    ledger.drop("adjusted contract", np.isin(root, adjusted))
-    if len(series := [name for name in names if name not in adjusted]) > 1:
-        ledger.note(f"root: {listing(series)} are kept as separate series; --root chooses one")
 
 
 def read_style(table: Table, ledger: Ledger) -> str | None:

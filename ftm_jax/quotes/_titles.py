@@ -1,25 +1,21 @@
-"""Facts in the text around the table: the spot, dates, headings and the exercise style."""
+"""Facts in the text around the table: the spot, dates and the exercise style."""
 
 import itertools
 import re
 from collections.abc import Iterator
 
-import numpy as np
-
-from ._column import Column
-from ._dates import dates_in, month_in
+from ._dates import dates_in
 from ._numbers import is_number
-from ._symbols import read_side
 from ._table import Aside, Table
-from ._text import Cell, flag, fold, listing, show
+from ._text import flag, fold, listing
 from ._vocabulary import label, may_be_code
 
 # The rank of a date with neither a label nor a time of day, which could be an expiry.
 BARE = 2
 _DOUBTFUL_SPOT = 3  # the rank of "Underlying: 7203"
 
-_EXPIRY = re.compile(r"\b(exp(?!ort)|matur|verfall|fallig|echeance|venc|scadenza)[^,;|]*[,;| ]*$")
-_QUOTED = re.compile(r"\b(as o[fn]|date|datum|stand|quotes?|on|vom|au|du)\b[\W]*(\w+day\W*)?$")
+EXPIRY = re.compile(r"\b(exp(?!ort)|matur|verfall|fallig|echeance|venc|scadenza)[^,;|]*[,;| ]*$")
+QUOTED = re.compile(r"\b(as o[fn]|date|datum|stand|quotes?|on|vom|au|du)\b[\W]*(\w+day\W*)?$")
 # The day on which a file was saved need not be the day of its quotes.
 _SAVED = re.compile(r"\b(export|print|creat|generat|saved|erstellt)(?!.*\bas o[fn]\b)")
 # Other days in the life of a stock or a contract.
@@ -42,11 +38,11 @@ _STYLE = re.compile(
 )
 
 
-def _text(aside: Aside) -> str:
+def text_of(aside: Aside) -> str:
     return ", ".join(fold(cell) for cell in aside.cells if cell).replace("_", " ")
 
 
-def _is_other_day(words: str) -> bool:
+def is_other_day(words: str) -> bool:
     return bool(_SAVED.search(words) or _EVENT.search(words))
 
 
@@ -56,14 +52,14 @@ def _titles(table: Table) -> list[Aside]:
     joined = titles[:1]
     for (_, labels), (line, values) in itertools.pairwise(titles):
         aligned = list(itertools.zip_longest(labels, values, fillvalue=""))
-        is_labels = sum(map(bool, labels)) > 1 and not re.search(r"\d", "".join(labels))
+        is_labels = sum(map(bool, labels)) > 1 and not re.search(r"\d\b", " ".join(labels))
         if is_labels and all(name for name, value in aligned if value) and not label(values[0]):
             values = [f"{name}: {value}" for name, value in aligned if value]
         joined.append(Aside(line, values))
     return joined
 
 
-def _asides(table: Table) -> list[Aside]:
+def asides_of(table: Table) -> list[Aside]:
     titles = _titles(table)
     return titles + table.asides[len(titles) :]
 
@@ -71,7 +67,7 @@ def _asides(table: Table) -> list[Aside]:
 def _margins(table: Table) -> list[Aside]:
     """Titles and footers, without the headings among the quotes."""
     first, last = table.line[0], table.line[-1]
-    return [aside for aside in _asides(table) if not first < aside.line < last][:400]
+    return [aside for aside in asides_of(table) if not first < aside.line < last][:400]
 
 
 def _spot_rank(words: str, value: str) -> int | None:
@@ -126,73 +122,28 @@ def title_spot(table: Table) -> tuple[float, str, bool] | None:
 
 
 def _date_rank(before: str, after: str) -> int:
-    return 0 if _QUOTED.search(before) else 1 if re.match(r".{0,6}\d:\d\d", after) else BARE
+    return 0 if QUOTED.search(before) else 1 if re.match(r".{0,6}\d:\d\d", after) else BARE
 
 
 def title_dates(table: Table) -> list[tuple[int, int, str]]:
     """Rank, line and text of each date that may be the quotes', the likeliest first."""
     found = sorted(
-        (_date_rank(words, _text(aside).partition(date)[2]), aside.line, date)
+        (_date_rank(words, text_of(aside).partition(date)[2]), aside.line, date)
         for aside in _margins(table)
-        for words, date in dates_in(_text(aside))
-        if not _EXPIRY.search(words) and not _is_other_day(words)
+        for words, date in dates_in(text_of(aside))
+        if not EXPIRY.search(words) and not is_other_day(words)
     )
     # Below the header, a date without a label heads a group or belongs to the small print.
     return [each for each in found if each[0] < BARE or each[1] < table.header_line]
 
 
-def _spread(table: Table, headings: list[tuple[int, Cell]]) -> Column | None:
-    """Give each quote the last heading above it."""
-    headings = [heading for heading in headings if heading[0] < table.line[-1]]
-    if not headings:
-        return None
-    lines = [line for line, _ in headings]
-    name = f"{show(headings[0][1])} on line {lines[0]}" + " and later headings" * (len(lines) > 1)
-    return Column(name, ["", *(cell for _, cell in headings)], np.searchsorted(lines, table.line))
-
-
-def expiry_headings(table: Table) -> Column | None:
-    """Expiries that a title labels as such, or the days or months that head groups of rows."""
-    months: list[tuple[int, Cell]] = []
-    labelled: list[tuple[int, Cell]] = []
-    bare: list[tuple[int, Cell]] = []
-    for aside in _asides(table):
-        dates = dates_in(_text(aside))
-        named = [date for words, date in dates if _EXPIRY.search(words)]
-        if len(named) == 1:
-            labelled.append((aside.line, named[0]))
-        elif month := month_in(_text(aside)):
-            months.append((aside.line, month))
-        elif len(dates) == 1 and not _QUOTED.search(dates[0][0]) and not _is_other_day(dates[0][0]):
-            bare.append((aside.line, dates[0][1]))
-    if labelled:
-        return _spread(table, labelled)
-    for headings in (bare, months):
-        if any(table.header_line < line < table.line[-1] for line, _ in headings):
-            return _spread(table, headings)
-    return None
-
-
-def side_headings(table: Table) -> Column | None:
-    """The word "calls" or "puts" in a title, a heading or the sheet's name."""
-    headings: list[tuple[int, Cell]] = []
-    for aside in [Aside(0, [table.source.sheet]), *table.asides]:
-        sides = {read_side(word) for word in re.findall(r"\b(?:call|put)s?\b", _text(aside))}
-        if sides:
-            headings.append((aside.line, str(sides.pop()) if len(sides) == 1 else ""))
-    column = _spread(table, headings)
-    if column is None or not column.map(bool, bool).all():
-        return None
-    return column._replace(name="the sheet's name") if headings[-1][0] == 0 else column
-
-
 def puts_named_first(table: Table) -> bool:
     """Whether a banner over the header reads "puts ... calls"."""
     above = _titles(table)
-    return bool(above and re.search(r"\bputs?\b.*\bcalls?\b", _text(above[-1])))
+    return bool(above and re.search(r"\bputs?\b.*\bcalls?\b", text_of(above[-1])))
 
 
 def title_exercise(table: Table) -> str | None:
     """The exercise style, if the titles state exactly one."""
-    styles = {a or b for aside in _margins(table) for a, b in _STYLE.findall(_text(aside))}
+    styles = {a or b for aside in _margins(table) for a, b in _STYLE.findall(text_of(aside))}
     return styles.pop() if len(styles) == 1 else None

@@ -2,17 +2,21 @@
 
 import functools
 import io
+import posixpath
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from typing import IO, Any
+from urllib.parse import unquote
 
 from ._delimited import Source
 from ._limits import MAX_BYTES, MAX_CELLS, check_rows, check_size
 from ._text import Row, flag, fold, listing, show
 
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_RELATIONS = "_rels/.rels"
+_MAIN_PART = re.compile(r"<(?=[^<>]*/officeDocument[\"'])[^<>]*\sTarget=[\"']([^\"']*)")
 _LAST_CELL = re.compile(rb" r=[\"'][A-Z]+(\d+)")
 _FAR_CELL = re.compile(rb" r=[\"']([A-Z]{2,3})\d[^<>]*[^/<>]>")
 
@@ -37,16 +41,28 @@ def _check_extent(part: IO[bytes]) -> None:
         check_size(rows * columns, MAX_CELLS, "cells in a sheet")
 
 
-def _check_archive(data: bytes) -> None:
+def _checked_archive(data: bytes) -> bytes:
+    """The archive, with the name of its workbook part spelled as the parser needs it."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         parts = archive.infolist()
         check_size(sum(part.file_size for part in parts), MAX_BYTES, "bytes when unpacked")
-        if not any(part.filename.endswith("workbook.xml") for part in parts):
+        names = {part.filename.lower().replace("\\", "/"): part for part in parts}
+        links = archive.read(names[_RELATIONS]).decode("latin-1") if _RELATIONS in names else ""
+        target = found[1] if (found := _MAIN_PART.search(links)) else "xl/workbook.xml"
+        name = posixpath.normpath(unquote(target)).lstrip("/")
+        if name.lower() not in names or b"workbook" not in archive.read(names[name.lower()]):
             raise ValueError("the file is an archive but not an xlsx; unpack it or save it as CSV")
         # Reading a part to its end also proves its declared size, through the checksum.
         for part in parts:
             with archive.open(part) as stream:
                 _check_extent(stream)
+        if name == target.lstrip("/"):
+            return data
+        with zipfile.ZipFile(copy := io.BytesIO(), "w") as mended:
+            for key, part in names.items():
+                content = links.replace(target, name) if key == _RELATIONS else archive.read(part)
+                mended.writestr(part.filename, content)
+        return copy.getvalue()
 
 
 def _damaged() -> ValueError:
@@ -87,7 +103,7 @@ def workbook_sources(data: bytes, sheet: str | int | None) -> list[Source]:
 
     try:
         if data.startswith(_ZIP):
-            _check_archive(data)
+            data = _checked_archive(data)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
         raise _damaged() from None
