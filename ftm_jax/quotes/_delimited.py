@@ -41,7 +41,8 @@ class Source(NamedTuple):
         return self.description.endswith("spaces")
 
 
-def _encodings(data: bytes) -> list[str]:
+def encodings_of(data: bytes) -> list[str]:
+    """The encodings that the text might have, the likeliest first."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return [encoding]
@@ -98,7 +99,7 @@ def text_sources(data: bytes) -> list[Source]:
     """Every reading of a text file worth trying, the likeliest first."""
     if data.startswith(_COMPRESSED):
         raise ValueError("the file is compressed or binary; unpack it, or save it as CSV or xlsx")
-    encodings = _encodings(data)
+    encodings = encodings_of(data)
     wide = encodings[0].startswith(("utf-16", "utf-32"))
     if wide:
         check_rows(sum(block.count("\n") for block in _blocks(data, encodings[0])))

@@ -38,7 +38,8 @@ class Header:
     def is_guess(self, column: int) -> bool:
         """Whether the column's name leaves its meaning open, as "X" and "Timestamp" do."""
         meaning, rank, _ = self.labels[column]
-        return rank >= {"date": 3, "spot": 6}.get(meaning, UNSURE)
+        around = self.names[column].endswith("(underlying)")
+        return around or rank >= {"date": 3, "spot": 6}.get(meaning, UNSURE)
 
     @property
     def is_complete(self) -> bool:
@@ -253,7 +254,7 @@ def check_header(header: Header | None, mapping: Mapping[str, str]) -> Header:
     """The header, if it has every column that is needed."""
     if header is None:
         raise ValueError(
-            "found no header row; the file must be CSV, TSV or xlsx with named columns"
+            "found no header row; the file must be CSV, TSV, JSON or xlsx with named columns"
         )
     present = listing((show(name) for name in header.names if name), 12)
     for key, name in mapping.items():

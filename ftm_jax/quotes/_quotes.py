@@ -19,7 +19,7 @@ class Quotes(eqx.Module):
     Attributes:
         maturity: Years to expiry, ACT/365.
         spot: None when only put-call parity gives the forward.
-        row: The line of the file, or row of the sheet, counted from 1.
+        row: The file's line, the row of a sheet or table, or the JSON record, counted from 1.
         expiry: `datetime64[D]`, when known.
         root: The series, such as SPX or SPXW, when known. Two series can share an expiry date
             and a strike; within one, each contract occurs once.

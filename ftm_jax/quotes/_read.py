@@ -1,8 +1,9 @@
-"""Read an option chain from a file."""
+"""Read an option chain from a file or a table."""
 
 import datetime
 import os
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from ._units import Chain, quoted_in_coin, read_units
 
 
 def read_quotes(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Mapping[str, Any] | Any,
     *,
     spot: float | None = None,
     date: datetime.date | str | None = None,
@@ -36,7 +37,7 @@ def read_quotes(
     strike_scale: float | None = None,
     price_scale: float | str | None = None,
 ) -> Quotes:
-    """Read one underlying's option quotes on one day from a CSV, TSV or xlsx file.
+    """Read one underlying's option quotes on one day from a file or a table.
 
         quotes = read_quotes("examples/synthetic_chain.csv")
         print(*quotes.report, sep="\\n")
@@ -46,6 +47,8 @@ def read_quotes(
     500 MB.
 
     Args:
+        path: A CSV, TSV, JSON or xlsx file; or a pandas, Polars or Arrow table, or a dict of
+            columns.
         spot: The underlying's price. It replaces the file's.
         date: The day of the quotes. It chooses among several in a column.
         expiry: The expiry of a file that has none, or the one to keep.
@@ -62,6 +65,7 @@ def read_quotes(
 
     Raises:
         ValueError: The file cannot be read without a guess. The message is one line.
+        TypeError: `path` is neither a path nor a table.
         OSError: The file cannot be opened.
     """
     order = _request.order_of_dates(date_order)

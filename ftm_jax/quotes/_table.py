@@ -6,14 +6,16 @@ import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._blocks import Block, find_blocks
 from ._column import Column, strike_and_side, untangle
 from ._delimited import Source, resplit, text_sources
+from ._frames import table_source
 from ._header import MAPPED, Header, check_header, find_header
+from ._json import json_source
 from ._limits import HEAD_ROWS, MAX_BYTES, check_rows, check_size
 from ._numbers import Notation, is_number, proven_marks
 from ._request import SIDED, Request
@@ -95,15 +97,22 @@ def _try(sources: list[Source], request: Request) -> tuple[list[_Opened], list[V
     return opened, errors
 
 
-def _open(path: str | os.PathLike[str], sheet: str | int | None, request: Request) -> _Opened:
-    """The sheet, or the encoding and separator, under which the header makes most sense."""
+def _sources(path: Any, sheet: str | int | None) -> list[Source]:
+    if not isinstance(path, str | bytes | os.PathLike):
+        return [table_source(path)]
     check_size(os.path.getsize(path), MAX_BYTES, "bytes")
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)
     check_size(len(data), MAX_BYTES, "bytes")
     if not data or data.isspace():
         raise ValueError("the file is empty")
-    sources = workbook_sources(data, sheet) if is_workbook(data) else text_sources(data)
+    if is_workbook(data):
+        return workbook_sources(data, sheet)
+    return [source] if (source := json_source(data)) else text_sources(data)
+
+
+def _open(sources: list[Source], request: Request) -> _Opened:
+    """The sheet, or the encoding and separator, under which the header makes most sense."""
     opened, errors = _try(sources, request)
     if not any(each.merit()[0] for each in opened):
         narrow = [each.source for each in opened if all(len(row) == 1 for _, row in each.head)]
@@ -151,9 +160,9 @@ def _malformed(widths: np.ndarray, overflows: np.ndarray, names: list[str]) -> n
     return overflows | (odd & (odd.mean() <= 0.25))
 
 
-def read_table(path: str | os.PathLike[str], sheet: str | int | None, request: Request) -> Table:
+def read_table(path: Any, sheet: str | int | None, request: Request) -> Table:
     """Read a file in one pass, keeping only the columns that have a meaning."""
-    source, head, found = _open(path, sheet, request)
+    source, head, found = _open(_sources(path, sheet), request)
     header = check_header(found, request.columns)
     blocks = find_blocks(header)
 
@@ -181,7 +190,8 @@ def read_table(path: str | os.PathLike[str], sheet: str | int | None, request: R
     check_rows(len(lines))
     header_line = head[header.index][0]
     if not lines:
-        raise ValueError(f"there are no quotes below the header on line {header_line}")
+        where = f" on line {header_line}" * bool(header_line)
+        raise ValueError(f"there are no quotes below the header{where}")
 
     stored = {i: (list(seen), np.asarray(codes)) for i, seen, codes in stores}
     columns = untangle({m: _stack(header, stored, positions(m)) for m in blocks[0].columns})

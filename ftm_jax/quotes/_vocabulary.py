@@ -119,6 +119,12 @@ def _concepts(header: str) -> set[str]:
     return concepts - {"filler"}
 
 
+def side_in(name: str) -> str | None:
+    """The one side that a name such as "putExpDateMap" or "CE" mentions."""
+    sides = _concepts(name) & {"call", "put"}
+    return sides.pop() if len(sides) == 1 else None
+
+
 def _underlying(words: set[str]) -> Label | None:
     if "unknown" in words:
         return None
