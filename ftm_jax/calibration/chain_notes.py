@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .chain_fit import ChainFit
+from .early_exercise import early_exercise_notes
 from .parity import Layout
 
 _ENOUGH_INSIDE = 0.8
@@ -16,6 +17,7 @@ _CARRY_MISS = 0.005  # of a forward or a discount factor
 
 def notes_on(fit: ChainFit, layout: Layout) -> Iterator[str]:
     yield from _on_inputs(fit, layout)
+    yield from early_exercise_notes(layout.quotes, fit.american)
     yield from _on_carry(fit, layout)
     yield from _on_quotes(fit)
     yield from _on_fit(fit)
