@@ -76,3 +76,24 @@ def test_formatting_alone_does_not_make_a_sheet_large(read):
 
 def test_a_damaged_workbook(refusal):
     assert "damaged" in refusal(saved(workbook(data=CALLS))[:2000])
+
+
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [("workbook2.xml", "xl/workbook2.xml"), ("b.xml", "/xl/b.xml"), ("a b.xml", "./xl/a%20b.xml")],
+)
+def test_any_name_for_the_workbook_part(read, name, target):
+    stream = io.BytesIO()
+    original = zipfile.ZipFile(io.BytesIO(saved(workbook(Calls=CALLS))))
+    with original, zipfile.ZipFile(stream, "w") as renamed:
+        for part in original.namelist():
+            content = original.read(part).replace(b'"xl/workbook.xml', f'"{target}'.encode())
+            renamed.writestr(part.replace("workbook.xml", name), content)
+    assert_chain(read(stream.getvalue(), spot=SPOT), CALLS)
+
+
+def test_an_archive_of_something_else(refusal):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        archive.writestr("_rels/.rels", '<Relationship Type="a/officeDocument" Target="w/d.xml"/>')
+        archive.writestr("w/d.xml", "<document/>")
+    assert "not an xlsx" in refusal(stream.getvalue())
