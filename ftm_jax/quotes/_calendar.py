@@ -114,7 +114,7 @@ def read_calendar(
         start = np.datetime64(request.date) if request.date else reading.date
         end = reading.expiry if expiry or symbol_expiry is None else symbol_expiry
         gap = (end - start) / np.timedelta64(1, "D") - days
-        return bool(np.mean(np.abs(gap) <= 1) > 0.9)
+        return bool(np.sum(np.abs(gap) <= 1) > 0.9 * np.isfinite(days).sum())
 
     tests: list[Callable[[Reading], bool]] = [
         lambda r: symbol_expiry is not None and bool(np.mean(r.expiry == symbol_expiry) > 0.5),

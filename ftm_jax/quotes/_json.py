@@ -24,8 +24,9 @@ from ._vocabulary import label, side_in
 Record = dict[str, Any]
 Test = Callable[[Iterable[str]], bool]
 
-_START = re.compile(r'\s*(?:\[\s*)*(?:\{\s*["}]|(?<=\[)\s*\]|\[\s*\[)')
-_GAP = re.compile(r"[\s,]*")
+# Between documents there may be commas, comment lines and the fences of Markdown.
+_GAP = re.compile(r"(?:[\s,]|(?://|#|```).*)*+")
+_START = re.compile(_GAP.pattern + r'(?:\[\s*)*\{\s*["}]|\s*\[\s*[\[\]]')
 # Words that wrap fields without saying anything about them.
 _WRAPPER = re.compile(r"(meta|market)?_?(data)?|info|header|results?|summary|attributes", re.I)
 
@@ -97,7 +98,9 @@ def _by_row(node: Record, is_priced: Test) -> Record:
                 return {k: v for k, v in node.items() if k not in lists} | {key: [named[0], *grid]}
     if len(lists) > 1 and is_priced(lists):
         size = next(len(values) for key, values in lists.items() if is_priced([key]))
-        columns = {key: each for key, each in lists.items() if len(each) == size or _meaning(key)}
+        columns: Record = {
+            key: each for key, each in lists.items() if len(each) == size or _meaning(key)
+        }
         check_lengths(list(columns.items()))
         rows: Any = [list(columns), *map(list, zip(*columns.values(), strict=True))]
     else:

@@ -90,7 +90,8 @@ def _from_durations(
 ) -> Timing:
     days = durations.days
     assert days is not None
-    ledger.note(f"maturity: {durations.account}", plain=not durations.guessed)
+    # Beside expiry dates, the counts serve only because no one quote date could be settled.
+    ledger.note(f"maturity: {durations.account}", plain=expiry is None and not durations.guessed)
     ledger.drop("no expiry", ~(np.abs(days) < 40_000))
     days = np.where(np.abs(days) < 40_000, days, 0)
     if expiry is None and date and (days == np.round(days)).all():
@@ -129,13 +130,14 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
             date, origin = implied, f"as the expiry less {durations and durations.account}"
             plain = False
     elif expiry is not None and counts:
-        # These counts outrank only a date that has no label.
-        sure = date and (request.date or "date" in table.columns or title_dates(table)[0][0] < BARE)
-        implied = counted_date(counts, expiry, Ledger(table.line) if sure else ledger)
-        if implied and implied != date and sure:
-            ledger.note(f"maturity: from the dates, though {counts.name} count from {implied}")
-        elif implied and implied != date:
+        implied = counted_date(counts, expiry, Ledger(table.line) if date else ledger)
+        if implied and date is None:
             date, origin, plain = implied, f"as the expiry less the days in {counts.name}", False
+        elif implied and implied != date:
+            conflict = f"the days in {counts.name} count from {implied}"
+            if dated and "date" not in table.columns and title_dates(table)[0][0] == BARE:
+                ledger.lack(f"{dated.name} has {date}, but {conflict}: {_give('date')}")
+            ledger.note(f"maturity: from the dates, though {conflict}")
     if date:
         ledger.note(f"quote date: {date}, {origin}", plain=plain)
 

@@ -97,6 +97,10 @@ def test_a_labelled_date_outranks_the_counts(read):
     assert any(f"count from {DATE}" in line for line in quotes.notices)
 
 
+def test_a_date_without_a_label_does_not(refusal):
+    assert "--date" in refusal("SPX 2025-03-13\n" + MONITOR + monitor(NEAR) + monitor(FAR))
+
+
 @pytest.mark.parametrize("roots", [("SPX3", "SPX"), ("SPX1", "SPX4"), ("WSPXB", "SPX")])
 def test_weekly_roots(read, roots):
     assert_chain(read(MONITOR + monitor(NEAR, roots[0]) + monitor(FAR, roots[1])), spot=None)
@@ -136,6 +140,7 @@ def test_counts_tell_day_from_month(read):
     later = (TITLES.format("4/3/25") + platform(NEAR)).replace("(34)", "(14)")
     assert read(later).date == datetime.date(2025, 4, 3)
     assert read(later.replace("(14)", "(44)")).date == datetime.date(2025, 3, 4)
+    assert read(later + platform(FAR).replace("(189)", "")).date == datetime.date(2025, 4, 3)
 
 
 @pytest.mark.parametrize("size", ["33/100", "150", "100 (US$ 12.50)", "100 (SPX 100; ABC 24)"])

@@ -226,6 +226,11 @@ def test_underlyings_as_keys(read, refusal):
     assert_chain(read(text, root="SPX"))
 
 
+@pytest.mark.parametrize("wrapping", ["```json\n{}\n```\n", "// saved by hand\n{}"])
+def test_lines_around_the_json(read, wrapping):
+    assert_chain(read(wrapping.format(json.dumps(RECORDS, indent=1))))
+
+
 def test_a_title_in_json_above_a_table(read):
     assert_chain(read('{"source": "desk"}\n' + PLAIN))
 
