@@ -48,7 +48,7 @@ SIGNATURES = [
     "Put(strike)",
     "Quadrature(points)",
     "Quotes(strike, maturity, is_call, bid, ask=None, spot=None, *, row=None, expiry=None, "
-    "root=None, date=None, exercise=None, report=(), dropped=None)",
+    "root=None, date=None, exercise=None, report=(), notices=(), dropped=None)",
     "SecondOrder()",
     "Sobol(points, *, driver_points=None, smooth=False)",
     "StateChaos(order)",
