@@ -48,7 +48,7 @@ SIGNATURES = [
     "Put(strike)",
     "Quadrature(points)",
     "Quotes(strike, maturity, is_call, bid, ask=None, spot=None, *, row=None, expiry=None, "
-    "root=None, date=None, exercise=None, report=(), dropped=None)",
+    "root=None, date=None, exercise=None, report=(), notices=(), dropped=None)",
     "SecondOrder()",
     "Sobol(points, *, driver_points=None, smooth=False)",
     "StateChaos(order)",
@@ -57,7 +57,7 @@ SIGNATURES = [
     "calibrate(market, contracts, prices, parameters=('vol',), *, weights=None, optimiser=None,"
     " max_iterations=None, method=None, side='seller', key=None)",
     "calibrate_chain(quotes, *, rate=None, dividend=None, american=None, fit_borrow_rate=False,"
-    " method=None, progress=None)",
+    " method=None, progress=None, model='black-scholes', discrete_dividends=None)",
     "estimate_error(bsde, method=None, *, key=None, mesh=None)",
     "greeks(contract, market, method=None, *, side='seller', order=2, key=None, mesh=None)",
     "hedging_bsde(contract, market, *, side='seller')",
@@ -76,7 +76,7 @@ RESULTS = {
     "loss_history",
     "ChainFit": "maturity expiry forward discount rate rate_stderr dividend borrow_rate vol "
     "vol_stderr atm_vol price_error vol_error inside_spread count used overall by_quote american "
-    "notes",
+    "notes market model",
     "ErrorEstimate": "sampling time truncation rounding total",
     "Greeks": "price delta vega theta rho borrow_rho dividend_rho correlation gamma vanna volga",
     "Solution": "y0 z0 status times coefficients z_coefficients iterates",

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._inputs import concrete, count, nonnegative, real, require
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.equation import prepared, sign_of
-from ..pricing.markets.black_scholes import BlackScholes
+from ..pricing.markets.base import Market
 from ..pricing.price import price
 from ..solver import defaults
 from ..solver.method import Method
@@ -46,7 +46,7 @@ class Calibration(eqx.Module):
             scaled to a mean of 1. Under a trace it is padded to its greatest length with NaN.
     """
 
-    market: BlackScholes
+    market: Market
     parameters: dict[str, Array]
     stderr: dict[str, Array]
     residuals: Array
@@ -81,7 +81,7 @@ class Calibration(eqx.Module):
 
 
 def calibrate(
-    market: BlackScholes,
+    market: Market,
     contracts: Contract | Sequence[Contract],
     prices: Any,
     parameters: str | Iterable[str] = ("vol",),
@@ -103,7 +103,9 @@ def calibrate(
             fitted for each asset, and a correlation matrix for each pair.
         contracts: a book, or a list of contracts and books.
         prices: in the shape of the book; for a list, one for each contract, in order.
-        parameters: some of "vol", "rate", "borrow_rate", "dividend" and "correlation".
+        parameters: some of "vol", "rate", "borrow_rate", "dividend" and "correlation". A `Curve`
+            or a `Surface` is fitted at each of its knots. `Heston` has "v0", "kappa", "theta",
+            "sigma" and "rho", and "vol" names all five.
         weights: of the squared residuals, in the shape of the prices; best 1 / variance.
         optimiser: any from optax. By default L-BFGS, preconditioned by the Jacobian.
         max_iterations: by default 100, or 2000 with an optimiser of your own.

@@ -4,7 +4,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from ..pricing.markets.black_scholes import BlackScholes
+from ..pricing.markets.funded import Funded
+
+FLAT = "black-scholes"
 
 ByExpiry = Float[np.ndarray, " expiries"]
 ByQuote = Float[np.ndarray, " quotes"]
@@ -14,13 +16,15 @@ class OverallFit(eqx.Module):
     """One market for all expiries. Its errors mean what those of `ChainFit` do.
 
     Attributes:
-        market: ready for `price`. If the quotes have no spot, its spot is inferred.
+        market: ready for `price`. If the quotes have no spot, its spot is inferred. It is flat for
+            "black-scholes", and for the other models it is the `ChainFit`'s own.
+        vol, rate, dividend: the best flat ones, whatever the model.
         borrow_rate: NaN unless it was asked for.
         vol_error: from the implied volatilities of this market's prices, at each expiry's own
             forward and discount factor. So it grows when those are missed, as `price_error` does.
     """
 
-    market: BlackScholes
+    market: Funded
     vol: float
     vol_stderr: float
     rate: float
@@ -38,7 +42,9 @@ class QuoteFits(eqx.Module):
     Attributes:
         expiry_index: its place in the arrays by expiry.
         implied_vol: of the mid, at its expiry's forward and discount factor; NaN if there is none.
-        model_price, overall_price: at its expiry's `vol`, and in the overall market.
+        model_price, overall_price: at its expiry's `vol`, and in the overall market. With a model
+            of the smile, both are in the fitted market.
+        model_vol: the implied volatility of `model_price`. With such a model, NaN if not used.
         weight: its share of its expiry's fit before outliers are damped, 0 if it is not used.
         reason: why it is not used: "no bid", "no implied vol", "wide" or "stale". Otherwise "".
     """
@@ -50,6 +56,7 @@ class QuoteFits(eqx.Module):
     weight: ByQuote
     used: Bool[np.ndarray, " quotes"]
     reason: Shaped[np.ndarray, " quotes"]
+    model_vol: ByQuote
 
 
 class ChainFit(eqx.Module):
@@ -62,14 +69,15 @@ class ChainFit(eqx.Module):
         borrow_rate: NaN unless it was asked for.
         vol: the best flat volatility.
         atm_vol: the implied volatility at the forward.
-        price_error, vol_error: root mean squares over the quotes used, of model less mid and of
-            `vol` less the implied volatility. A `vol_error` of 0.01 is one volatility point.
+        price_error, vol_error: root mean squares over the quotes used, of model less mid in
+            prices and in volatilities. A `vol_error` of 0.01 is one volatility point.
         inside_spread: the share of the quotes used whose spread holds the model's price.
         count, used: how many quotes there are, and how many the fit uses.
         overall: the one fit across all expiries.
         by_quote: arrays with one entry for each quote.
         american: whether the quotes were priced with early exercise.
         notes: what was assumed, and what the fit does not explain, in whole sentences.
+        market: of the model, with curves that give each expiry its forward and discount factor.
     """
 
     maturity: ByExpiry
@@ -92,3 +100,5 @@ class ChainFit(eqx.Module):
     by_quote: QuoteFits
     american: bool = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    market: Funded
+    model: str = eqx.field(static=True, default=FLAT)

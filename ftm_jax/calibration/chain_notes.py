@@ -4,21 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .chain_fit import ChainFit
+from .chain_fit import FLAT, ChainFit
+from .early_exercise import early_exercise_notes
 from .parity import Layout
+from .payouts import Payouts
 
 _ENOUGH_INSIDE = 0.8
 _VISIBLE = 0.005  # half a volatility point
-_ODD_YIELD, _ODD_GROWTH = 0.25, 0.01
+ODD_YIELD, _ODD_GROWTH = 0.25, 0.01
 _ODD_NEGATIVE_RATE = -0.05
 _CARRY_MISS = 0.005  # of a forward or a discount factor
 
 
 def notes_on(fit: ChainFit, layout: Layout) -> Iterator[str]:
     yield from _on_inputs(fit, layout)
+    yield from early_exercise_notes(layout.quotes, fit.american)
     yield from _on_carry(fit, layout)
     yield from _on_quotes(fit)
-    yield from _on_fit(fit)
+    yield from _on_flat_fit(fit) if fit.model == FLAT else _on_smile_fit(fit)
 
 
 def _on_inputs(fit: ChainFit, layout: Layout) -> Iterator[str]:
@@ -28,14 +31,22 @@ def _on_inputs(fit: ChainFit, layout: Layout) -> Iterator[str]:
             "The quotes have no spot. Forwards come from put-call parity, and the dividend yield "
             f"of an expiry is not determined. The overall fit infers a spot of "
             f"{float(fit.overall.market.spot):.6g}, with a dividend yield of "
-            f"{fit.overall.dividend:.2%}."
+            f"{fit.overall.dividend:.2%}{' on average' * (fit.model != FLAT)}."
         )
     if quotes.exercise == "american" and not fit.american:
         yield "The quotes are American but were priced as European, which overstates volatilities."
     if fit.american and layout.rate is None:
+        also = ", and cash dividends, which are modelled as a yield, distort it"
+        also *= layout.template.dividends is None
+        yield f"American prices say little about the rate{also}. Give the rate if you know it."
+    if (
+        fit.expiry is not None
+        and (twice := len(fit.expiry) - len(set(fit.expiry)))
+        and fit.model != FLAT
+    ):
         yield (
-            "American prices say little about the rate, and cash dividends, which are modelled as "
-            "a yield, distort it. Give the rate if you know it."
+            f"On {twice} of the expiry dates, series settle at different times and are fitted as "
+            "two expiries. A morning series is taken to settle 6.5 hours before the close."
         )
     if quotes.root is not None:
         shared = sum(len(set(quotes.root[rows])) > 1 for rows in layout.groups)
@@ -53,7 +64,7 @@ def _on_inputs(fit: ChainFit, layout: Layout) -> Iterator[str]:
 
 def _on_carry(fit: ChainFit, layout: Layout) -> Iterator[str]:
     def odd(values: np.ndarray, least: float) -> np.ndarray:
-        unusual = (values < least) | (values > _ODD_YIELD)
+        unusual = (values < least) | (values > ODD_YIELD)
         return unusual & (np.abs(values) * fit.maturity > _ODD_GROWTH)
 
     odd_rate = odd(fit.rate, _ODD_NEGATIVE_RATE) & (layout.rate is None)
@@ -66,14 +77,14 @@ def _on_carry(fit: ChainFit, layout: Layout) -> Iterator[str]:
             "the times to expiry, before using this fit."
         )
     # A wrong unit spoils the yield along with the rate, and then the spot is not to blame.
-    odd_yield = odd(fit.dividend, -_ODD_YIELD) & (layout.dividend is None)
+    odd_yield = odd(fit.dividend, -ODD_YIELD) & (layout.dividend is None)
     if odd_yield.any() and not odd_rate.any():
         yield (
             f"At {odd_yield.sum()} of {len(odd_yield)} expiries the forward implies a dividend "
-            f"yield beyond ±{_ODD_YIELD:.0%}. Check the spot, the date of the quotes, and the "
+            f"yield beyond ±{ODD_YIELD:.0%}. Check the spot, the date of the quotes, and the "
             "units of strikes and prices."
         )
-    if max(misses := _carry_misses(fit)) > _CARRY_MISS:
+    if fit.model == FLAT and max(misses := _carry_misses(fit)) > _CARRY_MISS:
         yield (
             "One rate and dividend yield do not fit all expiries: the overall market misses their "
             f"forwards by up to {misses[0]:.1%}, and their discount factors by up to "
@@ -84,8 +95,9 @@ def _on_carry(fit: ChainFit, layout: Layout) -> Iterator[str]:
 def _carry_misses(fit: ChainFit) -> list[float]:
     """The overall market's greatest relative errors in a forward and in a discount factor."""
     overall, fitted = fit.overall, fit.used > 0
-    growth = np.exp((overall.rate - overall.dividend) * fit.maturity)
-    forward = float(overall.market.spot) * growth / fit.forward
+    growth, paid = overall.rate - overall.dividend, Payouts.of(overall.market.discrete_dividends)
+    left = paid.carried(float(overall.market.spot), growth, fit.maturity)
+    forward = left * np.exp(growth * fit.maturity) / fit.forward
     discount = np.exp(-overall.rate * fit.maturity) / fit.discount
     return [np.abs(ratio[fitted] - 1).max() for ratio in (forward, discount)]
 
@@ -100,13 +112,22 @@ def _on_quotes(fit: ChainFit) -> Iterator[str]:
         yield f"{empty} of {len(fit.used)} expiries have no usable quote, and so no volatility."
 
 
-def _on_fit(fit: ChainFit) -> Iterator[str]:
-    def misfit(vol_error: np.ndarray | float, inside: np.ndarray | float) -> np.ndarray:
-        return np.where(np.isnan(inside), vol_error > _VISIBLE, inside < _ENOUGH_INSIDE) & (
-            vol_error > _VISIBLE / 5
+def _misfit(vol_error: np.ndarray | float, inside: np.ndarray | float) -> np.ndarray:
+    missed = np.where(np.isnan(inside), vol_error > _VISIBLE, inside < _ENOUGH_INSIDE)
+    return missed & (vol_error > _VISIBLE / 5)
+
+
+def _on_smile_fit(fit: ChainFit) -> Iterator[str]:
+    if (missed := _misfit(fit.vol_error, fit.inside_spread)).any():
+        yield (
+            f"The {fit.model} market does not fit the quotes at {missed.sum()} of {len(missed)} "
+            "expiries: it misses the implied volatilities by "
+            f"{100 * np.median(fit.vol_error[missed]):.1f} points at a typical one."
         )
 
-    overall, smiling = fit.overall, misfit(fit.vol_error, fit.inside_spread)
+
+def _on_flat_fit(fit: ChainFit) -> Iterator[str]:
+    overall, smiling = fit.overall, _misfit(fit.vol_error, fit.inside_spread)
     scatter = np.mean((overall.vol - fit.by_quote.implied_vol[fit.by_quote.used]) ** 2) ** 0.5
     # Missed forwards put prices outside the spread through no fault of the volatility.
     inside = np.nan if max(_carry_misses(fit)) > _CARRY_MISS else overall.inside_spread
@@ -116,7 +137,7 @@ def _on_fit(fit: ChainFit) -> Iterator[str]:
             f"it misses the implied volatilities by {100 * np.median(fit.vol_error[smiling]):.1f} "
             "points at a typical one. Standard errors do not cover that misfit."
         )
-    elif misfit(scatter, inside):
+    elif _misfit(scatter, inside):
         yield (
             "One volatility does not fit all expiries: it misses the implied volatilities by "
             f"{100 * scatter:.1f} points."

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._inputs import concrete
+from ..pricing import europeans
 from ..pricing.contracts.base import Contract, book_shape
-from ..pricing.markets.black_scholes import BlackScholes
+from ..pricing.markets.base import Market
 from ..pricing.price import price
 from ..solver.method import Method
 
@@ -26,8 +27,15 @@ class Instruments(eqx.Module):
     key: PRNGKeyArray | None
     side: str = eqx.field(static=True)
 
-    def prices(self, market: BlackScholes) -> Float[Array, " quotes"]:
+    def prices(self, market: Market) -> Float[Array, " quotes"]:
+        shared = [x for x in self.stacks if europeans.serves(x, market, self.method)]
+        swept = None
+        if shared and self.order is not None:  # a book alone gets that from `price`
+            swept = europeans.swept(market, jnp.concatenate([x.maturity.ravel() for x in shared]))
+
         def one(contract: Contract) -> Array:
+            if swept is not None and contract.is_final:
+                return swept.prices(contract)[0]
             return price(contract, market, self.method, side=self.side, key=self.key)
 
         def each(stack: Contract) -> Array:

@@ -174,8 +174,16 @@ def _regressed(
 
     known = np.full((len(maturity), 2), np.nan)
     notes: list[str] = []
+    payouts = layout.template.payouts
+
+    def of_spot(rate: ByExpiry | float) -> ByExpiry:
+        given = layout.dividend or 0.0
+        return payouts.carried(quotes.spot or 0, rate - given, maturity) * np.exp(-given * maturity)
+
     if quotes.spot is not None and layout.dividend is not None:
-        known[:, 0] = quotes.spot * np.exp(-layout.dividend * maturity)
+        # What cash dividends are worth depends a little on the rate.
+        own = layout.rate if layout.rate is not None else -np.log(fill(known)[0][:, 1]) / maturity
+        known[:, 0] = of_spot(np.clip(np.nan_to_num(own), -1, 1))
     if layout.rate is None:
         filled, error = fill(known)
         rate, stderr = -np.log(filled[:, 1]) / maturity, error[:, 1] / filled[:, 1] / maturity
@@ -194,8 +202,12 @@ def _regressed(
             "put-call parity gives no positive forward at any expiry; check that calls and puts "
             "are not swapped, and that prices and strikes are in the same units"
         )
-    spot = quotes.spot or _inferred_spot(prepaid[paired], maturity[paired], layout.dividend)
+    kept = payouts.carried(1.0, rate, maturity) - (lost := payouts.carried(0.0, rate, maturity))
+    whole = ((prepaid - lost) / kept)[paired]  # about what it would be without the dividends
+    spot = quotes.spot or _inferred_spot(whole, maturity[paired], layout.dividend)
     dividend = np.log(spot / prepaid) / maturity
+    growth = payouts.growth(spot, prepaid / known[:, 1], maturity)
+    dividend = np.where(payouts.due(maturity) & np.isfinite(dividend), rate - growth, dividend)
     if (alone := np.isnan(dividend)).any():
         dividend[alone] = average(dividend[paired], maturity[paired])
         notes.append(

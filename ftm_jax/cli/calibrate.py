@@ -5,13 +5,17 @@ from typing import Annotated
 
 import typer
 
-from ..storage import values
+from ..storage import market_terms, values
 from . import files, options, terminal
 from .options import Text, text
 
 
 def calibrate(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Quotes, as CSV, TSV or xlsx.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Quotes, as CSV, TSV, xlsx or JSON.")
+    ],
+    model: options.Model = None,
+    save: Annotated[Path | None, text("FILE", "Write the fitted market, for ftm price.")] = None,
     spot: Annotated[Text, text("X", "Gives or replaces the underlying's price.")] = None,
     date: Annotated[Text, text("DAY", "Gives the quote date, or chooses one.")] = None,
     expiry: Annotated[Text, text("DAY", "Gives the expiry, or chooses one.")] = None,
@@ -27,12 +31,16 @@ def calibrate(
     price_scale: Annotated[Text, text("X|underlying", "Multiplies the prices.")] = None,
     rate: Annotated[Text, text("X", "Fixes the rate, as 0.04 or 4%.")] = None,
     dividend: Annotated[Text, text("X", "Fixes the dividend yield.")] = None,
+    discrete_dividends: options.DiscreteDividends = None,
     american: Annotated[
         bool | None,
         typer.Option("--american/--european", help="By default as the file says, or European."),
     ] = None,
     fit_borrow_rate: Annotated[
         bool, typer.Option("--fit-borrow-rate", help="Fit the borrowing rate to the spreads.")
+    ] = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Tell how each column was read.")
     ] = False,
     json: options.Json = False,
     plot: options.Plot = None,
@@ -42,7 +50,7 @@ def calibrate(
     device: options.Device = None,
     precision: options.Precision = options.Precisions.double,
 ) -> None:
-    """Fit Black-Scholes parameters to an option chain.
+    """Fit a market to an option chain.
 
     Flags are needed only for what the file lacks; an error names the one to give.
     """
@@ -56,11 +64,18 @@ def calibrate(
         )
     )
     columns = _mapping(column or [])
-    files.check_plot(plot, file, csv)
-    files.check_writable("--csv", csv, file)
+    model = market_terms.READERS["model"]("--model", "black-scholes" if model is None else model)
+    paid = discrete_dividends and market_terms.READERS["discrete_dividends"](
+        "--discrete-dividends", discrete_dividends
+    )
+    files.check_plot(plot, file, csv, save)
+    files.check_writable("--csv", csv, file, save)
+    files.check_writable("--save", save, file)
 
     from ..calibration.chain import calibrate_chain
+    from ..pricing.markets.dividends import Dividends
     from ..quotes import read_quotes
+    from ..storage.market_file import write_market
     from . import chain_report, runtime
 
     with runtime.configured(device, precision), terminal.progress("Reading") as advance:
@@ -85,18 +100,23 @@ def calibrate(
             american=american,
             fit_borrow_rate=fit_borrow_rate,
             progress=lambda stage, done, total: advance(done, total, f"Fitting {stage}"),
+            model=model,
+            discrete_dividends=Dividends(**paid) if paid else None,
         )
+        if save is not None:
+            write_market(fit.market, save)
+        if plot is not None:
+            from . import chain_plot, plots
+
+            advance(0, None, "Drawing")
+            names = chain_report.expiry_names(fit)
+            plots.save(chain_plot.smiles(quotes, fit, names, terminal.plain(file.name)), plot)
     if json:
         terminal.print_json(chain_report.summary(quotes, fit))
     else:
-        chain_report.show(quotes, fit)
+        chain_report.show(quotes, fit, verbose)
     if csv is not None:
         files.write(csv, chain_report.by_quote(quotes, fit).encode())
-    if plot is not None:
-        from . import plots
-
-        names = chain_report.expiry_names(fit)
-        plots.save(plots.smiles(quotes, fit, names, terminal.plain(file.name)), plot)
 
 
 def _number(flag: str, value: str | None) -> float | None:

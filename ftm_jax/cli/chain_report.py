@@ -4,11 +4,13 @@ import csv
 import io
 import math
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..calibration.chain_fit import ChainFit
+from ..calibration.chain_fit import FLAT, ChainFit
+from ..pricing.markets.heston import VOLATILITY
 from ..quotes import Quotes
 from . import terminal
 
@@ -32,7 +34,8 @@ _SHOWN = {  # the header, the factor and the format
     "used": ("used", 1, "d"),
 }
 _KEY = (
-    "Rates, yields and volatilities are in % a year. +/- is the standard error of vol. The errors "
+    "Rates, yields and volatilities are in % a year. vol is the best flat one, and +/- its "
+    "standard error. The errors "
     "in price and in volatility points are root mean squares over the quotes used, and inside is "
     "the % of them whose spread holds the model's price."
 )
@@ -41,11 +44,31 @@ _KEY = (
 def expiry_names(fit: ChainFit) -> list[str]:
     if fit.expiry is None:
         return [f"day {365 * maturity:.4g}" for maturity in fit.maturity]
-    return [str(day) for day in fit.expiry]
+    mornings = np.append(fit.expiry[:-1] == fit.expiry[1:], False) & (fit.model != FLAT)
+    return [f"{day}{' AM' * int(early)}" for day, early in zip(fit.expiry, mornings, strict=True)]
+
+
+def _heston(fit: ChainFit) -> dict[str, float]:
+    return {
+        name: float(getattr(fit.market, name)) for name in VOLATILITY if hasattr(fit.market, name)
+    }
+
+
+def _headline(quotes: Quotes, fit: ChainFit) -> Iterator[str]:
+    overall, kind = fit.overall, "American" if fit.american else "European"
+    inside = f", {overall.inside_spread:.1%} of them inside their spreads"
+    yield (
+        f"{fit.model} fit to {overall.used:,} of {terminal.counted(quotes.total, 'quote')}"
+        f"{inside * math.isfinite(overall.inside_spread)}; priced as: {kind}"
+    )
+    if parameters := _heston(fit):
+        yield ", ".join(f"{name} {value:.5g}" for name, value in parameters.items())
 
 
 def summary(quotes: Quotes, fit: ChainFit) -> dict[str, Any]:
-    return {
+    own: dict[str, Any] = {} if fit.model == FLAT else {"model": fit.model}
+    own |= {"parameters": _heston(fit)} if _heston(fit) else {}
+    return own | {
         "date": None if quotes.date is None else quotes.date.isoformat(),
         "spot": quotes.spot,
         "american": fit.american,
@@ -62,7 +85,7 @@ def summary(quotes: Quotes, fit: ChainFit) -> dict[str, Any]:
     }
 
 
-def show(quotes: Quotes, fit: ChainFit) -> None:
+def show(quotes: Quotes, fit: ChainFit, verbose: bool) -> None:
     result = summary(quotes, fit)
     borrows = math.isfinite(fit.overall.borrow_rate)
     shown = {name: how for name, how in _SHOWN.items() if borrows or name != "borrow_rate"}
@@ -74,13 +97,15 @@ def show(quotes: Quotes, fit: ChainFit) -> None:
         return format(factor * row[name], spec) if math.isfinite(row[name]) else "n/a"
 
     rows = zip([*expiry_names(fit), "all"], [*result["expiries"], result["overall"]], strict=True)
-    terminal.say(*quotes.report, f"priced as: {'American' if fit.american else 'European'}", "")
+    terminal.say(*_headline(quotes, fit), "")
     terminal.table(
         ["expiry", *(how[0] for how in shown.values())],
         ([title, *(cell(row, name) for name in shown)] for title, row in rows),
     )
     for paragraph in (_KEY, *fit.notes):
         terminal.say("", *textwrap.wrap(paragraph, 96))
+    if lines := quotes.report if verbose else quotes.notices:
+        terminal.say("", *lines)
 
 
 def _inert(text: str) -> str:
@@ -102,7 +127,7 @@ def by_quote(quotes: Quotes, fit: ChainFit) -> str:
         "bid": quotes.bid,
         "ask": quotes.ask,
         "implied_vol": each.implied_vol,
-        "model_vol": fit.vol[each.expiry_index],
+        "model_vol": each.model_vol,
         "model_price": each.model_price,
         "overall_price": each.overall_price,
         "weight": each.weight,

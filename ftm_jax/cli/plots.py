@@ -14,14 +14,12 @@ from matplotlib.figure import Figure
 from . import files
 
 if TYPE_CHECKING:
-    from ..calibration.chain_fit import ChainFit
     from ..pricing.hedge import Hedge
-    from ..quotes import Quotes
 
-_MOST_DOTS, _MOST_PANELS = 4000, 12
+_MOST_DOTS = 4000
 
 
-def _sheet(
+def sheet(
     title: str, rows: int, columns: int, size: tuple[float, float]
 ) -> tuple[Figure, list[Axes]]:
     figure = Figure(size, dpi=120, layout="constrained")
@@ -34,9 +32,9 @@ def _sheet(
     return figure, panels
 
 
-def _legend(figure: Figure, lines: list, names: list[str], columns: int) -> None:
-    legend = figure.legend(lines, names, loc="outside lower center", ncols=columns, frameon=False)
-    for text in legend.get_texts():
+def legend(figure: Figure, lines: list, names: list[str], columns: int) -> None:
+    key = figure.legend(lines, names, loc="outside lower center", ncols=columns, frameon=False)
+    for text in key.get_texts():
         text.set(parse_math=False, usetex=False)
 
 
@@ -54,7 +52,7 @@ def profile(
     """Value, delta and gamma against the first asset's spot, with a line for each contract."""
     names = [name for name in ("price", "delta", "gamma") if name in curves]
     title = labels[0] if len(labels) == 1 else f"{len(labels)} contracts"
-    figure, panels = _sheet(title, 1, len(names), (1 + 3.7 * len(names), 4.2))
+    figure, panels = sheet(title, 1, len(names), (1 + 3.7 * len(names), 4.2))
     of_first = " of asset 1" if len(today) > 1 else ""
     for panel, name in zip(panels, names, strict=True):
         lines = panel.plot(spots, curves[name].reshape(len(spots), len(labels), -1)[..., 0])
@@ -65,12 +63,12 @@ def profile(
         panels[0].set_prop_cycle(None)
         lines.append(panels[0].plot(spots, curves["buyer_price"], linestyle="--")[0])
         keys.append("buyer (dashed)")
-    _legend(figure, lines, keys, 3)
+    legend(figure, lines, keys, 3)
     return figure
 
 
 def replication(hedge: Hedge, title: str) -> Figure:
-    figure, (spread, by_spot) = _sheet(title, 1, 2, (11, 4.6))
+    figure, (spread, by_spot) = sheet(title, 1, 2, (11, 4.6))
     low, high = np.percentile(np.stack([hedge.unhedged, hedge.hedged]), (0.5, 99.5))
     bins = np.histogram_bin_edges(hedge.hedged, 120, (low, high))
     spot, dots, names = hedge.spot[:_MOST_DOTS].mean(axis=1), [], []
@@ -84,33 +82,5 @@ def replication(hedge: Hedge, title: str) -> Figure:
     spread.set(xlabel=gain, ylabel="% of paths")
     several = hedge.spot.shape[1] > 1
     by_spot.set(xlabel=f"{'mean of the spots' if several else 'spot'} at maturity", ylabel=gain)
-    _legend(figure, dots, names, 2)
-    return figure
-
-
-def smiles(quotes: Quotes, fit: ChainFit, names: list[str], title: str) -> Figure:
-    """The implied volatilities of the quotes used, against the fit, with a panel for an expiry."""
-    fitted = np.flatnonzero(fit.used)
-    chosen = fitted[np.linspace(0, len(fitted) - 1, min(len(fitted), _MOST_PANELS)).astype(int)]
-    if len(chosen) < len(names):
-        title += f" ({len(chosen)} of {len(names)} expiries)"
-    columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
-    rows = -(-len(chosen) // columns)
-    figure, panels = _sheet(title, rows, columns, (max(9, 4 * columns), 1.2 + 2.9 * rows))
-    each = fit.by_quote
-    for panel, place in zip(panels, chosen, strict=False):
-        marks = []
-        for calls, marker in ((True, "o"), (False, "x")):
-            own = each.used & (each.expiry_index == place) & (quotes.is_call == calls)
-            marks += panel.plot(quotes.strike[own], 100 * each.implied_vol[own], marker, ms=3)
-        marks += [
-            panel.axhline(100 * fit.vol[place], color="black", linewidth=1.2),
-            panel.axhline(100 * fit.overall.vol, color="C2", linewidth=1.2, linestyle="--"),
-            panel.axvline(fit.forward[place], color="grey", linewidth=1, linestyle=":"),
-        ]
-        panel.set(title=names[place], xlabel="strike", ylabel="implied volatility, %")
-        panel.locator_params(nbins=6)
-    for panel in panels[len(chosen) :]:
-        panel.set_visible(False)
-    _legend(figure, marks, ["calls", "puts", "this expiry's fit", "overall fit", "forward"], 5)
+    legend(figure, dots, names, 2)
     return figure

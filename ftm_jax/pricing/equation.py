@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct as Like
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .._inputs import concrete, updated
-from .._numerics import root
+from .._numerics import root, variation
 from ..equation import hazards
 from ..equation.bsde import BSDE
 from ..equation.dated import Event
@@ -23,6 +25,7 @@ from .markets.base import Dynamics, Market
 
 SomeMarket = TypeVar("SomeMarket", bound=Market)
 
+UNRESOLVED = -1  # the status of a price that its market refuses
 _SIGNS = {"seller": 1, "buyer": -1}
 
 
@@ -120,6 +123,17 @@ def _underlying(dynamics: Dynamics, like: Array, european: Callable[..., BSDE]) 
     )
     vol = spread / spot if dynamics.vol is None else dynamics.vol
     return Underlying(spot, drift / spot, vol, dynamics.carry, dynamics.rate, state, european)
+
+
+def reported(resolved: Any, status: Array) -> Int[Array, ""]:
+    return jnp.where(resolved, status, UNRESOLVED)
+
+
+def spoiled(value: Array, status: Array, contract: Contract, market: Market) -> Array:
+    """A failure must reach every derivative, also those whose path a selection has cut."""
+    arrays = [x for x, _ in contract._terms()] + jax.tree.leaves(market)
+    inputs = sum(x.sum() for x in arrays if eqx.is_inexact_array(x))
+    return value + jnp.where(status == 0, 0, jnp.nan).astype(value.dtype) * variation(inputs)
 
 
 @compiled

@@ -8,9 +8,9 @@ from .._inputs import updated
 from ..solver.error import ErrorEstimate, assess
 from ..solver.method import Method
 from .contracts.base import Contract
-from .equation import sign_of
+from .equation import reported, sign_of
 from .markets.base import Market
-from .price import Request, equation, evaluate, status_of
+from .price import Request, equation, evaluate
 
 
 def price_error(
@@ -35,4 +35,4 @@ def _error_of_one(
     price, status, error = assess(stated.problem, plan, request.key, mesh, y0_only=True)
     slack = stated.slack * jnp.abs(price)
     error = updated(error, truncation=error.truncation + slack, total=error.total + slack)
-    return error, status_of(stated, status)
+    return error, reported(stated.resolved, status)

@@ -185,6 +185,22 @@ class Put(Struck):
         return True
 
 
+class CallOrPut(Struck):
+    """A call where the sign is 1 and a put where it is −1, so that one book can hold both."""
+
+    sign: Array
+    _convex: ClassVar[bool] = True
+
+    def __init__(self, strike: Any, sign: Any):
+        self.strike, self.sign = real("strike", strike), real("sign", sign)
+
+    def __call__(self, spot: Array) -> Array:
+        return _ramp(jnp.multiply(*alike(self._excess(spot), self.sign)))
+
+    def _terms(self) -> list[tuple[Array, int]]:
+        return [(self.strike, 0), (self.sign, 0)]
+
+
 class Straddle(Struck):
     """|spot − strike|."""
 

@@ -1,17 +1,15 @@
 """Prices, as y0 of the hedging BSDE."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._inputs import concrete
-from .._numerics import variation
 from ..equation.problem import Problem
 from ..sampling.points import chunk_size
 from ..solver import defaults
@@ -20,12 +18,10 @@ from ..solver.solution import Status
 from ..solver.solve import checked_key, run
 from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
-from . import books
+from . import books, europeans
 from .contracts.base import Contract, book_shape
-from .equation import build, prepared, sign_of
+from .equation import UNRESOLVED, build, prepared, reported, sign_of, spoiled
 from .markets.base import Market
-
-_UNRESOLVED = -1
 
 
 class Request(NamedTuple):
@@ -58,7 +54,8 @@ def price(
 ) -> Array:
     """The price of a contract, or an array of prices with the shape of a book.
 
-    A price that cannot be trusted raises a ValueError, or is NaN under jit, vmap or grad.
+    A price that cannot be trusted raises a ValueError, or is NaN under jit, vmap or grad. Under
+    `LocalVol` or `Heston` with one rate, and without a method, a book of Europeans shares a sweep.
 
     Args:
         method: how to solve the hedging BSDE. What is left out is picked for the contract.
@@ -87,10 +84,6 @@ def equation(contract: Contract, request: Request) -> tuple[Stated, Plan]:
     return stated, defaults.plan(stated.problem, method, y0_only=True)
 
 
-def status_of(stated: Stated, status: Array) -> Int[Array, ""]:
-    return jnp.where(stated.resolved, status, _UNRESOLVED)
-
-
 def price_one(
     contract: Contract, mesh: Mesh | None, request: Request
 ) -> tuple[Array, Int[Array, ""]]:
@@ -102,11 +95,7 @@ def price_one(
         value, status = market.corrected(contract, stated.problem, plan, (value, status))
     if stated.floor is not None:
         value = jnp.where(value < stated.floor, stated.floor, value)
-    # A failure must reach every derivative, also those whose path a selection has cut.
-    arrays = [x for x, _ in contract._terms()] + jax.tree.leaves(market)
-    inputs = sum(x.sum() for x in arrays if eqx.is_inexact_array(x))
-    value += jnp.where(status == 0, 0, jnp.nan).astype(value.dtype) * variation(inputs)
-    return value, status_of(stated, status)
+    return spoiled(value, status, contract, market), reported(stated.resolved, status)
 
 
 def evaluate(
@@ -126,7 +115,7 @@ def evaluate(
     if known is not None and known.any():
         place = tuple(np.argwhere(known)[0].tolist())
         status = int(known[place])
-        cause = market.refusal(contract) if status == _UNRESOLVED else Status(status).message
+        cause = market.refusal(contract) if status == UNRESOLVED else Status(status).message
         raise ValueError(f"contract {list(place)} of the book: {cause}" if place else cause)
     return result
 
@@ -135,6 +124,10 @@ def evaluate(
 def _over_book(
     fn: Callable[..., tuple[Any, Array]], book: Contract, request: Request, mesh: Mesh | None
 ) -> tuple[Any, Array]:
+    market, size = request.market, prod(book_shape(book))
+    if fn is price_one and size > 1 and europeans.serves(book, market, request.method):
+        return europeans.swept(market, book.maturity.ravel()).prices(book, mesh)
+
     def batch_size() -> int:
         stated, plan = equation(books.first(book), request)
         terms = plan.space.terms(stated.problem, plan.count)[0]

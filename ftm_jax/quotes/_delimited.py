@@ -32,6 +32,8 @@ class Source(NamedTuple):
     sheet: str = ""
     # The decimal mark to assume when no number shows it.
     decimal: str = ""
+    # Whether the encoding or the way to part the cells is a guess.
+    guessed: bool = False
 
     @property
     def is_spaced(self) -> bool:
@@ -39,7 +41,8 @@ class Source(NamedTuple):
         return self.description.endswith("spaces")
 
 
-def _encodings(data: bytes) -> list[str]:
+def encodings_of(data: bytes) -> list[str]:
+    """The encodings that the text might have, the likeliest first."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return [encoding]
@@ -96,7 +99,7 @@ def text_sources(data: bytes) -> list[Source]:
     """Every reading of a text file worth trying, the likeliest first."""
     if data.startswith(_COMPRESSED):
         raise ValueError("the file is compressed or binary; unpack it, or save it as CSV or xlsx")
-    encodings = _encodings(data)
+    encodings = encodings_of(data)
     wide = encodings[0].startswith(("utf-16", "utf-32"))
     if wide:
         check_rows(sum(block.count("\n") for block in _blocks(data, encodings[0])))
@@ -107,6 +110,7 @@ def text_sources(data: bytes) -> list[Source]:
             f"{encoding.removesuffix('-sig')} text, separated by {name}",
             functools.partial(_rows, data, encoding, separator),
             decimal="." if separator == "," else "",
+            guessed=not encoding.startswith("utf"),
         )
         for encoding in encodings
         for separator, name in _SEPARATORS.items()
@@ -115,6 +119,7 @@ def text_sources(data: bytes) -> list[Source]:
         Source(
             f"{encoding.removesuffix('-sig')} text, separated by runs of spaces",
             functools.partial(_aligned_rows, data, encoding),
+            guessed=not encoding.startswith("utf"),
         )
         for encoding in encodings
         if "  " in data[:_SAMPLE].decode(encoding, "replace")
@@ -134,6 +139,7 @@ def resplit(source: Source) -> list[Source]:
             description=f"{source.description}, one column split at {_SEPARATORS[separator]}",
             rows=functools.partial(rows, separator),
             decimal="." if separator == "," else "",
+            guessed=True,
         )
         for separator in ",;\t"
     ]

@@ -7,15 +7,25 @@ import numpy as np
 
 from ._calendar import read_calendar
 from ._column import Column
-from ._dates import ORDERS, is_date, may_be_months, names_month_of, read_date
+from ._dates import is_date, may_be_months, names_month_of
 from ._durations import Durations, read_durations
+from ._headings import expiry_headings
 from ._ledger import Ledger
 from ._numbers import is_missing
+from ._quote_date import (
+    choose,
+    counted_date,
+    days_in,
+    implied_date,
+    quote_date,
+    stated_counts,
+    title_date,
+)
 from ._request import Request
 from ._table import Table
 from ._terms import Symbols
-from ._text import flag, listing, show
-from ._titles import BARE, expiry_headings, title_dates
+from ._text import flag, show
+from ._titles import BARE, title_dates
 
 _DAY = np.timedelta64(1, "D")
 
@@ -39,7 +49,7 @@ def _expiry_column(
     column = table.columns.get("expiry")
     day = request.expiry
     if column and any(map(is_date, column.cells)) and not _names_month(column, day):
-        ledger.note(f"expiry: {column.name}")
+        ledger.note_column("expiry", column)
         return column
     if stated_otherwise:
         if column:
@@ -64,73 +74,11 @@ def _expiry_column(
     return None
 
 
-def _title_date(
-    table: Table, expiry: Column | None, symbols: Symbols | None, request: Request
-) -> Column | None:
-    """The best-labelled date around the table, unless it merely repeats an expiry."""
-
-    def days(cell: str | float) -> set[datetime.date | None]:
-        return {read_date(cell, order) for order in ORDERS} - {None}
-
-    found = title_dates(table)
-    if any(rank == BARE for rank, *_ in found):
-        expiries = {request.expiry}.union(*map(days, expiry.cells if expiry else ()))
-        expiries.update(np.unique(symbols.expiry).tolist() if symbols else ())
-        found = [each for each in found if each[0] != BARE or not days(each[2]) & expiries]
-    best = [each for each in found if each[0] == found[0][0]]
-    if not best or not set.intersection(*(days(text) for *_, text in best)):
-        return None
-    _, line, text = best[0]
-    return Column(f"line {line}", [text], np.zeros(table.line.size, int))
-
-
-def _choose(name: str, days: np.ndarray, wanted: datetime.date, ledger: Ledger) -> None:
-    """Keep the quotes of one date or one expiry."""
-    what = "quote date" if name == "date" else name
-    if not (days == np.datetime64(wanted)).any():
-        present = listing(np.unique(days[~np.isnat(days)]))
-        way_out = "; --column date= ignores that column" if name == "date" else ""
-        raise ValueError(f"{flag(name)} is {wanted}, but the file's {what} is {present}{way_out}")
-    ledger.drop(f"other {what}", days != np.datetime64(wanted))
-
-
-def _quote_date(
-    table: Table, dates: np.ndarray, request: Request, ledger: Ledger
-) -> datetime.date | None:
-    present = np.unique(dates[ledger.kept & ~np.isnat(dates)])
-    if "date" in table.columns and present.size:
-        if request.date is None and present.size > 1:
-            raise ValueError(
-                f"{table.columns['date'].name} has {present.size} quote dates "
-                f"({listing(present)}); choose with {flag('date', 'YYYY-MM-DD')}, "
-                "and add --column date= if they are the days of each contract's last trade"
-            )
-        if present.size > 1:
-            ledger.drop("no quote date", np.isnat(dates))
-        if request.date:
-            _choose("date", np.where(np.isnat(dates), present[0], dates), request.date, ledger)
-    return request.date or (present[0].item() if present.size else None)
-
-
-def _implied_date(expiry: np.ndarray, days: np.ndarray, ledger: Ledger) -> datetime.date | None:
-    """The one day from which every count of days reaches its expiry."""
-    known = ledger.kept & ~np.isnat(expiry) & (days > 0) & (days < 40_000)
-    whole = np.round(days[known])
-    starts = np.unique(expiry[known] - whole.astype(int) * _DAY)
-    if starts.size > 1 and np.ptp(starts) > _DAY:
-        ledger.lack(
-            "the times to expiry do not count calendar days from one quote date: give "
-            f"{flag('date', 'YYYY-MM-DD')}"
-        )
-    exact = starts.size == 1 and np.allclose(whole, days[known], rtol=0, atol=0.02)
-    return starts[0].item() if exact else None
-
-
 def _merge(column: np.ndarray, table: Table, symbols: Symbols | None, ledger: Ledger) -> np.ndarray:
     if symbols is None:
         return column
     if np.isnat(column).all():
-        ledger.note("expiry: from the symbol")
+        ledger.note("expiry: from the symbol", plain=True)
     elif not table.is_mapped("expiry"):
         # Older symbols carry the Saturday after the last trading day.
         ledger.drop("at odds with its symbol", np.abs((column - symbols.expiry) / _DAY) > 3)
@@ -142,7 +90,8 @@ def _from_durations(
 ) -> Timing:
     days = durations.days
     assert days is not None
-    ledger.note(f"maturity: {durations.account}")
+    # Beside expiry dates, the counts serve only because no one quote date could be settled.
+    ledger.note(f"maturity: {durations.account}", plain=expiry is None and not durations.guessed)
     ledger.drop("no expiry", ~(np.abs(days) < 40_000))
     days = np.where(np.abs(days) < 40_000, days, 0)
     if expiry is None and date and (days == np.round(days)).all():
@@ -158,26 +107,39 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
     column = _expiry_column(table, bool(symbols or durations), request, ledger)
     dated = table.columns.get("date")
     if dated is None and request.date is None:
-        dated = _title_date(table, column, symbols, request)
-    reading = read_calendar(column, dated, symbols and symbols.expiry, days, request, ledger)
+        dated = title_date(table, column, symbols, request)
+    counts = stated_counts(table, column) if days is None else None
+    hints = days_in(counts) if counts else days
+    reading = read_calendar(column, dated, symbols and symbols.expiry, hints, request, ledger)
     expiry: np.ndarray | None = _merge(reading.expiry, table, symbols, ledger)
-    date = _quote_date(table, reading.date, request, ledger)
+    date = quote_date(table, reading.date, request, ledger)
     origin = f"from {dated.name}" if dated else "as given"
+    plain = not (dated and dated.guessed)
 
     if column is None and symbols is None:
         expiry = None
         if request.expiry and days is None:
             expiry = np.full(table.line.size, np.datetime64(request.expiry))
-            ledger.note(f"expiry: {request.expiry}, as given")
+            ledger.note(f"expiry: {request.expiry}, as given", plain=True)
     elif (
         expiry is not None and days is not None and not request.date and "date" not in table.columns
     ):
         # A title can carry the day of the download rather than that of the quotes.
-        implied = _implied_date(expiry, days, ledger if date is None else Ledger(table.line))
+        implied = implied_date(expiry, days, ledger if date is None else Ledger(table.line))
         if implied and implied != date:
             date, origin = implied, f"as the expiry less {durations and durations.account}"
+            plain = False
+    elif expiry is not None and counts:
+        implied = counted_date(counts, expiry, Ledger(table.line) if date else ledger)
+        if implied and date is None:
+            date, origin, plain = implied, f"as the expiry less the days in {counts.name}", False
+        elif implied and implied != date:
+            conflict = f"the days in {counts.name} count from {implied}"
+            if dated and "date" not in table.columns and title_dates(table)[0][0] == BARE:
+                ledger.lack(f"{dated.name} has {date}, but {conflict}: {_give('date')}")
+            ledger.note(f"maturity: from the dates, though {conflict}")
     if date:
-        ledger.note(f"quote date: {date}, {origin}")
+        ledger.note(f"quote date: {date}, {origin}", plain=plain)
 
     if expiry is not None and date and not counted:
         ledger.drop("no expiry", np.isnat(expiry))
@@ -193,7 +155,7 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
         groups = np.zeros(table.line.size) if expiry is None else expiry.astype(float)
         return Timing(groups, None, None)
     if request.expiry and timing.expiry is not None:
-        _choose("expiry", timing.expiry, request.expiry, ledger)
+        choose("expiry", timing.expiry, request.expiry, ledger)
     elif request.expiry:
         ledger.lack(
             f"the file has no dates to match {flag('expiry')}: give {flag('date', 'YYYY-MM-DD')}"

@@ -1,8 +1,9 @@
-"""Read an option chain from a file."""
+"""Read an option chain from a file or a table."""
 
 import datetime
 import os
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +12,18 @@ from ._ledger import Ledger
 from ._maturity import read_timing
 from ._quotes import Quotes
 from ._request import Request
+from ._roots import read_roots
 from ._screen import drop_repeats, drop_unusable
 from ._sides import read_sides
 from ._spot import read_spot, stated_spots
 from ._table import Table, read_table
-from ._terms import read_prices, read_roots, read_strikes, read_style, read_symbols
+from ._terms import read_prices, read_strikes, read_style, read_symbols
 from ._text import flag, listing, show
 from ._units import Chain, quoted_in_coin, read_units
 
 
 def read_quotes(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Mapping[str, Any] | Any,
     *,
     spot: float | None = None,
     date: datetime.date | str | None = None,
@@ -35,7 +37,7 @@ def read_quotes(
     strike_scale: float | None = None,
     price_scale: float | str | None = None,
 ) -> Quotes:
-    """Read one underlying's option quotes on one day from a CSV, TSV or xlsx file.
+    """Read one underlying's option quotes on one day from a file or a table.
 
         quotes = read_quotes("examples/synthetic_chain.csv")
         print(*quotes.report, sep="\\n")
@@ -45,6 +47,8 @@ def read_quotes(
     500 MB.
 
     Args:
+        path: A CSV, TSV, JSON or xlsx file; or a pandas, Polars or Arrow table, or a dict of
+            columns.
         spot: The underlying's price. It replaces the file's.
         date: The day of the quotes. It chooses among several in a column.
         expiry: The expiry of a file that has none, or the one to keep.
@@ -61,6 +65,7 @@ def read_quotes(
 
     Raises:
         ValueError: The file cannot be read without a guess. The message is one line.
+        TypeError: `path` is neither a path nor a table.
         OSError: The file cannot be opened.
     """
     order = _request.order_of_dates(date_order)
@@ -85,13 +90,14 @@ def read_quotes(
 
 def _interpret(table: Table, request: Request) -> Quotes:
     ledger = Ledger(table.line)
+    _note_source(table, ledger)
     ledger.drop("wrong number of cells", table.malformed)
     ledger.check()
     symbols = read_symbols(table, ledger)
     strike, strike_scale = read_strikes(table, symbols, request, ledger)
     bid, ask = read_prices(table, ledger)
     mid = bid / 2 + ask / 2
-    root = read_roots(table, symbols, request, ledger)
+    root = read_roots(table, symbols, (strike, mid), request, ledger)
     maturity, expiry, date = read_timing(table, symbols, request, ledger)
     is_call = read_sides(table, symbols, (strike, mid, maturity), request, ledger)
     one_sided = np.unique(is_call[ledger.kept]).size == 1
@@ -112,6 +118,7 @@ def _interpret(table: Table, request: Request) -> Quotes:
     in_coin = quoted_in_coin(table, root, chain)
     strike_unit, price_unit = read_units(chain, spot, strike_scale, in_coin, request, ledger)
     exercise = read_style(table, ledger)
+    _note_remainder(table, ledger)
     return Quotes(
         # Dividing by 1000 gives the nearest float to 12.345; multiplying by 0.001 need not.
         strike=chain.strike / (1 / strike_unit),
@@ -125,25 +132,30 @@ def _interpret(table: Table, request: Request) -> Quotes:
         root=root,
         date=date,
         exercise=exercise,
-        report=_report(table, ledger),
+        report=ledger.notes,
+        notices=ledger.notices,
         dropped=ledger.dropped,
     )
 
 
-def _report(table: Table, ledger: Ledger) -> list[str]:
-    comma = (table.notation.given or table.notation.suggested) == ","
-    lines = [
-        f"file: {table.source.description}{', decimal comma' * comma}; "
-        f"header on line {table.header_line}",
-        *ledger.notes,
-    ]
+def _note_source(table: Table, ledger: Ledger) -> None:
+    source, notation = table.source, table.notation
+    comma = (notation.given or notation.suggested) == ","
+    header = f"; header on line {table.header_line}" * bool(table.header_line)
+    guessed = source.guessed or ("," in notation.suggested and not notation.given)
+    ledger.note(f"file: {source.description}{', decimal comma' * comma}{header}", plain=not guessed)
+
+
+def _note_remainder(table: Table, ledger: Ledger) -> None:
     header, told = table.header, "\n".join(ledger.notes)
     unused = [
         name for i, name in enumerate(header.names) if name and header.describe(i) not in told
     ]
     if unused:
-        lines.append(f"columns not used: {listing(map(show, dict.fromkeys(unused)), 40)}")
+        names = listing(map(show, dict.fromkeys(unused)), 40)
+        ledger.note(f"columns not used: {names}", plain=True)
     if table.asides:
-        lines.append(f"lines that are not quotes: {listing(aside.line for aside in table.asides)}")
+        ledger.note(f"lines that are not quotes: {listing(aside.line for aside in table.asides)}")
     dropped = f"; dropped {ledger.reasons()}" if ledger.dropped else ""
-    return [*lines, f"quotes: kept {ledger.kept.sum()} of {table.line.size}{dropped}"]
+    kept = f"quotes: kept {ledger.kept.sum()} of {table.line.size}"
+    ledger.note(kept + dropped, plain=not dropped)

@@ -1,7 +1,7 @@
 """Picking what a `Method` leaves out, from an equation's types and shapes alone."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Array
@@ -71,3 +71,11 @@ def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> P
     complete = replace(draft, space=space, sampler=sampler)
     complete.check(problem)
     return complete
+
+
+def transposed_plan(problem: Problem, method: Method | None) -> Plan:
+    """Each of the equation's dates adds a step, also to those of a `method`."""
+    space, steps = (
+        MarkovChaos.transposed(problem) if method is None else (method.space, method.steps)
+    )
+    return plan(problem, Method(space, cast(int, steps) + problem.periods - 1))

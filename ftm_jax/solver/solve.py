@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._inputs import nan_unless
 from ..equation import hazards
 from ..equation.breaks import with_breaks
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem
+from ..equation.processes.base import Process
 from ..sampling.points import on_every_device
 from ..spaces.base import Setting, Space
 from ..tracing.cautions import cautioned
@@ -77,22 +78,15 @@ def _run(
     process, key = problem.process(), jax.random.key(0) if key is None else key
     mean_only = y0_only and problem.is_linear and plan.absorbs_b
 
-    def bound(space: Space, on: grid.Grid) -> Space:
-        shifts = plan.shifts(problem, on.times)
-        seen, happens = on.marks(problem)
-        setting = Setting(
-            problem, process, on.times, shifts, seen, happens, plan.sampler, key, mesh
-        )
-        return space.bind(setting)
-
     if not plan.space.exact and plan.times is None:  # its steps read the coefficients at their ends
         problem = with_breaks(problem, plan.count)
     coarse = grid.build(problem, plan.steps, plan.spacing)
-    space = bound(plan.space, coarse)
+    space = bound(plan, problem, process, coarse, key, mesh)
     if not (order := plan.cancelled(problem)):
         swept = sweep(space, plan.scheme, space.terminal(mean_only))
     elif space.exact:
-        swept = _extrapolated(space, bound(plan.space, coarse.halved()), plan, order, mean_only)
+        fine = bound(plan, problem, process, coarse.halved(), key, mesh)
+        swept = _extrapolated(space, fine, plan, order, mean_only)
     else:
         swept = sweep_twice(space, plan.scheme, space.terminal(mean_only), order)
 
@@ -105,9 +99,7 @@ def _run(
         Status.NO_RANGE: space.lost(),
         Status.INVALID_INPUT: ~(coarse.valid & process.valid),
     }
-    status = jnp.zeros((), "int32")
-    for failure, happened in failures.items():  # a cause comes after what it causes
-        status = jnp.where(happened, failure.value, status)
+    status = status_of(failures)
     y, z, held, centres, z0, *_, iterates = nan_unless(status == 0, swept)
 
     def shaped(leading: int, y: Array, z: Array) -> tuple[Array, Array]:
@@ -131,6 +123,22 @@ def _run(
         space.setting.shifts,
         held,
     )
+
+
+def bound(
+    plan: Plan, problem: Problem, process: Process, on: grid.Grid, key: Any, mesh: Mesh | None
+) -> Space:
+    shifts, marks = plan.shifts(problem, on.times), on.marks(problem)
+    setting = Setting(problem, process, on.times, shifts, *marks, plan.sampler, key, mesh)
+    return plan.space.bind(setting)
+
+
+def status_of(failures: dict[Status, Array]) -> Int[Array, "*shape"]:
+    """The last that has happened, so a cause must come after what it causes."""
+    status = jnp.zeros((), "int32")
+    for failure, happened in failures.items():
+        status = jnp.where(happened, failure.value, status)
+    return status
 
 
 def _shifts_too_far(problem: Problem, plan: Plan, times: Array) -> Array:

@@ -36,7 +36,8 @@ def test_json_and_csv_recover_the_market(ftm, tmp_path):
 def test_text_from_the_file_stays_text(ftm, tmp_path):
     path = _chain(tmp_path / "$x^$.csv", strike_header="[/b]zz", root="=1+1")
     out, plot = tmp_path / "fit.csv", tmp_path / "smile.png"
-    outcome = ftm("calibrate --spot 100 --column strike=[/b]zz", path, "--csv", out, "--plot", plot)
+    command = "calibrate --verbose --spot 100 --column strike=[/b]zz"
+    outcome = ftm(command, path, "--csv", out, "--plot", plot)
     assert (outcome.status, outcome.err) == (0, "")
     assert "'[/b]zz'" in outcome.out
     assert "1 crossed" in outcome.out

@@ -63,7 +63,6 @@ def black_scholes(spot=100, vol=0.2, rate=0.03, **others):
             "Exotic that pays on each date needs one rate",
         ),
         (lambda: simulate(EUROPEAN, heston()), "not Heston"),
-        (lambda: ftm.calibrate(black_scholes(rate=RISING), EUROPEAN, 9, "rate"), "rate is a Curve"),
         (
             lambda: ftm.price(EUROPEAN, ftm.LocalVol(100, lambda t, s: 0.2 - 0.3 * t, 0)),
             "vol must be zero or positive",
@@ -82,7 +81,6 @@ def test_bad_values(attempt, message):
         (lambda: ftm.LocalVol(100, lambda t, s: max(s, 1), 0), "write it with jax.numpy"),
         (lambda: black_scholes(discrete_dividends=[(1, 2)]), "discrete_dividends must be"),
         (lambda: ftm.implied_vol(9, EUROPEAN, heston()), "BlackScholes market, got Heston"),
-        (lambda: ftm.calibrate(heston(), EUROPEAN, 9), "BlackScholes market, got Heston"),
     ],
 )
 def test_bad_types(attempt, message):

@@ -138,3 +138,48 @@ def heston_put(spot, strike, rate, v0, kappa, theta, sigma, rho):
     option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365))
     option.setPricingEngine(ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-9, 10**7))
     return option.NPV()
+
+
+def heston_fit(strikes, maturities, vols, weights, start=(0.04, 2.0, 0.04, 0.5, -0.5)):
+    """QuantLib's least squares in the implied volatilities, for a forward of 1.
+
+    Gives (v0, kappa, theta, sigma, rho), and the function that gives the error of any five: the
+    weighted root mean square. An hour counts as a day, so that maturities need not be whole days.
+    """
+    today, faster = ql.Date(1, 1, 2000), 24
+    ql.Settings.instance().evaluationDate = today
+    flat = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
+    scale = np.array([1 / faster] * 4 + [1])
+
+    def model_of(values):
+        process = ql.HestonProcess(flat, flat, ql.makeQuoteHandle(1.0), *(values * scale))
+        engine = ql.AnalyticHestonEngine(model := ql.HestonModel(process))
+        for helper in helpers:
+            helper.setPricingEngine(engine)
+        return model
+
+    helpers = [
+        ql.HestonModelHelper(
+            ql.Period(round(365 * faster * maturity), ql.Days),
+            ql.NullCalendar(),
+            1.0,
+            strike,
+            ql.makeQuoteHandle(vol / faster**0.5),
+            flat,
+            flat,
+            ql.BlackCalibrationHelper.ImpliedVolError,
+        )
+        for strike, maturity, vol in zip(strikes, maturities, vols, strict=True)
+    ]
+
+    def error(values):
+        model_of(np.array(values))
+        misses = [helper.calibrationError() for helper in helpers]
+        return (faster * np.average(np.square(misses), weights=weights)) ** 0.5
+
+    model = model_of(np.array(start))
+    ends = ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8)
+    model.calibrate(helpers, ql.LevenbergMarquardt(), ends, ql.NoConstraint(), list(weights))
+    return np.array(
+        [model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()]
+    ) / scale, error

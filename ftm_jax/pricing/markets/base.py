@@ -63,6 +63,11 @@ class Market(Module):
     def shifted(self, shifts: dict[str, Array]) -> Self:
         """The market that each greek is the derivative towards."""
 
+    @property
+    def transposes(self) -> bool:
+        """Whether all its Europeans have one linear equation, which is solved on nodes."""
+        return False
+
     def aged(self, elapsed: Array) -> Self:
         """In the same state after some time has passed: its own dates come nearer."""
         return self

@@ -69,7 +69,7 @@ def raised(level: Level, shift: Array) -> Level:
     return updated(level, values=values + shift[None])
 
 
-def _slopes(times: Any, values: Any) -> Any:
+def slopes(times: Any, values: Any) -> Any:
     """Of values · t between the times, for arrays of NumPy or of JAX."""
     times = times.reshape(-1, *(1,) * (values.ndim - 1))
     later = values[1:] + (values[1:] - values[:-1]) * times[:-1] / (times[1:] - times[:-1])
@@ -87,7 +87,7 @@ def require_rising_variance(vol: Level) -> None:
     times, values = concrete(vol.times), concrete(vol.values)
     if times is None or values is None:
         return
-    if len(falls := np.argwhere(_slopes(times, values**2) < -_slack(values))):
+    if len(falls := np.argwhere(slopes(times, values**2) < -_slack(values))):
         raise ValueError(
             f"vol has a total variance vol² · t that falls between the times "
             f"{times[falls[0, 0] - 1]:g} and {times[falls[0, 0]]:g}, which would be an arbitrage"
@@ -103,7 +103,7 @@ def require_dearer(borrow_rate: Level, rate: Level) -> None:
     tables = np.atleast_1d(*known)  # type: ignore[arg-type]
     starts = np.unique(np.concatenate([[0], tables[0][:-1], tables[2][:-1]]))
     borrow, lend = (
-        _slopes(times, values)[np.searchsorted(times[:-1], starts, "right")]
+        slopes(times, values)[np.searchsorted(times[:-1], starts, "right")]
         for times, values in (tables[:2], tables[2:])
     )
     curved = any(isinstance(x, Curve) for x in (borrow_rate, rate))
@@ -137,7 +137,7 @@ class Forwards(Module):
         }
         for number, (name, curve) in enumerate(curves.items()):
             valid &= jnp.all(jnp.diff(curve.times, prepend=0) > 0)
-            own = _slopes(curve.times, curve.values ** (2 if name == "vol" else 1))
+            own = slopes(curve.times, curve.values ** (2 if name == "vol" else 1))
             if name == "vol":
                 valid &= jnp.all(own >= -_slack(own)) & jnp.all(curve.values >= 0)
                 own = lifted_root(own)

@@ -139,6 +139,10 @@ class OneAsset(Funded):
                 f"BlackScholes only, not {type(self).__name__}; pricing at each rate gives bounds"
             )
 
+    @property
+    def transposes(self) -> bool:
+        return self.borrow_rate is None
+
     @abc.abstractmethod
     def _paths(self, growth_rate: Stepwise) -> Diffusing: ...
 

@@ -19,6 +19,7 @@ from .funded import OneAsset
 from .processes import Diffusing
 from .variance import Variance
 
+VOLATILITY = ("v0", "kappa", "theta", "sigma", "rho")
 _MOST_CORRELATED = 0.995  # past this, the spot's own noise is too weak to carry derivatives
 
 
@@ -67,7 +68,7 @@ class Heston(OneAsset):
         self.theta, self.sigma = nonnegative("theta", theta), nonnegative("sigma", sigma)
         self.rho = real("rho", rho)
         require("rho", self.rho, lambda x: abs(x) <= 1, "between -1 and 1")
-        for name in ("v0", "kappa", "theta", "sigma", "rho"):
+        for name in VOLATILITY:
             if shape := getattr(self, name).shape:
                 raise ValueError(
                     f"{name} must be one number, got shape {shape}; to batch markets, use jax.vmap"

@@ -14,6 +14,7 @@ from ...tracing.levels import levels_of
 from .axis import Axis
 
 _MOST_CUTS = {1: 8, 2: 3, 3: 2}  # of an element, by the number of axes
+CUTS_ON_A_LINE = 4
 _CELLS = 8
 
 

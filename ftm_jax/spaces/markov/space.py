@@ -21,16 +21,19 @@ from ...tracing.functions import Known
 from ...tracing.inlining import scan
 from ..base import MAX_BYTES, MAX_ORDER, Moment, Setting, Y, Z, seldom
 from .axis import read
+from .frames import Frame
 from .generator import Lattice
+from .marginals import Marginals
 from .reading import Readable
 from .stepping import Nodes
-from .survey import survey
+from .survey import Tails, paid_size, survey
 
 MAX_STATES = 3
 _STEPS = {1: 48, 2: 32, 3: 16}
 # By the number of states: for all, or else for those that the terminal value reads, and the rest.
 _ORDERS = {1: (112, 112, 112), 2: (56, 72, 40), 3: (32, 40, 24)}
 _FINER_ORDER = 176  # for one state, if y is rough at places that are not known in advance
+_TRANSPOSED: dict[int, tuple[Any, int]] = {1: (_FINER_ORDER, 96), 2: ((80, 56), 128)}
 _WORKSPACE = 64  # numbers for each node and axis, in the factors of a step
 _LEAST_STRAIN = 0.01  # the difference of the two sweeps that is always allowed, beside y
 
@@ -70,6 +73,12 @@ class MarkovChaos(Readable):
         if not read or len(read) == problem.states:
             return cls(even)
         return cls(tuple(more if j in read else fewer for j in range(problem.states)))
+
+    @classmethod
+    def transposed(cls, problem: Problem) -> tuple[Self, int]:
+        """With its steps. One sweep serves kinks at any place, and several horizons."""
+        order, steps = _TRANSPOSED[problem.states]
+        return cls(order), steps
 
     def terms(self, problem: Problem, steps: int) -> tuple[int, int]:
         return (prod(order + 1 for order in self._orders(problem)),) * 2
@@ -140,7 +149,7 @@ class MarkovChaos(Readable):
         return updated(self, setting=self.setting._replace(key=None, mesh=None), _nodes=None)  # type: ignore[arg-type]
 
     def outrun(self) -> Bool[Array, ""]:
-        return self._survey.outrun
+        return self._survey.tails.outrun(partial(paid_size, frozen(self.setting)))
 
     def lost(self) -> Bool[Array, ""]:
         return self._survey.lost
@@ -221,6 +230,26 @@ class MarkovChaos(Readable):
         # Without the checkpoint, a gradient would keep the factors of every step.
         step = jax.checkpoint(step, prevent_cse=False) if len(self._survey.axes) > 1 else step
         return scan(step, state, steps, reverse=True)
+
+    def on_first(self, weights: Float[Array, "rows terms"]) -> Float[Array, "rows nodes"]:
+        """State prices, summed over the other axes."""
+        return (
+            self._nodes.field(weights)
+            .reshape(len(weights), self._nodes.lattice.shape[0], -1)
+            .sum(2)
+        )
+
+    def marginals(self, weights: Float[Array, "steps 3 nodes"]) -> Marginals:
+        """From those sums at the start, the middle and the end of each step."""
+        times = self.setting.times
+        moments = jnp.stack([times[:-1], (times[:-1] + times[1:]) / 2, times[1:]], axis=1)
+        steps = jnp.arange(len(moments), dtype="int32")
+        frames = jax.vmap(jax.vmap(self._nodes.frame, (None, 0)))(steps, moments)[0]
+        frames = Frame(*(x[..., 0] for x in frames))
+        return Marginals(self._survey.axes[0].edges, times, weights, frames)
+
+    def tails(self) -> Tails:
+        return self._survey.tails
 
     def _start(self) -> Float[Array, " n"]:
         """x0 after any move, or if that is beyond an exit, the nearest point within."""

@@ -16,11 +16,10 @@ from ..base import Setting, Y
 from .axis import read
 from .frames import Frame, Track
 from .generator import Field, Generator, Lattice, as_lines
-from .projection import project
+from .projection import CUTS_ON_A_LINE, project
 
 # One axis damps the stiffest modes outright. Several need more to stay stable under a strong drift.
 _IMPLICITNESS_OF_ONE, _IMPLICITNESS = 1 - 0.5**0.5, 0.5 + 3**0.5 / 6
-_CUTS_ON_A_LINE = 4  # of an element
 _MOST_CUT = 2  # axes, on which a driver that jumps can afford pieces that end at its jumps
 
 
@@ -104,7 +103,7 @@ class Nodes(Module):
 
         def on_line(rest: Array) -> Array:
             line = lambda u: of_coordinate(jnp.append(u, rest))  # noqa: E731
-            return project(axes[:1], line, middle[:1], points, most_cuts=_CUTS_ON_A_LINE)
+            return project(axes[:1], line, middle[:1], points, most_cuts=CUTS_ON_A_LINE)
 
         lines = jax.vmap(on_line, 1, -1)(self.lattice.points[1:, 0].reshape(len(axes) - 1, -1))
         return lines.reshape(len(lines), -1)

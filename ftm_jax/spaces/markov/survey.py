@@ -1,6 +1,6 @@
 """Where the nodes go: their range, their elements, and how they travel."""
 
-from functools import partial
+from collections.abc import Callable
 from math import ceil
 from typing import NamedTuple
 
@@ -21,16 +21,33 @@ from .pilot import PLAIN, Paths, pilot_paths
 _STEPS, _MOMENTS = 64, 6
 _GAINS = {1: 2.4, 2: 1.7, 3: 1.5}  # of the noise, by the number of states
 _RARITY, _MOST_AT_EDGE = 1e-8, 0.03
+_FAR_PATHS, _FAR_RARITY = 8, 1e-3  # so many get as far as about this share of the true paths
 _FAR_TRAVEL = 4.0  # deviations, past which the nodes travel with the state
 _MOST_DEVIATION = 4.0
 _MOST_REACH = 300.0  # times that of the plain paths
+
+
+class Tails(NamedTuple):
+    """Where the paths end."""
+
+    states: Float[Array, "n paths"]
+    rarity: Float[Array, " paths"]  # about the chance to get as far, and 0 beyond the range
+    too_wide: Bool[Array, ""]  # for any function
+
+    def outrun(self, size: Callable[[Array], Array]) -> Bool[Array, ""]:
+        """Whether a function of the flat state has its mass beyond the range."""
+        sizes = jax.vmap(size, 1)(self.states)
+        plain, most = sizes[:PLAIN].mean(), jnp.max(self.rarity * sizes)
+        # The plain paths may barely reach a strike, and then their mean says nothing.
+        typical = jnp.maximum(plain, _FAR_RARITY * jax.lax.top_k(sizes, _FAR_PATHS)[0][-1])
+        return self.too_wide | (plain > 0) & (most > _MOST_AT_EDGE * typical)
 
 
 class Survey(NamedTuple):
     axes: tuple[Axis, ...]
     track: Track
     lost: Bool[Array, ""]  # no range holds the paths
-    outrun: Bool[Array, ""]  # ξ has its mass beyond the range
+    tails: Tails
     corners: Bool[Array, " nodes"] | None  # which nodes of the first axis are on an event's corners
 
 
@@ -144,19 +161,16 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
         axes[0], on_corners = axes[0].through(points)
 
     within = jnp.all((u[-1] >= ends[0, :, None]) & (u[-1] <= ends[1, :, None]), axis=0)
-    paid = jax.vmap(partial(_paid, setting), 1)(paths.x[-1])
-    typical, most = paid[:PLAIN].mean(), jnp.where(within, paid, 0).max()
-    outrun = (typical > 0) & (_RARITY ** (widening**2) * most > _MOST_AT_EDGE * typical)
     # Polynomials in a log-normal state cannot span so many powers of ten.
-    outrun |= (setting.process.deviation(times[-1]) > _MOST_DEVIATION) & ~jnp.all(
-        paths.touched & (box != 0)
-    )
+    too_wide = setting.process.deviation(times[-1]) > _MOST_DEVIATION
+    too_wide &= ~jnp.all(paths.touched & (box != 0))
+    tails = Tails(paths.x[-1], within.astype(u.dtype) * _RARITY ** (widening**2), too_wide)
     lost = ~jnp.all(jnp.isfinite(paths.x[..., :PLAIN]))
     track = Track.of(times, *(Frame(*pair) for pair in zip(*frames, strict=True)))
-    return Survey(tuple(axes), track, lost, outrun, on_corners if len(corners) else None)
+    return Survey(tuple(axes), track, lost, tails, on_corners if len(corners) else None)
 
 
-def _paid(setting: Setting, x: Array) -> Float[Array, ""]:
+def paid_size(setting: Setting, x: Array) -> Float[Array, ""]:
     """The size of what the terminal value and the driver's own source pay at a final state."""
     problem, x = setting.problem, x.reshape(setting.process.x0.shape)
     value = problem.flat(problem.terminal(x))

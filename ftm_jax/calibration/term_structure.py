@@ -1,0 +1,106 @@
+"""The curves that give each expiry of a chain its own forward and discount factor."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..pricing.markets.black_scholes import BlackScholes
+from ..pricing.markets.curves import Curve
+from .chain_fit import ByExpiry, ChainFit
+from .chain_notes import ODD_YIELD
+from .parity import Carry, Layout
+
+_LATEST = 0.8
+_LEAST_GAP = 0.001  # between the quotes' spot and the implied one
+
+
+class Terms(NamedTuple):
+    """A market's arguments but for its volatility, and what a user should know of them."""
+
+    arguments: dict[str, Any]
+    notes: tuple[str, ...]
+
+
+def ends_abruptly(times: ByExpiry) -> bool:
+    """The last period goes on for ever, and a short one is mostly noise. A mean then follows it."""
+    return len(times) > 1 and times[-2] > _LATEST * times[-1]
+
+
+def curve(times: ByExpiry, values: ByExpiry) -> Curve:
+    """Times that are equal in the working precision are one."""
+    if ends_abruptly(times):
+        times, values = np.append(times, 2 * times[-1]), np.append(values, values[-1])
+    kept = np.unique(times.astype(jnp.result_type(float)), return_index=True)[1]
+    return Curve(times[kept], values[kept])
+
+
+def terms_of(layout: Layout, carry: Carry, fit: ChainFit) -> Terms:
+    (spot, notes), maturity = _spot(layout, carry), fit.maturity
+    payouts, starts = layout.template.payouts, np.append(0, maturity[:-1])
+    growth = [
+        (payouts.after(start) if start else payouts).growth(before, forward, end - start)
+        for start, end, before, forward in zip(
+            starts, maturity, np.append(spot, fit.forward[:-1]), fit.forward, strict=True
+        )
+    ]
+    dividend = fit.rate - np.cumsum(growth * (maturity - starts)) / maturity
+    arguments = {
+        "spot": spot,
+        "rate": curve(maturity, fit.rate),
+        "dividend": curve(maturity, dividend),
+        "discrete_dividends": layout.template.dividends,
+    }
+    return Terms(arguments, notes)
+
+
+def _spot(layout: Layout, carry: Carry) -> tuple[float, tuple[str, ...]]:
+    """The quotes' own, unless no believable yield leads from it to the nearest forward."""
+    if layout.quotes.spot is None or not carry.paired.any() or layout.dividend is not None:
+        return carry.spot, ()
+    maturity, dividend = layout.maturity[carry.paired], carry.dividend[carry.paired]
+    lost = dividend * maturity
+    gap = np.polyfit(maturity, lost, 1, w=1 / maturity)[1] if len(lost) > 1 else lost[0]
+    if abs(gap) < _LEAST_GAP or min(abs(gap), abs(lost[0])) < ODD_YIELD * maturity[0]:
+        return carry.spot, ()
+    spot = float(carry.spot * np.exp(-gap))
+    note = (
+        f"The quotes' spot of {carry.spot:.6g} is {abs(np.expm1(gap)):.1%} "
+        f"{'above' if gap > 0 else 'below'} what their forwards imply, so the fitted market has "
+        f"the implied spot, {spot:.6g}."
+    )
+    return spot, (note,)
+
+
+def at_the_money(terms: Terms, fit: ChainFit) -> tuple[BlackScholes, tuple[str, ...]]:
+    """The market of the at-the-money volatilities, or if there are none, of the flat ones."""
+    vol, notes = fit.atm_vol, terms.notes
+    if not np.isfinite(vol).any():
+        vol = fit.vol
+    maturity, vol = (x[np.isfinite(vol)] for x in (fit.maturity, vol))
+    variance = vol**2 * maturity
+    raised = np.maximum.accumulate(variance)
+    if (falls := raised > variance).any():
+        notes += (
+            f"At {falls.sum()} of {len(falls)} expiries the at-the-money total variance is below "
+            "that of an earlier one, which would be an arbitrage. The fitted market's volatility "
+            f"is raised there, by up to {100 * np.max(np.sqrt(raised / maturity) - vol):.2g} "
+            "points.",
+        )
+        if falls[-1] and not ends_abruptly(maturity):
+            notes += ("So that market has no volatility left after the last expiry.",)
+        # With room for rounding, which a short step between two expiries magnifies.
+        room = 1 + 8 * jnp.finfo(jnp.result_type(float)).eps * np.cumsum(falls)
+        vol = np.where(falls, np.sqrt(raised / maturity) * room, vol)
+    market = BlackScholes(vol=curve(maturity, vol), **_with_borrowing(terms, fit))
+    return market, notes
+
+
+def _with_borrowing(terms: Terms, fit: ChainFit) -> dict[str, Any]:
+    """Borrowing must cost at least as much as lending between any two expiries."""
+    if not np.isfinite(fit.borrow_rate).any():
+        return terms.arguments
+    extra = np.maximum.accumulate(np.nan_to_num(fit.borrow_rate - fit.rate) * fit.maturity)
+    least = 100 * jnp.finfo(jnp.result_type(float)).eps * np.arange(1, len(extra) + 1)
+    borrow_rate = curve(fit.maturity, fit.rate + (extra + least) / fit.maturity)
+    return terms.arguments | {"borrow_rate": borrow_rate}

@@ -1,0 +1,98 @@
+"""Any number of Europeans from the transposed sweep.
+
+One set of nodes and steps serves the maturities that are within a factor of each other, so there
+is a pass for each such band.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics import anywhere, frozen
+from ..equation.problem import Problem
+from ..solver import defaults
+from ..solver.method import Method
+from ..solver.transposed import StatePrices, state_prices
+from ..tracing.compiling import compiled
+from ..tracing.inlining import each, inlined, scan, staged
+from . import books
+from .contracts.base import Contract
+from .contracts.clauses import Paid
+from .contracts.european import European
+from .equation import build, reported, sign_of, spoiled
+from .markets.base import Market
+from .payoffs import Cash
+
+_BAND, _MOST_PASSES = 8.0, 7
+_BATCH = 128  # of contracts that are read at once
+
+
+def serves(contract: Contract, market: Market, method: Method | None) -> bool:
+    """A method that was chosen is for one contract, and so is used for each."""
+    return method is None and contract.is_final and market.transposes
+
+
+class Europeans(NamedTuple):
+    market: Market
+    problem: Problem
+    resolved: Bool[Array, ""]
+    passes: StatePrices
+
+    def prices(self, book: Contract, mesh: Mesh | None = None) -> tuple[Array, Array]:
+        """With their statuses. The maturities must be among those that were swept."""
+        return books.over_book(_read, book, lambda: _BATCH, mesh, self)
+
+
+@inlined
+def _read(contract: Contract, _: Mesh | None, swept: Europeans) -> tuple[Array, Int[Array, ""]]:
+    value, status = swept.passes.value(swept.problem, Paid(contract.payoff, 1), contract.maturity)
+    return spoiled(value, status, contract, swept.market), reported(swept.resolved, status)
+
+
+@inlined
+def swept(
+    market: Market, maturities: Float[Array, " n"], method: Method | None = None
+) -> Europeans:
+    """A `method` is that of each pass. Its steps are besides those that the market's dates add."""
+
+    def if_needed(band: Array) -> StatePrices:
+        sweep = partial(_pass, market, method, band)
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep))
+        return staged(jax.lax.cond)(anywhere(band[1] > 0), sweep, lambda: zeros)
+
+    bands = _bands(frozen(maturities))
+    passes = each(if_needed, bands)
+    return Europeans(market, *_equation(market, bands[0, 1]), passes)
+
+
+@compiled
+@inlined
+def _pass(market: Market, method: Method | None, band: Float[Array, " 2"]) -> StatePrices:
+    problem = _equation(market, band[1])[0]
+    return state_prices(problem, defaults.transposed_plan(problem, method), band[0])
+
+
+@compiled
+@inlined
+def _equation(market: Market, horizon: Array) -> tuple[Problem, Array]:
+    bond = European(Cash(jnp.ones_like(horizon)), horizon)
+    bsde, dynamics, _ = build(bond, market, sign_of("seller"))
+    return Problem(bsde), jnp.asarray(dynamics.resolved)
+
+
+def _bands(maturities: Float[Array, " n"]) -> Float[Array, "passes 2"]:
+    """The first and last maturity of each, from the longest down. Spare ones are 0."""
+    dated = (maturities > 0) & (maturities < jnp.inf)
+    maturities = jnp.where(dated.any(), jnp.where(dated, maturities, 0), 1)
+
+    def band(left: Array, reach: Array) -> tuple[Array, Array]:
+        last = left.max()
+        taken = left > reach * last
+        return jnp.where(taken, 0, left), jnp.stack([left.min(where=taken, initial=last), last])
+
+    reaches = jnp.full(min(len(maturities), _MOST_PASSES), 1 / _BAND, maturities.dtype)
+    return scan(band, maturities, reaches.at[-1].set(0))[1]
