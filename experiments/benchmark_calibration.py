@@ -1,6 +1,6 @@
 """Time calibrate_chain, calibrate and implied_vol, at the first call and once compiled.
 
-    python experiments/benchmark_calibration.py [FILE]
+    python -m experiments.benchmark_calibration [FILE]
 
 FILE is a chain that needs no flags. Without it, the chain is synthetic, with 2,072 quotes.
 """

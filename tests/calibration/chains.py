@@ -46,3 +46,25 @@ def repriced(quotes, market):
 
 def said(fit, words):
     return any(words in note for note in fit.notes)
+
+
+def inside(quotes, prices, among=True):
+    """Of the quotes out of the money that the flat fit uses, the share that hold these prices."""
+    flat = ftm.calibrate_chain(quotes)
+    out = quotes.is_call == (quotes.strike > flat.forward[flat.by_quote.expiry_index])
+    return np.mean(
+        (quotes.bid <= prices) & (prices <= quotes.ask), where=out & flat.by_quote.used & among
+    )
+
+
+def unseen_inside(quotes, whole):
+    """That share for the strikes that a fit to every other one of each expiry has not seen."""
+    seen = np.zeros(len(quotes), bool)
+    for rows in (whole.by_quote.expiry_index == i for i in range(len(whole.maturity))):
+        seen[rows] = np.isin(quotes.strike[rows], np.unique(quotes.strike[rows])[::2])
+    columns = quotes.strike, quotes.maturity, quotes.is_call, quotes.bid, quotes.ask
+    root = None if quotes.root is None else quotes.root[seen]
+    half = ftm.Quotes(*(x[seen] for x in columns), quotes.spot, root=root)
+    market = ftm.calibrate_chain(half, model="local-vol").market
+    dated = ftm.Quotes(quotes.strike, whole.maturity[whole.by_quote.expiry_index], *columns[2:])
+    return inside(quotes, repriced(dated, market), ~seen)

@@ -104,20 +104,12 @@ def real(name, model="local-vol"):
     return quotes, ftm.calibrate_chain(quotes, model=model)
 
 
-def inside(quotes, prices):
-    """Of the quotes out of the money that the flat fit uses, whether each spread holds a price."""
-    flat = ftm.calibrate_chain(quotes)
-    out = quotes.is_call == (quotes.strike > flat.forward[flat.by_quote.expiry_index])
-    return ((quotes.bid <= prices) & (prices <= quotes.ask)), out & flat.by_quote.used
-
-
 @needs_real
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SPX)
 def test_real_smiles_are_inside_their_spreads(name, optimised):
     quotes, fit = real(name)
-    within, judged = inside(quotes, fit.by_quote.model_price)
-    assert within[judged].mean() > 0.9
+    assert chains.inside(quotes, fit.by_quote.model_price) > 0.9
     assert said(fit, "1.1% above what their forwards imply") == (name == "cboe_quotedata")
 
 
@@ -126,16 +118,7 @@ def test_real_smiles_are_inside_their_spreads(name, optimised):
 @pytest.mark.parametrize("name", SPX)
 def test_so_are_the_strikes_that_the_fit_did_not_see(name, optimised):
     quotes, whole = real(name)
-    seen = np.zeros(len(quotes), bool)
-    for rows in (whole.by_quote.expiry_index == i for i in range(len(whole.maturity))):
-        seen[rows] = np.isin(quotes.strike[rows], np.unique(quotes.strike[rows])[::2])
-    columns = quotes.strike, quotes.maturity, quotes.is_call, quotes.bid, quotes.ask
-    root = None if quotes.root is None else quotes.root[seen]
-    half = ftm.Quotes(*(x[seen] for x in columns), quotes.spot, root=root)
-    market = ftm.calibrate_chain(half, model="local-vol").market
-    dated = ftm.Quotes(quotes.strike, whole.maturity[whole.by_quote.expiry_index], *columns[2:])
-    within, judged = inside(quotes, chains.repriced(dated, market))
-    assert within[judged & ~seen].mean() > 0.8
+    assert chains.unseen_inside(quotes, whole) > 0.8
 
 
 @needs_real

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.references.closed_forms import black_scholes
+from tests.references.quantlib import american_price
 
 STRIKES, DAYS = range(80, 125, 5), (73, 365)
 
@@ -31,6 +32,25 @@ def test_json_and_csv_recover_the_market(ftm, tmp_path):
     rows = list(csv.DictReader(out.read_text().splitlines()))
     assert [int(row["row"]) for row in rows] == list(range(3, 39))
     assert all(float(row["bid"]) < float(row["model_price"]) < float(row["ask"]) for row in rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["black-scholes", "local-vol"])
+def test_a_saved_market_prices_an_american(ftm, tmp_path, model):
+    path, saved, plot = _chain(tmp_path / "chain.csv"), tmp_path / "m.toml", tmp_path / "fit.png"
+    outcome = ftm(f"calibrate --spot 100 --model {model}", path, "--save", saved, "--plot", plot)
+    assert outcome.out.startswith(f"{model} fit to 36 of 37 quotes, 100.0% of them inside")
+    assert "1 crossed" in outcome.out and "'strike'" not in outcome.out
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    terms = "--style american --payoff put --strike 103 --maturity 0.6 --greeks 0 --json"
+    expected = american_price("put", 100, 103, 0.25, 0.04, 0.6, 0.01)
+    assert ftm(f"price {terms}", saved).json["price"] == pytest.approx(expected, rel=5e-4)
+
+
+def test_the_quotes_are_not_replaced_by_the_market(ftm, tmp_path):
+    before = (path := _chain(tmp_path / "chain.csv")).read_text()
+    assert "--save" in ftm("calibrate --spot 100", path, "--save", path).refusal
+    assert path.read_text() == before
 
 
 def test_text_from_the_file_stays_text(ftm, tmp_path):

@@ -73,6 +73,11 @@ def test_a_book_and_its_gradient():
     assert_same(_book("square"), _book(None))
 
 
+def test_a_book_that_shares_a_sweep():
+    market = ftm.LocalVol(100, ftm.Surface([1.0], [80, 120], [[0.3, 0.2]]), 0.01)
+    assert_same(ftm.price(BOOK, market, mesh=MESHES["three"]()), ftm.price(BOOK, market))
+
+
 def test_a_book_of_several_rounds():
     book = ftm.European(ftm.Put(np.linspace(80, 120, 31)), 1)
     sampled = ftm.Method(sampler=ftm.MonteCarlo(64))

@@ -52,6 +52,17 @@ def test_so_does_a_gradient_with_an_exit_and_a_move():
     assert_suitable(program)
 
 
+@pytest.mark.slow
+def test_so_does_the_gradient_of_a_book_that_shares_a_sweep():
+    book = ftm.European(ftm.Call(jax.numpy.array([90, 110], "float32")), 1)
+
+    def value(v0):
+        return ftm.price(book, ftm.Heston(100, v0, 1.5, 0.04, 0.5, -0.7, 0.03)).sum()
+
+    export = jax.export.export(jax.jit(jax.grad(value)), platforms=("cuda", "tpu"))
+    assert_suitable(export(jax.ShapeDtypeStruct((), "float32")).mlir_module())
+
+
 def assert_suitable(program):
     lines = [line for line in program.splitlines() if not line.startswith("#loc")]
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
 from ftm_jax.sampling.points import numbered, total
+from tests.calibration import chains
 from tests.devices.problems import two_rates
 from tests.references import published
 from tests.references.closed_forms import black_scholes
@@ -88,6 +89,15 @@ def test_a_calibrated_volatility(compile_quickly):
     assert fit.converged
     assert_allclose(fit.market.vol, 0.23, rtol=0, atol=1e-4)
     assert_allclose(ftm.implied_vol(prices, book, start), 0.23, rtol=0, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["local-vol", "heston"])
+def test_a_fitted_smile(model):
+    quotes = chains.heston(*chains.grid(np.array([0.1, 0.4, 1.0])))
+    market = ftm.calibrate_chain(quotes, model=model).market
+    assert market.spot.dtype == np.float32
+    assert_allclose(chains.repriced(quotes, market), quotes.mid, atol=0.005)
 
 
 def test_a_sum_of_many_chunks_keeps_its_digits():
