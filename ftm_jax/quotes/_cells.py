@@ -34,7 +34,8 @@ def confirm(name: str, cells: list[Cell]) -> Label | None:
     """A header's label, corrected by the cells below it."""
     found = label(name)
     cells = [cell for cell in cells if not is_missing(cell) and clean(cell) != name]
-    if _BOOLEAN_TYPE.fullmatch(fold(name)):
+    is_flag = fold(name) in ("call", "put") and set(map(fold, cells)) == {"true", "false"}
+    if is_flag or _BOOLEAN_TYPE.fullmatch(fold(name)):
         return Label("type")
     if mostly(read_symbol, cells):
         is_underlying = found is not None and found.meaning == "spot"

@@ -48,7 +48,8 @@ _YEAR_LAST = re.compile(r"^([0-3]?\d)([0-3]\d)(20\d\d)$")
 _SHORT = re.compile(rf"(\d\d)[-/ ]?(\d\d|{_MONTH})[-/ ]?(\d\d)")
 # What follows the date in "17-Apr-25 (44d)", "17 APR 25 (44)", "4/17/25 DTE: 44", "2025-04-17:44".
 _COUNT = re.compile(
-    r"\0(?:\D{0,20}?(?:\((\d+)\)|(?<![-+.])(\d+) ?(?:d|dte|(?:calendar )?days?)\b"
+    r"\0(?:\D{0,20}?(?:\((\d+)\)|"
+    r"(?<![-+.])(?<![ih]v)(?<![ih]v )(?<!vol )(\d+) ?(?:d|dte|(?:calendar )?days?)\b"
     r"|\b(?:dte|(?<!trading )(?<!business )days(?: to \w+| left)?)[ :=,]+(\d+)\b)|:(\d+)$)(.*)"
 )
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?")

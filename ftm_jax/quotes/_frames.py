@@ -80,6 +80,15 @@ def _values(name: str, column: Any) -> Sequence[Any]:
     return values
 
 
+def _unnested(name: str, values: Sequence[Any]) -> list[tuple[str, Sequence[Any]]]:
+    """A column of structs gives a column for each field, as an object does in JSON."""
+    if not isinstance(next((value for value in values if value is not None), None), dict):
+        return [(name, values)]
+    structs = [value if isinstance(value, dict) else {} for value in values]
+    keys = dict.fromkeys(key for struct in structs for key in struct)
+    return [(f"{name}.{key}", [struct.get(key) for struct in structs]) for key in keys]
+
+
 def check_lengths(columns: Sequence[tuple[str, Sequence[Any]]]) -> None:
     """Refuse ragged columns, whose rows cannot be told."""
     for name, values in columns[1:]:
@@ -93,6 +102,7 @@ def check_lengths(columns: Sequence[tuple[str, Sequence[Any]]]) -> None:
 def table_source(table: Any) -> Source:
     """The names as row 0, and then the table's rows from 1. An index follows the columns."""
     columns = [(_name(key), _values(_name(key), each)) for key, each in _named_columns(table)]
+    columns = [part for column in columns for part in _unnested(*column)]
     check_lengths(columns)
     if not columns or not columns[0][1]:
         raise ValueError("the table is empty")

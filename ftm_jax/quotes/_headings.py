@@ -1,11 +1,12 @@
 """What the heading of a group of rows says about them: expiry, days left, side and series."""
 
+import datetime
 import re
 
 import numpy as np
 
 from ._column import Column
-from ._dates import dates_in, day_count, month_in
+from ._dates import ORDERS, dates_in, day_count, month_in, read_date
 from ._symbols import read_side
 from ._table import Aside, Table
 from ._text import Cell, show
@@ -35,10 +36,9 @@ def _counted(table: Table) -> dict[int, str]:
         if day_count(text)[0] >= 0 and all(_may_be_expiry(words) for words, _ in dates_in(text))
     }
     if len(found) == 1:
-        # With no other heading to check it by, a bare number may just count the quotes below.
-        ((line, text),) = found.items()
-        below = table.line[table.line > line]
-        if f"({below.size})" in text or f"({np.unique(below).size})" in text:
+        # With no other heading to check it by, a bare number may count anything, such as strikes.
+        (text,) = found.values()
+        if re.search(rf"\({day_count(text)[0]:.0f}\)(?!,? \d)", text):
             return {}
     return found
 
@@ -50,7 +50,13 @@ def counted_headings(table: Table) -> Column | None:
     return _spread(table, sorted((ends | counted).items())) if counted else None
 
 
-def expiry_headings(table: Table) -> Column | None:
+def _leads_to(text: str, day: str, expiry: datetime.date | None) -> bool:
+    """Whether the days in a title run from its date to the expiry, which makes it the quotes'."""
+    starts = filter(None, (read_date(day, order) for order in ORDERS))
+    return expiry is not None and day_count(text)[0] in {(expiry - each).days for each in starts}
+
+
+def expiry_headings(table: Table, given: datetime.date | None) -> Column | None:
     """Expiries that a title labels as such, or the days or months that head groups of rows."""
     months: list[tuple[int, Cell]] = []
     labelled: list[tuple[int, Cell]] = []
@@ -62,8 +68,10 @@ def expiry_headings(table: Table) -> Column | None:
             labelled.append((aside.line, named[0]))
         elif month := month_in(text_of(aside)):
             months.append((aside.line, month))
-        elif len(dates) == 1 and _may_be_expiry(dates[0][0]):
-            bare.append((aside.line, dates[0][1]))
+        elif len({date for _, date in dates}) == 1 and _may_be_expiry(dates[0][0]):
+            day = dates[0][1]
+            if aside.line > table.header_line or not _leads_to(text_of(aside), day, given):
+                bare.append((aside.line, day))
     if labelled:
         return _spread(table, labelled)
     counted = _counted(table)

@@ -169,7 +169,10 @@ def _walk(node: Any, listed: bool, is_priced: Test) -> tuple[Record, list[Record
                 if found and not whole:
                     # Keys that start from 0 only number the rows.
                     rows += _inherit(found, {} if "0" in children else cell)
-    if rows:
+    if rows and _has(fields, "price") and not _has(rows[0], "bid", "ask", "strike"):
+        # The trades or the deliverables of a contract do not replace its own price.
+        whole = _has_symbol(fields) or _has(fields, "strike") and _has(fields, "type")
+    if rows and not whole:
         return {}, _inherit(rows, _around(fields))
     if whole or listed and (is_priced(fields) or _has(fields, "strike") or _has_symbol(fields)):
         return {}, [fields]

@@ -55,7 +55,7 @@ def _expiry_column(
         if column:
             ledger.note(f"expiry: {column.name} holds no whole dates and is not used")
         return None
-    headings = expiry_headings(table)
+    headings = expiry_headings(table, day)
     if headings and any(map(is_date, headings.cells)):
         ledger.note(f"expiry: from {headings.name}")
         return headings

@@ -12,6 +12,7 @@ import numpy as np
 
 from ._blocks import Block, find_blocks
 from ._column import Column, strike_and_side, untangle
+from ._dates import day_count
 from ._delimited import Source, resplit, text_sources
 from ._frames import table_source
 from ._header import MAPPED, Header, check_header, find_header
@@ -131,6 +132,9 @@ def _is_quote(row: Row, keys: list[int], prices: list[int]) -> bool:
     """Whether a row has a strike or a symbol beside other cells, or else a price."""
     first = row[0] or next((cell for cell in row if cell), "")
     if isinstance(first, str) and _SUMMARY.match(first):
+        return False
+    # A heading may give the number of its strikes in their column.
+    if isinstance(first, str) and "(" in first and len({*row, ""}) < 4 and day_count(first)[0] >= 0:
         return False
     for i in keys:
         if i < len(row) and (is_number(row[i]) or read_symbol(row[i]) or strike_and_side(row[i])):

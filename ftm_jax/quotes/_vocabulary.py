@@ -132,6 +132,8 @@ def _underlying(words: set[str]) -> Label | None:
         return Label("root", 1)
     if quoted := words & {"bid", "ask"}:
         return Label(f"spot_{quoted.pop()}", "late" in words)
+    if "price" in words:
+        words = words - {"trade"}
     if words == {"index"} or words - {"underlying", "spot", "index", "price", "late", *_PRICES}:
         return None
     # A crypto exchange's "underlying" is each expiry's future, and its "index" is the spot.
@@ -210,12 +212,16 @@ def label(header: str) -> Label | None:
         return Label("spot", 8)
     if fold(header) == "x":
         return Label("strike", 8)
-    if re.fullmatch(r"t[ _]date|as[ _-]of", fold(header)):
+    if re.fullmatch(r"t[ _]date|as[ _-]?of", fold(header)):
         return Label("date", 1)
     if re.fullmatch(r"last[ _]?updated?([ _]?(dt|date|at))?", fold(header)):
         return Label("date", 6)
     if _OTHER_EXPIRY.fullmatch(re.sub(r"[\W_]", "", fold(header))):
         return Label("expiry", 2)
+    # After a join, this is the second table's price, and not the option's right.
+    joined = label(header.removesuffix("_right")) if header.endswith("_right") else None
+    if joined and joined.meaning in ("bid", "ask", "price"):
+        return joined
     words = _concepts(header)
     sides = words & {"call", "put"}
     if len(sides) == 2:

@@ -47,7 +47,8 @@ def _checked_archive(data: bytes) -> bytes:
         parts = archive.infolist()
         check_size(sum(part.file_size for part in parts), MAX_BYTES, "bytes when unpacked")
         names = {part.filename.lower().replace("\\", "/"): part for part in parts}
-        links = archive.read(names[_RELATIONS]).decode("latin-1") if _RELATIONS in names else ""
+        raw = archive.read(names[_RELATIONS]) if _RELATIONS in names else b""
+        links = raw.decode(errors="replace")
         target = found[1] if (found := _MAIN_PART.search(links)) else "xl/workbook.xml"
         name = posixpath.normpath(unquote(target)).lstrip("/")
         if name.lower() not in names or b"workbook" not in archive.read(names[name.lower()]):

@@ -155,3 +155,24 @@ def test_two_series_of_one_expiry(read):
     text = TITLES.format(DATE) + platform(NEAR) + platform(moved(NEAR, 1), "100 (Weeklys)")
     assert list(read(text).root) == ["STANDARD"] * 12 + ["WEEKLYS"] * 12
     assert_chain(read(text, root="weeklys"), moved(NEAR, 1))
+
+
+@pytest.mark.parametrize("after", ["(5)", "(100)", "IV 30d: 25%"])
+def test_a_lone_heading_must_plainly_count_days(refusal, after):
+    assert "--date" in refusal(MONITOR + monitor(NEAR, heading="{0} " + after))
+
+
+def test_a_title_whose_days_lead_to_the_given_expiry(read):
+    header = f"SPX {DATE} (34 days)\ntype,strike,bid,ask"
+    text = rows(header, "{q.cp},{q.strike},{q.bid},{q.ask}", NEAR)
+    assert_chain(read(text, expiry=EXPIRIES[0]), NEAR, spot=None)
+
+
+def test_headings_that_count_their_strikes_in_the_strike_column(read):
+    text = "Bid,Ask,Strike,Bid,Ask\n"
+    for block in (NEAR, FAR):
+        heading = f"{block[0].expiry:%d-%b-%y} ({block[0].days}d); CSize 100"
+        text += pairs(
+            f"{heading},,6,{heading}", "{c.bid},{c.ask},{c.strike},{p.bid},{p.ask}", block
+        )
+    assert_chain(read(text), spot=None)

@@ -249,3 +249,9 @@ def test_a_title_in_json_above_a_table(read):
 )
 def test_unusable_json(refusal, text, cause):
     assert cause in refusal(text)
+
+
+def test_trades_inside_a_record_do_not_replace_its_price(read):
+    options = [{"symbol": f"SPX{q.occ}", "mark": q.bid, "trades": [{"price": q.ask}]} for q in NEAR]
+    quotes = read(json.dumps({"asOf": str(DATE), "lastTradePrice": SPOT, "options": options}))
+    assert_chain(quotes, [q._replace(ask=q.bid) for q in NEAR])

@@ -54,6 +54,13 @@ TABLES = {
         pl.col("expiry").cast(pl.Datetime("ns", "UTC")),
         pl.col("strike").cast(pl.Decimal(10, 3)),
     ),
+    "a column named call": lambda: FRAME.drop(columns="type").assign(call=FRAME.type == "call"),
+    "structs": lambda: pl.DataFrame(COLUMNS).select(
+        pl.exclude("bid", "ask"), quote=pl.struct("bid", "ask"), last=pl.col("bid") + 1
+    ),
+    "calls joined to puts": lambda: pl.DataFrame(COLUMNS)[::2].join(
+        pl.DataFrame(COLUMNS)[1::2], on=["date", "spot", "expiry", "strike"]
+    ),
     "lazy": lambda: pl.LazyFrame(COLUMNS),
     "arrow": lambda: pytest.importorskip("pyarrow").Table.from_pandas(
         TYPED.set_axis(FRAME.strike.values)
