@@ -41,7 +41,7 @@ def fitted(
     for done in range(_ROUNDS):
         report(model, done, _ROUNDS)
         parameters = smiles.descend(parameters, defect)
-        prices = np.maximum(np.asarray(price(book, smiles.market(parameters)), float), 0)
+        prices = np.asarray(price(book, smiles.market(parameters)), float)
         values, rough = prices[targets.rows] / unit - intrinsic, smiles.rough(parameters)
         residuals = smiles.residuals(values)
         miss, surprise = (

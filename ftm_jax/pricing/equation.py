@@ -129,6 +129,10 @@ def reported(resolved: Any, status: Array) -> Int[Array, ""]:
     return jnp.where(resolved, status, UNRESOLVED)
 
 
+def floored(value: Array, floor: Array | None) -> Array:
+    return value if floor is None else jnp.where(value < floor, floor, value)
+
+
 def spoiled(value: Array, status: Array, contract: Contract, market: Market) -> Array:
     """A failure must reach every derivative, also those whose path a selection has cut."""
     arrays = [x for x, _ in contract._terms()] + jax.tree.leaves(market)

@@ -5,7 +5,7 @@ is a pass for each such band.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from . import books
 from .contracts.base import Contract
 from .contracts.clauses import Paid
 from .contracts.european import European
-from .equation import build, reported, sign_of, spoiled
+from .equation import build, floored, reported, sign_of, spoiled
 from .markets.base import Market
 from .payoffs import Cash
 
@@ -50,6 +50,7 @@ class Europeans(NamedTuple):
 @inlined
 def _read(contract: Contract, _: Mesh | None, swept: Europeans) -> tuple[Array, Int[Array, ""]]:
     value, status = swept.passes.value(swept.problem, Paid(contract.payoff, 1), contract.maturity)
+    value = floored(value, cast(European, contract).floor())
     return spoiled(value, status, contract, swept.market), reported(swept.resolved, status)
 
 

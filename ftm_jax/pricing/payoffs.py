@@ -21,6 +21,7 @@ class Payoff(Module):
     __array_ufunc__ = None  # so that a NumPy number times a payoff is a payoff
 
     _convex: ClassVar[bool] = False
+    _never_negative: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, spot: Array) -> Array: ...
@@ -133,6 +134,8 @@ def _step(u: Array) -> Array:
 
 class Struck(Payoff):
     strike: Array
+
+    _never_negative: ClassVar[bool] = True
 
     def __init__(self, strike: Any):
         self.strike = real("strike", strike)

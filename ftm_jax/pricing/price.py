@@ -4,7 +4,6 @@ from collections.abc import Callable
 from math import prod
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
@@ -20,7 +19,7 @@ from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
 from . import books, europeans
 from .contracts.base import Contract, book_shape
-from .equation import UNRESOLVED, build, prepared, reported, sign_of, spoiled
+from .equation import UNRESOLVED, build, floored, prepared, reported, sign_of, spoiled
 from .markets.base import Market
 
 
@@ -93,8 +92,7 @@ def price_one(
     value, status = solution.y0, solution.status
     if method is None or method.space is None:  # a space that was chosen is left as it is
         value, status = market.corrected(contract, stated.problem, plan, (value, status))
-    if stated.floor is not None:
-        value = jnp.where(value < stated.floor, stated.floor, value)
+    value = floored(value, stated.floor)
     return spoiled(value, status, contract, market), reported(stated.resolved, status)
 
 

@@ -84,3 +84,25 @@ def test_a_strike_that_is_hardly_reached_is_priced_at_about_nothing(shape, compi
     for strike in np.linspace(104, 125, 22):
         price = ftm.price(ftm.European(ftm.Call(np.full(shape, strike)), 0.004), flat())
         assert_allclose(price, black_scholes("call", 100, strike, 0.25, 0.03, 0.004), atol=1e-6)
+
+
+def heston_calls(strikes, maturity, *parameters):
+    puts = np.vectorize(heston_put)(100, strikes, maturity, 0.03, *parameters)
+    return puts + 100 - strikes * np.exp(-0.03 * maturity)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kappa", "sigma"), [(30.0, 3.0), (100.0, 10.0)])
+def test_a_variance_that_reverts_fast_leaves_room_for_calls(kappa, sigma):
+    strikes, parameters = np.array([106.0, 141, 187]), (0.04, kappa, 0.04, sigma, -0.7)
+    prices = ftm.price(ftm.European(ftm.Call(strikes), 2), ftm.Heston(100, *parameters, 0.03))
+    assert_allclose(prices, heston_calls(strikes, 2, *parameters), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strikes", [116.93, np.array([110.0, 116.93, 125])], ids=["alone", "book"])
+def test_a_call_is_never_worth_less_than_nothing(strikes):
+    parameters = 0.04, 1.0, 0.04, 0.5, -0.99
+    prices = ftm.price(ftm.European(ftm.Call(strikes), 0.5), ftm.Heston(100, *parameters, 0.03))
+    assert prices.min() >= 0
+    assert_allclose(prices, heston_calls(strikes, 0.5, *parameters), atol=5e-3)

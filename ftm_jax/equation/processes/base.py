@@ -42,6 +42,10 @@ class Process(Module):
     def advance(self, t: Array, length: Array, x: Array, increment: Float[Array, " d"]) -> Array:
         """x after one step."""
 
+    def amplified(self, t: Array, length: Array, x: Array, increment: Array, gain: Array) -> Array:
+        """A step of a path that is to reach further than true ones do."""
+        return self.advance(t, length, x, gain * increment)
+
     def remote(self, horizon: Array) -> Array:
         """A start from which paths show a rare excursion that none from x0 may make."""
         return self.x0

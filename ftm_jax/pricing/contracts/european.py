@@ -2,6 +2,9 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
 from .base import Maturing
 from .clauses import Paid, Underlying
 
@@ -22,5 +25,5 @@ class European(Maturing):
     def events(self, underlying: Underlying) -> tuple[()]:
         return ()
 
-    def floor(self, underlying: Underlying) -> None:
-        return None
+    def floor(self, underlying: Underlying | None = None) -> Array | None:
+        return jnp.zeros_like(self.maturity) if self.payoff._never_negative else None

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -156,3 +157,14 @@ class Stochastic(Diffusing):
 
     def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
         return self.follow(t, length, x, self._row(length, x[1], increment))
+
+    def amplified(self, t: Array, length: Array, x: Array, increment: Array, gain: Array) -> Array:
+        """The variance's step is skewed, so with rho < 0 more noise would drag the spot down.
+
+        The spot therefore also tries a step in which only the part that is odd in the noise grows.
+        """
+        gains = jnp.stack([gain, -gain, jnp.ones_like(gain), -jnp.ones_like(gain)])
+        rows = jax.vmap(lambda g: self._row(length, x[1], g * increment))(gains)
+        changes = rows[:, 1] + rows[:, 2] * rows[:, 3]
+        drag = (changes[0] + changes[1] - changes[2] - changes[3]) / 2
+        return self.follow(t, length, x, rows[0].at[1].add(-jnp.minimum(drag, 0)))

@@ -68,7 +68,7 @@ def _stride(
     state = process.confined(x.reshape(process.x0.shape))
     drift, loads, slopes = _coefficients(process, t + length / 2, state.ravel())
     calm = length * drift * ratio(jnp.expm1(slopes * length), slopes * length, otherwise=1)
-    free = process.advance(t, length, state, gain * root(length) * normals).ravel()
+    free = process.amplified(t, length, state, root(length) * normals, gain).ravel()
     # A step in the logarithm must not leap far past Euler's, as it would where the vol is vast.
     most = (
         x[0]
