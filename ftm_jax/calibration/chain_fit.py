@@ -44,7 +44,8 @@ class QuoteFits(eqx.Module):
         implied_vol: of the mid, at its expiry's forward and discount factor; NaN if there is none.
         model_price, overall_price: at its expiry's `vol`, and in the overall market. With a model
             of the smile, both are in the fitted market.
-        model_vol: the implied volatility of `model_price`. With such a model, NaN if not used.
+        model_vol: the implied volatility of `model_price`. With such a model, NaN if the quote is
+            not used, or if that price has too little time value to tell.
         weight: its share of its expiry's fit before outliers are damped, 0 if it is not used.
         reason: why it is not used: "no bid", "no implied vol", "wide" or "stale". Otherwise "".
     """

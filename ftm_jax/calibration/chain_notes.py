@@ -11,6 +11,7 @@ from .payouts import Payouts
 
 _ENOUGH_INSIDE = 0.8
 _VISIBLE = 0.005  # half a volatility point
+_VISIBLE_FALL = 0.02  # of a total variance
 ODD_YIELD, _ODD_GROWTH = 0.25, 0.01
 _ODD_NEGATIVE_RATE = -0.05
 _CARRY_MISS = 0.005  # of a forward or a discount factor
@@ -21,7 +22,7 @@ def notes_on(fit: ChainFit, layout: Layout) -> Iterator[str]:
     yield from early_exercise_notes(layout.quotes, fit.american)
     yield from _on_carry(fit, layout)
     yield from _on_quotes(fit)
-    yield from _on_flat_fit(fit) if fit.model == FLAT else _on_smile_fit(fit)
+    yield from _on_flat_fit(fit) if fit.model == FLAT else _on_smile_fit(fit, layout)
 
 
 def _on_inputs(fit: ChainFit, layout: Layout) -> Iterator[str]:
@@ -117,7 +118,37 @@ def _misfit(vol_error: np.ndarray | float, inside: np.ndarray | float) -> np.nda
     return missed & (vol_error > _VISIBLE / 5)
 
 
-def _on_smile_fit(fit: ChainFit) -> Iterator[str]:
+def _on_curves(fit: ChainFit, layout: Layout) -> Iterator[str]:
+    """What the market must do between two expiries, to match both."""
+    periods = np.diff(fit.maturity, prepend=0)
+    rates = np.diff(fit.rate * fit.maturity, prepend=0) / periods
+    if layout.rate is None and np.any((rates < _ODD_NEGATIVE_RATE) | (rates > ODD_YIELD)):
+        yield (
+            "To match each discount factor, the market's rate between two expiries runs from "
+            f"{rates.min():.1%} to {rates.max():.1%}. That is likely noise, and it sways early "
+            "exercise and theta there. Give the rate if you know it."
+        )
+    # The yields by expiry start from the quotes' spot, and the market may have another.
+    lost = fit.dividend * fit.maturity + np.log(float(fit.market.spot) / layout.template.spot)
+    if len(lost) > 1 and layout.dividend is None:
+        later = (lost[-1] - lost[0]) / (fit.maturity[-1] - periods[0])
+        if abs(gap := lost[0] - later * periods[0]) > _CARRY_MISS:
+            yield (
+                f"The forwards point to a spot {abs(gap):.1%} {'below' if gap > 0 else 'above'} "
+                f"the market's, which makes up for it by a yield of {lost[0] / periods[0]:.1%} up "
+                "to the first expiry. Correct the spot if it is stale, or give the dividend that "
+                "is due."
+            )
+
+
+def _on_smile_fit(fit: ChainFit, layout: Layout) -> Iterator[str]:
+    yield from _on_curves(fit, layout)
+    variance = (fit.atm_vol**2 * fit.maturity)[np.isfinite(fit.atm_vol)]
+    if falls := np.sum(variance < (1 - _VISIBLE_FALL) * np.maximum.accumulate(variance)):
+        yield (
+            f"At {falls} of {len(fit.maturity)} expiries the at-the-money total variance is below "
+            "that of an earlier one. That is an arbitrage, which no market can reproduce."
+        )
     if (missed := _misfit(fit.vol_error, fit.inside_spread)).any():
         yield (
             f"The {fit.model} market does not fit the quotes at {missed.sum()} of {len(missed)} "

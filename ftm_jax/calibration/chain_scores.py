@@ -142,6 +142,7 @@ def rescored(
     )
     groups = [*(rows[each.used[rows]] for rows in layout.groups), np.flatnonzero(each.used)]
     errors = [_errors(quotes, rows, prices, (vol - each.implied_vol)[rows]) for rows in groups]
+    vol[each.used] = np.where(prices[each.used] > least, vol[each.used], np.nan)
     names = ("price_error", "vol_error", "inside_spread")
     overall: dict[str, Any] = dict(zip(names, errors[-1], strict=True))
     return dataclasses.replace(

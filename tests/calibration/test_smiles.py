@@ -57,7 +57,18 @@ def test_quotes_with_arbitrage_give_prices_without():
     assert np.diff(calls, axis=0).min() > -1e-6
     assert np.diff(np.diff(calls) / np.diff(strike.reshape(4, -1))).min() > -1e-6
     assert 0.02 < fit.market.vol.values.min() < fit.market.vol.values.max() < 1.5
-    assert said(fit, "arbitrage")
+    assert said(fit, "At 1 of 4 expiries the at-the-money total variance is below")
+
+
+def test_curves_that_strain_to_match_the_expiries_are_noted():
+    strike, maturity = chains.grid(np.array([0.05, 0.1, 0.4, 1.0]))
+
+    def fit(**terms):
+        return ftm.calibrate_chain(chains.black(strike, maturity, 0.2, **terms), model="local-vol")
+
+    assert said(fit(rate=each(0.09, 0.01, 0.03, 0.03)), "runs from -7.0% to 9.0%")
+    assert said(fit(spot=101), "a spot 1.0% below the market's")
+    assert not any("market's" in note for note in fit().notes)
 
 
 def test_series_of_the_morning_and_the_close_are_two_expiries():
@@ -150,3 +161,12 @@ def test_heston_fits_a_real_chain_as_well_as_quantlib(name, optimised):
     terms = strike, fit.maturity[own.expiry_index], own.implied_vol, own.weight
     theirs, error = quantlib.heston_fit(*(x[own.used] for x in terms))
     assert error([float(getattr(fit.market, name)) for name in HESTON]) < 1.05 * error(theirs)
+
+
+@needs_real
+@pytest.mark.slow
+def test_a_price_with_no_time_value_to_speak_of_has_no_model_vol(optimised):
+    """No implied volatility is above the greatest local one. Stale calls lie far in the money."""
+    _, fit = real("yfinance")
+    first = fit.by_quote.model_vol[fit.by_quote.used & (fit.by_quote.expiry_index == 0)]
+    assert np.isnan(first).any() and np.nanmax(first) < fit.market.vol.values[0].max()
