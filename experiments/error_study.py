@@ -20,8 +20,9 @@ from ftm_jax.equation.problem import Problem
 from ftm_jax.pricing.equation import build, sign_of
 from ftm_jax.solver import defaults
 from ftm_jax.solver.error import assess
-from tests.references import closed_forms, published, semilinear
+from tests.references import closed_forms, semilinear
 from tests.references.finite_differences import two_rate_price
+from tests.references.max_spread import bounds
 
 PAYOFFS = {
     "call": ftm.Call,
@@ -193,7 +194,8 @@ def _max_spread(x):
 def max_spread(rng):
     forward = ftm.GeometricBrownian(np.full(100, 100.0), 0.06, 0.2)
     bsde = ftm.BSDE(forward, OwnTwoRates(0.2, 0.06, 0.04), _max_spread, 0.5)
-    return Case(bsde, published.row("deep_different_rates_d100")["value"], known_to=1e-4)
+    low, high = bounds(100, 100, 0.2, 0.04, 0.06, 0.5, [(1, 120), (-2, 150)])
+    return Case(bsde, (low + high) / 2, known_to=3e-4)
 
 
 _HEAVY, _LOW_VOL = partial(vanilla, spread=(2, 5)), partial(own_driver, vols=(0.005, 0.05))

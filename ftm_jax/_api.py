@@ -37,6 +37,7 @@ from .solver.method import Method
 from .solver.schemes import ImplicitEuler, Picard, SecondOrder
 from .solver.solution import Solution, Status
 from .solver.solve import solve
+from .spaces.feature.space import FeatureChaos
 from .spaces.markov.space import MarkovChaos
 from .spaces.path import PathChaos
 from .spaces.state import StateChaos
@@ -66,6 +67,7 @@ __all__ = [
     "Event",
     "Exit",
     "Exotic",
+    "FeatureChaos",
     "GeometricBrownian",
     "Greeks",
     "Heston",

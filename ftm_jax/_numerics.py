@@ -68,3 +68,14 @@ def variation(x: Array) -> Array:
 @variation.defjvp
 def _variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return primals[0] - jax.lax.stop_gradient(primals[0]), tangents[0]
+
+
+@jax.custom_jvp
+def second_variation(x: Array) -> Array:
+    """Zero, with derivative 0. To a derivative of that derivative, it is the `variation` of x."""
+    return jnp.where(False, x, 0)
+
+
+@second_variation.defjvp
+def _second_variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return primals[0] - jax.lax.stop_gradient(primals[0]), jnp.zeros_like(tangents[0])

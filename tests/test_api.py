@@ -14,6 +14,7 @@ SIGNATURES = [
     "SDE(x0, drift, diffusion, *, lower=None, upper=None)",
     "Exit(value, *, lower=None, upper=None)",
     "MarkovChaos(order)",
+    "FeatureChaos(order, features=None)",
     "Move(fn, times)",
     "AffineDriver(a, b, remainder=None)",
     "American(payoff, maturity)",

@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._inputs import concrete, count, nonnegative, real, require
 from ..pricing.contracts.base import Contract, book_shape
-from ..pricing.equation import prepared, sign_of
+from ..pricing.equation import prepared, prepared_method, sign_of
 from ..pricing.markets.base import Market
 from ..pricing.price import price
-from ..solver import defaults
 from ..solver.method import Method
 from ..solver.solve import checked_key
 from ..tracing.compiling import compiled
@@ -123,7 +122,7 @@ def calibrate(
     sign_of(side)
     for place, contract in enumerate(members):
         members[place], market = prepared(contract, market, beside=(prices, weights, method))
-        defaults.check_end(method, contract.maturity)
+        method = prepared_method(method, contract, market)
     chart = Chart(market, checked_names(parameters, market))
     if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
         raise TypeError(f"optimiser must be from optax, as optax.adam(0.05), got {optimiser!r}")

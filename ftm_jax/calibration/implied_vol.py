@@ -12,10 +12,9 @@ from .._inputs import common_shape, concrete, updated
 from .._numerics import ratio
 from ..pricing import books
 from ..pricing.contracts.base import Contract, book_shape
-from ..pricing.equation import prepared, sign_of
+from ..pricing.equation import prepared, prepared_method, sign_of
 from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.price import Request, price_one
-from ..solver import defaults
 from ..solver.method import Method
 from ..solver.solve import checked_key
 from ..tracing.compiling import compiled
@@ -56,7 +55,7 @@ def implied_vol(
             f"implied_vol needs a BlackScholes market, got {type(market).__name__}; give one with "
             "the same spot, rates and dividends"
         )
-    defaults.check_end(method, contract.maturity)
+    method = prepared_method(method, contract, market)
     if market.spot.size > 1:
         raise ValueError(
             f"implied_vol needs one asset, and the market has {market.spot.size}; use calibrate"

@@ -18,6 +18,19 @@ def of_terminal(fn: Traced, name: str, moving_x: Any = ()) -> list[Hazard]:
     return [] if fn.declares else hazards(fn, name, _DECLARE, moving_x)
 
 
+def of_declared(problem: Problem) -> list[Hazard]:
+    """In a space that does not follow the kinks of ξ as they move."""
+    fn, moving = problem.terminal, (problem.horizon, problem.forward, problem.affine["b"])
+    if not (fn.declares or fn.hidden):
+        return []
+    which = "derivatives" if fn.jumps else "second derivatives"
+    message = (
+        f"these {which} may be wrong: they move a kink or a jump of the terminal value, which "
+        f"FeatureChaos does not follow. {_SMOOTH[0]}"
+    )
+    return [(message, 1 if fn.jumps else 2, (fn, () if problem.has_density else moving))]
+
+
 def of_problem(problem: Problem, on_nodes: bool) -> list[Hazard]:
     """`on_nodes`, the states stand still, and pieces end at every kink that a trace shows."""
     t = (problem.horizon, problem.dates)

@@ -91,6 +91,14 @@ class Problem(Module):
         return max(part.hidden for part in parts)
 
     @property
+    def roughness(self) -> Rough:
+        """The worst that ξ and the events may do, declared or not."""
+        parts: list[Any] = [self.terminal, *(event.fn for event in self.events)]
+        if any(part.jumps or part.hidden == Rough.JUMP for part in parts):
+            return Rough.JUMP
+        return Rough(self.terminal.declares or bool(self.terminal.hidden or self.events))
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return self.terminal.shape
 

@@ -16,6 +16,8 @@ from ..equation import hazards
 from ..equation.bsde import BSDE
 from ..equation.dated import Event
 from ..equation.exit import Exit
+from ..solver import defaults
+from ..solver.method import Method
 from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled
 from ..tracing.functions import precision_of, traced_in
@@ -74,11 +76,7 @@ def prepared(
     if not isinstance(market, Market):
         raise TypeError(f"market must be a BlackScholes, LocalVol or Heston, got {market!r}")
     market.check(contract)
-    if market.spot.size > 1 and not contract.takes_several_assets:
-        raise ValueError(
-            f"{type(contract).__name__} contracts are priced on one asset, and the market has "
-            f"{market.spot.size} assets; only European, Asian and Exotic contracts take several"
-        )
+    contract.check(market.spot.size)
     dtype = precision_of((contract, market, beside))
     contract, market = (
         contract.traced(Like(market.spot.shape, dtype)),
@@ -86,6 +84,15 @@ def prepared(
     )
     known = [each for fn in traced_in(contract) for each in hazards.of_terminal(fn, "payoff")]
     return cautioned((contract, market), known, derivatives)
+
+
+def prepared_method(method: Method | None, contract: Contract, market: Market) -> Method | None:
+    """Checked, and with its user's function traced."""
+    defaults.check_end(method, contract.maturity)
+    if method is None or method.space is None:
+        return method
+    dtype = precision_of((contract, market, method))
+    return updated(method, space=method.space.traced(Like((), dtype), Like(market.shape, dtype)))
 
 
 def build(
@@ -109,12 +116,14 @@ def build(
             return bsde
         return updated(bsde, _breaks=jnp.where(breaks < maturity, breaks, maturity))
 
-    underlying = _underlying(dynamics, market.spot, equation)
+    underlying = _underlying(dynamics, market.spot, equation, maturity)
     clauses = contract.terminal(underlying), contract.events(underlying), contract.exit(underlying)
     return equation(*clauses), dynamics, underlying
 
 
-def _underlying(dynamics: Dynamics, like: Array, european: Callable[..., BSDE]) -> Underlying:
+def _underlying(
+    dynamics: Dynamics, like: Array, european: Callable[..., BSDE], maturity: Array
+) -> Underlying:
     state = dynamics.forward.x0
     drift, loads = dynamics.forward.process().generator(jnp.zeros((), state.dtype), state)
     spot, drift, spread = (
@@ -122,7 +131,9 @@ def _underlying(dynamics: Dynamics, like: Array, european: Callable[..., BSDE]) 
         for x in (state, drift, root(jnp.sum(loads**2, axis=1)))
     )
     vol = spread / spot if dynamics.vol is None else dynamics.vol
-    return Underlying(spot, drift / spot, vol, dynamics.carry, dynamics.rate, state, european)
+    return Underlying(
+        spot, drift / spot, vol, dynamics.carry, dynamics.rate, state, european, maturity
+    )
 
 
 def reported(resolved: Any, status: Array) -> Int[Array, ""]:

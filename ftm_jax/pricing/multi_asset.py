@@ -1,8 +1,9 @@
 """Payoffs on several assets."""
 
 import abc
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +11,12 @@ from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
 from .._inputs import real
-from .._numerics import fold
+from .._numerics import fold, frozen, ratio
 from ..tracing.functions import Rough
 from .payoffs import Payoff, alike, as_payoff
 
 _MOST_PAIRED_ASSETS = 3
+_SOFTNESS, _LEAST_SPREAD = 1.5, 1e-3
 
 
 class OfIndex(Payoff):
@@ -42,6 +44,9 @@ class OfIndex(Payoff):
 
     def _declares_all(self, assets: int) -> bool:
         return self.payoff._declares_all(1)
+
+    def _legs(self) -> list[Payoff]:
+        return [self]
 
     def _cash(self) -> tuple[Array, Array]:
         return self.payoff._cash()
@@ -74,9 +79,26 @@ class Basket(OfIndex):
     def _has_one_index(self, assets: int) -> bool:
         return True
 
+    def _features(self, spot: Array, start: Array, spread: Array) -> Array:
+        """Its value, on a scale that is straight near 0 and logarithmic far from there."""
+        unit = frozen(jnp.abs(self.weights) @ start.ravel()) * (spread + _LEAST_SPREAD)
+        return jnp.arcsinh(ratio(self._index(spot.ravel()), unit))[None]
+
 
 class Extreme(OfIndex):
     """Also kinks where two assets are level. Those kinks are declared for a few assets only."""
+
+    _side: eqx.AbstractClassVar[int]
+
+    def _features(self, spot: Array, start: Array, spread: Array) -> Array:
+        """Two soft extremes, in which a spot counts as far as it may yet take the lead.
+
+        They weigh all the leading spots, and unlike those they have slopes that make a good hedge.
+        """
+        logs = self._side * jnp.log(spot).ravel() * (_SOFTNESS / (spread + _LEAST_SPREAD))
+        top = frozen(logs).max()
+        weights = jnp.exp(logs - top)
+        return top + jnp.stack([jnp.log(weights.sum()), jnp.log(jnp.sum(weights**3)) / 3])
 
     def kinks(self, spot: Array) -> Array:
         spot = jnp.atleast_1d(spot)
@@ -103,6 +125,7 @@ class Extreme(OfIndex):
 class BestOf(Extreme):
     """payoff(the highest spot)."""
 
+    _side: ClassVar[int] = 1
     __init__ = OfIndex.__init__  # or type checkers would demand an Array
 
     def _index(self, spot: Array) -> Array:
@@ -112,7 +135,16 @@ class BestOf(Extreme):
 class WorstOf(Extreme):
     """payoff(the lowest spot)."""
 
+    _side: ClassVar[int] = -1
     __init__ = OfIndex.__init__
 
     def _index(self, spot: Array) -> Array:
         return spot.min(axis=-1)
+
+
+def distinct_legs(payoff: Payoff) -> list[Payoff]:
+    """With one leg for all that are struck on the best, and one for those on the worst."""
+    kinds = {
+        type(leg) if isinstance(leg, Extreme) else n: leg for n, leg in enumerate(payoff._legs())
+    }
+    return list(kinds.values())

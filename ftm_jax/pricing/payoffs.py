@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._inputs import Module, real, updated
 from ..tracing.callables import as_pytree
 from ..tracing.functions import Rough, trace
+from ..tracing.levels import levels_of
 
 
 class Payoff(Module):
@@ -56,6 +57,15 @@ class Payoff(Module):
     def _has_one_index(self, assets: int) -> bool:
         """Whether each leg depends on one weighted sum of the spots."""
         return all(part._has_one_index(assets) for part in self._parts().values())
+
+    def _legs(self) -> list["Payoff"]:
+        """The payoffs of the spots that it adds up and scales."""
+        parts = self._parts().values()
+        return [leg for part in parts for leg in part._legs()] if parts else [self]
+
+    def _features(self, spot: Array, start: Array, spread: Array) -> Float[Array, " features"]:
+        """What a leg's price mostly depends on. Log spots may still move by `spread`."""
+        return jnp.ravel(self(spot)) if spot.size > 1 else jnp.log(spot).ravel()
 
     def _curvatures(self, factor: Array) -> list[Array] | None:
         """For a multiple of a sum of calls and puts, the factor of each. None for any other."""
@@ -248,6 +258,9 @@ class Cash(Payoff):
     def _terms(self) -> list[tuple[Array, int]]:
         return [(self.amount, 0)]
 
+    def _legs(self) -> list[Payoff]:
+        return []
+
 
 class Custom(Payoff):
     """A user's function of the spot."""
@@ -280,6 +293,12 @@ class Custom(Payoff):
 
     def _has_one_index(self, assets: int) -> bool:
         return assets == 1
+
+    def _features(self, spot: Array, start: Array, spread: Array) -> Array:
+        """If it tests the sign of just one number, that also tells apart where it pays nothing."""
+        levels, constants = levels_of(lambda spot: (self(spot), self.kinks(spot)[:0]), spot)
+        tested = levels(constants, spot)
+        return tested if tested.size == 1 else super()._features(spot, start, spread)
 
     def _curvatures(self, factor: Array) -> None:
         return None

@@ -9,17 +9,28 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._inputs import concrete
+from ..equation import hazards
 from ..equation.problem import Problem
 from ..sampling.points import chunk_size
 from ..solver import defaults
 from ..solver.method import Method, Plan
 from ..solver.solution import Status
 from ..solver.solve import checked_key, run
+from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
 from . import books, europeans
 from .contracts.base import Contract, book_shape
-from .equation import UNRESOLVED, build, floored, prepared, reported, sign_of, spoiled
+from .equation import (
+    UNRESOLVED,
+    build,
+    floored,
+    prepared,
+    prepared_method,
+    reported,
+    sign_of,
+    spoiled,
+)
 from .markets.base import Market
 
 
@@ -88,7 +99,8 @@ def price_one(
 ) -> tuple[Array, Int[Array, ""]]:
     market, method, _, key, _ = request
     stated, plan = equation(contract, request)
-    solution = run(stated.problem, plan, key, mesh, y0_only=True)
+    missed = [] if plan.space.finds_kinks else hazards.of_declared(stated.problem)
+    solution = run(cautioned(stated.problem, missed), plan, key, mesh, y0_only=True)
     value, status = solution.y0, solution.status
     if method is None or method.space is None:  # a space that was chosen is left as it is
         value, status = market.corrected(contract, stated.problem, plan, (value, status))
@@ -105,9 +117,9 @@ def evaluate(
 ) -> Any:
     """Maps a function like `price_one` over a book, and raises on a failure that it can see."""
     contract, market = prepared(contract, request.market, request.method, derivatives)
-    defaults.check_end(request.method, contract.maturity)
+    method = prepared_method(request.method, contract, market)
     key, in_book = checked_key(request.key), bool(book_shape(contract))
-    request = request._replace(market=market, key=key, in_book=in_book)
+    request = request._replace(market=market, method=method, key=key, in_book=in_book)
     result, statuses = _over_book(fn, contract, request, mesh)
     known = concrete(statuses)
     if known is not None and known.any():

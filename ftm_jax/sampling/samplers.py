@@ -2,20 +2,24 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from statistics import NormalDist
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._inputs import Module, count
 from .points import Chunk, Chunks, numbered
-from .sobol import MAX_DIMENSION, sobol_bits
+from .sobol import MAX_DIMENSION, Bits, sobol_bits
 
 MAX_POINTS = 2**31
+
+Draw = Callable[[Any], Float[Array, "width points"]]
+"""One block of the coordinates of a chunk, by its number."""
 
 
 class Sampler(Module):
@@ -83,7 +87,7 @@ class RandomSampler(Sampler):
         self.smooth = bool(smooth)
 
     @abc.abstractmethod
-    def _bits(self, keys: PRNGKeyArray, size: int, number: int) -> Callable[[Array], Array]:
+    def _bits(self, keys: PRNGKeyArray, size: int, number: int) -> Bits:
         """The random digits of each of `number` chunks, given a key for each coordinate."""
 
     @property
@@ -100,16 +104,33 @@ class RandomSampler(Sampler):
     def chunks(
         self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype, *, driver: bool
     ) -> Chunks:
-        points = self.total_points(dimension, driver=driver)
+        whole = self.blocks(key, 1, dimension, size, dtype, driver=driver)
+        return whole.then(lambda chunk: Chunk(chunk[0](0), chunk[1]))
+
+    def blocks(
+        self,
+        key: PRNGKeyArray,
+        blocks: int,
+        width: int,
+        size: int,
+        dtype: np.dtype,
+        *,
+        driver: bool,
+    ) -> Chunks:
+        """Chunks of a `Draw` and weights, for points whose coordinates are too many to hold."""
+        points = self.total_points(width, driver=driver)
         size = min(size, 1 << (points - 1).bit_length())
         number = -(-points // size)
         key = jax.random.fold_in(key, int(driver))
-        keys = jax.vmap(lambda j: jax.random.fold_in(key, j))(jnp.arange(dimension, dtype="uint32"))
-        bits = self._bits(keys, size, number)
+        keys = jax.vmap(partial(jax.random.fold_in, key))(
+            jnp.arange(blocks * width, dtype="uint32")
+        )
+        bits = self._bits(keys.reshape(blocks, width), size, number)
 
-        def load(chunk: Array) -> Chunk:
+        def load(chunk: Array) -> tuple[Draw, Array]:
             used = chunk * size + jnp.arange(size, dtype="uint32") < np.uint32(points)
-            return Chunk(normals_of(bits(chunk), dtype), used.astype(dtype) * (1 / points))
+            weights = used.astype(dtype) * (1 / points)
+            return lambda block: normals_of(bits(chunk, block), dtype), weights
 
         return numbered(number, load)
 
@@ -117,11 +138,11 @@ class RandomSampler(Sampler):
 class MonteCarlo(RandomSampler):
     """Independent normal points, as in the paper. The options are those of `Sobol`."""
 
-    def _bits(self, keys: PRNGKeyArray, size: int, number: int) -> Callable[[Array], Array]:
+    def _bits(self, keys: PRNGKeyArray, size: int, number: int) -> Bits:
         def coordinate(key: PRNGKeyArray, chunk: Array) -> Array:
             return jax.random.bits(jax.random.fold_in(key, chunk), (size,), "uint32")
 
-        return lambda chunk: jax.vmap(coordinate, (0, None))(keys, chunk)
+        return lambda chunk, block: jax.vmap(coordinate, (0, None))(keys[block], chunk)
 
 
 class Sobol(RandomSampler):
@@ -135,7 +156,7 @@ class Sobol(RandomSampler):
             each point. A point then costs some fifty evaluations, and far fewer are needed.
     """
 
-    def _bits(self, keys: PRNGKeyArray, size: int, number: int) -> Callable[[Array], Array]:
+    def _bits(self, keys: PRNGKeyArray, size: int, number: int) -> Bits:
         return sobol_bits(keys, size, number)
 
     def check(self, dimension: int, order: int, space: str) -> None:

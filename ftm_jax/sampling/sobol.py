@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import lru_cache
 from importlib import resources
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 MAX_DIMENSION = 21201
+
+Bits = Callable[[Array, Any], UInt32[Array, "width size"]]
+"""The 32 binary digits of one chunk, in one block of its coordinates."""
 
 
 def _reversed_bits(x: Array | np.ndarray) -> Array | np.ndarray:
@@ -61,17 +65,22 @@ def _scramble(x: UInt32[Array, "dimension points"], seeds: UInt32[Array, "3 dime
     return x ^ seeds[2]
 
 
-def sobol_bits(
-    keys: PRNGKeyArray, size: int, number: int
-) -> Callable[[Array], UInt32[Array, "dimension size"]]:
-    """The 32 binary digits of each chunk, given a key for each coordinate. size is a power of 2."""
+def sobol_bits(keys: PRNGKeyArray, size: int, number: int) -> Bits:
+    """Given a key for each coordinate of each block. size is a power of 2."""
     low, high = (size - 1).bit_length(), (number - 1).bit_length()
-    numbers = jnp.asarray(_reversed_bits(directions(len(keys))[:, : low + high]))
-    seeds = jax.vmap(lambda key: jax.random.bits(key, (3, 1), "uint32"), out_axes=1)(keys)
-    within = _combine(numbers[:, :low], jnp.arange(size, dtype="uint32"))
+    table = _reversed_bits(directions(keys.size)[:, : low + high])
+    numbers = jnp.asarray(table.reshape(*keys.shape, low + high))
+    seeds = jax.vmap(lambda key: jax.random.bits(key, (3, 1), "uint32"), out_axes=1)(keys.ravel())
+    seeds = seeds.reshape(3, *keys.shape, 1)
 
-    def bits(chunk: Array) -> Array:
-        digits = within ^ _combine(numbers[:, low:], chunk[None])
-        return jnp.asarray(_reversed_bits(_scramble(digits, seeds)))
+    def within(block: Any) -> Array:
+        return _combine(numbers[block, :, :low], jnp.arange(size, dtype="uint32"))
+
+    only = within(0) if len(keys) == 1 else None
+
+    def bits(chunk: Array, block: Any) -> Array:
+        digits = within(block) if only is None else only
+        digits ^= _combine(numbers[block, :, low:], chunk[None])
+        return jnp.asarray(_reversed_bits(_scramble(digits, seeds[:, block])))
 
     return bits

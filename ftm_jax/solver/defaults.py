@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array
 
 from .._inputs import concrete
@@ -11,9 +12,11 @@ from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..sampling.samplers import Sampler, Sobol
 from ..spaces.base import EVEN
+from ..spaces.feature.space import FeatureChaos
 from ..spaces.markov.space import MAX_STATES, MarkovChaos
 from ..spaces.path import PathChaos
 from ..spaces.state import StateChaos
+from ..tracing.functions import Known
 from . import grid
 from .method import Method, Plan
 from .schemes import Scheme, SecondOrder
@@ -35,6 +38,14 @@ def check_end(method: Method | None, horizon: Array) -> None:
 def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
     if problem.exit is not None:
         return MarkovChaos
+    beyond_a_line = problem.events or not problem.terminal.has_one_index
+    if problem.terminal.offers_features and not problem.is_linear and beyond_a_line:
+        on_grid = problem.states <= (2 if problem.events else MAX_STATES)
+        on_grid &= not any(cast(Known, event.fn).jumps for event in problem.events)
+        if sampler is None and problem.states == MAX_STATES and problem.has_continuous_event:
+            return MarkovChaos
+        if not (on_grid if sampler is None else sampler.exact):
+            return FeatureChaos
     if problem.seen is None and problem.gaussian:
         on_nodes = scheme.order == 2 and (sampler is None or sampler.exact)
         return MarkovChaos if on_nodes and problem.states == 1 and problem.is_sharp else StateChaos
@@ -52,7 +63,8 @@ def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> P
     method = method or Method()
     scheme = method.scheme or SecondOrder()
     family = _family(problem, method.sampler, scheme)
-    space = method.space or family(1)
+    t, x = (Like(shape, problem.dtype) for shape in ((), problem.forward.x0.shape))
+    space = (method.space or family(1)).traced(t, x)
     mean_only = y0_only and problem.is_linear and scheme.absorbs_b and space.exact
 
     steps, spacing = method.steps, EVEN

@@ -123,7 +123,7 @@ def _of_series(
         anchor = others[0] if others else (plan, solution.y0)
     else:
         solution, sampling = _from_repeats(
-            solved, plan, None if mean_only else neighbours[0], key, keys[2:]
+            solved, plan, neighbours[0] if neighbours and not mean_only else None, key, keys[2:]
         )
         anchor = plan, solution.y0
 

@@ -21,7 +21,8 @@ class Method(Module):
     """A choice of space, steps, points and scheme. The library picks whatever is left out.
 
     Args:
-        space: `StateChaos(order)`, `MarkovChaos(order)` or `PathChaos(order)`.
+        space: `StateChaos(order)`, `MarkovChaos(order)`, `FeatureChaos(order, features)` or
+            `PathChaos(order)`.
         steps: a count, or the times of the grid from 0 to the horizon. The grid also holds the
             equation's own dates, and has more steps if they need it.
         sampler: `Quadrature(points)`, `Sobol(points)` or `MonteCarlo(points)`.
@@ -46,7 +47,12 @@ class Method(Module):
         spacing: tuple[float, float] | None = None,
     ):
         for name, value, kind, example in (
-            ("space", space, Space, "StateChaos(order), MarkovChaos(order) or PathChaos(order)"),
+            (
+                "space",
+                space,
+                Space,
+                "StateChaos(order), MarkovChaos(order), FeatureChaos(order) or PathChaos(order)",
+            ),
             (
                 "sampler",
                 sampler,

@@ -28,7 +28,7 @@ def _affordable(problem: Problem, plan: Plan, other: Plan) -> bool:
 
 
 def _with_order(plan: Plan, order: int) -> Plan:
-    return replace(plan, space=type(plan.space)(order))
+    return replace(plan, space=plan.space.with_order(order))
 
 
 def other_points(problem: Problem, plan: Plan) -> list[Plan]:

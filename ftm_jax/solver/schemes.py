@@ -153,7 +153,7 @@ class SecondOrder(Scheme):
     def begin(self, space: Space, terminal: Y, steps: Times) -> tuple[Any, Times]:
         state, _ = super().begin(space, terminal, steps)
         if space.setting.problem.remainder is None or not space.exact:
-            return state, steps
+            return (terminal, None), steps
         if space.continuous:  # to give the first real step a remainder
             steps = steps.with_one_at_the_end(space.setting)
         # The last remainder predicts the next, after diffusing for a share of the time between.
@@ -190,17 +190,15 @@ class SecondOrder(Scheme):
             memory = remainder = step.remainder(guess, z)
             y = ahead - length * remainder
         y, held = step.settle(y), y
-        return (y, memory), Stepped(y, z, _strain(length, ahead, expected, remainder), held)
+        return (y, memory), Stepped(y, z, _strain(step, ahead, expected, remainder), held)
 
 
-def _strain(length: Array, y: Y, expected: Y, remainder: Y) -> Float[Array, ""]:
+def _strain(step: Step, y: Y, expected: Y, remainder: Y) -> Float[Array, ""]:
     """A step that is too long shows as a remainder that changes sign, or that multiplies y."""
-    parts = frozen(jnp.stack([y, expected, remainder, remainder - expected]))
-    size, before, now, change = jnp.abs(parts).max(axis=(1, 2))
-    multiplies = (now > 2 * before) & (frozen(length) * now > size) & (size > 0)
-    return (
-        3 * frozen(length) * jnp.where((change > jnp.maximum(now, before)) | multiplies, change, 0)
-    )
+    length, parts = frozen((step.length, jnp.stack([y, expected, remainder, remainder - expected])))
+    size, before, now, change = jax.vmap(step.space.size)(parts)
+    multiplies = (now > 2 * before) & (length * now > size) & (size > 0)
+    return 3 * length * jnp.where((change > jnp.maximum(now, before)) | multiplies, change, 0)
 
 
 def _kinked_slope(space: Space, terminal: Y) -> Float[Array, ""]:

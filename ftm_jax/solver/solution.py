@@ -64,8 +64,10 @@ class Solution(Module):
         times: the grid.
         method: the `Method` that was used, with nothing left out.
         coefficients: of y, with shape (times, terms) + y's shape. In the Hermite spaces term
-            0 is the constant. In `MarkovChaos` they are the values at the nodes.
-        z_coefficients: of z, with shape (steps, its terms) + z's shape.
+            0 is the constant. In `MarkovChaos` they are the values at the nodes. In
+            `FeatureChaos` term 0 is the mean, and the rest are for `at` and `along` to read.
+        z_coefficients: of z, with shape (steps, its terms) + z's shape. `FeatureChaos` keeps only
+            the mean.
         iterates: with `Picard`, (y0, z0) of every iterate; otherwise None.
     """
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._inputs import nan_unless
+from .._inputs import nan_unless, updated
 from ..equation import hazards
 from ..equation.breaks import with_breaks
 from ..equation.bsde import BSDE
@@ -53,7 +53,10 @@ def solve(
     """
     problem = Problem(bsde, beside=method)
     plan = defaults.plan(problem, method)
-    problem = cautioned(problem, hazards.of_problem(problem, on_nodes=not plan.space.exact))
+    known = hazards.of_problem(problem, on_nodes=not plan.space.exact)
+    if not plan.space.finds_kinks and problem.terminal.declares:
+        known += hazards.of_declared(problem)
+    problem = cautioned(problem, known)
     return run(problem, plan, checked_key(key), mesh, y0_only=False)
 
 
@@ -85,7 +88,7 @@ def _run(
     if not (order := plan.cancelled(problem)):
         swept = sweep(space, plan.scheme, space.terminal(mean_only))
     elif space.exact:
-        fine = bound(plan, problem, process, coarse.halved(), key, mesh)
+        fine = bound(updated(plan, space=space), problem, process, coarse.halved(), key, mesh)
         swept = _extrapolated(space, fine, plan, order, mean_only)
     else:
         swept = sweep_twice(space, plan.scheme, space.terminal(mean_only), order)

@@ -78,7 +78,9 @@ def mixed(order: int, better: Array, rough: Array) -> Array:
 
 def _back(scheme: Scheme, space: Space, state: Any, times: Times) -> tuple[Any, _Kept]:
     state, found = scheme.step(Step(space, times), state)
-    return state, _Kept(found, space.centre(found.y), space.centre(found.z), space.size(found.y))
+    y, z, held = space.stored(found.y), space.stored(found.z, of_z=True), space.stored(found.held)
+    centres = space.centre(found.y), space.centre(found.z)
+    return state, _Kept(found._replace(y=y, z=z, held=held), *centres, space.size(found.y))
 
 
 def _swept(space: Space, terminal: Y, kept: _Kept) -> Swept:

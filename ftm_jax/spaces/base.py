@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import ShapeDtypeStruct as Like
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -98,12 +99,27 @@ class Space(Module):
     exact: ClassVar[bool] = True
     """Whether `expect` is exact. If not, `SecondOrder` leaves whole steps to `integrate`."""
 
+    finds_kinks: ClassVar[bool] = True
+    """Whether its derivatives follow the kinks that a terminal value declares."""
+
     def __init__(self, order: int):
         self.order = count("order", order, MAX_ORDER)
 
     @property
     def highest_order(self) -> int:
         return self.order
+
+    @property
+    def series_order(self) -> int | None:
+        """The order of the series that an event reads y from, if it does."""
+        return self.order
+
+    def with_order(self, order: int) -> Self:
+        return type(self)(order)
+
+    def traced(self, t: Like, x: Like) -> Self:
+        """With its user's functions traced for arguments like these."""
+        return self
 
     # Its size and cost, from types and shapes alone.
 
@@ -193,7 +209,7 @@ class Space(Module):
 
         def change(x: Array, y: Array) -> Array:
             x = problem.moved(now.time, x, after=which)
-            return problem.event(which, now.time, x, y, self.order) - y
+            return problem.event(which, now.time, x, y, self.series_order) - y
 
         return y + self.project(change, now, y)
 
@@ -231,6 +247,10 @@ class Space(Module):
         """Summed over the components."""
         return jnp.sum(y[:, 1:] ** 2)
 
+    def stored(self, y: Array, of_z: bool = False) -> Array:
+        """What a solution keeps of a step's y or z."""
+        return y
+
     def coarsen(self, y: Array, of_z: bool = False) -> Array:
         """y, conditioned on the grid that has every other time of this one."""
         return y
@@ -255,7 +275,7 @@ class Space(Module):
         """y and z at one point, and NaN where it does not know them."""
         raise ValueError(
             f"in {type(self).__name__}, y is not a function of (t, x), so there is no `at`; use "
-            "`along`, or solve in MarkovChaos or StateChaos"
+            "`along`, or solve in MarkovChaos, StateChaos or FeatureChaos"
         )
 
     def along(

@@ -59,7 +59,10 @@ class StateChaos(HermiteSpace):
 
     def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
         if problem.noises in (2, 3) and not mean_only:
-            return Quadrature(max({2: 80, 3: 42}[problem.noises], ceil(6 * self.order**0.5) + 10))
+            plane = int(np.clip(2 * self.order, 80, 192)) if problem.events else 80
+            return Quadrature(
+                max({2: plane, 3: 42}[problem.noises], ceil(6 * self.order**0.5) + 10)
+            )
         if problem.terminal.declares and problem.is_linear and 1 < problem.noises <= 10:
             return smoothing_sampler(problem.noises)
         return super().default_sampler(problem, steps, mean_only)

@@ -89,6 +89,20 @@ class Known(Module):
         """As an event, where along the state's first entry it leaves y kinked, if finite."""
         return None
 
+    @property
+    def offers_features(self) -> bool:
+        """Whether its `features` were made for it."""
+        return False
+
+    @property
+    def has_one_index(self) -> bool:
+        """Whether it declares its kinks, and each of its parts reads one weighted sum."""
+        return False
+
+    def features(self, t: Array, x: Array) -> Float[Array, " features"]:
+        """As a terminal value, a few numbers on which y at an earlier time mostly depends."""
+        return jnp.ravel(self(x))
+
     def resolved(self, order: int | None) -> Callable:
         """As an event on a series of this order, for whose truncation it may make up."""
         return self  # type: ignore[return-value]

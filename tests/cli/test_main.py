@@ -50,7 +50,7 @@ def test_pricing_imports_nothing_from_the_top_of_the_package(monkeypatch):
         (f"price {CALL} --style asian --dates 1,2", "leave maturity out"),
         (f"price {CALL} --spot 100,90", "give --weights"),
         (f"price {CALL} --spot 100,90 --weights 1,1,1", "one weight for each"),
-        (f"price {CALL} --spot 100,90 --weights 1,1 --style american", "one asset"),
+        (f"price {CALL} --spot 100,90 --weights 1,1 --style barrier --lower 9", "one asset"),
         (f"price {CALL} --strike 90,95 --maturity 1,2,3", "one length"),
         (f"price {CALL} --plot absent/plot.png", "cannot write"),
         (f"price {CALL} --plot plot.doc", "must end in"),

@@ -6,6 +6,7 @@ import pytest
 
 from ftm_jax import Status
 from ftm_jax.cli import cache, price, runtime, terminal, valuation
+from tests.references import published
 from tests.references.closed_forms import black_scholes, black_scholes_greeks
 
 CALL = "price --payoff call --strike 105 --spot 100 --vol 0.2 --rate 0.03 --maturity 2"
@@ -25,6 +26,18 @@ def test_json_holds_the_closed_form_greeks(ftm):
         assert result[name] == pytest.approx(expected[name], rel=1e-5), name
     assert result["buyer_price"] == result["price"]
     assert 0 <= result["error"] < 1e-6
+
+
+@pytest.mark.slow
+def test_a_bermudan_on_five_assets(ftm):
+    row = published.row("bcj_max_call_d5_S100")
+    result = ftm(
+        "price --style bermudan --payoff best-of(call) --strike 100 --spot 100,100,100,100,100 "
+        "--vol 0.2 --rate 0.05 --dividend 0.1 --maturity 3 --periods 9 --greeks 1 --json"
+    ).json
+    assert result["price"] == pytest.approx(row["value"], rel=2e-3)
+    assert 0.005 < result["error"] < 0.25
+    assert np.ptp(result["delta"]) < 0.03 * np.mean(result["delta"])
 
 
 def test_new_numbers_are_neither_traced_nor_compiled(ftm, monkeypatch, cache_home):

@@ -40,8 +40,12 @@ def test_each_chunk_counts_once_in_a_sum_and_its_derivatives(name, chunks):
 
 @pytest.mark.parametrize(
     ("space", "sampler", "name"),
-    [(ftm.PathChaos(3), ftm.Sobol, "three"), (ftm.StateChaos(2), ftm.MonteCarlo, "square")],
-    ids=["path", "state"],
+    [
+        (ftm.PathChaos(3), ftm.Sobol, "three"),
+        (ftm.StateChaos(2), ftm.MonteCarlo, "square"),
+        (ftm.FeatureChaos(1), ftm.Sobol, "three"),
+    ],
+    ids=["path", "state", "feature"],
 )
 def test_a_solution_and_its_gradient(space, sampler, name):
     def solved(mesh):

@@ -17,6 +17,7 @@ LARGEST_CONSTANT = 4096  # numbers
 METHODS = {
     "path": lambda: ftm.Method(ftm.PathChaos(3), 4, ftm.Sobol(10**6), ftm.ImplicitEuler()),
     "state": lambda: None,
+    "feature": lambda: ftm.Method(ftm.FeatureChaos(3), 4, ftm.Sobol(10**6), ftm.ImplicitEuler()),
 }
 FUNCTIONS = {
     "solve": lambda c, m, method: ftm.solve(ftm.hedging_bsde(c, m), method).coefficients,

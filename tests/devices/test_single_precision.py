@@ -118,3 +118,12 @@ def test_the_error_estimate_includes_rounding(compile_quickly):
     error = ftm.estimate_error(bsde, method)
     assert error.rounding > 0
     assert abs(float(ftm.solve(bsde, method).y0) - np.exp(0.7)) <= error.total < 1e-4
+
+
+@pytest.mark.slow
+def test_features_with_early_exercise():
+    row = published.row("bcj_max_call_d5_S100")
+    contract = ftm.Bermudan(ftm.BestOf(ftm.Call(100)), row["parameters"]["dates"])
+    got = ftm.price(contract, ftm.BlackScholes([100] * 5, 0.2, 0.05, dividend=0.1))
+    assert got.dtype == np.float32
+    assert_allclose(got, row["value"], rtol=2e-3)

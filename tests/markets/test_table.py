@@ -138,6 +138,12 @@ def test_several_assets(name):
     second = ftm.Basket(ftm.Call(100), [0, 1])
     contract, statistic = {
         "European": (ftm.European(second, 0.9), lambda path: path[-1]),
+        "American": (ftm.American(second, 0.9), lambda path: path[-1]),  # it never pays to exercise
+        "Bermudan": (ftm.Bermudan(second, DATES), lambda path: path[-1]),
+        "KnockOut": (
+            ftm.KnockOut(second, DATES, lower=85),
+            lambda path: path[-1] * (path.min(axis=0) > 85),
+        ),
         "Asian": (
             ftm.Asian(second, DATES, past=[[1, 90]]),
             lambda path: (path.sum(axis=0) + 90) / 4,
@@ -150,4 +156,4 @@ def test_several_assets(name):
     expected = averages.simulated(
         cases.flat()[1], lambda p: np.maximum(statistic(p) - 100, 0), DATES
     )
-    assert_close(ftm.price(contract, market), expected, 5e-4)
+    assert_close(ftm.price(contract, market), expected, 2e-3 if name == "KnockOut" else 5e-4)

@@ -61,9 +61,20 @@ def test_bad_markets(terms, message):
         (lambda: ftm.greeks(EUROPEAN, market(), order=3), "order"),
         (lambda: ftm.price(EUROPEAN, PAIR), "Basket, BestOf or WorstOf"),
         (lambda: ftm.price(ftm.European(ftm.Basket(CALL, [1, 1, 1]), 1), PAIR), "3 entries"),
-        (lambda: ftm.price(ftm.American(ftm.BestOf(CALL), 1), PAIR), "one asset"),
-        (lambda: ftm.greeks(ftm.Bermudan(ftm.BestOf(CALL), QUARTERS), PAIR), "one asset"),
-        (lambda: ftm.price(ftm.KnockOut(ftm.BestOf(CALL), 1, lower=1), PAIR), "one asset"),
+        (
+            lambda: ftm.price(ftm.American(ftm.BestOf(CALL), 1), ftm.BlackScholes([1] * 4, 1, 0)),
+            "up to 3 assets.*Bermudan",
+        ),
+        (lambda: ftm.price(ftm.Barrier(ftm.BestOf(CALL), 1, lower=1), PAIR), "one asset"),
+        (lambda: ftm.price(ftm.Bermudan(CALL, QUARTERS), PAIR), "Basket, BestOf or WorstOf"),
+        *(
+            (lambda p=payoff: ftm.price(ftm.KnockOut(p, 1, lower=1), PAIR), "is struck on")
+            for payoff in (
+                jnp.max,
+                ftm.BestOf(CALL) - ftm.WorstOf(CALL),
+                ftm.Basket(CALL, [1, 0]) + ftm.Basket(CALL, [0, 1]),
+            )
+        ),
         (lambda: ftm.hedging_bsde(ftm.European(CALL, [1, 2]), market()), "one contract"),
         (lambda: ftm.price(EUROPEAN, jax.vmap(market)(jnp.ones(2))), "vmap"),
         (lambda: ftm.price(EUROPEAN, market(), ftm.Method(steps=[0, 0.5])), "horizon"),

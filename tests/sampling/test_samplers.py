@@ -39,8 +39,9 @@ def test_unscrambled_digits_are_scipys(monkeypatch):
 
     @jax.jit
     def digits():
-        bits = sobol.sobol_bits(jax.random.split(jax.random.key(0), 300), 64, 16)
-        return jax.vmap(bits)(np.arange(16, dtype="uint32"))
+        bits = sobol.sobol_bits(jax.random.split(jax.random.key(0), (3, 100)), 64, 16)
+        chunks = np.arange(16, dtype="uint32")
+        return jax.numpy.concatenate([jax.vmap(bits, (0, None))(chunks, n) for n in range(3)], 1)
 
     ours = np.concatenate(np.asarray(digits()), axis=1).T / 2**32
     gray_code = np.arange(1024) ^ np.arange(1024) >> 1  # the order in which SciPy lists them

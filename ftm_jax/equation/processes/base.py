@@ -79,6 +79,14 @@ class Process(Module):
         """How each Brownian motion moves x."""
         return self.generator(t, x)[1].T.reshape(-1, *x.shape)
 
+    def pushed(self, t: Array, x: Array, noise: Float[Array, " d"]) -> Array:
+        """x after some noise and no time, to first order."""
+        return x + jnp.tensordot(noise, self.directions(t, x), 1)
+
+    def level(self, x: Array) -> Float[Array, " n"]:
+        """x on the scale on which its law is nearest to a normal one."""
+        return x.ravel()
+
     def confined(self, x: Array) -> Array:
         """The nearest state that is inside its bounds."""
         return x

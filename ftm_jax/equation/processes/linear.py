@@ -31,9 +31,8 @@ class Linear(Process):
     def at(self, u: Float[Array, "seen *shape"]) -> Array:
         return self.x0[None] + u
 
-    def level(self, x: Array) -> Float[Array, " n"]:
-        """x on the scale of u."""
-        return x.ravel()
+    def pushed(self, t: Array, x: Array, noise: Array) -> Array:
+        return x + (self.scales(jnp.stack([t, t]))[0] * self.correlated(noise)).reshape(x.shape)
 
     @property
     def origin(self) -> Float[Array, " n"]:
@@ -93,6 +92,9 @@ class Exponential(Linear):
 
     def level(self, x: Array) -> Array:
         return jnp.log(x).ravel()
+
+    def pushed(self, t: Array, x: Array, noise: Array) -> Array:
+        return x * super().pushed(t, jnp.ones_like(x), noise)
 
     def growth(self, summary: Array) -> Array:
         return jnp.max(jnp.abs(summary))

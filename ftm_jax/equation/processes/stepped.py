@@ -91,6 +91,9 @@ class Moving(Stepped):
     def confined(self, x: Array) -> Array:
         return self.inner.confined(x)
 
+    def pushed(self, t: Array, x: Array, noise: Array) -> Array:
+        return self.inner.pushed(t, x, noise)
+
     def straight(self, increments: Increments) -> Increments:
         return self.inner.straight(increments)
 

@@ -1,5 +1,6 @@
 """Contracts on an average."""
 
+from math import inf
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -67,7 +68,7 @@ class Asian(Dated):
     past: Array | None = None
     _past_axes: int = eqx.field(static=True, default=0, init=False, repr=False)  # not a book's
 
-    takes_several_assets: ClassVar[bool] = True
+    most_assets: ClassVar[float] = inf
     reads_path: ClassVar[bool] = True
     keeps_convexity: ClassVar[bool] = True
 

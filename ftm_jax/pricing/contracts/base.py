@@ -25,7 +25,7 @@ class Contract(Module):
     payoff: Payoff
     maturity: eqx.AbstractVar[Array]
 
-    takes_several_assets: ClassVar[bool] = False
+    most_assets: ClassVar[float] = 1
     is_final: ClassVar[bool] = False
     """Whether it pays payoff(spot) at the maturity, whatever happened before."""
     reads_path: ClassVar[bool] = False
@@ -61,6 +61,15 @@ class Contract(Module):
     @abc.abstractmethod
     def _terms(self) -> Terms:
         """The arrays that may carry a book's axes, each with how many other axes it has."""
+
+    def check(self, assets: int) -> None:
+        """Raises if it cannot be written on a market with this many assets."""
+        if assets > self.most_assets:
+            most = "one asset" if self.most_assets == 1 else f"up to {self.most_assets} assets"
+            raise ValueError(
+                f"{type(self).__name__} contracts are priced on {most}, and the market has "
+                f"{assets}; a Bermudan or a KnockOut, with dates, takes any number"
+            )
 
     def traced(self, spot: Like) -> Self:
         """With users' functions traced for such a spot."""

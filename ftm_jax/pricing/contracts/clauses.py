@@ -6,14 +6,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import frozen, ratio, variation
+from ..._numerics import frozen, ratio, root, variation
 from ...equation.bsde import BSDE
 from ...equation.stepwise import Stepwise
 from ...sampling.kinks import locate
 from ...sampling.quadrature import REACH
 from ...tracing.functions import Known, Rough
+from ..multi_asset import distinct_legs
 from ..payoffs import Payoff
 
 
@@ -27,6 +29,7 @@ class Paid(Known):
 
     payoff: Payoff
     assets: int = eqx.field(static=True)
+    scales: tuple[Array, Array, Array] | None = None  # of features: the spot, vol and maturity
 
     def _spot(self, x: Array) -> Array:
         return x if x.size == self.assets else x[0]
@@ -42,6 +45,21 @@ class Paid(Known):
 
     def kinks(self, x: Array) -> Array:
         return self.payoff.kinks(self._spot(x))
+
+    def features(self, t: Array, x: Array) -> Array:
+        assert self.scales is not None
+        (start, vol, maturity), legs = self.scales, distinct_legs(self.payoff)
+        spread = vol * root(maturity - frozen(t))
+        found = [leg._features(self._spot(x), start, spread) for leg in legs]
+        return jnp.concatenate(found) if found else super().features(t, x)
+
+    @property
+    def offers_features(self) -> bool:
+        return self.assets > 1
+
+    @property
+    def has_one_index(self) -> bool:
+        return self.declares and self.payoff._has_one_index(self.assets)
 
     @property
     def of_first(self) -> bool:
@@ -70,9 +88,10 @@ class Underlying(NamedTuple):
     rate: Stepwise | None  # if there is one rate
     state: Array  # at the start
     european: Callable[[Callable], BSDE]  # the equation of a terminal value, with no other clause
+    maturity: Array
 
     def paid(self, payoff: Payoff) -> Paid:
-        return Paid(payoff, self.spot.size)
+        return Paid(payoff, self.spot.size, frozen((self.spot, self.vol.mean(), self.maturity)))
 
     def on_the_spot(self, value: Array | None, otherwise: float) -> Array:
         """A state with this value for one asset's spot, and the other for what else it has."""
@@ -80,14 +99,18 @@ class Underlying(NamedTuple):
         return (state if value is None else state.at[0].set(value)).reshape(self.state.shape)
 
     def _spots(self, maturity: Array, s: Array) -> Array:
-        """One asset's spot at s standard deviations, over a range that also covers its drift."""
+        """The spots at s standard deviations, over a range that also covers their drift."""
         spot, drift, vol, maturity = frozen((*self[:3], maturity))
         width = vol * jnp.sqrt(maturity) + (jnp.abs(drift) + vol**2 / 2) * maturity / REACH
         return spot * jnp.exp(width * s)
 
     def never_negative(self, payoff: Payoff, maturity: Array) -> Bool[Array, ""]:
-        """Whether one asset's payoff is at least 0 at every spot that matters."""
-        deviations = jnp.linspace(-REACH, REACH, 513, dtype=self.spot.dtype)
+        """Whether the payoff is at least 0 wherever it matters."""
+        deviations = np.linspace(-REACH, REACH, 513)
+        if (assets := self.spot.size) > 1:  # together, and apart
+            apart = 2 * np.random.default_rng(0).standard_normal((len(deviations), assets))
+            deviations = deviations[:, None] / 2 + apart
+        deviations = deviations.astype(self.spot.dtype)
         paid = self.paid(frozen(payoff))
         return jnp.all(jax.vmap(lambda s: paid(self._spots(maturity, s)))(deviations) >= 0)
 

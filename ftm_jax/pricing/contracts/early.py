@@ -1,6 +1,7 @@
 """Contracts that the holder may end early."""
 
 from collections.abc import Callable
+from math import inf
 from typing import Any, ClassVar
 
 import jax
@@ -32,14 +33,17 @@ class Exercisable(Contract):
             underlying.paid(payoff),
             maturity,
             underlying.never_negative(payoff, maturity),
-            None if payoff._convex else underlying.breaks(payoff, maturity),
+            None
+            if payoff._convex or underlying.spot.size > 1
+            else underlying.breaks(payoff, maturity),
             underlying.carry if payoff._convex else None,
         )
 
 
 class American(Maturing, Exercisable):
-    """The holder may take payoff(spot) at any time up to the maturity. One asset."""
+    """The holder may take payoff(spot) at any time up to the maturity. Up to three assets."""
 
+    most_assets: ClassVar[float] = 3
     __init__ = Maturing.__init__  # or type checkers would demand an Array
 
     def events(self, underlying: Underlying) -> tuple[Event]:
@@ -53,7 +57,9 @@ class American(Maturing, Exercisable):
 
 
 class Bermudan(Dated, Exercisable):
-    """The holder may take payoff(spot) on any of the dates. One asset."""
+    """The holder may take payoff(spot) on any of the dates."""
+
+    most_assets: ClassVar[float] = inf
 
     def __init__(self, payoff: Any, dates: Any):
         self.payoff, self.dates = as_payoff(payoff), increasing("dates", dates)

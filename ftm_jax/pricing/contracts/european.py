@@ -1,5 +1,6 @@
 """Contracts that pay at their maturity."""
 
+from math import inf
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from .clauses import Paid, Underlying
 class European(Maturing):
     """Pays payoff(spot) at the maturity, in years."""
 
-    takes_several_assets: ClassVar[bool] = True
+    most_assets: ClassVar[float] = inf
     is_final: ClassVar[bool] = True
     scales: ClassVar[bool] = True
     keeps_convexity: ClassVar[bool] = True

@@ -1,6 +1,6 @@
 """Contracts on any function of the spots on given dates."""
 
-from math import prod
+from math import inf, prod
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -27,7 +27,7 @@ class Exotic(Dated):
         >>> lookback = ftm.Exotic(lambda path: jnp.maximum(path.max() - 105, 0), [0.5, 1.0, 1.5])
     """
 
-    takes_several_assets: ClassVar[bool] = True
+    most_assets: ClassVar[float] = inf
     reads_path: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, dates: Any):

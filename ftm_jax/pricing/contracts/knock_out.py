@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from math import inf
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..._inputs import increasing
+from ..._inputs import concrete, increasing, nan_unless
 from ..._numerics import ratio, root
 from ...equation.dated import Event, closeness
 from ...sampling.cells import indicator
 from ...tracing.functions import Known
+from ..multi_asset import Basket, OfIndex
 from ..payoffs import as_payoff
 from .base import Dated
 from .clauses import Paid, Underlying
@@ -22,17 +25,39 @@ _LAST_JUMP = 1.3  # over y at the barrier one date before: 2 for a lone pair, 1 
 
 
 class KnockOut(Limited, Dated):
-    """Pays payoff(spot) at the last date, if lower < spot < upper on every date. One asset."""
+    """Pays payoff(spot) at the last date, if lower < spot < upper on every date.
+
+    On several assets the barriers watch what the payoff is struck on: the basket, the best or the
+    worst.
+    """
+
+    most_assets: ClassVar[float] = inf
 
     def __init__(self, payoff: Any, dates: Any, *, lower: Any = None, upper: Any = None):
         self._set_barriers(lower, upper)
         self.payoff, self.dates = as_payoff(payoff), increasing("dates", dates)
 
+    def check(self, assets: int) -> None:
+        legs = self.payoff._legs()
+        kinds = {type(leg) if isinstance(leg, OfIndex) else None for leg in legs}
+        weights = [concrete(leg.weights) for leg in legs if isinstance(leg, Basket)]
+        known = [x for x in weights if x is not None]
+        differ = (
+            len(kinds) != 1 or None in kinds or any(not np.array_equal(x, known[0]) for x in known)
+        )
+        if assets > 1 and differ:
+            raise ValueError(
+                "the barriers of a KnockOut on several assets watch what its payoff is struck on, "
+                "so that must be one Basket, BestOf or WorstOf, as in WorstOf(Put(100) - Put(80)); "
+                "write any other as an Exotic"
+            )
+
     def terminal(self, underlying: Underlying) -> Paid:
         return underlying.paid(self.payoff)
 
     def events(self, underlying: Underlying) -> tuple[Event]:
-        barriers = Barriers(self.lower, self.upper, self.dates, underlying.vol.reshape(()))
+        watched = cast(list[OfIndex], self.payoff._legs()) if underlying.spot.size > 1 else []
+        barriers = Barriers(self.lower, self.upper, self.dates, underlying.vol.mean(), watched)
         return (Event(barriers, self.dates),)
 
     def floor(self, underlying: Underlying) -> Array:
@@ -45,10 +70,14 @@ class Barriers(Known):
     upper: Array | None
     dates: Array
     vol: Array
+    watched: list[OfIndex]  # on several assets, the legs of the payoff
 
     @property
     def of_first(self) -> bool:
-        return True
+        return not self.watched
+
+    def _index(self, x: Array) -> Array:
+        return self.watched[0]._index(x) if self.watched else x.ravel()[0]
 
     @property
     def jumps(self) -> bool:
@@ -56,12 +85,13 @@ class Barriers(Known):
 
     def kinks(self, x: Array) -> Array:
         """Positive between the barriers."""
-        spot = x.ravel()[0]
+        spot = self._index(x)
         above = [] if self.lower is None else [spot - self.lower]
         return jnp.stack(above + ([] if self.upper is None else [self.upper - spot]))
 
-    def corners(self) -> Array:
-        return jnp.stack([barrier for barrier in (self.lower, self.upper) if barrier is not None])
+    def corners(self) -> Array | None:
+        barriers = [barrier for barrier in (self.lower, self.upper) if barrier is not None]
+        return None if self.watched else jnp.stack(barriers)
 
     def resolved(self, order: int | None) -> Callable:
         return partial(self, order=order)
@@ -69,7 +99,10 @@ class Barriers(Known):
     def __call__(self, t: Array, x: Array, y: Array, order: int | None = None) -> Array:
         room = self.kinks(x)
         if order is not None:
-            room += x.ravel()[0] * self._spill(t, order)
+            room += self._index(x) * self._spill(t, order)
+        weights = [leg.weights for leg in self.watched if isinstance(leg, Basket)]
+        for others in weights[1:]:  # which may have been traced when the contract was checked
+            y = nan_unless(jnp.all(others == weights[0]), y)
         return y * indicator(room).prod()
 
     def _spill(self, t: Array, order: int) -> Array:

@@ -64,6 +64,11 @@ class Market(Module):
         """The market that each greek is the derivative towards."""
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its state."""
+        return self.spot.shape
+
+    @property
     def transposes(self) -> bool:
         """Whether all its Europeans have one linear equation, which is solved on nodes."""
         return False

@@ -83,6 +83,10 @@ class Heston(OneAsset):
     def _variance(self) -> Variance:
         return Variance(self.kappa, self.theta, self.sigma)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (2,)
+
     def _paths(self, growth_rate: Stepwise) -> "Stochastic":
         signs = jnp.stack([self.v0, self.kappa, self.theta, self.sigma, 1 - jnp.abs(self.rho)])
         return Stochastic(

@@ -63,7 +63,7 @@ class HermiteSpace(Space):
             order = 768 if drives_a_jump(problem) else 256
             if any(event.fn.jumps for event in problem.events):  # type: ignore[attr-defined]
                 order = 512 if problem.has_continuous_event else 1024
-            order = {1: order, 2: 40, 3: 24}[dimension]
+            order = {1: order, 2: 96 if problem.events else 40, 3: 24}[dimension]
             while sampler is not None and order > 1 and not sampler.resolves(order):
                 order -= 1
             return cls(order)

@@ -114,7 +114,8 @@ class MarkovChaos(Readable):
         if problem.states > MAX_STATES or problem.seen is not None:
             many = f"{problem.states} states, as it takes at most {MAX_STATES}"
             cause = many if problem.seen is None else "a PathDependent terminal value"
-            other = "an Exit needs this space" if problem.exit is not None else "use PathChaos"
+            other = "use PathChaos or FeatureChaos" if problem.seen is None else "use PathChaos"
+            other = other if problem.exit is None else "an Exit needs this space"
             raise ValueError(f"MarkovChaos is not valid for {cause}; {other}")
         if len(orders) != problem.states:
             raise ValueError(

@@ -1,0 +1,155 @@
+"""The terms of `FeatureChaos`: Hermite polynomials in a few features, and low ones in the state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._numerics import finite, ratio, root
+from ...chaos.basis import Basis
+from ...equation.problem import Problem
+from ...equation.processes import correlation
+from ...equation.processes.base import Process, Times
+from ...tracing.functions import Known
+from ...tracing.inlining import scan
+from .paths import Noise, States
+
+_PILOTS = 1024
+_MARGIN = 0.25  # how far past its range a variable can be read, as a share of that
+
+Variables = list[Float[Array, "variables points"]]
+
+
+class Frame(NamedTuple):
+    """What makes variables about standard at one time. Past their range, terms go on straight."""
+
+    mean: Float[Array, "variables 1"]
+    whitening: Float[Array, "variables variables"] | Float[Array, " variables"]
+    low: Float[Array, "variables 1"]
+    high: Float[Array, "variables 1"]
+
+    @classmethod
+    def of(cls, values: Float[Array, "variables points"], jointly: bool) -> "Frame":
+        """A variable that is constant, or that the earlier ones determine, becomes 0."""
+        mean = values.mean(axis=1, keepdims=True)
+        spread = root(jnp.mean((values - mean) ** 2, axis=1))
+        varies = spread > 100 * jnp.finfo(spread.dtype).eps * jnp.abs(mean[:, 0])
+        whitening = ratio(varies.astype(spread.dtype), spread)
+        if jointly:
+            unit = (values - mean) * whitening[:, None]
+            factor = correlation.cholesky(unit @ unit.T / unit.shape[1])
+            whitening = correlation.inverse(factor) * whitening[None]
+        standard = cls(mean, whitening, mean, mean)(values)
+        low, high = standard.min(axis=1, keepdims=True), standard.max(axis=1, keepdims=True)
+        return cls(mean, whitening, low, high)
+
+    def __call__(self, values: Array) -> Array:
+        if self.whitening.ndim == 1:
+            return self.whitening[:, None] * (values - self.mean)
+        return self.whitening @ (values - self.mean)
+
+    def nearest(self, u: Array) -> Array:
+        return jnp.where(u < self.low, self.low, jnp.where(u > self.high, self.high, u))
+
+    def holds(self, values: Array) -> Array:
+        u = self(values)
+        return jnp.all(jnp.abs(u - self.nearest(u)) <= _MARGIN * (self.high - self.low), axis=0)
+
+
+class Terms(NamedTuple):
+    """At one time. `bases` and `frames` have an entry for the features, and one for the state."""
+
+    features: Known
+    process: Process
+    bases: tuple[Basis, ...]
+    frames: tuple[Frame, ...]
+    time: Array
+
+    def raw(self, x: States) -> Variables:
+        def of_point(x: Array) -> list[Array]:
+            return [self.features(self.time, x).astype(x.dtype).ravel(), self.process.level(x)]
+
+        return jax.vmap(of_point, -1, 1)(x)[: len(self.bases)]
+
+    def _variables(self, x: States) -> Variables:
+        return [frame(values) for frame, values in zip(self.frames, self.raw(x), strict=True)]
+
+    def pushed(self, x: States, noise: Noise) -> States:
+        return jax.vmap(self.process.pushed, (None, -1, 1), -1)(self.time, x, noise)
+
+    def holds(self, x: States) -> Array:
+        """Whether paths come near each state."""
+        inside = [frame.holds(raw) for frame, raw in zip(self.frames, self.raw(x), strict=True)]
+        return jnp.stack(inside).all(axis=0)
+
+    def table(self, x: States, increments: Noise) -> Float[Array, "terms points"]:
+        """Each term at each point, plus its change over these increments to first order."""
+        variables, changes = jax.jvp(
+            lambda noise: self._variables(self.pushed(x, noise)),
+            (jnp.zeros_like(increments),),
+            (increments,),
+        )
+        rows = []
+        for basis, frame, u, change in zip(
+            self.bases, self.frames, variables, changes, strict=True
+        ):
+            near = frame.nearest(u)
+            rows.append(jnp.add(*jax.jvp(basis.terms, (near,), (u - near + finite(change),))))
+        return jnp.concatenate(rows)
+
+    def evaluate(
+        self, coefficients: Float[Array, "m terms"], x: States, noises: int
+    ) -> tuple[Float[Array, "m points"], Float[Array, "m d points"]]:
+        """A function, and its slope in each Brownian motion."""
+        origin = jnp.zeros((noises, x.shape[-1]), x.dtype)
+        variables, pulled = jax.vjp(lambda noise: self._variables(self.pushed(x, noise)), origin)
+        parts = jnp.split(coefficients, np.cumsum([b.size for b in self.bases])[:-1], axis=1)
+        values, slopes = [], []
+        for basis, frame, part, u in zip(self.bases, self.frames, parts, variables, strict=True):
+            gradient, near = basis.gradient(part), frame.nearest(u)
+            flat = gradient.reshape(-1, gradient.shape[-1])
+            value, slope = basis.evaluate_pair(part, flat, basis.table(near))
+            slopes.append(slope.reshape(len(part), *u.shape))
+            values.append(value + jnp.sum(slopes[-1] * (u - near)[None], axis=1))
+        # A feature such as |x| has no slope at a point where it is 0.
+        return sum(values[1:], values[0]), finite(jax.vmap(pulled)(slopes)[0])
+
+
+class Survey(NamedTuple):
+    """The frames at the start of each of some steps, from a few paths."""
+
+    times: Float[Array, " steps"]
+    frames: tuple[Frame, ...]
+    ends: States
+
+    @classmethod
+    def of(
+        cls, terms: Terms, problem: Problem, times: Times, shifts: Array, key: PRNGKeyArray
+    ) -> "Survey":
+        """A frame also spans where one step leads, as at the start all paths are in one place."""
+
+        def forward(x: States, given: tuple) -> tuple[States, tuple[Frame, ...]]:
+            t, length, shift, key = given
+            now, process = terms._replace(time=t), terms.process
+            increments = root(length) * jax.random.normal(key, (len(shift), _PILOTS), t.dtype)
+            here = jax.vmap(lambda x: problem.moved(t, process.confined(x)), -1, -1)(x)
+            values, changes = jax.jvp(
+                lambda noise: now.raw(now.pushed(here, noise)), (0 * increments,), (increments,)
+            )
+            frames = tuple(
+                Frame.of(jnp.concatenate([u, u + finite(change)], axis=1), jointly=n == 0)
+                for n, (u, change) in enumerate(zip(values, changes, strict=True))
+            )
+            advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
+            return advance(t, length, x, increments - shift[:, None]), frames
+
+        x0, keys = terms.process.x0, jax.random.split(key, len(shifts))
+        start = jnp.broadcast_to(x0[..., None], (*x0.shape, _PILOTS))
+        ends, frames = scan(forward, start, (times[:-1], jnp.diff(times), shifts, keys))
+        return cls(times[:-1], frames, jax.vmap(terms.process.confined, -1, -1)(ends))
+
+    def at(self, t: Array) -> tuple[Frame, ...]:
+        nearest = jnp.argmin(jnp.abs(self.times - t))
+        return jax.tree.map(lambda x: x[nearest], self.frames)
