@@ -42,8 +42,8 @@ class StateChaos(HermiteSpace):
 
     def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
         noises, periods = problem.noises, problem.periods
-        if problem.has_continuous_event and noises == 1:
-            return 64, (0.0, 1.0)
+        if problem.has_continuous_event and noises <= 2:  # short last steps would ripple
+            return 64 if noises == 1 else 32 if order == 2 else 128, (0.0, 1.0)
         count = 80 if noises == 1 else 32 if noises <= 3 else 16
         if order == 1:
             return 4 * count, EVEN

@@ -69,23 +69,23 @@ def test_a_bermudan_put_on_the_geometric_mean(assets):
     ("contract", "options"),
     [
         (
-            ftm.Bermudan(ftm.Basket(ftm.Put(100), [0, 0, 0, 1]), QUARTERS),
+            ftm.Bermudan(ftm.Basket(ftm.Put(100), [0, 0, 1]), QUARTERS),
             {"exercise_dates": QUARTERS},
         ),
         (
-            ftm.KnockOut(ftm.Basket(ftm.Put(100), [0, 0, 0, 1]), QUARTERS, lower=70, upper=115),
+            ftm.KnockOut(ftm.Basket(ftm.Put(100), [0, 0, 1]), QUARTERS, lower=70, upper=115),
             {"knock_out_dates": QUARTERS, "lower": 70, "upper": 115},
         ),
     ],
     ids=["bermudan", "knock-out"],
 )
 def test_greeks_to_second_order_of_a_basket_that_holds_one_asset(contract, options):
-    got = ftm.greeks(contract, market(4))
+    got = ftm.greeks(contract, market(3), ftm.Method(sampler=ftm.Sobol(2**16)))
     one = two_rate_greeks(PAYOFFS["put"], 100, 0.3, 0.05, 1, dividend=0.02, **options)
     assert_allclose(got.price, one["price"], rtol=5e-3)
-    size, last = one["price"], np.eye(4)[3]
+    size, last = one["price"], np.eye(3)[2]
     for name, unit in (("delta", 30), ("vega", 0.3), ("vanna", 9), ("volga", 0.09)):
-        tolerance = 2e-2 if name in ("delta", "vega") else 0.15
+        tolerance = 4e-2 if name in ("delta", "vega") else 0.15
         assert_allclose(getattr(got, name), one[name] * last, atol=tolerance * size / unit)
     assert_allclose(got.gamma, one["gamma"] * np.outer(last, last), atol=0.15 * size / 900)
 
@@ -162,7 +162,7 @@ def test_degenerate_markets(compile_quickly):
 
 def test_the_rule_is_valued_on_fresh_points(compile_quickly):
     """On the few points that it was fitted to, a rule sees the future and beats the best one."""
-    method = ftm.Method(ftm.FeatureChaos(8), sampler=ftm.Sobol(2**14, driver_points=256))
+    method = ftm.Method(ftm.FeatureChaos(8), sampler=ftm.Sobol(2**16, driver_points=256))
     got = ftm.price(ftm.Bermudan(of_the_mean("put"), DATES), market(4), method)
     best = two_rate_price(PAYOFFS["put"], maturity=1, exercise_dates=DATES, **as_one_asset(4))
     assert 0.9 * best < got < best

@@ -9,7 +9,7 @@ from scipy import stats
 
 import ftm_jax as ftm
 
-FEW = ftm.Sobol(2**16, driver_points=2**11)
+FEW = ftm.Sobol(2**14, driver_points=2**11)
 WEIGHTS = np.array([0.5, 0.3, 0.2, 0.4])
 NORM = np.linalg.norm(WEIGHTS)
 
@@ -64,7 +64,7 @@ def test_idle_features_do_no_harm(features, compile_quickly):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", [ftm.ImplicitEuler(), ftm.Picard(3)], ids=["implicit", "picard"])
+@pytest.mark.parametrize("scheme", [ftm.ImplicitEuler(), ftm.Picard(6)], ids=["implicit", "picard"])
 def test_first_order_schemes_on_a_system_with_an_affine_part(scheme):
     """y turns at rate 1, and b shifts the index."""
     driver = ftm.AffineDriver(np.array([[0, 1], [-1, 0]]), 0.2, lambda t, x, y, z: 0.1 * y)
@@ -147,8 +147,8 @@ def test_what_the_driver_adds_to_hjb_in_a_thousand_dimensions():
 
 @pytest.mark.slow
 def test_the_estimate_covers_the_error():
-    error = abs(ftm.solve(quadratic(), method()).y0 - quadratic_y(0, START))
-    assert error < ftm.estimate_error(quadratic(), method()).total < 1e-2
+    error = abs(ftm.solve(quadratic(), method(order=2)).y0 - quadratic_y(0, START))
+    assert error < ftm.estimate_error(quadratic(), method(order=2)).total < 1e-2
 
 
 def test_a_changed_feature_is_read_anew(compile_quickly):

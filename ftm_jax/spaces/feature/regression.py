@@ -7,10 +7,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..._numerics import frozen, ratio, root, variation
+from ..._numerics import frozen, root, variation
 from ...equation.processes import correlation
-
-_LEAST_RIDGE = 1e-9
 
 
 def summed(x: Array, mesh: Mesh | None) -> Array:
@@ -18,7 +16,11 @@ def summed(x: Array, mesh: Mesh | None) -> Array:
 
 
 class Regression(NamedTuple):
-    """The Gram matrix orthonormalises the terms. A slight ridge shares out collinear ones."""
+    """The Gram matrix orthonormalises the terms, of which the first is the constant.
+
+    A ridge with the weight of one point shares out collinear terms, and damps any combination that
+    only a few points in the tails tell from 0.
+    """
 
     rows: Float[Array, "terms points"]
     weights: Float[Array, " points"]
@@ -27,13 +29,16 @@ class Regression(NamedTuple):
     mesh: Mesh | None
 
     @classmethod
-    def of(cls, rows: Array, weights: Array, mesh: Mesh | None) -> "Regression":
+    def of(cls, rows: Array, weights: Array, points: int, mesh: Mesh | None) -> "Regression":
         weighted = frozen(rows * root(weights)[None])
         gram = summed(weighted @ weighted.T, mesh)
-        norms, identity = root(jnp.diagonal(gram)), jnp.eye(len(gram), dtype=gram.dtype)
-        ridge = max(_LEAST_RIDGE, 16 * len(gram) * float(jnp.finfo(gram.dtype).eps))
-        factor = correlation.cholesky(ratio(gram, jnp.outer(norms, norms)) + ridge * identity)
-        orthonormal = ratio(correlation.inverse(factor), norms[None])
+        norms, identity = (
+            root(jnp.maximum(jnp.diagonal(gram), 1)),
+            jnp.eye(len(gram), dtype=gram.dtype),
+        )
+        ridge = max(1 / points, 16 * len(gram) * float(jnp.finfo(gram.dtype).eps))
+        factor = correlation.cholesky(gram / jnp.outer(norms, norms) + ridge * identity)
+        orthonormal = correlation.inverse(factor) / norms[None]
         return cls(rows, weights, orthonormal, ridge * norms**2, mesh)
 
     def fit(self, values: Float[Array, "*batch points"]) -> Float[Array, "*batch terms"]:
@@ -44,7 +49,9 @@ class Regression(NamedTuple):
             return moments @ self.orthonormal.T @ self.orthonormal
 
         batch, values = values.shape[:-1], values.reshape(-1, values.shape[-1])
+        mean = summed(values @ self.weights, self.mesh)
+        values -= mean[:, None]
         fit = frozen(solved(values, 0.0))
         for _ in range(2):
             fit += variation(solved(values - fit @ self.rows, fit * self.ridge[None]))
-        return fit.reshape(*batch, -1)
+        return fit.at[:, 0].add(mean).reshape(*batch, -1)

@@ -30,7 +30,7 @@ from .terms import Survey, Terms
 
 _MOST_ORDER, _MOST_TERMS = 32, 2048
 _POINTS_PER_TERM = 16
-_USUAL_ORDER, _USUAL_TERMS = 12, 28  # in the features
+_USUAL_ORDER, _USUAL_TERMS = 16, 28  # in the features
 _STATE_TERMS = {3: 35, 2: 66, 1: 129}  # the most that each order in the state may have
 _FITTED_CHUNK = 1024
 _HUGE = 1e30  # stands for infinity in a sum over chunks
@@ -219,6 +219,7 @@ class FeatureChaos(Readable):
     ) -> tuple[Any, Any]:
         """The fits of each step, which it makes unless they are given, and what each step keeps."""
         problem, mesh = self.setting.problem, self.setting.mesh
+        fitted = self.setting.sampler.total_points(1, driver=True)
 
         def begin(x: Array) -> Any:
             paid = self._final(x)
@@ -235,7 +236,7 @@ class FeatureChaos(Readable):
             x = jax.vmap(lambda x: problem.moved(times.start, x), -1, -1)(leg.x)
             if fits is None:
                 rows = terms.table(x, leg.increments)
-                regression = Regression.of(rows, weights * leg.likelihood, mesh)
+                regression = Regression.of(rows, weights * leg.likelihood, fitted, mesh)
                 fits = jax.tree.map(regression.fit, values)
             space = updated(self, _points=Points(leg, weights, terms, x, regression))
             later = jax.tree.map(lambda c, v: jnp.concatenate([c, v, 0 * v], -1), fits, values)
