@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._inputs import real
 from .._numerics import fold, frozen, ratio
 from ..tracing.functions import Rough
-from .payoffs import Payoff, alike, as_payoff
+from .payoffs import Call, Payoff, Put, alike, as_payoff
 
 _MOST_PAIRED_ASSETS = 3
 _SOFTNESS, _LEAST_SPREAD = 1.5, 1e-3
@@ -79,6 +79,9 @@ class Basket(OfIndex):
     def _has_one_index(self, assets: int) -> bool:
         return True
 
+    def _convex_in_spots(self) -> bool:
+        return self.payoff._convex
+
     def _features(self, spot: Array, start: Array, spread: Array) -> Array:
         """Its value, on a scale that is straight near 0 and logarithmic far from there."""
         unit = frozen(jnp.abs(self.weights) @ start.ravel()) * (spread + _LEAST_SPREAD)
@@ -89,6 +92,9 @@ class Extreme(OfIndex):
     """Also kinks where two assets are level. Those kinks are declared for a few assets only."""
 
     _side: eqx.AbstractClassVar[int]
+
+    def _convex_in_spots(self) -> bool:
+        return type(self.payoff) is (Call if self._side > 0 else Put)
 
     def _features(self, spot: Array, start: Array, spread: Array) -> Array:
         """Two soft extremes, in which a spot counts as far as it may yet take the lead.

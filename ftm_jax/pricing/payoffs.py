@@ -58,6 +58,9 @@ class Payoff(Module):
         """Whether each leg depends on one weighted sum of the spots."""
         return all(part._has_one_index(assets) for part in self._parts().values())
 
+    def _convex_in_spots(self) -> bool:
+        return self._convex
+
     def _legs(self) -> list["Payoff"]:
         """The payoffs of the spots that it adds up and scales."""
         parts = self._parts().values()

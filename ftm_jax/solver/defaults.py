@@ -42,8 +42,6 @@ def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
     if problem.terminal.offers_features and not problem.is_linear and beyond_a_line:
         on_grid = problem.states <= (2 if problem.events else MAX_STATES)
         on_grid &= not any(cast(Known, event.fn).jumps for event in problem.events)
-        if sampler is None and problem.states == MAX_STATES and problem.has_continuous_event:
-            return MarkovChaos
         if not (on_grid if sampler is None else sampler.exact):
             return FeatureChaos
     if problem.seen is None and problem.gaussian:

@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
             "matrix that is none, or dates out of order; outside jit, the error names it",
             "a time step is too long for this driver or this drift; use more steps, or move a "
             "stiff linear part into an AffineDriver",
-            "the terminal value, the driver or an event gave NaN or infinity at some point; check "
+            "the terminal value, the driver, an event or a feature gave NaN or infinity; check "
             "them far from x0, or use double precision",
             "the driver's slope in z moves W further than this order and these steps can follow, "
             "as it does at low volatility; use the scheme SecondOrder, which takes b·z exactly, "

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import ftm_jax as ftm
 from ftm_jax.pricing.hedge import simulate
@@ -91,11 +92,10 @@ def test_greeks_to_second_order_of_a_basket_that_holds_one_asset(contract, optio
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("assets", [2, 3])
 @pytest.mark.parametrize(("name", "borrow_rate"), [("put", None), ("straddle", 0.09)])
-def test_americans(assets, name, borrow_rate):
-    got = ftm.price(ftm.American(of_the_mean(name), 1), market(assets, borrow_rate=borrow_rate))
-    terms = as_one_asset(assets) | {"borrow_rate": borrow_rate, "american": True}
+def test_americans_on_two_assets(name, borrow_rate):
+    got = ftm.price(ftm.American(of_the_mean(name), 1), market(2, borrow_rate=borrow_rate))
+    terms = as_one_asset(2) | {"borrow_rate": borrow_rate, "american": True}
     assert_allclose(got, two_rate_price(PAYOFFS[name], maturity=1, **terms), rtol=5e-4)
 
 
@@ -134,6 +134,15 @@ def test_the_barrier_watches_what_the_payoff_is_struck_on(payoff, watched):
     paid = np.clip(100 - path[:, -1], 0, 15) * ((path > 65) & (path < 120)).all(axis=1)
     got = ftm.price(ftm.KnockOut(payoff, QUARTERS, lower=65, upper=120), market(3))
     assert_allclose(got, np.exp(-0.05) * paid.mean(), rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_without_dividends_a_max_call_with_many_dates_is_the_european():
+    normals = stats.qmc.MultivariateNormalQMC(np.zeros(4), 0.9 + 0.1 * np.eye(4), seed=0)
+    best = 100 * np.exp(0.005 + 0.3 * normals.random(2**18).max(axis=1))
+    contract = ftm.Bermudan(ftm.BestOf(ftm.Call(100)), np.arange(1, 33) / 32)
+    got = ftm.price(contract, market(4, dividend=0, correlation=0.9))
+    assert_allclose(got, np.exp(-0.05) * np.maximum(best - 100, 0).mean(), rtol=1e-3)
 
 
 @pytest.mark.slow

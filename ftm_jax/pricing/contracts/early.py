@@ -36,14 +36,14 @@ class Exercisable(Contract):
             None
             if payoff._convex or underlying.spot.size > 1
             else underlying.breaks(payoff, maturity),
-            underlying.carry if payoff._convex else None,
+            underlying.carry if payoff._convex_in_spots() else None,
         )
 
 
 class American(Maturing, Exercisable):
-    """The holder may take payoff(spot) at any time up to the maturity. Up to three assets."""
+    """The holder may take payoff(spot) at any time up to the maturity. One asset or two."""
 
-    most_assets: ClassVar[float] = 3
+    most_assets: ClassVar[float] = 2
     __init__ = Maturing.__init__  # or type checkers would demand an Array
 
     def events(self, underlying: Underlying) -> tuple[Event]:
