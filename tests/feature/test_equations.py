@@ -37,7 +37,9 @@ START = jnp.full(4, 0.5)
 
 
 def test_y_and_z_at_the_start_at_any_point_and_along_paths():
-    solution = ftm.solve(quadratic(), method(steps=8))
+    solution = ftm.solve(
+        quadratic(), method(steps=8, sampler=ftm.Sobol(2**14, driver_points=2**14))
+    )
     assert_allclose(solution.y0, quadratic_y(0, START), rtol=5e-3)
     assert_allclose(solution.z0, jax.grad(quadratic_y, 1)(0, START), rtol=3e-2)
     for t in (0.0, 0.3, 0.5, 0.97, 1.0):
