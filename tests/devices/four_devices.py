@@ -24,9 +24,9 @@ MESHES = {
 }
 
 
-def assert_same(got, expected):
+def assert_same(got, expected, within=1e-11):
     assert jax.tree.map(jnp.shape, got) == jax.tree.map(jnp.shape, expected)
-    assert_allclose(numbers(got), numbers(expected), rtol=1e-11, atol=1e-11)
+    assert_allclose(numbers(got), numbers(expected), rtol=within, atol=within)
 
 
 @pytest.mark.parametrize(("name", "chunks"), [("one", 2), ("three", 7), ("square", 2)])
@@ -55,7 +55,9 @@ def test_a_solution_and_its_gradient(space, sampler, name):
 
         return jax.jit(jax.value_and_grad(y0, has_aux=True))(0.3)
 
-    assert_same(solved(MESHES[name]()), solved(None))
+    # Least squares magnifies the rounding of sums that are taken in another order.
+    within = 1e-8 if isinstance(space, ftm.FeatureChaos) else 1e-11
+    assert_same(solved(MESHES[name]()), solved(None), within)
 
 
 def test_greeks_of_one_contract():
