@@ -38,21 +38,30 @@ def check_end(method: Method | None, horizon: Array) -> None:
 def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
     if problem.exit is not None:
         return MarkovChaos
-    beyond_a_line = problem.events or not problem.terminal.has_one_index
-    if problem.terminal.offers_features and not problem.is_linear and beyond_a_line:
-        on_grid = problem.states <= (2 if problem.events else MAX_STATES)
-        on_grid &= not any(cast(Known, event.fn).jumps for event in problem.events)
-        if not (on_grid if sampler is None else sampler.exact):
-            return FeatureChaos
+    if _needs_features(problem, sampler):
+        return FeatureChaos
     if problem.seen is None and problem.gaussian:
         on_nodes = scheme.order == 2 and (sampler is None or sampler.exact)
-        return MarkovChaos if on_nodes and problem.states == 1 and problem.is_sharp else StateChaos
+        rough = problem.is_sharp if problem.states == 1 else problem.obstacle is not None
+        return MarkovChaos if on_nodes and rough else StateChaos
     if problem.seen is not None or problem.states > MAX_STATES:
         return PathChaos
     if problem.has_move:
         return MarkovChaos if sampler is None or sampler.exact else PathChaos
     # Points and the schemes of first order are those of the paper's method.
     return MarkovChaos if sampler is None and scheme.order == 2 else PathChaos
+
+
+def _needs_features(problem: Problem, sampler: Sampler | None) -> bool:
+    """Whether ξ offers them, and neither a grid nor one line through the state will do."""
+    beyond_a_line = problem.events or not problem.terminal.has_one_index
+    if not problem.terminal.offers_features or problem.is_linear or not beyond_a_line:
+        return False
+    if sampler is not None:
+        return not sampler.exact
+    dated = any(event.times is not None for event in problem.events)
+    jumps = any(cast(Known, event.fn).jumps for event in problem.events)
+    return jumps or problem.states > (2 if dated else MAX_STATES)
 
 
 def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> Plan:

@@ -87,6 +87,17 @@ class Process(Module):
         """x on the scale on which its law is nearest to a normal one."""
         return x.ravel()
 
+    @property
+    def is_correlated(self) -> bool:
+        """Whether its level is Gaussian, with correlated entries. Then it has the next two."""
+        return False
+
+    def from_level(self, level: Float[Array, " n"]) -> Array:
+        raise NotImplementedError
+
+    def level_generator(self, t: Array) -> tuple[Float[Array, " n"], Float[Array, "n d"]]:
+        raise NotImplementedError
+
     def confined(self, x: Array) -> Array:
         """The nearest state that is inside its bounds."""
         return x

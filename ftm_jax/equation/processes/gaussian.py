@@ -32,6 +32,9 @@ class Gaussian(Linear):
     def trend(self, times: Array) -> Array:
         return times[:, None] * self.velocity[None]
 
+    def speed(self, t: Array) -> Array:
+        return self.velocity
+
     def load(self, w: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.scale * self.correlated(w)
 
@@ -46,15 +49,7 @@ class Gaussian(Linear):
     def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
         return updated(self, x0=x).state(length, increment)
 
-    def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
-        factor = jnp.eye(x.size, dtype=x.dtype) if self.factor is None else self.factor
-        return self.velocity, self.scale[:, None] * factor
-
 
 class LogNormal(Exponential, Gaussian):
-    def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
-        velocity, loads = super().generator(t, x)
-        return x.ravel() * (velocity + self.scale**2 / 2), x.reshape(-1, 1) * loads
-
     def deviation(self, horizon: Array) -> Array:
         return self.scale.max() * root(horizon)

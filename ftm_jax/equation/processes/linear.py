@@ -28,8 +28,26 @@ class Linear(Process):
     def trend(self, times: Float[Array, " seen"]) -> Float[Array, "seen n"]:
         """The mean of u."""
 
+    @abc.abstractmethod
+    def speed(self, t: Array) -> Float[Array, " n"]:
+        """The drift of u."""
+
     def at(self, u: Float[Array, "seen *shape"]) -> Array:
         return self.x0[None] + u
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.factor is not None
+
+    def from_level(self, level: Array) -> Array:
+        return level.reshape(self.x0.shape)
+
+    def level_generator(self, t: Array) -> tuple[Array, Array]:
+        factor = jnp.eye(self.x0.size, dtype=t.dtype) if self.factor is None else self.factor
+        return self.speed(t), self.scales(jnp.stack([t, t]))[0][:, None] * factor
+
+    def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
+        return self.level_generator(t)
 
     def pushed(self, t: Array, x: Array, noise: Array) -> Array:
         return x + (self.scales(jnp.stack([t, t]))[0] * self.correlated(noise)).reshape(x.shape)
@@ -92,6 +110,13 @@ class Exponential(Linear):
 
     def level(self, x: Array) -> Array:
         return jnp.log(x).ravel()
+
+    def from_level(self, level: Array) -> Array:
+        return jnp.exp(level).reshape(self.x0.shape)
+
+    def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
+        (speed, loads), x = self.level_generator(t), self.confined(x).ravel()
+        return x * (speed + self.scales(jnp.stack([t, t]))[0] ** 2 / 2), x[:, None] * loads
 
     def pushed(self, t: Array, x: Array, noise: Array) -> Array:
         return x * super().pushed(t, jnp.ones_like(x), noise)

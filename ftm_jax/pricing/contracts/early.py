@@ -41,9 +41,9 @@ class Exercisable(Contract):
 
 
 class American(Maturing, Exercisable):
-    """The holder may take payoff(spot) at any time up to the maturity. One asset or two."""
+    """The holder may take payoff(spot) at any time up to the maturity. Up to three assets."""
 
-    most_assets: ClassVar[float] = 2
+    most_assets: ClassVar[float] = 3
     __init__ = Maturing.__init__  # or type checkers would demand an Array
 
     def events(self, underlying: Underlying) -> tuple[Event]:

@@ -27,14 +27,12 @@ class Curved(Positive, Exponential):
         velocity = self.growth_rate.values - self.vol.values**2 / 2
         return jax.vmap(Stepwise(self.vol.knots, velocity).integral)(times)
 
-    def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
-        x = self.confined(x).ravel()
-        factor = jnp.eye(len(x), dtype=x.dtype) if self.factor is None else self.factor
-        return x * self.growth_rate(t), (x * self.vol(t))[:, None] * factor
+    def speed(self, t: Array) -> Array:
+        return self.growth_rate(t) - self.vol(t) ** 2 / 2
 
     def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
-        rate, vol = (each(t + length / 2) for each in (self.growth_rate, self.vol))
-        change = (rate - vol**2 / 2) * length + vol * self.correlated(increment)
+        middle = t + length / 2
+        change = self.speed(middle) * length + self.vol(middle) * self.correlated(increment)
         return x * jnp.exp(change).reshape(x.shape)
 
     def deviation(self, horizon: Array) -> Array:

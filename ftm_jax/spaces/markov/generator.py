@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._inputs import Module
 from ..._numerics import frozen
-from ...equation.processes.base import Process
 from . import condensed
 from .axis import Axis
+from .chart import Chart
 from .frames import Frame
 
 Field = Float[Array, "m *nodes"]
@@ -78,11 +78,11 @@ class Generator(NamedTuple):
 
     @classmethod
     def of(
-        cls, lattice: Lattice, process: Process, t: Array, frame: Frame, motion: Frame, kinked: bool
+        cls, lattice: Lattice, chart: Chart, t: Array, frame: Frame, motion: Frame, kinked: bool
     ) -> "Generator":
         def at(u: Array) -> tuple[Array, Array, Array]:
-            x = process.confined(frame.state(u).reshape(process.x0.shape))
-            drift, loads = process.generator(t, x)
+            x = chart.state(frame.state(u))
+            drift, loads = chart.generator(t, x)
             return x, (drift - motion.state(u)) / frame.scale, loads / frame.scale[:, None]
 
         states, *rest = jax.vmap(at, 1, -1)(lattice.points.reshape(len(lattice.axes), -1))

@@ -17,6 +17,7 @@ from ...equation.processes.base import Process
 from ...sampling.samplers import normals_of
 from ...tracing.inlining import scan
 from ..base import Setting
+from .chart import Chart
 
 _PATHS, PLAIN = 192, 64
 _KICK = 0.2  # of the horizon
@@ -31,6 +32,12 @@ class Paths(NamedTuple):
     touched: Bool[Array, "2 n"]
     decay: Float[Array, "steps n"]  # the log of what a step leaves of a change to path 0
     rare: Float[Array, " n"]  # how far the paths from the process's remote start go at first
+
+    def charted(self, chart: Chart, box: Array) -> "Paths":
+        each = jax.vmap(chart.coordinate, 1, 1)
+        x, moved = jax.vmap(each)(self.x), jax.vmap(each)(self.moved)
+        touched = self.touched & jnp.isfinite(chart.box(box))
+        return self._replace(x=x, moved=moved, kicked=each(self.kicked), touched=touched)
 
 
 def _steering(setting: Setting, t: Array, x: Array, loads: Array, way: Array) -> Array:

@@ -14,6 +14,7 @@ from ...equation.dated import closeness
 from ...tracing.inlining import each, scan
 from ..base import Found, Space, Y
 from .axis import read
+from .frames import Frame
 from .stepping import Nodes
 from .survey import Survey
 from .table import Table
@@ -28,6 +29,10 @@ class Readable(Space):
     def _with_slope(self, value: Callable, t: Array, x: Array) -> tuple[Array, Array]:
         loads = self.setting.process.directions(t, x)
         return jax.vmap(lambda load: jax.jvp(value, (x,), (load,)), 0, (None, 1))(loads)
+
+    def _place(self, frame: Frame, x: Array) -> Array:
+        """Where a state is among the nodes."""
+        return frame.coordinate(self._survey.chart.coordinate(x))
 
     def _within(self, y: Y, u: Array) -> Array:
         axes = self._survey.axes
@@ -58,7 +63,7 @@ class Readable(Space):
         first = [flag & on_grid & (k == 0) for flag in first]
 
         def value(x: Array) -> Array:
-            u = frame.coordinate(problem.moved(t, x, first))
+            u = self._place(frame, problem.moved(t, x, first))
             inner = problem.settled(t, x, self._within(y, u), first)
             return jnp.where(last, problem.final(x, x, final), inner)
 
@@ -96,7 +101,7 @@ class Readable(Space):
         def at(moment: tuple) -> Array:
             t, rows, frame, states = moment
             moved = jax.vmap(partial(problem.moved, t), -1, -1)(states) if after_moves else states
-            return jax.vmap(lambda x: self._within(rows, frame.coordinate(x)), -1, 1)(moved)
+            return jax.vmap(lambda x: self._within(rows, self._place(frame, x)), -1, 1)(moved)
 
         return each(at, (times, values, track.moved if after_moves else track.frames, states))
 

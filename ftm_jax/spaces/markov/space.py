@@ -143,7 +143,7 @@ class MarkovChaos(Readable):
     def bind(self, setting: Setting) -> Self:
         orders = self._orders(setting.problem)
         found = self._survey or survey(setting, orders, 1.25 if self._wider else 1)
-        nodes = Nodes(setting, Lattice(found.axes), found.track, found.corners)
+        nodes = Nodes(setting, found.chart, Lattice(found.axes), found.track, found.corners)
         return updated(self, setting=setting, _survey=found, _nodes=nodes)
 
     def unbound(self) -> Self:
@@ -193,14 +193,14 @@ class MarkovChaos(Readable):
 
         def change(x: Array) -> tuple[Array, Array]:
             moved = problem.moved(now.time, x, happens)
-            later = read(axes, y, given.coordinate(moved))
+            later = read(axes, y, self._place(given, moved))
             declared = [
                 cast(Known, event.fn).kinks(problem.moved(now.time, x, happens, which))
                 for which, event in enumerate(problem.events)
             ]
             if problem.has_move:  # y may still be sharp at a corner, which then moves too
                 declared += [moved.ravel()[0] - problem.corners(mild=False)]
-            known = read(axes, y, frame.coordinate(x)) if problem.has_move else later
+            known = read(axes, y, self._place(frame, x)) if problem.has_move else later
             return problem.settled(now.time, x, later, happens) - known, jnp.concatenate(declared)
 
         def at_nodes() -> Y:
@@ -259,13 +259,16 @@ class MarkovChaos(Readable):
         low, high = problem.box()[0]
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
+    def _at_start(self, y: Y, x: Array) -> Array:
+        return read(self._survey.axes, y, self._survey.chart.coordinate(x))
+
     def centre(self, y: Array) -> Array:
         rows = y.reshape(-1, y.shape[-1])
-        return read(self._survey.axes, rows, self._start()).reshape(y.shape[:-1])
+        return self._at_start(rows, self._start()).reshape(y.shape[:-1])
 
     def start(self, y: Y, centres: tuple[Array, Array]) -> tuple[Array, Array]:
         t, x = self.setting.times[0], self._start().reshape(self.setting.process.x0.shape)
-        return self._with_slope(lambda x: read(self._survey.axes, y, x.ravel()), t, x)
+        return self._with_slope(partial(self._at_start, y), t, x)
 
     def recentred(self, y: Array, centre: Array) -> Array:
         return y

@@ -14,6 +14,7 @@ from ...equation.dated import closeness
 from ...sampling.cells import Cells
 from ..base import Setting, Y
 from .axis import read
+from .chart import Chart
 from .frames import Frame, Track
 from .generator import Field, Generator, Lattice, as_lines
 from .projection import CUTS_ON_A_LINE, project
@@ -25,6 +26,7 @@ _MOST_CUT = 2  # axes, on which a driver that jumps can afford pieces that end a
 
 class Nodes(Module):
     setting: Setting
+    chart: Chart
     lattice: Lattice
     track: Track
     corners: Bool[Array, " nodes"] | None  # of the first axis: where an event leaves y kinked
@@ -33,8 +35,8 @@ class Nodes(Module):
         return self.track.at(self.setting.times, step, t)
 
     def generator(self, step: Array, t: Array, inset: Array | float = 0.0) -> Generator:
-        process, kinked = self.setting.process, self.setting.problem.forward.kinked
-        return Generator.of(self.lattice, process, t + inset, *self.frame(step, t), kinked)
+        kinked = self.setting.problem.forward.kinked
+        return Generator.of(self.lattice, self.chart, t + inset, *self.frame(step, t), kinked)
 
     def field(self, y: Y) -> Field:
         return y.reshape(len(y), *self.lattice.shape)
@@ -45,8 +47,7 @@ class Nodes(Module):
         return jax.vmap(fn, -1, 1, axis_name=Cells(self.lattice.shape))(states, *flat)
 
     def _state(self, frame: Frame, u: Array) -> Array:
-        process = self.setting.process
-        return process.confined(frame.state(u).reshape(process.x0.shape))
+        return self.chart.state(frame.state(u))
 
     def states(self, frame: Frame) -> Array:
         points = self.lattice.points
@@ -187,7 +188,7 @@ class Nodes(Module):
 
         def between_nodes(x: Array) -> tuple[Array, Array]:
             given = (v.reshape(-1, y[0].size) for v in (y, z))
-            values = [read(axes, each, frame.coordinate(x)) for each in given]
+            values = [read(axes, each, frame.coordinate(self.chart.coordinate(x))) for each in given]
             return self._driver(t, x, values[0], values[1]), jnp.zeros(0, x.dtype)
 
         if remainder is not None and remainder.jumps_with(1, 2, 3) and len(axes) <= _MOST_CUT:

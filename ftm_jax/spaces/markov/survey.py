@@ -14,6 +14,7 @@ from ...chaos import lobatto
 from ...equation.problem import Problem
 from ..base import Setting
 from .axis import Axis
+from .chart import Chart
 from .edges import edges_of, zeros_of
 from .frames import Frame, Track
 from .pilot import PLAIN, Paths, pilot_paths
@@ -44,6 +45,7 @@ class Tails(NamedTuple):
 
 
 class Survey(NamedTuple):
+    chart: Chart
     axes: tuple[Axis, ...]
     track: Track
     lost: Bool[Array, ""]  # no range holds the paths
@@ -51,7 +53,7 @@ class Survey(NamedTuple):
     corners: Bool[Array, " nodes"] | None  # which nodes of the first axis are on an event's corners
 
 
-def _travelling(setting: Setting, times: Array, paths: Paths) -> tuple[Frame, Array]:
+def _travelling(setting: Setting, chart: Chart, times: Array, paths: Paths) -> tuple[Frame, Array]:
     """Frames that follow path 0 and its noise, and whether the sweep is better off in them.
 
     Their first axis is for before and after the moves.
@@ -59,8 +61,8 @@ def _travelling(setting: Setting, times: Array, paths: Paths) -> tuple[Frame, Ar
     start = paths.moved[0, :, 0]
     centres = jnp.stack([paths.x[..., 0].at[0].set(start), paths.moved[..., 0]])
 
-    def noise(x: Array) -> Array:
-        loads = setting.process.generator(times[-1] / 2, x.reshape(setting.process.x0.shape))[1]
+    def noise(v: Array) -> Array:
+        loads = chart.generator(times[-1] / 2, chart.state(v))[1]
         return jnp.linalg.norm(loads, axis=1)
 
     alone = jnp.where(
@@ -107,15 +109,17 @@ def _is_demanding(problem: Problem) -> bool:
 
 
 def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey:
+    chart = Chart.of(setting)
     live, corners, setting = setting.problem.box()[0], setting.problem.corners(), frozen(setting)
     box, steps = frozen(live), len(setting.shifts)
     parts = ceil(_STEPS / steps)
     shares = (np.arange(parts) / parts).astype(box.dtype)[None]
     times = setting.times[:-1, None] + jnp.diff(setting.times)[:, None] * shares
     times = jnp.append(times, setting.times[-1])
-    paths = pilot_paths(setting, times, box, _GAINS[len(orders)] * widening)
+    of_state = pilot_paths(setting, times, box, _GAINS[len(orders)] * widening)
+    paths, box, live = of_state.charted(frozen(chart), box), chart.box(box), chart.box(live)
 
-    frames, travels = _travelling(setting, times, paths)
+    frames, travels = _travelling(setting, frozen(chart), times, paths)
     origins, scales = (x.reshape(1, -1, len(orders)) for x in frames)
     reached = origins + scales * _range(paths, frames)[:, None]
     slack = 100 * jnp.finfo(box.dtype).eps * jnp.abs(paths.x[..., 0]).max(axis=0)  # a spot nears 0
@@ -134,8 +138,8 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     focuses = len(orders) == 1 and _is_demanding(setting.problem)
 
     def kinks(u: Array) -> Array:
-        x = frames.origin[1, -1] + frames.scale[1, -1] * u
-        return setting.problem.terminal.kinks(x.reshape(setting.process.x0.shape))
+        v = frames.origin[1, -1] + frames.scale[1, -1] * u
+        return setting.problem.terminal.kinks(frozen(chart).state(v))
 
     axes = []
     for j, order in enumerate(orders):
@@ -164,10 +168,10 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     # Polynomials in a log-normal state cannot span so many powers of ten.
     too_wide = setting.process.deviation(times[-1]) > _MOST_DEVIATION
     too_wide &= ~jnp.all(paths.touched & (box != 0))
-    tails = Tails(paths.x[-1], within.astype(u.dtype) * _RARITY ** (widening**2), too_wide)
+    tails = Tails(of_state.x[-1], within.astype(u.dtype) * _RARITY ** (widening**2), too_wide)
     lost = ~jnp.all(jnp.isfinite(paths.x[..., :PLAIN]))
     track = Track.of(times, *(Frame(*pair) for pair in zip(*frames, strict=True)))
-    return Survey(tuple(axes), track, lost, tails, on_corners if len(corners) else None)
+    return Survey(chart, tuple(axes), track, lost, tails, on_corners if len(corners) else None)
 
 
 def paid_size(setting: Setting, x: Array) -> Float[Array, ""]:
