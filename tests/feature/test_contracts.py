@@ -9,7 +9,7 @@ from scipy import stats
 
 import ftm_jax as ftm
 from ftm_jax.pricing.hedge import simulate
-from tests.references import max_spread, published
+from tests.references import closed_forms, max_spread, published
 from tests.references.finite_differences import two_rate_greeks, two_rate_price
 
 DATES = np.arange(1, 11) / 10
@@ -92,11 +92,34 @@ def test_greeks_to_second_order_of_a_basket_that_holds_one_asset(contract, optio
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "borrow_rate"), [("put", None), ("straddle", 0.09)])
-def test_americans_on_two_assets(name, borrow_rate):
-    got = ftm.price(ftm.American(of_the_mean(name), 1), market(2, borrow_rate=borrow_rate))
-    terms = as_one_asset(2) | {"borrow_rate": borrow_rate, "american": True}
-    assert_allclose(got, two_rate_price(PAYOFFS[name], maturity=1, **terms), rtol=5e-4)
+@pytest.mark.parametrize("assets", [2, 3])
+def test_americans_with_two_rates(assets):
+    got = ftm.price(ftm.American(of_the_mean("straddle"), 1), market(assets, borrow_rate=0.09))
+    terms = as_one_asset(assets) | {"borrow_rate": 0.09, "american": True}
+    assert_allclose(got, two_rate_price(PAYOFFS["straddle"], maturity=1, **terms), rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_greeks_of_an_american_on_three_assets():
+    got = ftm.greeks(ftm.American(of_the_mean("put"), 1), market(3), order=1)
+    one = two_rate_greeks(PAYOFFS["put"], maturity=1, american=True, **as_one_asset(3))
+    assert_allclose(got.price, one["price"], rtol=2e-4)
+    assert_allclose(got.delta, one["delta"] / 3, rtol=5e-3)
+    assert_allclose([got.rho, got.theta], [one["rho"], one["theta"]], rtol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("correlation", [-0.4, 0.95, 1])
+def test_americans_on_correlated_curves(correlation):
+    """Without dividends it is the European, which has the flat market's law at the maturity."""
+    vols = ftm.Curve([0.5, 1], [[0.2, 0.2], [0.3, 0.3]])
+    pair = market(2, vols, dividend=0, correlation=correlation)
+    got = ftm.price(ftm.American(ftm.BestOf(ftm.Call(105)), 1), pair)
+    terms = {"spots": [100] * 2, "vols": [0.3] * 2, "rate": 0.05, "maturity": 1}
+    expected = closed_forms.stulz(
+        "max_call", strike=105, correlation=min(correlation, 1 - 1e-12), **terms
+    )
+    assert_allclose(got, expected, rtol=2e-4)
 
 
 @pytest.mark.slow

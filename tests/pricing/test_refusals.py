@@ -62,8 +62,8 @@ def test_bad_markets(terms, message):
         (lambda: ftm.price(EUROPEAN, PAIR), "Basket, BestOf or WorstOf"),
         (lambda: ftm.price(ftm.European(ftm.Basket(CALL, [1, 1, 1]), 1), PAIR), "3 entries"),
         (
-            lambda: ftm.price(ftm.American(ftm.BestOf(CALL), 1), ftm.BlackScholes([1] * 3, 1, 0)),
-            "up to 2 assets.*Bermudan",
+            lambda: ftm.price(ftm.American(ftm.BestOf(CALL), 1), ftm.BlackScholes([1] * 4, 1, 0)),
+            "up to 3 assets.*Bermudan",
         ),
         (lambda: ftm.price(ftm.Barrier(ftm.BestOf(CALL), 1, lower=1), PAIR), "one asset"),
         (lambda: ftm.price(ftm.Bermudan(CALL, QUARTERS), PAIR), "Basket, BestOf or WorstOf"),

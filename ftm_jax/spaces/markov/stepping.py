@@ -188,7 +188,9 @@ class Nodes(Module):
 
         def between_nodes(x: Array) -> tuple[Array, Array]:
             given = (v.reshape(-1, y[0].size) for v in (y, z))
-            values = [read(axes, each, frame.coordinate(self.chart.coordinate(x))) for each in given]
+            values = [
+                read(axes, each, frame.coordinate(self.chart.coordinate(x))) for each in given
+            ]
             return self._driver(t, x, values[0], values[1]), jnp.zeros(0, x.dtype)
 
         if remainder is not None and remainder.jumps_with(1, 2, 3) and len(axes) <= _MOST_CUT:
