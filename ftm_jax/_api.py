@@ -26,8 +26,8 @@ from .pricing.markets.heston import Heston
 from .pricing.markets.local_vol import LocalVol
 from .pricing.markets.surface import Surface
 from .pricing.multi_asset import Basket, BestOf, WorstOf
-from .pricing.payoffs import Call, DigitalCall, DigitalPut, Put, Straddle
 from .pricing.price import price
+from .pricing.struck import Call, DigitalCall, DigitalPut, Put, Straddle
 from .quotes import Quotes, read_quotes
 from .sampling.cells import positive_part
 from .sampling.quadrature import Quadrature

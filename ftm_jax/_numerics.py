@@ -79,3 +79,9 @@ def second_variation(x: Array) -> Array:
 @second_variation.defjvp
 def _second_variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return primals[0] - jax.lax.stop_gradient(primals[0]), jnp.zeros_like(tangents[0])
+
+
+def halve(times: Array) -> Array:
+    """A grid with the middle of each step too."""
+    pairs = jnp.stack([times[:-1], (times[:-1] + times[1:]) / 2], axis=1)
+    return jnp.concatenate([pairs.ravel(), times[-1:]])

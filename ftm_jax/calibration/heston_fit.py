@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from ..pricing import europeans
 from ..pricing.contracts.european import European
 from ..pricing.markets.heston import VOLATILITY, Heston
-from ..pricing.payoffs import CallOrPut
+from ..pricing.struck import CallOrPut
 from ..solver.method import Method
 from ..spaces.markov.space import MarkovChaos
 from ..tracing.compiling import compiled

@@ -7,8 +7,8 @@ import numpy as np
 from ..pricing.contracts.early import American
 from ..pricing.contracts.european import European
 from ..pricing.markets.funded import Funded
-from ..pricing.payoffs import CallOrPut
 from ..pricing.price import price
+from ..pricing.struck import CallOrPut
 from ..solver.method import Method
 from .chain_fit import ChainFit
 from .heston_fit import HestonFit

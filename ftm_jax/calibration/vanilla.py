@@ -14,8 +14,8 @@ from ..pricing.contracts.early import American
 from ..pricing.contracts.european import European
 from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.markets.dividends import Dividends
-from ..pricing.payoffs import CallOrPut, Put
 from ..pricing.price import price
+from ..pricing.struck import CallOrPut, Put
 from ..sampling.quadrature import Quadrature
 from ..solver.method import Method
 from ..spaces.markov.space import MarkovChaos

@@ -19,8 +19,8 @@ from ..pricing.error import price_error
 from ..pricing.greeks import Greeks, greeks
 from ..pricing.markets.base import Dynamics
 from ..pricing.markets.funded import Funded
-from ..pricing.payoffs import Call
 from ..pricing.price import Request, equation, evaluate, price, price_one
+from ..pricing.struck import Call
 from ..tracing.compiling import compiled
 from .cache import Program
 

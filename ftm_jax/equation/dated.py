@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from .._inputs import Module, concrete, increasing
 from ..tracing.callables import as_pytree
-from ..tracing.functions import Known
+from ..tracing.known import Known
 
 
 def closeness(like: Array | np.ndarray) -> float:

@@ -4,7 +4,8 @@ from typing import Any
 
 from .._inputs import concrete, updated
 from ..tracing.cautions import Hazard, hazards
-from ..tracing.functions import Known, Traced, traced_in
+from ..tracing.functions import Traced, traced_in
+from ..tracing.known import Known
 from .problem import Problem
 
 _DECLARE = ("Give it a method `kinks` that returns numbers that are 0 there",) * 2

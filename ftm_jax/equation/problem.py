@@ -11,8 +11,9 @@ from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import Module, updated
-from ..tracing.functions import Known, Rough, precision_of, trace, traced_in
+from ..tracing.functions import precision_of, trace, traced_in
 from ..tracing.inlining import staged
+from ..tracing.known import Known, Rough
 from .bsde import BSDE
 from .dated import Event, Obstacle, PathDependent, moved
 from .driver import AffineDriver
@@ -141,6 +142,11 @@ class Problem(Module):
     @property
     def dtype(self) -> np.dtype:
         return self.horizon.dtype
+
+    @property
+    def likes(self) -> tuple[Like, Like]:
+        """Of a time and a state."""
+        return Like((), self.dtype), Like(self.forward.x0.shape, self.dtype)
 
     @property
     def dates(self) -> list[Array]:

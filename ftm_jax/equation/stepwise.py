@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics import ratio
-from ..tracing.functions import Known
+from ..tracing.known import Known
 
 
 class Stepwise(Known):

@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from .._inputs import real
 from .._numerics import fold, frozen, ratio
-from ..tracing.functions import Rough
-from .payoffs import Call, Payoff, Put, alike, as_payoff
+from ..tracing.known import Rough
+from .payoffs import Payoff, alike, as_payoff
+from .struck import Call, Put
 
 _MOST_PAIRED_ASSETS = 3
 _SOFTNESS, _LEAST_SPREAD = 1.5, 1e-3

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..tracing.inlining import each, scan
 
@@ -34,6 +34,15 @@ class Chunks(NamedTuple):
 
     def then(self, fn: Callable[[Any], Any]) -> "Chunks":
         return Chunks(self.items, lambda item: fn(self.load(item)))
+
+    def dealt(self, mesh: Mesh | None) -> tuple[Any, Bool[Array, " rounds"]]:
+        """This device's items, and which of them count: the last round may not reach it."""
+        if mesh is None:
+            return self.items, jnp.ones(self.number, bool)
+        rounds = jnp.arange(-(-self.number // mesh.size), dtype="int32")
+        slots = jax.lax.axis_index(mesh.axis_names) + mesh.size * rounds
+        items = jax.tree.map(lambda x: jnp.take(x, slots % self.number, axis=0), self.items)
+        return items, slots < self.number
 
     def kept(self) -> "Chunks":
         """The same chunks, made once."""
@@ -90,7 +99,6 @@ def on_every_device(fn: Callable[..., Any], mesh: Mesh | None, *arguments: Any) 
 
 def total(chunks: Chunks, mesh: Mesh | None) -> Array:
     """The sum of the chunks' values. Neither it nor its gradient holds more than one at a time."""
-    devices = device_count(mesh)
     if chunks.number == 1:
         return chunks.first()
     like = jax.eval_shape(chunks.first)
@@ -106,17 +114,9 @@ def total(chunks: Chunks, mesh: Mesh | None) -> Array:
         updated = so_far + term
         return (updated, term - (updated - so_far)), None
 
-    def local(items: Any, counts: Array) -> Array:
+    def share(mesh: Mesh | None) -> Array:
         zero = jnp.zeros(like.shape, like.dtype)
-        return scan(add, (zero, zero), (items, counts))[0][0]
-
-    if mesh is None:
-        return local(chunks.items, jnp.ones(chunks.number, bool))
-
-    def share(mesh: Mesh) -> Array:
-        rounds = jnp.arange(-(-chunks.number // devices), dtype="int32")
-        slots = jax.lax.axis_index(mesh.axis_names) + devices * rounds
-        items = jax.tree.map(lambda x: jnp.take(x, slots % chunks.number, axis=0), chunks.items)
-        return jax.lax.psum(local(items, slots < chunks.number), mesh.axis_names)
+        own = scan(add, (zero, zero), chunks.dealt(mesh))[0][0]
+        return own if mesh is None else jax.lax.psum(own, mesh.axis_names)
 
     return on_every_device(share, mesh)

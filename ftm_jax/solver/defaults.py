@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array
 
 from .._inputs import concrete
@@ -16,7 +15,7 @@ from ..spaces.feature.space import FeatureChaos
 from ..spaces.markov.space import MAX_STATES, MarkovChaos
 from ..spaces.path import PathChaos
 from ..spaces.state import StateChaos
-from ..tracing.functions import Known
+from ..tracing.known import Known
 from . import grid
 from .method import Method, Plan
 from .schemes import Scheme, SecondOrder
@@ -70,8 +69,7 @@ def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> P
     method = method or Method()
     scheme = method.scheme or SecondOrder()
     family = _family(problem, method.sampler, scheme)
-    t, x = (Like(shape, problem.dtype) for shape in ((), problem.forward.x0.shape))
-    space = (method.space or family(1)).traced(t, x)
+    space = (method.space or family(1)).traced(*problem.likes)
     mean_only = y0_only and problem.is_linear and scheme.absorbs_b and space.exact
 
     steps, spacing = method.steps, EVEN

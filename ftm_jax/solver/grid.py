@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import concrete
-from .._numerics import ratio
+from .._numerics import halve, ratio
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 
@@ -27,11 +27,6 @@ class Grid(NamedTuple):
 
     def halved(self) -> "Grid":
         return Grid(halve(self.times), [2 * place for place in self.places], self.valid)
-
-
-def halve(times: Array) -> Array:
-    pairs = jnp.stack([times[:-1], (times[:-1] + times[1:]) / 2], axis=1)
-    return jnp.concatenate([pairs.ravel(), times[-1:]])
 
 
 def _distinct(times: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ from math import ceil
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics import halve
 from ..equation.problem import Problem
 from ..sampling.samplers import Sobol
-from . import grid
 from .method import Plan
 
 _CHEAP_TERMS = 4096  # a basis of this size is affordable, whatever the method's own
@@ -68,7 +68,7 @@ def other_steps(problem: Problem, plan: Plan, times: Array) -> tuple[Plan, Plan]
     def on(times: Array, plan: Plan) -> Plan:
         return replace(plan, count=len(times) - 1, times=times, scheme=plan.scheme.continued())
 
-    finer = on(grid.halve(times), plan)
+    finer = on(halve(times), plan)
     if _affordable(problem, plan, finer):
         return plan, finer
     coarser = on(jnp.concatenate([times[:-1:2], times[-1:]]), plan)
@@ -78,6 +78,6 @@ def other_steps(problem: Problem, plan: Plan, times: Array) -> tuple[Plan, Plan]
     lighter = replace(plan, sampler=Sobol(2**16)) if by_nodes else plan
     for order in range(min(plan.space.highest_order, 8), 0, -1):
         lighter = _with_order(lighter, order)
-        if _affordable(problem, plan, finer := on(grid.halve(times), lighter)):
+        if _affordable(problem, plan, finer := on(halve(times), lighter)):
             return lighter, finer
     return None

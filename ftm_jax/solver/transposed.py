@@ -23,8 +23,8 @@ from ..spaces.base import Y
 from ..spaces.markov.marginals import Marginals
 from ..spaces.markov.space import MarkovChaos
 from ..spaces.markov.survey import Tails
-from ..tracing.functions import Known
 from ..tracing.inlining import scan
+from ..tracing.known import Known
 from . import grid
 from .method import Plan
 from .solution import Status

@@ -23,6 +23,7 @@ from ..tracing.inlining import scan
 MAX_ORDER = 1024
 MAX_TERMS = 2_000_000
 MAX_BYTES = 2**31
+POINTS_PER_TERM = 16  # with fewer, a higher order adds more noise than it removes bias
 EVEN = (1.0, 1.0)
 
 Y = Float[Array, "m terms"]
@@ -292,7 +293,6 @@ class Space(Module):
         held = jnp.pad(found.held, ((0, 1), (0, 0), (0, 0)))
         return self.along(found._replace(y=held), increments)[1]
 
-    @abc.abstractmethod
     def evaluate(
         self,
         y: Float[Array, "times m terms"],
@@ -301,4 +301,5 @@ class Space(Module):
         increments: Float[Array, "steps d paths"],
         states: Float[Array, "times *shape paths"],
     ) -> tuple[Float[Array, "times m paths"], Float[Array, "times n paths"]]:
-        """y and z at every time, given the increments of W plus the shifts, and x."""
+        """For `along`: y and z at every time, from the increments of W plus the shifts, and x."""
+        raise NotImplementedError

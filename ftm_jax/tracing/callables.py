@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._inputs import Module
-from .functions import Known
+from .known import Known
 
 
 class _Held:

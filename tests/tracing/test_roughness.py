@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ftm_jax.tracing.functions import Rough, trace
+from ftm_jax.tracing.functions import trace
+from ftm_jax.tracing.known import Rough
 
 LEVELS = np.array([0.0, 1.0])
 FUNCTIONS = {

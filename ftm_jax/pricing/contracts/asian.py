@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..._inputs import increasing, positive, updated
 from ..._numerics import fold
 from ...equation.dated import PathDependent
-from ...tracing.functions import Known, Rough
+from ...tracing.known import Known, Rough
 from ..payoffs import as_payoff
 from .base import Dated, Terms
 from .clauses import Paid, Underlying, spots_in

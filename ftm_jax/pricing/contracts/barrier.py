@@ -14,7 +14,7 @@ from ...solver import defaults
 from ...solver.method import Method
 from ...solver.solve import run
 from ...spaces.markov.space import MarkovChaos
-from ...tracing.functions import Known
+from ...tracing.known import Known
 from ..payoffs import Cash
 from .base import Maturing, Terms
 from .clauses import Paid, Underlying

@@ -14,7 +14,7 @@ from ...equation.bsde import BSDE
 from ...equation.stepwise import Stepwise
 from ...sampling.kinks import locate
 from ...sampling.quadrature import REACH
-from ...tracing.functions import Known, Rough
+from ...tracing.known import Known, Rough
 from ..multi_asset import distinct_legs
 from ..payoffs import Payoff
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs import increasing
 from ...equation.dated import PathDependent
-from ...tracing.functions import Known, Rough
+from ...tracing.known import Known, Rough
 from ..payoffs import Payoff, as_payoff
 from .base import Dated
 from .clauses import Underlying, spots_in

@@ -14,7 +14,7 @@ from ..._inputs import concrete, increasing, nan_unless
 from ..._numerics import ratio, root
 from ...equation.dated import Event, closeness
 from ...sampling.cells import indicator
-from ...tracing.functions import Known
+from ...tracing.known import Known
 from ..multi_asset import Basket, OfIndex
 from ..payoffs import as_payoff
 from .base import Dated

@@ -170,7 +170,7 @@ class BlackScholes(Funded):
         return jnp.sqrt(squares.sum())
 
     def corrected(self, contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
-        if problem.remainder is None or plan.space.series_order is None:
+        if problem.remainder is None:
             return found
         if plan.space.exact:
             return ridge.corrected(contract, problem, plan, found)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from ..._inputs import Module, increasing, nonnegative, require, updated
 from ...equation.dated import Move, closeness
-from ...tracing.functions import Known
+from ...tracing.known import Known
 
 
 class Dividends(Module):

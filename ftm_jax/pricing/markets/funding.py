@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics import frozen, root
 from ...equation.stepwise import Stepwise
 from ...sampling.cells import positive_part
-from ...tracing.functions import Known
+from ...tracing.known import Known
 from ..contracts.base import Contract
 from .curves import Forwards
 

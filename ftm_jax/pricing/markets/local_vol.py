@@ -14,7 +14,8 @@ from ..._numerics import frozen, root, variation
 from ...equation.breaks import jumps_of
 from ...equation.stepwise import Stepwise
 from ...tracing.callables import as_pytree
-from ...tracing.functions import Known, trace
+from ...tracing.functions import trace
+from ...tracing.known import Known
 from ..contracts.base import Contract
 from .base import Dynamics
 from .curves import Level

@@ -10,7 +10,7 @@ from ...equation.box import just_inside
 from ...equation.processes.base import Forward, Process
 from ...equation.processes.stepped import Stepped
 from ...equation.stepwise import Stepwise
-from ...tracing.functions import Known
+from ...tracing.known import Known
 
 
 class Positive(Process, Forward):

@@ -22,7 +22,7 @@ from ...solver.method import Method, Plan
 from ...solver.solution import Solution
 from ...solver.solve import run
 from ...spaces.state import StateChaos
-from ...tracing.functions import Known
+from ...tracing.known import Known
 from ..contracts.base import Contract
 from .base import Priced
 from .funding import Spread

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._inputs import nonnegative, positive, require
 from ..._numerics import ratio
-from ...tracing.functions import Known
+from ...tracing.known import Known
 from ..payoffs import alike
 from .curves import knots
 

@@ -13,8 +13,8 @@ from ..._numerics import frozen, ratio, root, second_variation, variation
 from ...equation.processes.gaussian import Gaussian
 from ...equation.processes.linear import Linear
 from ...sampling.samplers import Draw
-from ...tracing.functions import Rough
 from ...tracing.inlining import scan
+from ...tracing.known import Rough
 from ..base import Setting
 
 Noise = Float[Array, "d points"]

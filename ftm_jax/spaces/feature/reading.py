@@ -83,6 +83,3 @@ class Readable(Carried):
 
     def continuation(self, found: Found, increments: Array) -> Array:
         return self._on_paths(found, increments, False)[1].at[-1].set(0)
-
-    def evaluate(self, *_: Any) -> tuple:
-        raise NotImplementedError("along reads the fits itself")

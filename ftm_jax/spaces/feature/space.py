@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..._inputs import count, updated
-from ..._numerics import frozen
+from ..._numerics import frozen, halve
 from ...chaos import indices
 from ...chaos.basis import Basis
 from ...equation.problem import Problem
@@ -20,8 +20,9 @@ from ...sampling.points import chunk_size, device_count, total
 from ...sampling.samplers import Draw, MonteCarlo, RandomSampler, Sampler, Sobol
 from ...sampling.sobol import MAX_DIMENSION
 from ...tracing.callables import as_pytree
-from ...tracing.functions import Known, trace
-from ..base import EVEN, MAX_BYTES, Setting, Y
+from ...tracing.functions import trace
+from ...tracing.known import Known
+from ..base import EVEN, MAX_BYTES, POINTS_PER_TERM, Setting, Y
 from .carried import FIRST, MEAN, PAID, Points
 from .paths import Leg, Paths
 from .reading import Readable
@@ -29,7 +30,6 @@ from .regression import Regression, summed
 from .terms import Survey, Terms
 
 _MOST_ORDER, _MOST_TERMS = 32, 2048
-_POINTS_PER_TERM = 16
 _USUAL_ORDER, _USUAL_TERMS = 16, 28  # in the features
 _STATE_TERMS = {3: 35, 2: 66, 1: 129}  # the most that each order in the state may have
 _FITTED_CHUNK = 1024
@@ -79,8 +79,7 @@ class FeatureChaos(Readable):
         return OfTerminal(problem.terminal) if self.features is None else self.features
 
     def _count(self, problem: Problem) -> int:
-        t, x = (Like(shape, problem.dtype) for shape in ((), problem.forward.x0.shape))
-        return eqx.filter_eval_shape(self._of(problem), t, x).size
+        return eqx.filter_eval_shape(self._of(problem), *problem.likes).size
 
     def _sized(self, problem: Problem, sampler: Sampler | None = None) -> tuple[Basis, ...]:
         """The state has the terms that are affordable, and that the points have room for."""
@@ -136,7 +135,7 @@ class FeatureChaos(Readable):
             )
         bases, points = self._sized(problem, sampler), sampler.total_points(1, driver=True)
         if (terms := bases[0].size) > _room(sampler):
-            more = f", or give a sampler with driver_points={_POINTS_PER_TERM * terms}"
+            more = f", or give a sampler with driver_points={POINTS_PER_TERM * terms}"
             raise ValueError(
                 f"FeatureChaos({self.order}) in {bases[0].variables} features has {terms:,} terms, "
                 f"and {points:,} points can fit {_room(sampler):,}; lower the order or use fewer "
@@ -159,8 +158,7 @@ class FeatureChaos(Readable):
         problem, process, times, shifts, *_ = frozen(setting)
         features, bases = self._of(setting.problem), self._sized(problem, setting.sampler)
         if self.leading_error(problem):
-            halves = jnp.stack([times[:-1], (times[:-1] + times[1:]) / 2], axis=1).ravel()
-            times, shifts = jnp.append(halves, times[-1]), jnp.repeat(shifts / 2, 2, axis=0)
+            times, shifts = halve(times), jnp.repeat(shifts / 2, 2, axis=0)
         terms = Terms(frozen(features), process, bases, (), times[0])
         survey = Survey.of(terms, problem, times, shifts, jax.random.key(0))
         return updated(self, setting=setting, features=features, _bases=bases, _survey=survey)
@@ -201,18 +199,15 @@ class FeatureChaos(Readable):
 
     def _fitted_points(self) -> tuple[Draw, Array]:
         """All of this device's share at once."""
-        chunks, mesh = self._chunks(_FITTED_CHUNK, True), self.setting.mesh
-        devices = device_count(mesh)
-        slots = devices * jnp.arange(-(-chunks.number // devices), dtype="int32")
-        slots += 0 if mesh is None else jax.lax.axis_index(mesh.axis_names)
-        items = chunks.items[slots % chunks.number]
+        chunks = self._chunks(_FITTED_CHUNK, True)
+        items, counts = chunks.dealt(self.setting.mesh)
 
         def draw(block: Any) -> Array:
             normals = jax.vmap(lambda item: chunks.load(item)[0](block), out_axes=1)(items)
             return normals.reshape(len(normals), -1)
 
         weights = jax.vmap(lambda item: chunks.load(item)[1])(items)
-        return draw, jnp.where((slots < chunks.number)[:, None], weights, 0).ravel()
+        return draw, jnp.where(counts[:, None], weights, 0).ravel()
 
     def _swept(
         self, back: Callable, state: Any, steps: Any, fits: Any, draw: Draw, weights: Array
@@ -247,4 +242,4 @@ class FeatureChaos(Readable):
 
 
 def _room(sampler: Sampler) -> int:
-    return min(sampler.total_points(1, driver=True) // _POINTS_PER_TERM, _MOST_TERMS)
+    return min(sampler.total_points(1, driver=True) // POINTS_PER_TERM, _MOST_TERMS)

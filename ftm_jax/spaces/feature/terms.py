@@ -12,8 +12,8 @@ from ...chaos.basis import Basis
 from ...equation.problem import Problem
 from ...equation.processes import correlation
 from ...equation.processes.base import Process, Times
-from ...tracing.functions import Known
 from ...tracing.inlining import scan
+from ...tracing.known import Known
 from .paths import Noise, States
 
 _PILOTS = 1024

@@ -19,14 +19,13 @@ from ...sampling.points import Chunk, Chunks, chunk_size
 from ...sampling.quadrature import Quadrature
 from ...sampling.samplers import Sampler, Sobol
 from ...tracing.inlining import scan
-from ..base import Moment, Setting, Space, Y, Z
+from ..base import POINTS_PER_TERM, Moment, Setting, Space, Y, Z
 from . import guards
 from .projection import project
 from .terminal import Terminal
 from .terminal_projection import project_terminal
 
 _KEPT_NUMBERS = 2**23  # points and tables up to this size are made once, not at every step
-_POINTS_PER_TERM = 16  # with fewer, a higher order adds more noise than it removes bias
 
 
 class Sample(NamedTuple):
@@ -68,7 +67,7 @@ class HermiteSpace(Space):
                 order -= 1
             return cls(order)
         # Sampled coefficients are noisy, the more so the higher their degree.
-        terms = 6000 if sampler is None else min(6000, sampler.points // _POINTS_PER_TERM)
+        terms = 6000 if sampler is None else min(6000, sampler.points // POINTS_PER_TERM)
         fitting = [n for n in (6, 5, 4, 3) if indices.size(dimension, n) <= terms // n]
         return cls(fitting[0] if fitting else 2 if dimension <= 400 else 1)
 
@@ -96,7 +95,7 @@ class HermiteSpace(Space):
             most = sampler.total_points(variables, driver=True), sampler.points
             orders = [order + 2, 2] if order == 1 else [order + 2]
             orders = [
-                n for n in orders if indices.size(variables, n) <= min(most) // _POINTS_PER_TERM
+                n for n in orders if indices.size(variables, n) <= min(most) // POINTS_PER_TERM
             ]
         return [type(self)(n) for n in orders if n <= 512]
 

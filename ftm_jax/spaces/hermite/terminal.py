@@ -10,7 +10,7 @@ from ..._inputs import Module
 from ..._numerics import root, variation
 from ...equation.problem import Problem
 from ...equation.processes.base import Indices, Process, Times
-from ...tracing.functions import Known
+from ...tracing.known import Known
 
 Normals = Float[Array, " dimension"]
 

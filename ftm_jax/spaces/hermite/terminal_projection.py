@@ -19,7 +19,7 @@ from ...sampling.bridge import bridge, to_increments
 from ...sampling.points import Chunk, chunk_size, numbered
 from ...sampling.quadrature import MAX_NODES, Quadrature
 from ...sampling.samplers import Sampler
-from ...tracing.functions import Rough
+from ...tracing.known import Rough
 from .projection import Values, project_exact, project_sampled
 from .terminal import Terminal
 

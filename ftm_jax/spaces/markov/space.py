@@ -17,8 +17,8 @@ from ...equation.dated import closeness
 from ...equation.problem import Problem
 from ...sampling.quadrature import Quadrature
 from ...sampling.samplers import Sampler
-from ...tracing.functions import Known
 from ...tracing.inlining import scan
+from ...tracing.known import Known
 from ..base import MAX_BYTES, MAX_ORDER, Moment, Setting, Y, Z, seldom
 from .axis import read
 from .frames import Frame

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics import ratio
 from ...equation.dated import closeness
-from ...tracing.functions import Known
+from ...tracing.known import Known
 from .axis import Axis, read
 from .frames import Track
 
