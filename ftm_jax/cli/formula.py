@@ -109,9 +109,9 @@ class Formula:
 
 def _made(name: str, *terms: Any) -> Any:
     # Not from the package's top, which would import calibration and optax too.
-    from ..pricing import multi_asset, payoffs
+    from ..pricing import multi_asset, struck
 
-    module = payoffs if name in _STRUCK else multi_asset
+    module = struck if name in _STRUCK else multi_asset
     return getattr(module, (_STRUCK | _OF_ASSETS)[name])(*terms)
 
 

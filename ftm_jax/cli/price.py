@@ -9,7 +9,6 @@ import typer
 from . import files, options, terminal, terms
 from .terminal import figure
 
-_MOST_ASSETS_AT_SECOND_ORDER = 10
 _MOST_LINES, _MOST_PREVIEWED = 10, 4
 _LARGE_ERROR, _NEGLIGIBLE = 1e-3, 1e-8  # as shares of the price and of the spot
 
@@ -64,7 +63,7 @@ def price(
     greeks: Annotated[
         int | None,
         typer.Option(
-            min=0, max=2, metavar="ORDER", help="Up to this order: 2, or 1 past ten assets."
+            min=0, max=2, metavar="ORDER", help="Up to this order: 2, or 1 on many assets."
         ),
     ] = None,
     json: options.Json = False,
@@ -84,7 +83,7 @@ def price(
     if plot is not None and len(labels) > _MOST_LINES:
         raise ValueError(f"--plot draws at most {_MOST_LINES} contracts, got {len(labels)}")
     if greeks is None:
-        greeks = 2 if given.assets <= _MOST_ASSETS_AT_SECOND_ORDER else 1
+        greeks = given.usual_order
 
     from . import cache, runtime
 

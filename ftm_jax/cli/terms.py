@@ -71,6 +71,12 @@ class Terms(NamedTuple):
         return len(self.spots)
 
     @property
+    def usual_order(self) -> int:
+        """Of the greeks. Where second derivatives would take minutes, they must be asked for."""
+        swept = any(t.get("style") in ("american", "bermudan", "knock-out") for t in self.contracts)
+        return 2 if self.assets <= (2 if swept else 10) else 1
+
+    @property
     def is_book(self) -> bool:
         return len(self.contracts) > 1 or bool(_lists(self.contracts[0]))
 

@@ -41,8 +41,8 @@ class Status(enum.IntEnum):
             "the driver's slope in z moves W further than this order and these steps can follow, "
             "as it does at low volatility; use the scheme SecondOrder, which takes b·z exactly, "
             "and with two rates leave the space out",
-            "a value has its mass beyond the nodes, as it does once vol · √time is past about 4; "
-            "shorten the time, or cap the value and use StateChaos",
+            "a value has its mass beyond the nodes, as it does once vol · √time is past about 4, "
+            "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
             "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
             "they go; shorten the horizon, or give the SDE its bounds, or an Exit",
         )[self]

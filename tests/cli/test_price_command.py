@@ -33,10 +33,10 @@ def test_a_bermudan_on_five_assets(ftm):
     row = published.row("bcj_max_call_d5_S100")
     result = ftm(
         "price --style bermudan --payoff best-of(call) --strike 100 --spot 100,100,100,100,100 "
-        "--vol 0.2 --rate 0.05 --dividend 0.1 --maturity 3 --periods 9 --greeks 1 --json"
+        "--vol 0.2 --rate 0.05 --dividend 0.1 --maturity 3 --periods 9 --json"
     ).json
     assert result["price"] == pytest.approx(row["value"], rel=2e-3)
-    assert 0.005 < result["error"] < 0.25
+    assert 0.005 < result["error"] < 0.25 and result["gamma"] is None
     assert np.ptp(result["delta"]) < 0.03 * np.mean(result["delta"])
 
 

@@ -123,6 +123,15 @@ def test_americans_on_correlated_curves(correlation):
 
 
 @pytest.mark.slow
+def test_a_long_and_volatile_american_is_right_or_refused():
+    contract, vols = ftm.American(ftm.BestOf(ftm.Call(105)), 10), [0.8, 0.8]
+    got = ftm.price(contract, market(2, 0.8, dividend=0, correlation=0))
+    assert_allclose(got, closed_forms.stulz("max_call", [100] * 2, 105, vols, 0, 0.05, 10), 2e-4)
+    with pytest.raises(ValueError, match="mass beyond the nodes"):
+        ftm.price(contract, market(2, 1.1, dividend=0, correlation=0))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["seller", "buyer"])
 def test_a_bermudan_with_two_rates(side):
     contract = ftm.Bermudan(of_the_mean("straddle"), QUARTERS)

@@ -33,9 +33,13 @@ class Paths(NamedTuple):
     decay: Float[Array, "steps n"]  # the log of what a step leaves of a change to path 0
     rare: Float[Array, " n"]  # how far the paths from the process's remote start go at first
 
-    def charted(self, chart: Chart, box: Array) -> "Paths":
-        each = jax.vmap(chart.coordinate, 1, 1)
-        x, moved = jax.vmap(each)(self.x), jax.vmap(each)(self.moved)
+    def charted(self, chart: Chart, times: Array, box: Array) -> "Paths":
+        """Half of the amplified ones also take the chart's tilts."""
+        each, tilts = jax.vmap(chart.coordinate, 1, 1), chart.tilts(times)
+        pair = np.arange(_PATHS) // 2
+        tilted = (pair >= PLAIN // 2) & (pair % 2 == 0)
+        tilts = jnp.where(tilted[None, None], tilts[..., pair // 2 % tilts.shape[-1]], 0)
+        x, moved = (jax.vmap(each)(paths) + tilts for paths in (self.x, self.moved))
         touched = self.touched & jnp.isfinite(chart.box(box))
         return self._replace(x=x, moved=moved, kicked=each(self.kicked), touched=touched)
 

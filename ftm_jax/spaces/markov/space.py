@@ -32,7 +32,7 @@ MAX_STATES = 3
 _STEPS = {1: 48, 2: 32, 3: 16}
 # By the number of states: for all, or else for those that the terminal value reads, and the rest.
 _ORDERS = {1: (112, 112, 112), 2: (56, 72, 40), 3: (32, 40, 24)}
-_FINER = {1: 176, 3: 40}  # by the number of states, if y is rough at places not known in advance
+_FINER = {1: 176, 2: 88, 3: 40}  # by the states, if y is rough at places not known in advance
 _TRANSPOSED: dict[int, tuple[Any, int]] = {1: (_FINER[1], 96), 2: ((80, 56), 128)}
 _WORKSPACE = 64  # numbers for each node and axis, in the factors of a step
 _LEAST_STRAIN = 0.01  # the difference of the two sweeps that is always allowed, beside y
@@ -66,8 +66,9 @@ class MarkovChaos(Readable):
     @classmethod
     def default(cls, problem: Problem, steps: int, sampler: Sampler | None) -> Self:
         even, more, fewer = _ORDERS.get(problem.states, (1, 1, 1))
-        rough = problem.states == 1 and (problem.has_move or problem.forward.kinked)
-        if (rough or problem.obstacle is not None) and problem.states in _FINER:
+        rough = problem.obstacle is not None or problem.has_move or problem.forward.kinked
+        across = problem.obstacle is not None and not problem.obstacle.of_first
+        if across or (rough and problem.states == 1):
             return cls(_FINER[problem.states])
         read = problem.terminal.entries() if problem.seen is None else None
         if not read or len(read) == problem.states:

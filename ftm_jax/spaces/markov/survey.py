@@ -24,7 +24,6 @@ _GAINS = {1: 2.4, 2: 1.7, 3: 1.5}  # of the noise, by the number of states
 _RARITY, _MOST_AT_EDGE = 1e-8, 0.03
 _FAR_PATHS, _FAR_RARITY = 8, 1e-3  # so many get as far as about this share of the true paths
 _FAR_TRAVEL = 4.0  # deviations, past which the nodes travel with the state
-_MOST_DEVIATION = 4.0
 _MOST_REACH = 300.0  # times that of the plain paths
 
 
@@ -117,7 +116,7 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     times = setting.times[:-1, None] + jnp.diff(setting.times)[:, None] * shares
     times = jnp.append(times, setting.times[-1])
     of_state = pilot_paths(setting, times, box, _GAINS[len(orders)] * widening)
-    paths, box, live = of_state.charted(frozen(chart), box), chart.box(box), chart.box(live)
+    paths, box, live = of_state.charted(frozen(chart), times, box), chart.box(box), chart.box(live)
 
     frames, travels = _travelling(setting, frozen(chart), times, paths)
     origins, scales = (x.reshape(1, -1, len(orders)) for x in frames)
@@ -165,8 +164,7 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
         axes[0], on_corners = axes[0].through(points)
 
     within = jnp.all((u[-1] >= ends[0, :, None]) & (u[-1] <= ends[1, :, None]), axis=0)
-    # Polynomials in a log-normal state cannot span so many powers of ten.
-    too_wide = setting.process.deviation(times[-1]) > _MOST_DEVIATION
+    too_wide = setting.process.deviation(times[-1]) > chart.most_deviation
     too_wide &= ~jnp.all(paths.touched & (box != 0))
     tails = Tails(of_state.x[-1], within.astype(u.dtype) * _RARITY ** (widening**2), too_wide)
     lost = ~jnp.all(jnp.isfinite(paths.x[..., :PLAIN]))
