@@ -18,6 +18,7 @@ from .pricing.contracts.european import European
 from .pricing.contracts.exotic import Exotic
 from .pricing.contracts.knock_out import KnockOut
 from .pricing.equation import hedging_bsde
+from .pricing.error import price_error
 from .pricing.greeks import Greeks, greeks
 from .pricing.markets.black_scholes import BlackScholes
 from .pricing.markets.curves import Curve
@@ -26,7 +27,7 @@ from .pricing.markets.heston import Heston
 from .pricing.markets.local_vol import LocalVol
 from .pricing.markets.surface import Surface
 from .pricing.multi_asset import Basket, BestOf, WorstOf
-from .pricing.price import price
+from .pricing.price import pick_method, price
 from .pricing.struck import Call, DigitalCall, DigitalPut, Put, Straddle
 from .quotes import Quotes, read_quotes
 from .sampling.cells import positive_part
@@ -37,6 +38,7 @@ from .solver.method import Method
 from .solver.schemes import ImplicitEuler, Picard, SecondOrder
 from .solver.solution import Solution, Status
 from .solver.solve import solve
+from .solver.tolerance import ToleranceError
 from .spaces.feature.space import FeatureChaos
 from .spaces.markov.space import MarkovChaos
 from .spaces.path import PathChaos
@@ -100,6 +102,9 @@ __all__ = [
     "implied_vol",
     "positive_part",
     "price",
+    "price_error",
+    "pick_method",
+    "ToleranceError",
     "read_market",
     "read_quotes",
     "solve",

@@ -18,7 +18,7 @@ from ..pricing.equation import prepared, prepared_method, sign_of
 from ..pricing.markets.base import Market
 from ..pricing.price import price
 from ..solver.method import Method
-from ..solver.solve import checked_key
+from ..solver.run import checked_key
 from ..tracing.compiling import compiled
 from ..tracing.fingerprint import Keyed
 from .coordinates import Chart, checked_names

@@ -19,7 +19,8 @@ from ..pricing.error import price_error
 from ..pricing.greeks import Greeks, greeks
 from ..pricing.markets.base import Dynamics
 from ..pricing.markets.funded import Funded
-from ..pricing.price import Request, equation, evaluate, price, price_one
+from ..pricing.price import price
+from ..pricing.request import Request, equation, priced
 from ..pricing.struck import Call
 from ..tracing.compiling import compiled
 from .cache import Program
@@ -30,7 +31,7 @@ _BRIEF = 1e7  # steps · points · terms; a price then takes milliseconds
 
 
 def _price(contract: Contract, market: Funded, sign: Array) -> dict[str, Array]:
-    return {"price": evaluate(price_one, contract, Request(market, None, sign, None), None)}
+    return {"price": priced(contract, Request(market, None, sign, None), None)}
 
 
 def _greeks(contract: Contract, market: Funded, order: int) -> dict[str, Array]:

@@ -96,7 +96,11 @@ def prepared_method(method: Method | None, contract: Contract, market: Market) -
 
 
 def build(
-    contract: Contract, market: Market, sign: Array, any_drift: bool = False
+    contract: Contract,
+    market: Market,
+    sign: Array,
+    any_drift: bool = False,
+    method: Method | None = None,
 ) -> tuple[BSDE, Dynamics, Underlying]:
     """The equation, the market's part of it, and what the contract sees of that."""
     maturity = contract.maturity
@@ -116,7 +120,7 @@ def build(
             return bsde
         return updated(bsde, _breaks=jnp.where(breaks < maturity, breaks, maturity))
 
-    underlying = _underlying(dynamics, market.spot, equation, maturity)
+    underlying = _underlying(dynamics, market.spot, equation, maturity)._replace(method=method)
     clauses = contract.terminal(underlying), contract.events(underlying), contract.exit(underlying)
     return equation(*clauses), dynamics, underlying
 

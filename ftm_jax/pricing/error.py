@@ -1,16 +1,23 @@
 """The error of a price."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import updated
-from ..solver.error import ErrorEstimate, assess
-from ..solver.method import Method
+from .._numerics import finite
+from ..solver import defaults
+from ..solver.error import Assessment, ErrorEstimate, Valued, from_sizes, of_solves, summed
+from ..solver.method import Method, Plan
+from ..solver.solution import Solution
+from ..tracing.inlining import staged
+from . import europeans
 from .contracts.base import Contract
-from .equation import reported, sign_of
+from .equation import sign_of
 from .markets.base import Market
-from .price import Request, equation, evaluate
+from .request import Request, equation, evaluate, hedged
 
 
 def price_error(
@@ -25,14 +32,42 @@ def price_error(
 
     Where `price` raises a ValueError, or is NaN under jit, so does this.
     """
-    return evaluate(_error_of_one, contract, Request(market, method, sign_of(side), key), None)
+    request = Request(market, method, sign_of(side), key)
+    return evaluate(assess_one, contract, request, None, together=assess_together).error
 
 
-def _error_of_one(
-    contract: Contract, mesh: Mesh | None, request: Request
-) -> tuple[ErrorEstimate, Int[Array, ""]]:
+def assess_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple[Assessment, Array]:
+    """Each neighbour is a whole price, with whatever corrects it."""
     stated, plan = equation(contract, request)
-    price, status, error = assess(stated.problem, plan, request.key, mesh, y0_only=True)
-    slack = stated.slack * jnp.abs(price)
+
+    @staged
+    def solved(other: Plan, key: PRNGKeyArray) -> Solution:
+        method = (
+            request.method if other is plan else replace(other, picked=request.corrects).method()
+        )
+        return hedged(contract, mesh, request._replace(method=method, key=key))
+
+    y0, status, error = of_solves(solved, stated.problem, plan, request.key)
+    slack = stated.slack * jnp.abs(y0)
     error = updated(error, truncation=error.truncation + slack, total=error.total + slack)
-    return error, reported(stated.resolved, status)
+    return Assessment(y0, status, error), status
+
+
+def assess_together(
+    book: Contract, mesh: Mesh | None, request: Request
+) -> tuple[Assessment, Array]:
+    """Of Europeans that share the transposed sweep."""
+    market, maturities = request.market, book.maturity.ravel()
+    swept = europeans.swept(market, maturities, request.method)
+    plan, dates = defaults.transposed_plan(swept.problem, request.method), swept.problem.periods - 1
+
+    def solved(other: Plan) -> Valued:
+        method = Method(other.space, other.count - dates)
+        return Valued(europeans.swept(market, maturities, method).prices(book, mesh)[0])
+
+    prices, status = swept.prices(book, mesh)
+    even = jnp.linspace(0, 1, plan.count + 1, dtype=prices.dtype)
+    time, truncation = from_sizes(solved, swept.problem, plan, prices, even)
+    size = jnp.abs(prices) + jnp.abs(finite(prices)).mean()
+    rounding = jnp.finfo(prices.dtype).eps * plan.space.highest_order**2 * size
+    return summed(prices, status, 0 * prices, time, truncation, rounding), status

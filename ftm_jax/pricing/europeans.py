@@ -32,8 +32,8 @@ _BATCH = 128  # of contracts that are read at once
 
 
 def serves(contract: Contract, market: Market, method: Method | None) -> bool:
-    """A method that was chosen is for one contract, and so is used for each."""
-    return method is None and contract.is_final and market.transposes
+    """A method that its user chose is for one contract, and so is used for each."""
+    return (method is None or method._picked) and contract.is_final and market.transposes
 
 
 class Europeans(NamedTuple):

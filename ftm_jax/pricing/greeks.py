@@ -15,7 +15,7 @@ from ..solver.method import Method
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .price import Request, evaluate, price_one
+from .request import Request, evaluate, price_one
 
 
 class Greeks(eqx.Module):

@@ -69,6 +69,10 @@ class Quadrature(Sampler):
         numbers = [finest, max(5 * n // 4, 48) + 1, 2 * n // 3, 5 * n // 6, n - 1]
         return [Quadrature(number) for number in numbers if 2 <= number <= _MOST_AXIS_NODES]
 
+    def resized(self, rungs: int) -> Sampler:
+        """Two rungs double the nodes on an axis. Fewer would save little, and cost many digits."""
+        return Quadrature(round(self.points * 2 ** (max(rungs, 0) / 2)))
+
     def _axis(self, dtype: np.dtype) -> tuple[Array, Array]:
         if self.even:
             nodes = np.linspace(-REACH, REACH, self.points)

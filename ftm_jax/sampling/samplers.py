@@ -53,6 +53,10 @@ class Sampler(Module):
         """Others of its kind to compare with, the most telling first."""
 
     @abc.abstractmethod
+    def resized(self, rungs: int) -> "Sampler":
+        """With more points or fewer, by a fixed factor for each rung."""
+
+    @abc.abstractmethod
     def chunks(
         self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype, *, driver: bool
     ) -> Chunks:
@@ -95,8 +99,13 @@ class RandomSampler(Sampler):
         return -NormalDist().inv_cdf(0.5 / self.points)
 
     def neighbours(self, dimension: int) -> list[Sampler]:
-        points, driver_points = (max(2, n // 4) for n in (self.points, self.driver_points))
-        return [type(self)(points, driver_points=driver_points, smooth=self.smooth)]
+        return [self.resized(-2)]
+
+    def resized(self, rungs: int) -> Sampler:
+        points, for_driver = (
+            max(2, int(n * 2.0**rungs)) for n in (self.points, self.driver_points)
+        )
+        return type(self)(points, driver_points=for_driver, smooth=self.smooth)
 
     def total_points(self, dimension: int, *, driver: bool) -> int:
         return self.driver_points if driver else self.points

@@ -63,12 +63,26 @@ def _needs_features(problem: Problem, sampler: Sampler | None) -> bool:
     return jumps or problem.states > (2 if dated else MAX_STATES)
 
 
-def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> Plan:
-    """The complete method. If only y0 is wanted, a linear equation needs no more than a mean."""
+def _converges_on_nodes(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> bool:
+    """A series is quicker at first, but the kinks of events and drivers soon slow it."""
+    rough = problem.events or (problem.remainder is not None and problem.roughness)
+    suits = problem.seen is None and problem.states <= 2 and sampler is None and scheme.order == 2
+    return bool(rough and suits)
+
+
+def plan(
+    problem: Problem, method: Method | None, *, y0_only: bool = False, converging: bool = False
+) -> Plan:
+    """The complete method, or one to refine if `converging`.
+
+    If only y0 is wanted, a linear equation needs no more than a mean.
+    """
     check_end(method, problem.horizon)
     method = method or Method()
     scheme = method.scheme or SecondOrder()
     family = _family(problem, method.sampler, scheme)
+    if converging and _converges_on_nodes(problem, method.sampler, scheme):
+        family = MarkovChaos
     space = (method.space or family(1)).traced(*problem.likes)
     mean_only = y0_only and problem.is_linear and scheme.absorbs_b and space.exact
 

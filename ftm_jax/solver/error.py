@@ -10,24 +10,33 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._numerics import root
+from .._numerics import finite, root
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem, times_y
+from ..spaces.base import EVEN
 from ..tracing.compiling import compiled
 from ..tracing.inlining import each, inlined, staged
-from . import defaults, refinement
+from . import defaults, grid, refinement
 from .method import Method, Plan
 from .residual import residual_effect
+from .run import checked_key, run
 from .solution import Solution
-from .solve import checked_key, run
 from .tails import Outline
 
 _SAFETY = 1.5
-_FULL_REPEATS, _QUARTER_REPEATS = 5, 8
-_STANDARD_ERRORS = 3.0
+_REPEATS = 8
+_STANDARD_ERRORS = 3.3
 
-Solver = Callable[[Plan], Solution]
-Parts = tuple[Solution, Array, Array, Array]  # with its sampling, truncation and rounding
+
+class Valued(NamedTuple):
+    """As much of a solution as a comparison needs."""
+
+    y0: Array
+    iterates: None = None
+
+
+Solver = Callable[[Plan], Solution | Valued]
+KeyedSolver = Callable[[Plan, PRNGKeyArray], Solution]
 
 
 class ErrorEstimate(eqx.Module):
@@ -40,7 +49,7 @@ class ErrorEstimate(eqx.Module):
         time: from the steps, and from stopping `Picard` early.
         truncation: from the order of the basis.
         rounding: from the precision of the numbers.
-        total: their sum, which the true error exceeds in less than one case in twenty.
+        total: their sum, which the true error exceeds in about one case in a hundred.
     """
 
     sampling: Array
@@ -65,7 +74,7 @@ def estimate_error(
     """
     problem = Problem(bsde, beside=method)
     plan = defaults.plan(problem, method)
-    return assess(problem, plan, checked_key(key), mesh, y0_only=False).error
+    return assess(problem, plan, checked_key(key), mesh).error
 
 
 class Assessment(NamedTuple):
@@ -75,56 +84,55 @@ class Assessment(NamedTuple):
 
 
 @compiled
-@inlined
-def assess(
-    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, *, y0_only: bool
-) -> Assessment:
+def assess(problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None) -> Assessment:
     """What `run` gives for the same arguments, and its error."""
+    return of_solves(partial(run, problem, mesh=mesh, y0_only=False), problem, plan, key)
+
+
+@compiled
+@inlined
+def least_error(problem: Problem, plan: Plan) -> Array:
+    """The rounding of ξ, which no method avoids."""
+    times = grid.build(problem, problem.periods + 3, EVEN).times
+    magnitude = Outline(problem, plan, times, jax.random.key(0)).magnitude()
+    return 8 * jnp.finfo(problem.dtype).eps * finite(times_y(_discount(problem, times), magnitude))
+
+
+@inlined
+def of_solves(
+    solved: KeyedSolver, problem: Problem, plan: Plan, key: PRNGKeyArray | None
+) -> Assessment:
     key = jax.random.key(0) if key is None else key
-    mean_only = problem.is_linear and plan.absorbs_b
-
-    def solved(plan: Plan, key: PRNGKeyArray = key) -> Solution:
-        return run(problem, plan, key, mesh, y0_only=y0_only and mean_only)
-
     if plan.space.exact:
-        solution, *parts = _of_series(solved, problem, plan, key, mean_only)
-    else:
-        solution, *parts = _of_nodes(solved, problem, plan)
-    parts.insert(1, _from_steps(solved, problem, plan, solution))
-    parts = [
-        jnp.where(solution.status == 0, jnp.where(jnp.isnan(part), jnp.inf, part), jnp.nan)
-        for part in parts
-    ]
-    parts.append(reduce(jnp.add, parts))
-    return Assessment(solution.y0, solution.status, ErrorEstimate(*parts))
-
-
-def _of_nodes(solved: Solver, problem: Problem, plan: Plan) -> Parts:
-    """One solve with more nodes, over a wider range, shows what the nodes and the range cost."""
-    solution, other = solved(plan), refinement.other_space(problem, plan)
+        return _of_series(solved, problem, plan, key)
+    solution = solved(plan, key)
     y0, order = solution.y0, plan.space.highest_order
-    truncation = jnp.full_like(y0, jnp.inf)
-    if other is not None:
-        truncation = _remaining(y0, solved(other).y0, other.space.highest_order / order, 2)
+    time, truncation = from_sizes(lambda p: solved(p, key), problem, plan, y0, solution.times)
     size = jnp.abs(y0) + root(problem.horizon * jnp.sum(solution.z0**2))
-    return solution, 0 * y0, truncation, jnp.finfo(y0.dtype).eps * (order**2 + plan.count) * size
+    rounding = jnp.finfo(y0.dtype).eps * (order**2 + plan.count) * size
+    return summed(y0, solution.status, 0 * y0, time, truncation, rounding)
 
 
-def _of_series(
-    solved: Callable, problem: Problem, plan: Plan, key: PRNGKeyArray, mean_only: bool
-) -> Parts:
-    keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), _QUARTER_REPEATS + 2)
-    neighbours = refinement.other_points(problem, plan)
+def summed(y0: Array, status: Array, *given: Array) -> Assessment:
+    parts = [jnp.where(status == 0, jnp.where(jnp.isnan(x), jnp.inf, x), jnp.nan) for x in given]
+    return Assessment(y0, status, ErrorEstimate(*parts, reduce(jnp.add, parts)))  # type: ignore[call-arg]
+
+
+def _of_series(solved: KeyedSolver, problem: Problem, plan: Plan, key: PRNGKeyArray) -> Assessment:
+    keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), _REPEATS + 2)
+    neighbours, mean_only = (
+        refinement.other_points(problem, plan),
+        problem.is_linear and plan.absorbs_b,
+    )
     if plan.sampler.exact:
-        solution = solved(plan)
-        others = [(other, solved(other).y0) for other in neighbours]
+        solution = solved(plan, key)
+        others = [(other, solved(other, key).y0) for other in neighbours]
         sampling = _from_nodes(plan, solution.y0, others)
         # Higher orders need the finer nodes, so orders are compared on them.
         anchor = others[0] if others else (plan, solution.y0)
     else:
-        solution, sampling = _from_repeats(
-            solved, plan, neighbours[0] if neighbours and not mean_only else None, key, keys[2:]
-        )
+        fewer = neighbours[0] if neighbours and not mean_only else None
+        solution, sampling = _from_repeats(solved, plan, fewer, key, keys[2:])
         anchor = plan, solution.y0
 
     def carried(at_horizon: Float[Array, " m"]) -> Array:
@@ -136,17 +144,15 @@ def _of_series(
     if line is not None:  # all scrambles share the few nodes along the line
         sampling += _line_error(outline.growth()) * jnp.maximum(magnitude, jnp.abs(solution.y0))
 
-    truncation = jnp.zeros_like(solution.y0)
-    if not mean_only:
-        truncation = jnp.maximum(
-            carried(residual_effect(problem, plan, solution, keys[1])),
-            _from_orders(solved, problem, *anchor),
-        )
+    time, truncation = from_sizes(lambda p: solved(p, key), problem, *anchor, solution.times)
+    if not mean_only and (problem.is_linear or not plan.sampler.exact):  # no order is much higher
+        unseen = carried(residual_effect(problem, plan, solution, keys[1]))
+        truncation = jnp.maximum(truncation, unseen)
     # The mean alone is exact whatever the other coefficients are, and they may be unset.
     sizes = jnp.abs(solution.coefficients[:, : 1 if mean_only else None]).max(axis=1)
     size = jnp.maximum(sizes[0], carried(sizes[-1].ravel()))
     rounding = jnp.finfo(problem.dtype).eps * (8 * magnitude + (32 + plan.count) * size)
-    return solution, sampling, truncation, rounding
+    return summed(solution.y0, solution.status, sampling, time, truncation, rounding)
 
 
 def _line_error(growth: Array) -> Array:
@@ -160,20 +166,20 @@ def _discount(problem: Problem, times: Array) -> Array:
     return jnp.exp(a) if a.ndim == 1 else jnp.abs(staged(jax.scipy.linalg.expm)(a))
 
 
-def _remaining(y0: Array, other: Array, refined_by: float, rate: float) -> Array:
-    """The error of y0, if refining a size by some factor divides it by factor^rate."""
-    return _SAFETY * jnp.abs(y0 - other) / abs(1 - refined_by**-rate)
+def _remaining(y0: Array, other: Array, left: float) -> Array:
+    """The error of y0, if this share of it is left in the other."""
+    return _SAFETY * jnp.abs(y0 - other) / abs(1 - left)
 
 
 def _from_nodes(plan: Plan, y0: Array, others: list[tuple[Plan, Array]]) -> Array:
     if not others:
         return jnp.full_like(y0, jnp.inf)
-    refined_by = others[0][0].sampler.points / plan.sampler.points
-    return reduce(jnp.maximum, (_remaining(y0, other, refined_by, 1) for _, other in others))
+    left = plan.sampler.points / others[0][0].sampler.points
+    return reduce(jnp.maximum, (_remaining(y0, other, left) for _, other in others))
 
 
 def _from_repeats(
-    solved: Callable[[Plan, PRNGKeyArray], Solution],
+    solved: KeyedSolver,
     plan: Plan,
     fewer: Plan | None,
     key: PRNGKeyArray,
@@ -185,7 +191,7 @@ def _from_repeats(
     the points get fewer, so repeats with `fewer` points show it, and cost less.
     """
     if fewer is None:  # one loop over all keys is compiled once
-        keys = jnp.concatenate([key[None], keys[:_FULL_REPEATS]])
+        keys = jnp.concatenate([key[None], keys])
         arrays = each(lambda k: eqx.filter(solved(plan, k), eqx.is_array), keys)
         # Only y0, the status, the times and the coefficients are used from here on.
         solution, others = jax.tree.map(lambda x: x[0], arrays), arrays.y0[1:]
@@ -196,26 +202,37 @@ def _from_repeats(
     return solution, jnp.abs(offsets.mean(axis=0)) + _STANDARD_ERRORS * standard_error
 
 
-def _from_steps(solved: Solver, problem: Problem, plan: Plan, solution: Solution) -> Array:
+def from_sizes(
+    solved: Solver, problem: Problem, plan: Plan, y0: Array, times: Array
+) -> tuple[Array, Array]:
+    """The errors from the steps and from the order.
+
+    A kink makes the error swing with the order, so two orders can agree by chance. On nodes, the
+    solves therefore make a chain to one that is better in both, and each link counts.
+    """
     stepwise = problem.varies or problem.forward.weak_order or problem.has_continuous_event
-    if plan.absorbs_b and problem.remainder is None and not stepwise:
-        return jnp.zeros_like(solution.y0)
-    pair = refinement.other_steps(problem, plan, solution.times)
+    stepwise = stepwise or problem.remainder is not None or not plan.absorbs_b
+    exact_order = problem.is_linear and plan.space.exact  # or `residual_effect` is a bound
+    others = [] if exact_order else refinement.other_orders(problem, plan)
+    time = truncation = jnp.zeros_like(y0)
+    if len(others) == 2 and plan.sampler.exact:
+        (near, _), (plan, left) = others
+        y0, first = solved(near).y0, y0
+        truncation = _remaining(first, y0, left)
+        if not stepwise:
+            truncation += _remaining(y0, solved(plan).y0, left)
+    elif others:
+        truncation = _remaining(y0, solved(others[-1][0]).y0, others[-1][1])
+    return _from_steps(solved, problem, plan, y0, times) if stepwise else time, truncation
+
+
+def _from_steps(solved: Solver, problem: Problem, plan: Plan, y0: Array, times: Array) -> Array:
+    pair = refinement.other_steps(problem, plan, times)
     if pair is None:
-        return jnp.full_like(solution.y0, jnp.inf)
-    y0, other = solution.y0 if pair[0] is plan else solved(pair[0]).y0, solved(pair[1])
-    # Kinks slow any scheme to first order, and a barrier watched at every step to half of that.
-    rate = 0.5 if problem.has_continuous_event else 1
+        return jnp.full_like(y0, jnp.inf)
+    y0, other = y0 if pair[0] is plan else solved(pair[0]).y0, solved(pair[1])
+    # Kinks slow any scheme, and a barrier that is watched at every step to order ½.
+    cuts = problem.obstacle is None and problem.has_continuous_event
+    rate = 0.5 if cuts else 1.5 if plan.scheme.order == 2 else 1
     stopped, unconverged = plan.scheme.stopped(other.y0, other.iterates)
-    return _remaining(y0, stopped, pair[1].count / plan.count, rate) + _SAFETY * unconverged
-
-
-def _from_orders(solved: Solver, problem: Problem, plan: Plan, y0: Array) -> Array:
-    order, error = plan.space.order, jnp.zeros_like(y0)
-    if problem.is_linear:  # `residual_effect` is then a bound
-        return error
-    rate = 0.5 if problem.events and order < 16 else 1
-    for other in refinement.other_orders(problem, plan):
-        refined_by = other.space.order / order
-        error = jnp.maximum(error, _remaining(y0, solved(other).y0, refined_by, rate))
-    return error
+    return _remaining(y0, stopped, (plan.count / pair[1].count) ** rate) + _SAFETY * unconverged

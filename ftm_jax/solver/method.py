@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inputs import Module, count, increasing, require
+from .._inputs import Module, count, increasing, require, updated
 from ..equation.problem import Problem
 from ..sampling.samplers import Sampler
 from ..spaces.base import Space
@@ -36,6 +36,7 @@ class Method(Module):
     sampler: Sampler | None
     scheme: Scheme | None
     spacing: tuple[float, float] | None = eqx.field(static=True)
+    _picked: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     def __init__(
         self,
@@ -94,6 +95,7 @@ class Plan(Module):
     count: int = eqx.field(static=True)
     times: Array | None
     spacing: tuple[float, float] = eqx.field(static=True)
+    picked: bool = eqx.field(static=True, default=False)  # by the library, and not by its user
 
     @property
     def steps(self) -> int | Array:
@@ -120,5 +122,15 @@ class Plan(Module):
     def check(self, problem: Problem) -> None:
         self.space.check(problem, self.sampler, self.finest(problem))
 
+    def work(self, problem: Problem) -> float:
+        """About in proportion to the time that it takes."""
+        steps = self.finest(problem)
+        terms = self.space.terms(problem, steps)[0]
+        points = self.sampler.total_points(
+            self.space.dimension(steps, problem.noises), driver=False
+        )
+        return float(steps * points * (self.space.highest_order if self.sampler.exact else terms))
+
     def method(self) -> Method:
-        return Method(self.space, self.steps, self.sampler, self.scheme, spacing=self.spacing)
+        method = Method(self.space, self.steps, self.sampler, self.scheme, spacing=self.spacing)
+        return updated(method, _picked=self.picked)

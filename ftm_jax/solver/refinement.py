@@ -9,12 +9,13 @@ from jaxtyping import Array
 from .._numerics import halve
 from ..equation.problem import Problem
 from ..sampling.samplers import Sobol
+from ..spaces.base import Space
 from .method import Plan
 
 _CHEAP_TERMS = 4096  # a basis of this size is affordable, whatever the method's own
 
 
-def _allowed(problem: Problem, plan: Plan) -> bool:
+def allowed(problem: Problem, plan: Plan) -> bool:
     try:
         plan.check(problem)
     except ValueError:
@@ -24,40 +25,33 @@ def _allowed(problem: Problem, plan: Plan) -> bool:
 
 def _affordable(problem: Problem, plan: Plan, other: Plan) -> bool:
     own, terms = (p.space.terms(problem, p.finest(problem))[0] for p in (plan, other))
-    return terms <= max(_CHEAP_TERMS, 2.5 * own) and _allowed(problem, other)
+    return terms <= max(_CHEAP_TERMS, 2.5 * own) and allowed(problem, other)
 
 
-def _with_order(plan: Plan, order: int) -> Plan:
-    return replace(plan, space=plan.space.with_order(order))
+def in_space(plan: Plan, space: Space) -> Plan:
+    """With the points that it needs."""
+    return replace(plan, space=space, sampler=space.enough_points(plan.sampler))
 
 
 def other_points(problem: Problem, plan: Plan) -> list[Plan]:
     dimension = plan.space.dimension(plan.finest(problem), problem.noises)
     others = [replace(plan, sampler=other) for other in plan.sampler.neighbours(dimension)]
-    # A grid in the plane cannot follow every kink, so its error swings and two can agree by chance.
-    return [other for other in others if _allowed(problem, other)][: min(dimension, 2)]
+    # Where a grid cannot follow a kink, its error swings and two can agree by chance.
+    swings = dimension > 1 or bool(problem.events)
+    return [other for other in others if allowed(problem, other)][: 1 + swings]
 
 
-def other_orders(problem: Problem, plan: Plan) -> list[Plan]:
-    order = plan.space.order
-    larger = plan.space.refinements(problem, plan.sampler, plan.finest(problem))
-    higher = [replace(plan, space=space) for space in larger]
-    higher = [p for p in higher if _affordable(problem, plan, p)][:1]
-    lower = [_with_order(plan, ceil(order / 2))] if order > 1 else []
-    if problem.events:  # the error then swings with the order, and two can agree by chance
-        return higher + lower or [p for p in [_with_order(plan, 2)] if _allowed(problem, p)]
-    return higher or (lower if order >= 4 else [])
-
-
-def other_space(problem: Problem, plan: Plan) -> Plan | None:
-    """The first of the space's refinements that is within the limits, with points to match."""
-    for space in plan.space.refinements(problem, plan.sampler, plan.finest(problem)):
-        other = replace(
-            plan, space=space, sampler=space.default_sampler(problem, plan.count, False)
-        )
-        if _allowed(problem, other):
-            return other
-    return None
+def other_orders(problem: Problem, plan: Plan) -> list[tuple[Plan, float]]:
+    """Up to two, each with the share of the error that should be left in it. The best is last."""
+    space, order = plan.space, plan.space.highest_order
+    larger = space.refinements(problem, plan.sampler, plan.finest(problem))
+    higher = [(in_space(plan, other), left) for other, left in larger]
+    higher = [pair for pair in higher if _affordable(problem, plan, pair[0])][-2:]
+    if higher or (order < 4 and not problem.events):
+        return higher
+    other = space.with_order(ceil(order / 2) if order > 1 else 2)
+    left = (order / other.highest_order) ** (0.5 if order < 16 else 1)
+    return [(p, left) for p in [replace(plan, space=other)] if allowed(problem, p)]
 
 
 def other_steps(problem: Problem, plan: Plan, times: Array) -> tuple[Plan, Plan] | None:
@@ -77,7 +71,7 @@ def other_steps(problem: Problem, plan: Plan, times: Array) -> tuple[Plan, Plan]
     by_nodes = plan.sampler.exact and not plan.space.continuous
     lighter = replace(plan, sampler=Sobol(2**16)) if by_nodes else plan
     for order in range(min(plan.space.highest_order, 8), 0, -1):
-        lighter = _with_order(lighter, order)
+        lighter = replace(lighter, space=lighter.space.with_order(order))
         if _affordable(problem, plan, finer := on(halve(times), lighter)):
             return lighter, finer
     return None

@@ -85,8 +85,14 @@ class Picard(Scheme):
         return Picard(min(self.iterations + _MORE_ITERATIONS, 1000))
 
     def stopped(self, y0: Array, iterates: Any) -> tuple[Array, Array]:
-        own = iterates.y0[self.iterations - 1]
-        return own, jnp.abs(own - y0) + jnp.abs(y0 - iterates.y0[-2])
+        """Changes that have not begun to shrink tell nothing of the limit."""
+        own, (before, last) = (
+            iterates.y0[self.iterations - 1],
+            jnp.abs(jnp.diff(iterates.y0[-3:], axis=0)),
+        )
+        settled = last <= _tolerance(y0) * jnp.abs(y0)
+        tail = jnp.where(last < before, last * before / (before - last), jnp.inf)
+        return own, jnp.abs(own - y0) + jnp.where(settled, last, tail)
 
 
 def _tolerance(like: Array) -> float:

@@ -27,8 +27,8 @@ from ..tracing.inlining import scan
 from ..tracing.known import Known
 from . import grid
 from .method import Plan
+from .run import bound, status_of
 from .solution import Status
-from .solve import bound, status_of
 from .step import Step, Times
 from .sweep import mixed
 

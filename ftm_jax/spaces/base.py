@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -75,6 +76,14 @@ class Found(NamedTuple):
         return step, t <= self.times[step] + near
 
 
+class Walk(NamedTuple):
+    """Some paths, up to a time of the grid."""
+
+    x: Float[Array, "*shape paths"]  # before any move
+    w: Float[Array, "d paths"]  # W plus the shifts
+    increments: Float[Array, "steps d paths"]  # of that, and 0 for those to come
+
+
 def seldom(apply: Callable[[Y], Y], happens: Bool[Array, ""], y: Y) -> Y:
     """apply(y) if it happens. Without a checkpoint, a gradient keeps its tables each step."""
 
@@ -93,6 +102,7 @@ class Space(Module):
 
     order: int = eqx.field(static=True)
     setting: Setting = internal()
+    _wider: bool = eqx.field(static=True, default=False, init=False, repr=False)  # in its guards
 
     continuous: ClassVar[bool] = True
     """Whether it has functions for the times inside a step, and not only for those of the grid."""
@@ -103,8 +113,15 @@ class Space(Module):
     finds_kinks: ClassVar[bool] = True
     """Whether its derivatives follow the kinks that a terminal value declares."""
 
+    free_shift: ClassVar[float] = 2.0
+    """The deviations by which a driver may shift W, whatever the order."""
+
     def __init__(self, order: int):
         self.order = count("order", order, MAX_ORDER)
+
+    def __check_init__(self) -> None:
+        """Equinox can mistake the structure of a module that leaves fields at their defaults."""
+        vars(self).update({field.name: getattr(self, field.name) for field in fields(self)})
 
     @property
     def highest_order(self) -> int:
@@ -117,6 +134,15 @@ class Space(Module):
 
     def with_order(self, order: int) -> Self:
         return type(self)(order)
+
+    def resized(self, rungs: int) -> Self:
+        """Two rungs double the order. At low orders, a rung is one more."""
+        order = round(self.order * 2 ** (rungs / 2))
+        return self.with_order(max(order, self.order + rungs, 1) if rungs > 0 else max(order, 1))
+
+    def enough_points(self, sampler: Sampler) -> Sampler:
+        """The sampler, with more nodes if this order needs them."""
+        return sampler if sampler.resolves(self.order) else self.enough_points(sampler.resized(1))
 
     def traced(self, t: Like, x: Like) -> Self:
         """With its user's functions traced for arguments like these."""
@@ -145,9 +171,11 @@ class Space(Module):
         first = explicit or problem.has_continuous_event or problem.forward.weak_order == 1
         return 1 if first else None
 
-    def refinements(self, problem: Problem, sampler: Sampler, steps: int) -> list[Self]:
-        """Larger spaces to compare with, the most telling first."""
-        return [type(self)(2 * self.order)] if 2 * self.order <= MAX_ORDER else []
+    def refinements(
+        self, problem: Problem, sampler: Sampler, steps: int
+    ) -> list[tuple[Self, float]]:
+        """Ever larger spaces, each with the share of the error that should be left in it."""
+        return [(updated(self, order=2 * self.order, _wider=True), 0.5)]
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
         """Raises if it cannot hold this problem, before anything is allocated."""
@@ -176,7 +204,7 @@ class Space(Module):
 
     def unbound(self) -> Self:
         """With only what it needs to be read."""
-        return type(self)(self.order)
+        return updated(type(self)(1), order=self.order)
 
     @abc.abstractmethod
     def terminal(self, mean_only: bool) -> Y:
@@ -267,6 +295,16 @@ class Space(Module):
     def lost(self) -> Bool[Array, ""]:
         """Whether it found no range that holds the state."""
         return jnp.array(False)
+
+    def probe(
+        self, found: Found, k: Array, walk: Walk
+    ) -> tuple[Float[Array, "m paths"], Float[Array, "m*d paths"]]:
+        """y and z at a time of the grid, and NaN where it does not know them.
+
+        At the horizon only y has a meaning. A space that cannot tell gives its centres.
+        """
+        both = self.centre(found.y[k]), self.centre(found.z[k]).ravel()
+        return tuple(jnp.repeat(x[:, None], walk.w.shape[1], axis=1) for x in both)  # type: ignore[return-value]
 
     # It is read when it is `unbound`.
 

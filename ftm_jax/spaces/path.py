@@ -18,7 +18,7 @@ from ..sampling.bridge import bridge, to_increments
 from ..sampling.points import Chunk
 from ..sampling.samplers import Sampler
 from ..tracing.inlining import each
-from .base import EVEN, Moment, Space, Y, Z
+from .base import EVEN, Moment, Space, Walk, Y, Z
 from .hermite.space import HermiteSpace, Sample
 from .hermite.terminal import Terminal
 
@@ -72,6 +72,10 @@ class PathChaos(HermiteSpace):
     def _states(self, sample: Sample, now: Moment) -> Array:
         assert sample.path is not None
         return sample.path[now.step]
+
+    def _normals(self, times: Array, k: Array, walk: Walk) -> Array:
+        normals = ratio(walk.increments, root(jnp.diff(times))[:, None, None])
+        return normals.reshape(-1, normals.shape[-1])
 
     def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
         def after_moves(x: Array, y: Array, z: Array) -> Array:

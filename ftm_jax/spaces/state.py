@@ -17,7 +17,7 @@ from ..sampling.cells import GRIDS
 from ..sampling.quadrature import Quadrature
 from ..sampling.samplers import Sampler
 from ..tracing.inlining import each
-from .base import EVEN, Found, Moment, Setting, Space, Y, Z
+from .base import EVEN, Found, Moment, Setting, Space, Walk, Y, Z
 from .hermite.space import HermiteSpace, Sample, drives_a_jump, smoothing_sampler
 from .hermite.terminal import Terminal
 
@@ -96,6 +96,9 @@ class StateChaos(HermiteSpace):
     def _states(self, sample: Sample, now: Moment) -> Array:
         w = root(now.time) * sample.normals - now.shift[:, None]
         return jax.vmap(cast(Gaussian, self.setting.process).state, (None, 1), -1)(now.time, w)
+
+    def _normals(self, times: Array, k: Array, walk: Walk) -> Array:
+        return ratio(walk.w, root(times[k]))
 
     def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
         return _faded(y, self._basis.degrees, start, end)

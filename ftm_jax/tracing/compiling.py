@@ -19,6 +19,11 @@ with jax.ensure_compile_time_eval():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
+def is_transformed() -> bool:
+    """Whether this runs under jit, vmap, grad or the like."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """Those that this XLA knows, unless the user has chosen otherwise."""
@@ -53,6 +58,6 @@ def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
     @functools.wraps(fn)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return jitted(get_opaque_trace_state() == _UNTRANSFORMED)(args, kwargs)
+        return jitted(not is_transformed())(args, kwargs)
 
     return call

@@ -12,7 +12,7 @@ from ...equation.exit import Exit
 from ...equation.problem import Problem
 from ...solver import defaults
 from ...solver.method import Method
-from ...solver.solve import run
+from ...solver.run import run
 from ...spaces.markov.space import MarkovChaos
 from ...tracing.known import Known
 from ..payoffs import Cash
@@ -60,10 +60,15 @@ class Barrier(Limited, Maturing):
     def events(self, underlying: Underlying) -> tuple[()]:
         return ()
 
+    @property
+    def solves_inside(self) -> bool:
+        return self.knock == "in"
+
     def exit(self, underlying: Underlying) -> Exit:
         value: Known = Rebate(self.rebate)
         if self.knock == "in":
-            value = Delivery.of(Problem(underlying.european(underlying.paid(self.payoff))))
+            european = Problem(underlying.european(underlying.paid(self.payoff)))
+            value = Delivery.of(european, underlying.method or Method())
         lower, upper = (
             underlying.on_the_spot(barrier, far)
             for barrier, far in ((self.lower, -jnp.inf), (self.upper, jnp.inf))
@@ -95,11 +100,16 @@ class Delivery(Known):
     maturity: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "Delivery":
-        space = MarkovChaos.default(problem, 1, None)
+    def of(cls, problem: Problem, outer: Method) -> "Delivery":
+        """It is refined with the barrier's own method."""
+        space = outer.space if outer.space and not outer.space.exact else None
+        space = space or MarkovChaos.default(problem, 1, None)
         steps, spacing = space.default_steps(problem, 2)
+        steps *= 2 if problem.states == 1 else 1
+        if outer.steps is not None:
+            steps = outer.steps if isinstance(outer.steps, int) else len(outer.steps) - 1
         # It is read between its times, along straight lines.
-        method = Method(space, steps * (3 if problem.states == 1 else 1), spacing=spacing)
+        method = Method(space, steps * 3 // 2 if problem.states == 1 else steps, spacing=spacing)
         solution = run(problem, defaults.plan(problem, method), None, None, y0_only=False)
         table = solution._space.table(solution._found())  # type: ignore[attr-defined]
         return cls(table, solution.y0, problem.terminal, problem.forward.x0, problem.horizon)

@@ -35,6 +35,11 @@ class Contract(Module):
     keeps_convexity: ClassVar[bool] = False
     """Whether the price of a convex payoff rises with the volatility."""
 
+    @property
+    def solves_inside(self) -> bool:
+        """Whether a clause needs a solve of its own, and so `Underlying.method`."""
+        return False
+
     def __check_init__(self) -> None:
         book_shape(self)
 

@@ -14,6 +14,7 @@ from ...equation.bsde import BSDE
 from ...equation.stepwise import Stepwise
 from ...sampling.kinks import locate
 from ...sampling.quadrature import REACH
+from ...solver.method import Method
 from ...tracing.known import Known, Rough
 from ..multi_asset import distinct_legs
 from ..payoffs import Payoff
@@ -89,6 +90,7 @@ class Underlying(NamedTuple):
     state: Array  # at the start
     european: Callable[[Callable], BSDE]  # the equation of a terminal value, with no other clause
     maturity: Array
+    method: Method | None = None  # of the contract's own solve
 
     def paid(self, payoff: Payoff) -> Paid:
         return Paid(payoff, self.spot.size, frozen((self.spot, self.vol.mean(), self.maturity)))

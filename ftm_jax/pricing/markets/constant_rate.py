@@ -15,7 +15,7 @@ from ..._inputs import updated
 from ..._numerics import anywhere, frozen, ratio, root, variation
 from ...equation.problem import Problem
 from ...solver import defaults
-from ...solver.solve import run
+from ...solver.run import run
 from ...tracing.inlining import scan
 from ..contracts.clauses import Paid
 from .base import Priced

@@ -19,8 +19,8 @@ from ...equation.processes.brownian import Brownian
 from ...sampling.quadrature import Quadrature
 from ...solver import defaults
 from ...solver.method import Method, Plan
+from ...solver.run import run
 from ...solver.solution import Solution
-from ...solver.solve import run
 from ...spaces.state import StateChaos
 from ...tracing.known import Known
 from ..contracts.base import Contract

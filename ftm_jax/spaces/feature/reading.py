@@ -13,7 +13,8 @@ from ..._numerics import ratio
 from ...chaos.basis import Basis
 from ...equation.dated import closeness
 from ...tracing.inlining import each
-from ..base import Found
+from ...tracing.known import Known
+from ..base import Found, Walk
 from .carried import FIRST, Carried
 from .terms import Survey, Terms
 
@@ -23,6 +24,7 @@ class Readable(Carried):
 
     features: Any = None
     _bases: tuple[Basis, ...] = eqx.field(static=True, default=(), init=False, repr=False)
+    _groups: tuple[Known, ...] = internal()  # of features, each with a basis
     _survey: Survey = internal()
 
     @property
@@ -30,7 +32,7 @@ class Readable(Carried):
         return sum(basis.size for basis in self._bases)
 
     def _terms(self, t: Array) -> Terms:
-        return Terms(self.features, self.setting.process, self._bases, self._survey.at(t), t)
+        return Terms(self._groups, self.setting.process, self._bases, self._survey.at(t), t)
 
     def _on_grid(self, found: Found, k: Array, x: Array, settled: Any) -> tuple[Array, ...]:
         """y and z at a time of the grid, with or without its events, and whether they are known."""
@@ -52,6 +54,10 @@ class Readable(Carried):
 
         slope, result = jax.jacfwd(value, has_aux=True)(jnp.zeros(problem.noises, x.dtype))
         return result, slope, ended | terms.holds(moved[..., None])[0]
+
+    def probe(self, found: Found, k: Array, walk: Walk) -> tuple[Array, Array]:
+        y, z, known = jax.vmap(partial(self._on_grid, found, k, settled=True), -1, -1)(walk.x)
+        return jnp.where(known[None] | (k == 0), y, jnp.nan), z.reshape(-1, z.shape[-1])
 
     def at(self, found: Found, t: Array, x: Array) -> tuple[Array, Array]:
         """Between two times of the grid, a straight line joins their values."""

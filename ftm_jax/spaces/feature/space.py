@@ -24,6 +24,7 @@ from ...tracing.functions import trace
 from ...tracing.known import Known
 from ..base import EVEN, MAX_BYTES, POINTS_PER_TERM, Setting, Y
 from .carried import FIRST, MEAN, PAID, Points
+from .offered import Hints, OfTerminal
 from .paths import Leg, Paths
 from .reading import Readable
 from .regression import Regression, summed
@@ -32,15 +33,9 @@ from .terms import Survey, Terms
 _MOST_ORDER, _MOST_TERMS = 32, 2048
 _USUAL_ORDER, _USUAL_TERMS = 16, 28  # in the features
 _STATE_TERMS = {3: 35, 2: 66, 1: 129}  # the most that each order in the state may have
+_HINTED = 35  # terms
 _FITTED_CHUNK = 1024
 _HUGE = 1e30  # stands for infinity in a sum over chunks
-
-
-class OfTerminal(Known):
-    terminal: Known
-
-    def __call__(self, t: Array, x: Array) -> Array:
-        return self.terminal.features(t, x)
 
 
 class FeatureChaos(Readable):
@@ -73,28 +68,30 @@ class FeatureChaos(Readable):
         return updated(self, features=features)
 
     def with_order(self, order: int) -> Self:
-        return updated(self, order=order)
+        return updated(self, order=count("order", order, _MOST_ORDER))
 
-    def _of(self, problem: Problem) -> Known:
-        return OfTerminal(problem.terminal) if self.features is None else self.features
+    def _of(self, problem: Problem) -> tuple[Known, ...]:
+        own = OfTerminal(problem.terminal) if self.features is None else self.features
+        return (own, Hints(problem)) if self._wider else (own,)
 
-    def _count(self, problem: Problem) -> int:
-        return eqx.filter_eval_shape(self._of(problem), *problem.likes).size
+    def _counts(self, problem: Problem) -> list[int]:
+        return [eqx.filter_eval_shape(each, *problem.likes).size for each in self._of(problem)]
 
     def _sized(self, problem: Problem, sampler: Sampler | None = None) -> tuple[Basis, ...]:
         """The state has the terms that are affordable, and that the points have room for."""
-        own, room = Basis(self._count(problem), self.order), _MOST_TERMS
-        if sampler is not None:
-            room = _room(sampler) - own.size
-        lows = (Basis(problem.states, order) for order in _STATE_TERMS)
-        return own, *[low for low in lows if low.size <= min(_STATE_TERMS[low.order], room)][:1]
+        number, *others = self._counts(problem)
+        bases = [Basis(number, self.order), *(Basis(n, _order(n, _HINTED, 8)) for n in others)]
+        room = _MOST_TERMS if sampler is None else _room(sampler) - sum(b.size for b in bases)
+        most = {order: min(terms * len(bases), room) for order, terms in _STATE_TERMS.items()}
+        lows = (Basis(problem.states, order) for order in most)
+        return *bases, *[low for low in lows if low.size <= most[low.order]][:1]
 
     @classmethod
     def default(cls, problem: Problem, steps: int, sampler: Sampler | None) -> Self:
-        number, orders = cls(1)._count(problem), range(_USUAL_ORDER, 1, -1)
+        (number,) = cls(1)._counts(problem)
         most = max(_USUAL_TERMS, indices.size(min(number, 6), 3))
         most = most if sampler is None else min(most, _room(sampler))
-        return cls(next((n for n in orders if indices.size(number, n) <= most), 1))
+        return cls(_order(number, most, _USUAL_ORDER))
 
     def terms(self, problem: Problem, steps: int) -> tuple[int, int]:
         return FIRST + sum(basis.size for basis in self._sized(problem)), 1
@@ -118,8 +115,13 @@ class FeatureChaos(Readable):
         kind = Sobol if dimension <= MAX_DIMENSION else MonteCarlo
         return kind(points, driver_points=min(points // 2, 2**15))
 
-    def refinements(self, problem: Problem, sampler: Sampler, steps: int) -> list[Self]:
-        return [self.with_order(self.order + 2)] if self.order + 2 <= _MOST_ORDER else []
+    def refinements(
+        self, problem: Problem, sampler: Sampler, steps: int
+    ) -> list[tuple[Self, float]]:
+        """With more features too, and more terms in the state, as its own may be too poor."""
+        order = self.order + 2
+        fits = indices.size(self._counts(problem)[0], order) <= _room(sampler) // 2
+        return [(updated(self, order=order if fits else self.order, _wider=True), 0.5)]
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
         if problem.exit is not None:
@@ -156,12 +158,12 @@ class FeatureChaos(Readable):
         if self._survey is not None:
             return updated(self, setting=setting)
         problem, process, times, shifts, *_ = frozen(setting)
-        features, bases = self._of(setting.problem), self._sized(problem, setting.sampler)
+        groups, bases = self._of(setting.problem), self._sized(problem, setting.sampler)
         if self.leading_error(problem):
             times, shifts = halve(times), jnp.repeat(shifts / 2, 2, axis=0)
-        terms = Terms(frozen(features), process, bases, (), times[0])
+        terms = Terms(frozen(groups), process, bases, (), times[0])
         survey = Survey.of(terms, problem, times, shifts, jax.random.key(0))
-        return updated(self, setting=setting, features=features, _bases=bases, _survey=survey)
+        return updated(self, setting=setting, _groups=groups, _bases=bases, _survey=survey)
 
     def unbound(self) -> Self:
         setting = self.setting._replace(key=None, mesh=None)  # type: ignore[arg-type]
@@ -243,3 +245,8 @@ class FeatureChaos(Readable):
 
 def _room(sampler: Sampler) -> int:
     return min(sampler.total_points(1, driver=True) // POINTS_PER_TERM, _MOST_TERMS)
+
+
+def _order(variables: int, terms: int, most: int) -> int:
+    """The highest that has no more terms than these."""
+    return next((n for n in range(most, 1, -1) if indices.size(variables, n) <= terms), 1)

@@ -59,9 +59,9 @@ class Frame(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """At one time. `bases` and `frames` have an entry for the features, and one for the state."""
+    """At one time. `bases` and `frames` are for each group of features, and then for the state."""
 
-    features: Known
+    groups: tuple[Known, ...]
     process: Process
     bases: tuple[Basis, ...]
     frames: tuple[Frame, ...]
@@ -69,7 +69,8 @@ class Terms(NamedTuple):
 
     def raw(self, x: States) -> Variables:
         def of_point(x: Array) -> list[Array]:
-            return [self.features(self.time, x).astype(x.dtype).ravel(), self.process.level(x)]
+            features = [group(self.time, x).astype(x.dtype).ravel() for group in self.groups]
+            return [*features, self.process.level(x)]
 
         return jax.vmap(of_point, -1, 1)(x)[: len(self.bases)]
 
@@ -139,7 +140,7 @@ class Survey(NamedTuple):
                 lambda noise: now.raw(now.pushed(here, noise)), (0 * increments,), (increments,)
             )
             frames = tuple(
-                Frame.of(jnp.concatenate([u, u + finite(change)], axis=1), jointly=n == 0)
+                Frame.of(jnp.concatenate([u, u + finite(change)], axis=1), n < len(now.groups))
                 for n, (u, change) in enumerate(zip(values, changes, strict=True))
             )
             advance = jax.vmap(process.advance, (None, None, -1, 1), -1)

@@ -138,13 +138,16 @@ def limits(setting: Setting, probes: Probes, states: Callable[[Moment], Array]) 
     return scan(back, (ends[:, 0], zero, zero, new), inputs, reverse=True)[1]
 
 
-def clamped(y: Array, z: Array, normals: Array, limits: Float[Array, "3 m"]) -> tuple[Array, Array]:
+def clamped(
+    y: Array, z: Array, normals: Array, limits: Float[Array, "3 m"], wider: bool
+) -> tuple[Array, Array]:
     """A driver that is not Lipschitz would blow the noise up.
 
     So outside the core, values keep to their limits, or to the core's range widened as a straight
-    line widens. Any function of W(t) is such a line for small t.
+    line widens. Any function of W(t) is such a line for small t. The solves that an error estimate
+    compares with have a `wider` core, and so show what the clamp does.
     """
-    far, widening = _beyond(normals, _CORE), _widening(normals)
+    far, widening = _beyond(normals, _CORE * (1.5 if wider else 1)), _widening(normals)
     core = _extents(frozen(y), ~far)
     of_y = core + (widening - 1) / 2 * core.sum(axis=0, keepdims=True)
     # A slope can be constant in the core, and change sign at a kink outside.

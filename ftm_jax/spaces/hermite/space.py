@@ -19,13 +19,15 @@ from ...sampling.points import Chunk, Chunks, chunk_size
 from ...sampling.quadrature import Quadrature
 from ...sampling.samplers import Sampler, Sobol
 from ...tracing.inlining import scan
-from ..base import POINTS_PER_TERM, Moment, Setting, Space, Y, Z
+from ..base import POINTS_PER_TERM, Found, Moment, Setting, Space, Walk, Y, Z
 from . import guards
 from .projection import project
 from .terminal import Terminal
 from .terminal_projection import project_terminal
 
 _KEPT_NUMBERS = 2**23  # points and tables up to this size are made once, not at every step
+# By the number of variables: the factors of the order to compare with, and the least to multiply.
+_FINER = {1: ((1.5, 32), (2, 32)), 2: ((1.25, 16), (1.5, 16)), 3: ((4 / 3, 9),)}
 
 
 class Sample(NamedTuple):
@@ -86,18 +88,27 @@ class HermiteSpace(Space):
             return Sobol(2**19)  # second derivatives of the density are noisy
         return super().default_sampler(problem, steps, mean_only)
 
-    def refinements(self, problem: Problem, sampler: Sampler, steps: int) -> list[Self]:
-        """Neighbouring orders can agree by symmetry, so they come last."""
+    def refinements(
+        self, problem: Problem, sampler: Sampler, steps: int
+    ) -> list[tuple[Self, float]]:
+        """Neighbouring orders can agree by symmetry, so none is used."""
         order, variables = self.order, self.dimension(steps, problem.noises)
         if sampler.exact:
-            orders = [max(2 * order, {1: 64, 2: 24, 3: 12}[variables]), 2 * order]
+            orders = [max(ceil(n * order), round(n * least)) for n, least in _FINER[variables]]
         else:
-            most = sampler.total_points(variables, driver=True), sampler.points
-            orders = [order + 2, 2] if order == 1 else [order + 2]
-            orders = [
-                n for n in orders if indices.size(variables, n) <= min(most) // POINTS_PER_TERM
-            ]
-        return [type(self)(n) for n in orders if n <= 512]
+            most = min(sampler.total_points(variables, driver=True), sampler.points)
+            orders = [2, 3] if order == 1 else [order + 2]
+            orders = [n for n in orders if indices.size(variables, n) <= most // POINTS_PER_TERM]
+        rate = 0.5 if problem.events and order < 16 else 1
+        return [(updated(self, order=n, _wider=True), (order / n) ** rate) for n in orders]
+
+    def probe(self, found: Found, k: Array, walk: Walk) -> tuple[Array, Array]:
+        basis, z = self.basis(*found.shifts.shape), found.z[jnp.minimum(k, len(found.z) - 1)]
+        table = basis.table(self._normals(found.times, k, walk))
+        return basis.evaluate_pair(found.y[k], z.reshape(-1, z.shape[-1]), table)
+
+    @abc.abstractmethod
+    def _normals(self, times: Array, k: Array, walk: Walk) -> Float[Array, "variables paths"]: ...
 
     @abc.abstractmethod
     def _terminal(self) -> Terminal:
@@ -177,7 +188,7 @@ class HermiteSpace(Space):
                 given: tuple[Array, ...] = (basis.evaluate(y, table),)
             else:
                 given = basis.evaluate_pair(*guards.tapered(basis, y, z), table)
-                given = guards.clamped(*given, table.normals, self._limits[now.step])
+                given = guards.clamped(*given, table.normals, self._limits[now.step], self._wider)
             values = jax.vmap(fn, -1, 1, axis_name=self._axis)(self._states(sample, now), *given)
             return table, values * sample.weights[None]
 

@@ -12,7 +12,7 @@ from ..._inputs import internal
 from ..._numerics import frozen, variation
 from ...equation.dated import closeness
 from ...tracing.inlining import each, scan
-from ..base import Found, Space, Y
+from ..base import Found, Space, Walk, Y
 from .axis import read
 from .frames import Frame
 from .stepping import Nodes
@@ -39,6 +39,13 @@ class Readable(Space):
         low, high = (jnp.stack([axis.edges[end] for axis in axes]) for end in (0, -1))
         inside = jnp.all(jnp.abs(u - (low + high) / 2) <= (0.5 + _MARGIN) * (high - low))
         return read(axes, y, u) * jnp.where(inside, 1, jnp.nan).astype(y.dtype)
+
+    def probe(self, found: Found, k: Array, walk: Walk) -> tuple[Array, Array]:
+        frame = jax.tree.map(lambda x: x[k], self._survey.track.on(found.times).frames)
+        z = found.z[jnp.minimum(k, len(found.z) - 1)]
+        rows = jnp.concatenate([found.y[k], z.reshape(-1, z.shape[-1])])
+        both = jax.vmap(lambda x: self._within(rows, self._place(frame, x)), -1, 1)(walk.x)
+        return both[: len(z)], both[len(z) :]
 
     def at(self, found: Found, t: Array, x: Array) -> tuple[Array, Array]:
         """Two short steps from the next time of the grid lead to t."""

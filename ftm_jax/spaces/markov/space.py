@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._inputs import count, updated
 from ..._numerics import frozen
+from ...chaos.lobatto import DEGREE
 from ...equation.dated import closeness
 from ...equation.problem import Problem
 from ...sampling.quadrature import Quadrature
@@ -34,6 +35,8 @@ _STEPS = {1: 48, 2: 32, 3: 16}
 _ORDERS = {1: (112, 112, 112), 2: (56, 72, 40), 3: (32, 40, 24)}
 _FINER = {1: 176, 2: 88, 3: 40}  # by the states, if y is rough at places not known in advance
 _TRANSPOSED: dict[int, tuple[Any, int]] = {1: (_FINER[1], 96), 2: ((80, 56), 128)}
+# The factors of the order to compare with, and the fewest elements.
+_MORE = {1: ((1.5, 9), (2, 12)), 2: ((1.25, 5), (1.5, 7)), 3: ((1.28, 4),)}
 _WORKSPACE = 64  # numbers for each node and axis, in the factors of a step
 _LEAST_STRAIN = 0.01  # the difference of the two sweeps that is always allowed, beside y
 
@@ -46,9 +49,9 @@ class MarkovChaos(Readable):
     """
 
     order: Any = eqx.field(static=True)
-    _wider: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     exact: ClassVar[bool] = False
+    free_shift: ClassVar[float] = 10.0
 
     def __init__(self, order: int | tuple[int, ...]):
         if isinstance(order, tuple | list):
@@ -97,18 +100,31 @@ class MarkovChaos(Readable):
         return max(steps, dated, problem.forward.least_steps) + breaks, (0.5, 0.0)
 
     def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
-        return Quadrature(max(self._orders(problem), default=1) * 3 // 2 + 1)
+        return self.enough_points(Quadrature(2))
 
     def leading_error(self, problem: Problem) -> int:
         return 1 if problem.has_continuous_event else 2
 
-    def refinements(self, problem: Problem, sampler: Sampler, steps: int) -> list[Self]:
+    def _times(self, factor: float, least: int = 1) -> int | tuple[int, ...]:
+        """Its order, multiplied, in whole elements."""
+        orders = np.maximum(np.round(factor * np.array(self.order) / DEGREE), least) * DEGREE
+        return tuple(map(int, orders)) if orders.ndim else int(orders)
+
+    def resized(self, rungs: int) -> Self:
+        return type(self)(self._times(2 ** (rungs / 2), 2 + max(rungs, 0)))
+
+    def enough_points(self, sampler: Sampler) -> Sampler:
+        return Quadrature(self.highest_order * 3 // 2 + 1)
+
+    def refinements(
+        self, problem: Problem, sampler: Sampler, steps: int
+    ) -> list[tuple[Self, float]]:
         """With a wider range too, and other edges."""
-        orders = (
-            tuple(min(ceil(share * n), MAX_ORDER) for n in self._orders(problem))
-            for share in (1.5, 0.75)
-        )
-        return [updated(type(self)(each), _wider=True) for each in orders]
+        orders = [self._times(*each) for each in _MORE[problem.states]]
+        return [
+            (updated(self, order=n, _wider=True), (self.highest_order / np.max(n).item()) ** 1.5)
+            for n in orders
+        ]
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
         orders = self._orders(problem)

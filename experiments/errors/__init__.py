@@ -1,0 +1,1 @@
+"""The study of `estimate_error`, `price_error` and `tolerance=`."""

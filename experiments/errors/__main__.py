@@ -1,0 +1,54 @@
+"""Error estimates and tolerances against independent references, on random cases.
+
+python -m experiments.errors [--tolerances] [--seed 0] [--cases 6] [part of a family's name ...]
+"""
+
+import argparse
+import time
+from collections import defaultdict
+
+import jax
+import numpy as np
+
+from . import measure
+from .families import FAMILIES
+
+
+def _line(name, rows, seconds):
+    covered, ratios = measure.summary(rows)
+    spread = np.percentile(ratios, (0, 50, 100), method="nearest") if ratios.size else [np.nan] * 3
+    error = np.median([row.error for row in rows if row] or [np.nan])
+    figures = "".join(f"{x:9.3g}" for x in (error, *spread))
+    counts = f"{len(rows):6}{rows.count(None):7}"
+    print(f"{name:32}{counts}{covered:9.1%}{figures}{seconds:8.0f}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", default=[""])
+    parser.add_argument("--tolerances", action="store_true", help="in place of the estimates")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cases", type=int, default=6, help="in each family")
+    parser.add_argument("--single", action="store_true", help="use single precision")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", not options.single)
+    print(f"{'':65}{'tolerance' if options.tolerances else 'estimate'} / error")
+    print(f"{'family':32} cases raised  covered    error    least   median     most seconds")
+    study = measure.tolerances if options.tolerances else measure.estimates
+    groups, began = defaultdict(list), time.monotonic()
+    for name, family in FAMILIES.items():
+        if any(part in name for part in options.names) and (
+            family.finest or not options.tolerances
+        ):
+            start = time.monotonic()
+            rows = list(study(name, options.cases, options.seed))
+            _line(name, rows, time.monotonic() - start)
+            groups[family.group] += rows
+            groups["all"] += rows
+            jax.clear_caches()  # XLA cannot hold the programs of all the families
+    for group in sorted(groups, key=lambda group: group == "all"):
+        _line(group.upper(), groups[group], time.monotonic() - began)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""What is measured on each case."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import ftm_jax as ftm
+
+from .families import FAMILIES
+
+
+class Row(NamedTuple):
+    error: float
+    bound: float  # the estimate or the tolerance
+    telling: bool  # whether the error is past rounding and the reference's own
+
+
+def _drawn(name, cases, seed):
+    rng = np.random.default_rng([seed, *name.encode()])
+    for _ in range(cases):
+        yield FAMILIES[name].draw(rng), jax.random.key(rng.integers(2**31))
+
+
+def _rows(case, value, bound, rounding=0.0):
+    """None for a solve that has failed."""
+    errors, unknown = np.abs(value - case.truth), case.known_to * np.abs(case.truth)
+    telling = errors > np.maximum(np.asarray(rounding), 3 * unknown)
+    errors = np.where(telling, errors, np.maximum(errors - unknown, 0))
+    rows = zip(*map(np.ravel, np.broadcast_arrays(errors, bound, telling)), strict=True)
+    return [Row(*row) for row in rows if np.isfinite(row[0])]
+
+
+def estimates(name, cases, seed):
+    method = FAMILIES[name].method
+    for case, key in _drawn(name, cases, seed):
+        estimate = case.estimate(method, key=key)
+        yield from _rows(case, case.value(method, key=key), estimate.total, estimate.rounding)
+
+
+def tolerances(name, cases, seed):
+    """From the family's finest to 1e-2 of the result. None stands for a `ToleranceError`."""
+    shares = np.geomspace(FAMILIES[name].finest, 1e-2, cases)
+    for (case, key), share in zip(_drawn(name, cases, seed), shares, strict=True):
+        tolerance = share * np.abs(case.truth).min()
+        try:
+            yield from _rows(case, case.value(key=key, tolerance=tolerance), tolerance)
+        except ftm.ToleranceError as error:
+            print(f"{name}, to {share:.0e}: {error}")
+            yield None
+
+
+def summary(rows):
+    """The share of errors that are within their bounds, and the ratios of bound to error."""
+    errors, bounds, telling = np.array([row for row in rows if row], float).reshape(-1, 3).T
+    covered = np.mean(errors <= bounds) if len(errors) else np.nan
+    return covered, bounds[telling > 0] / errors[telling > 0]

@@ -1,0 +1,150 @@
+"""From a contract and a market to solves: of one contract, and over a book."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from .._inputs import concrete, updated
+from ..equation import hazards
+from ..equation.problem import Problem
+from ..sampling.points import chunk_size
+from ..solver import defaults
+from ..solver.method import Method, Plan
+from ..solver.run import checked_key, run
+from ..solver.solution import Solution, Status
+from ..tracing.cautions import cautioned
+from ..tracing.compiling import compiled
+from ..tracing.inlining import inlined
+from . import books, europeans
+from .contracts.base import Contract, book_shape
+from .equation import (
+    UNRESOLVED,
+    build,
+    floored,
+    prepared,
+    prepared_method,
+    reported,
+    spoiled,
+)
+from .markets.base import Market
+
+
+class Request(NamedTuple):
+    """All that a price depends on, but the contract."""
+
+    market: Market
+    method: Method | None
+    sign: Array
+    key: PRNGKeyArray | None
+    in_book: bool = False
+
+    @property
+    def corrects(self) -> bool:
+        """A space that its user chose is left as it is."""
+        return self.method is None or self.method.space is None or self.method._picked
+
+
+Valuer = Callable[[Contract, Mesh | None, Request], tuple[Any, Array]]  # with its status
+
+
+class Stated(NamedTuple):
+    """The equation of one contract's price, and what else is known of that."""
+
+    problem: Problem
+    floor: Array | None
+    resolved: Any
+    slack: Any
+
+
+@compiled
+@inlined
+def _stated(
+    contract: Contract, market: Market, sign: Array, any_drift: bool, nodes: Method | None
+) -> Stated:
+    bsde, dynamics, underlying = build(contract, market, sign, any_drift, nodes)
+    return Stated(Problem(bsde), contract.floor(underlying), dynamics.resolved, dynamics.slack)
+
+
+def equation(contract: Contract, request: Request) -> tuple[Stated, Plan]:
+    market, method, sign, *_ = request
+    any_drift = method is None or method.scheme is None or method.scheme.absorbs_b
+    stated = _stated(contract, market, sign, any_drift, method if contract.solves_inside else None)
+    return stated, defaults.plan(stated.problem, method, y0_only=True)
+
+
+def hedged(contract: Contract, mesh: Mesh | None, request: Request) -> Solution:
+    """The solution, with the price as its y0."""
+    market, (stated, plan) = request.market, equation(contract, request)
+    missed = [] if plan.space.finds_kinks else hazards.of_declared(stated.problem)
+    solution = run(cautioned(stated.problem, missed), plan, request.key, mesh, y0_only=True)
+    value, status = solution.y0, solution.status
+    if request.corrects:
+        value, status = market.corrected(contract, stated.problem, plan, (value, status))
+    value = spoiled(floored(value, stated.floor), status, contract, market)
+    return updated(solution, y0=value, status=reported(stated.resolved, status))
+
+
+def price_one(
+    contract: Contract, mesh: Mesh | None, request: Request
+) -> tuple[Array, Int[Array, ""]]:
+    solution = hedged(contract, mesh, request)
+    return solution.y0, solution.status
+
+
+def _price_together(book: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Array]:
+    return europeans.swept(request.market, book.maturity.ravel(), request.method).prices(book, mesh)
+
+
+def priced(contract: Contract, request: Request, mesh: Mesh | None) -> Array:
+    return evaluate(price_one, contract, request, mesh, together=_price_together)
+
+
+def checked(contract: Contract, request: Request, derivatives: int = 0) -> tuple[Contract, Request]:
+    """Both, with users' functions traced."""
+    contract, market = prepared(contract, request.market, request.method, derivatives)
+    method = prepared_method(request.method, contract, market)
+    key, in_book = checked_key(request.key), bool(book_shape(contract))
+    return contract, request._replace(market=market, method=method, key=key, in_book=in_book)
+
+
+def evaluate(
+    fn: Valuer,
+    contract: Contract,
+    request: Request,
+    mesh: Mesh | None,
+    derivatives: int = 0,
+    together: Valuer | None = None,
+) -> Any:
+    """Maps a function like `price_one` over a book, and raises on a failure that it can see."""
+    contract, request = checked(contract, request, derivatives)
+    result, statuses = over_book(fn, contract, request, mesh, together)
+    known = concrete(statuses)
+    if known is not None and known.any():
+        place = tuple(np.argwhere(known)[0].tolist())
+        status, market = int(known[place]), request.market
+        cause = market.refusal(contract) if status == UNRESOLVED else Status(status).message
+        raise ValueError(f"contract {list(place)} of the book: {cause}" if place else cause)
+    return result
+
+
+@compiled
+def over_book(
+    fn: Valuer, book: Contract, request: Request, mesh: Mesh | None, together: Valuer | None
+) -> tuple[Any, Array]:
+    """`together` takes the place of fn for a whole book of Europeans that can share a sweep."""
+    shared = prod(book_shape(book)) > 1 and europeans.serves(book, request.market, request.method)
+    if shared and together is not None:
+        return together(book, mesh, request)
+
+    def batch_size() -> int:
+        stated, plan = equation(books.first(book), request)
+        terms = plan.space.terms(stated.problem, plan.count)[0]
+        if not plan.sampler.exact or request.market.spot.size > 1:
+            return chunk_size(2**19) // 8
+        return chunk_size(plan.sampler.points * (terms + 8) // 8) * 2
+
+    return books.over_book(fn, book, batch_size, mesh, request)

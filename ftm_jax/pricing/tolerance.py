@@ -1,0 +1,56 @@
+"""The search for a method that prices a book within a tolerance."""
+
+from dataclasses import replace
+
+import jax
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from ..equation.problem import Problem
+from ..solver import defaults
+from ..solver.error import Assessment, least_error
+from ..solver.method import Plan
+from ..solver.tolerance import Found, Goal, Progress, checked_tolerance, search
+from ..tracing.compiling import compiled
+from . import books
+from .contracts.base import Contract
+from .error import assess_one, assess_together
+from .request import Request, checked, equation, over_book
+
+
+def picked(
+    contract: Contract,
+    requests: list[Request],
+    tolerance: float,
+    mesh: Mesh | None,
+    tell: Progress | None = None,
+) -> Found:
+    """One method for all the requests, which may differ in their side. Errors have their axis."""
+    tolerance = checked_tolerance(tolerance, "pick_method")
+    contract, request = checked(contract, requests[0])
+
+    def assess(plan: Plan) -> Assessment:
+        each = (request._replace(method=plan.method(), sign=other.sign) for other in requests)
+        found = [over_book(assess_one, contract, r, mesh, assess_together)[0] for r in each]
+        return found[0] if len(found) == 1 else _stacked(found)
+
+    problem, plan, least = _outset(contract, request)
+    plan = replace(plan, picked=request.method is None)
+    return search(Goal(problem, plan, request.method, tolerance, least), assess, tell)
+
+
+@compiled
+def _stacked(found: list[Assessment]) -> Assessment:
+    return jax.tree.map(lambda *each: jax.numpy.stack(each), *found)
+
+
+@compiled
+def _outset(book: Contract, request: Request) -> tuple[Problem, Plan, Array]:
+    """The first contract's equation and plan, which are like all the others'."""
+    problem = equation(books.first(book), request)[0].problem
+    plan = defaults.plan(problem, request.method, y0_only=True, converging=True)
+
+    def least(contract: Contract, *_: object) -> Array:
+        return least_error(equation(contract, request)[0].problem, plan)
+
+    return problem, plan, books.over_book(least, book, lambda: 16, None)

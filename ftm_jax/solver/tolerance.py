@@ -1,0 +1,240 @@
+"""The search for a method whose estimated error is within a tolerance.
+
+Each round compiles and runs one program, which solves and estimates. The sizes that it tries are on
+fixed ladders, so that other numbers and tolerances mostly find their programs compiled.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from math import ceil, inf, log
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._inputs import concrete, positive
+from .._numerics import halve
+from ..equation.problem import Problem
+from ..tracing.compiling import is_transformed
+from .error import Assessment, ErrorEstimate
+from .method import Method, Plan
+from .refinement import in_space
+from .solution import Status
+
+Result = TypeVar("Result")
+Progress = Callable[[str], None]
+Levels = dict[str, int]  # for each part of the error, how many rungs its size climbs
+
+SECONDS, ROUNDS = 300, 7
+_LOOSE = 1e-4  # of the size of ξ: above this, the search starts below the default method
+_CHEAPER = {"sampling": -3, "time": -1, "truncation": -2}
+_AIM = 0.7  # of the tolerance
+_HOPELESS = 30  # times the work that the budget has room for
+_REMEDIES = {
+    "sampling": "the points",
+    "time": "the steps",
+    "truncation": "the order, or in FeatureChaos the features",
+}
+
+
+class ToleranceError(ValueError):
+    """No method within the budget meets the tolerance.
+
+    Attributes:
+        result: what the call would have returned, by the best method that was found.
+        error: its `ErrorEstimate`.
+        method: that `Method`.
+    """
+
+    result: Any
+    error: ErrorEstimate
+    method: Method
+
+
+def checked_tolerance(tolerance: Any, outside: str) -> float:
+    if is_transformed():
+        raise ValueError(
+            "a tolerance cannot be met under jit, vmap or grad, as the search reads numbers; find "
+            f"the method outside, with {outside}, and pass that"
+        )
+    known = concrete(positive("tolerance", tolerance))
+    if known is None or known.ndim:
+        raise ValueError(f"tolerance must be one number, got {tolerance!r}")
+    return float(tolerance)
+
+
+class Goal(NamedTuple):
+    problem: Problem
+    usual: Plan
+    given: Method | None  # whose sizes are never reduced
+    tolerance: float
+    least: Array  # the error that rounding alone makes
+
+
+class Found(NamedTuple):
+    method: Method
+    assessment: Assessment
+    shortfall: str | None = None  # why it misses the tolerance
+
+    def checked(self, result: Result) -> Result:
+        if self.shortfall is None:
+            return result
+        error = ToleranceError(self.shortfall)
+        vars(error).update(result=result, error=self.assessment.error, method=self.method)
+        raise error
+
+
+class _Round(NamedTuple):
+    plan: Plan
+    levels: Levels  # above the first round's
+    assessment: Assessment
+    compiling: float
+    running: float
+
+    def worst(self, part: str) -> float:
+        """Over a book, or the components of y."""
+        return float(np.nan_to_num(getattr(self.assessment.error, part), nan=inf, posinf=inf).max())
+
+    @property
+    def status(self) -> int:
+        return int(np.max(np.abs(self.assessment.status)))
+
+
+def search(goal: Goal, assess: Callable[[Plan], Assessment], tell: Progress | None = None) -> Found:
+    least, dtype = float(np.max(goal.least)), goal.problem.dtype
+    if goal.tolerance < least:
+        raise ValueError(
+            f"tolerance {goal.tolerance:.2g} is below what {dtype} allows here, about {least:.1g}"
+            + "; use double precision" * (dtype == np.float32)
+        )
+    deadline, rounds = time.monotonic() + SECONDS, list[_Round]()
+    plan, levels = _start(goal, least / float(np.finfo(dtype).eps)), dict.fromkeys(_REMEDIES, 0)
+    while True:
+        began = time.monotonic()
+        pending = assess(plan)  # JAX returns once it has compiled
+        compiled = time.monotonic()
+        assessment = jax.device_get(pending)
+        rounds += [_Round(plan, levels, assessment, compiled - began, time.monotonic() - compiled)]
+        if (total := rounds[-1].worst("total")) <= goal.tolerance:
+            return Found(plan.method(), assessment)
+        step = _next(goal, rounds, deadline - time.monotonic())
+        if isinstance(step, str):
+            return _best(goal, rounds, step)
+        plan, levels = step[0], {part: levels[part] + step[1].get(part, 0) for part in levels}
+        if tell is not None:
+            tell(f"The error is {total:.2g}; refining (round {len(rounds) + 1})")
+
+
+def _start(goal: Goal, size: float) -> Plan:
+    given, plan = goal.given or Method(), goal.usual
+    sizes = {"sampling": given.sampler, "time": given.steps, "truncation": given.space}
+    if not plan.sampler.exact:  # the order is low already
+        del sizes["truncation"]
+    for part in (part for part, own in sizes.items() if own is None):
+        if goal.tolerance > _LOOSE * size:
+            plan = _resized(goal.problem, plan, {part: _CHEAPER[part]}) or plan
+    return plan
+
+
+def _resized(problem: Problem, plan: Plan, levels: Levels) -> Plan | None:
+    """A rung doubles the steps or the points, and two double the order. None past the limits."""
+    steps, order, points = (levels.get(part, 0) for part in ("time", "truncation", "sampling"))
+    try:
+        plan = replace(plan, sampler=plan.sampler.resized(points))
+        plan = in_space(plan, plan.space.resized(order)) if order else plan
+        times = plan.times
+        for _ in range(0 if times is None else steps):
+            times = halve(times)  # type: ignore[arg-type]
+        count = max(ceil(plan.count * 2.0**steps), min(plan.count, problem.periods))
+        scheme = plan.scheme.continued() if steps > 0 else plan.scheme
+        plan = replace(plan, count=count, times=times, scheme=scheme)
+        plan.method()
+        plan.check(problem)
+    except ValueError:
+        return None
+    return plan
+
+
+def _gain(rounds: list[_Round], part: str) -> float:
+    """The logarithm of what a rung divides a part by: as seen so far, but near what is usual."""
+    last = rounds[-1]
+    usual = log(2) * {"sampling": 0.8, "time": last.plan.scheme.order, "truncation": 1.5}[part]
+    earlier = [r for r in rounds if r.levels[part] < last.levels[part] and r.worst(part) < inf]
+    if not earlier or not 0 < last.worst(part) < inf or not earlier[-1].worst(part):
+        return usual
+    seen = log(earlier[-1].worst(part) / last.worst(part))
+    return float(np.clip(seen / (last.levels[part] - earlier[-1].levels[part]), usual / 3, usual))
+
+
+def _wanted(goal: Goal, rounds: list[_Round]) -> Levels:
+    """For the largest parts, the rungs that should bring the total within the tolerance."""
+    last, room = rounds[-1], _AIM * goal.tolerance - rounds[-1].worst("rounding")
+    parts = {part: last.worst(part) for part in _REMEDIES}
+    if not last.plan.sampler.exact:  # the points' noise shows in the other parts too
+        parts = {part: size for part, size in parts.items() if size >= parts["sampling"]}
+        room /= 1 + (len(parts) == 1 and not goal.problem.is_linear)
+    levels = {}
+    for rank, part in enumerate(sorted(parts, key=parts.__getitem__)):
+        share = room / (len(parts) - rank)
+        room -= min(parts[part], share)
+        if parts[part] > share:
+            rungs = log(parts[part] / share) / _gain(rounds, part)
+            levels[part] = ceil(rungs) if rungs < inf else 2
+    return levels
+
+
+def _next(goal: Goal, rounds: list[_Round], seconds: float) -> tuple[Plan, Levels] | str:
+    """The next method and its rungs above the last, or why there is none."""
+    last, problem = rounds[-1], goal.problem
+    if last.status not in (Status.OK, Status.STEP_TOO_LONG, Status.SHIFT_TOO_LARGE):
+        return "failed"
+    if not last.status and last.worst("rounding") >= _AIM * goal.tolerance:
+        return f"The limit is rounding in {problem.dtype}"
+    cures = {"time": 2} | ({"truncation": 2} if last.status == Status.SHIFT_TOO_LARGE else {})
+    wanted = cures if last.status else _wanted(goal, rounds)
+    largest = list(wanted)[-1]
+    limit = f"The limit is its {largest} part, which comes from {_REMEDIES[largest]}: "
+
+    def cost(plan: Plan) -> float:
+        return last.running * plan.work(problem) / last.plan.work(problem)
+
+    if len(rounds) == ROUNDS:
+        return f"{limit}it falls too slowly for {ROUNDS} rounds"
+    dear = f"{limit}a finer method would not end within {SECONDS} seconds"
+    needed = last.running * 2.0 ** min(wanted[largest], 64)
+    if last.levels[largest] and needed > _HOPELESS * seconds:
+        return dear
+    leaps = {"sampling": 6, "time": 4, "truncation": 3 if last.plan.sampler.exact else 1}
+    levels = {part: min(rungs, leaps[part]) for part, rungs in wanted.items()}
+    while True:
+        plan = _resized(problem, last.plan, levels)
+        if plan is not None and last.compiling + cost(plan) <= seconds:
+            return plan, levels
+        # Give up the rung that is of least use, unless one part alone is past its limit.
+        spare = [part for part in levels if levels[part] > (part == largest)]
+        blocked = [p for p in spare if _resized(problem, last.plan, {p: levels[p]}) is None]
+        if not spare:
+            return f"{limit}a finer method is past the limits of size" if plan is None else dear
+        left = {p: log(last.worst(p)) - (levels[p] - 1) * _gain(rounds, p) for p in spare}
+        levels[min(blocked or spare, key=left.__getitem__)] -= 1
+
+
+def _best(goal: Goal, rounds: list[_Round], limit: str) -> Found:
+    best = min(rounds[::-1], key=lambda each: (each.worst("total"), each.status))
+    method, (y0, _, error) = best.plan.method(), best.assessment
+    if best.status:  # which the solve then reports as it does without a tolerance
+        return Found(method, best.assessment)
+    place = np.argmax(error.total)
+    value = f"{np.ravel(y0)[place]:.10g}" + f" at entry {place}" * (np.size(y0) > 1)
+    limit = (
+        f"A finer method failed: {Status(rounds[-1].status).message}"
+        if limit == "failed"
+        else limit
+    )
+    message = (
+        f"tolerance {goal.tolerance:.2g} is not met. The best result is {value}, with an error of "
+        f"up to {best.worst('total'):.2g}. {limit}"
+    )
+    return Found(method, best.assessment, message)
