@@ -66,6 +66,10 @@ def price(
             min=0, max=2, metavar="ORDER", help="Up to this order: 2, or 1 on many assets."
         ),
     ] = None,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(metavar="ERROR", help="Refine until each price is within this amount."),
+    ] = None,
     json: options.Json = False,
     plot: options.Plot = None,
     device: options.Device = None,
@@ -82,21 +86,27 @@ def price(
     files.check_plot(plot, file)
     if plot is not None and len(labels) > _MOST_LINES:
         raise ValueError(f"--plot draws at most {_MOST_LINES} contracts, got {len(labels)}")
+    if tolerance is not None and not 0 < tolerance < float("inf"):
+        raise ValueError(f"--tolerance must be a positive amount, got {tolerance:g}")
     if greeks is None:
         greeks = given.usual_order
 
     from . import cache, runtime
 
-    with runtime.configured(device, precision, programs=True):
+    with runtime.configured(device, precision, programs=tolerance is None):
         with (
-            cache.expecting(given.outline(), greeks),
+            cache.expecting(given.outline(), greeks, tolerance),
             terminal.progress("Pricing (a new kind of contract compiles first)") as advance,
         ):
-            from .valuation import Valuation
+            from .valuation import Valuation, within
 
             market, books = given.build()
             preview = partial(_preview, advance) if terminal.shows_progress() else None
-            valuation = Valuation(books, market, greeks, repeated=plot is not None, preview=preview)
+            tell = partial(advance, 0, None)
+            found = None if tolerance is None else within(tolerance, books, market, tell)
+            valuation = Valuation(
+                books, market, greeks, found=found, repeated=plot is not None, preview=preview
+            )
             columns = valuation.now()
         if json:
             named = {"contract": labels} | {name: columns.get(name) for name in _UNITS}
@@ -105,7 +115,7 @@ def price(
             )
         else:
             _show(labels, columns, given)
-        _warn(labels, columns, max(given.spots))
+        _warn(labels, columns, tolerance or _NEGLIGIBLE * max(given.spots))
         if plot is not None:
             from . import plots
 
@@ -151,7 +161,7 @@ def _show(labels: list[str], columns: dict[str, Any], given: terms.Terms) -> Non
     terminal.say("", "Greeks are the seller's, per year and per 1.00 of spot, vol or rate.")
 
 
-def _warn(labels: list[str], columns: dict[str, Any], spot: float) -> None:
+def _warn(labels: list[str], columns: dict[str, Any], accepted: float) -> None:
     import numpy as np
 
     def among(flagged: Any) -> str:
@@ -161,11 +171,11 @@ def _warn(labels: list[str], columns: dict[str, Any], spot: float) -> None:
     value, error = columns["price"], columns["error"]
     if (unknown := ~np.isfinite(error)).any():
         terminal.warn(f"the error cannot be estimated for {among(unknown)}; check the price")
-    large = ~unknown & (error > np.maximum(_LARGE_ERROR * abs(value), _NEGLIGIBLE * spot))
+    large = ~unknown & (error > np.maximum(_LARGE_ERROR * abs(value), accepted))
     if large.any():
         terminal.warn(
             f"the error estimate is large, {figure(error[large][0], 2)} on a price of "
-            f"{figure(value[large][0])}, for {among(large)}"
+            f"{figure(value[large][0])}, for {among(large)}; --tolerance can reduce it"
         )
     if (lacking := ~np.isfinite(columns["buyer_price"])).any():
         terminal.warn(f"the buyer's price cannot be resolved for {among(lacking)}")

@@ -22,6 +22,9 @@ from ..pricing.markets.funded import Funded
 from ..pricing.price import price
 from ..pricing.request import Request, equation, priced
 from ..pricing.struck import Call
+from ..pricing.tolerance import met
+from ..solver.method import Method
+from ..solver.tolerance import Found, Progress
 from ..tracing.compiling import compiled
 from .cache import Program
 
@@ -30,18 +33,29 @@ _FIELDS = tuple(field.name for field in dataclasses.fields(Greeks))
 _BRIEF = 1e7  # steps · points · terms; a price then takes milliseconds
 
 
-def _price(contract: Contract, market: Funded, sign: Array) -> dict[str, Array]:
-    return {"price": priced(contract, Request(market, None, sign, None), None)}
+def _price(
+    contract: Contract, method: Method | None, market: Funded, sign: Array
+) -> dict[str, Array]:
+    return {"price": priced(contract, Request(market, method, sign, None), None)}
 
 
-def _greeks(contract: Contract, market: Funded, order: int) -> dict[str, Array]:
-    result = greeks(contract, market, order=order)
+def _greeks(
+    contract: Contract, method: Method | None, market: Funded, order: int
+) -> dict[str, Array]:
+    result = greeks(contract, market, method, order=order)
     named = {name: getattr(result, name) for name in _FIELDS}
     return {name: value for name, value in named.items() if value is not None}
 
 
-def _error(contract: Contract, market: Funded) -> dict[str, Array]:
-    return {"error": price_error(contract, market).total}
+def _error(contract: Contract, method: Method | None, market: Funded) -> dict[str, Array]:
+    return {"error": price_error(contract, market, method).total}
+
+
+def within(tolerance: float, books: list[Contract], market: Funded, tell: Progress) -> list[Found]:
+    """For each book, a method that meets the tolerance on both sides."""
+    sides = ("seller",) if market.borrow_rate is None else ("seller", "buyer")
+    requests = [Request(market, None, sign_of(side), None) for side in sides]
+    return [met(book, requests, tolerance, tell) for book in books]
 
 
 @compiled
@@ -73,30 +87,40 @@ class Valuation:
         market: Funded,
         order: int,
         *,
+        found: list[Found] | None = None,
         repeated: bool = False,
         preview: Callable[[np.ndarray], None] | None = None,
     ):
-        """`preview` gets the seller's prices as soon as there are any, while the rest compiles."""
-        self.books, self.market = books, market
-        briefs = [functools.cache(functools.partial(_is_brief, book, market)) for book in books]
+        """`preview` gets the seller's prices as soon as there are any, while the rest compiles.
+
+        The methods that were `found` take the place of the default ones.
+        """
+        self.books, self.market, self._found = books, market, found
+        self._methods = [None] * len(books) if found is None else [each.method for each in found]
+        briefs = [
+            None
+            if repeated or found
+            else functools.cache(functools.partial(_is_brief, book, market))
+            for book in books
+        ]
 
         def programs(fn: Callable, *more: np.ndarray, **static: int) -> list[Program]:
             return [
-                Program(fn, book, market, *more, brief=None if repeated else brief, **static)
-                for book, brief in zip(books, briefs, strict=True)
+                Program(fn, book, method, market, *more, brief=brief, **static)
+                for book, method, brief in zip(books, self._methods, briefs, strict=True)
             ]
 
         needs_prices = not order or preview or market.borrow_rate is not None
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []
         if preview is not None:
             self._prices[-1].when_ready(lambda: preview(self._side("seller", market)))
-        self._errors = programs(_error)
+        self._errors = [] if found else programs(_error)
         self._greeks = programs(_greeks, order=order) if order else []
 
     def _columns(self, programs: list[Program], *arguments: object) -> Columns:
         parts: dict[str, list[np.ndarray]] = {}
-        for program, book in zip(programs, self.books, strict=True):
-            for name, value in program(book, *arguments).items():
+        for program, book, method in zip(programs, self.books, self._methods, strict=True):
+            for name, value in program(book, method, *arguments).items():
                 parts.setdefault(name, []).append(value if book_shape(book) else value[None])
         return {name: np.concatenate(part) for name, part in parts.items()}
 
@@ -109,9 +133,16 @@ class Valuation:
         seller = seller or {"price": self._side("seller", market)}
         return seller if buyer is None else seller | {"buyer_price": buyer}
 
+    def _estimates(self) -> Columns:
+        if self._found is None:
+            return self._columns(self._errors, self.market)
+        rows = zip(self._found, self.books, strict=True)
+        sellers = [np.ravel(x.assessment.error.total)[: prod(book_shape(book))] for x, book in rows]
+        return {"error": np.concatenate(sellers)}
+
     def now(self) -> Columns:
         """Prices, greeks and errors. Raises if any seller's price cannot be trusted."""
-        errors = self._columns(self._errors, self.market)  # ready while the greeks still load
+        errors = self._estimates()  # ready while the greeks still load
         columns = self._at(self.market)
         if not np.isfinite(columns["price"]).all():
             for book in self.books:

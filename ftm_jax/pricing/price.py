@@ -8,7 +8,7 @@ from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
 from .request import Request, priced
-from .tolerance import picked
+from .tolerance import met, picked
 
 
 def price(
@@ -53,8 +53,4 @@ def pick_method(
 
     It is for these numbers, and the error with others is only likely to be alike.
     """
-    request = Request(market, None, sign_of(side), None)
-    found = picked(contract, [request], tolerance, None)
-    if found.shortfall is None and not found.assessment.status.any():
-        return found.method
-    return found.checked(priced(contract, request._replace(method=found.method), None))  # type: ignore[return-value]
+    return met(contract, [Request(market, None, sign_of(side), None)], tolerance).method

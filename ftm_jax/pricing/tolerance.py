@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -15,7 +16,7 @@ from ..tracing.compiling import compiled
 from . import books
 from .contracts.base import Contract
 from .error import assess_one, assess_together
-from .request import Request, checked, equation, over_book
+from .request import Request, checked, equation, over_book, priced
 
 
 def picked(
@@ -25,7 +26,7 @@ def picked(
     mesh: Mesh | None,
     tell: Progress | None = None,
 ) -> Found:
-    """One method for all the requests, which may differ in their side. Errors have their axis."""
+    """One method for all the requests, which may differ in their side. With several, each has a row."""
     tolerance = checked_tolerance(tolerance, "pick_method")
     contract, request = checked(contract, requests[0])
 
@@ -39,9 +40,20 @@ def picked(
     return search(Goal(problem, plan, request.method, tolerance, least), assess, tell)
 
 
+def met(
+    contract: Contract, requests: list[Request], tolerance: float, tell: Progress | None = None
+) -> Found:
+    """As `picked`, but it raises unless the tolerance is met."""
+    found = picked(contract, requests, tolerance, None, tell)
+    if found.shortfall is not None or found.assessment.status.any():
+        prices = [priced(contract, r._replace(method=found.method), None) for r in requests]
+        found.checked(prices[0])
+    return found
+
+
 @compiled
 def _stacked(found: list[Assessment]) -> Assessment:
-    return jax.tree.map(lambda *each: jax.numpy.stack(each), *found)
+    return jax.tree.map(lambda *each: jnp.stack(each), *found)
 
 
 @compiled

@@ -26,6 +26,7 @@ from .tails import Outline
 _SAFETY = 1.5
 _REPEATS = 8
 _STANDARD_ERRORS = 3.3
+_UNCORRECTED = 0.03  # of what a low order misses: the share that a correction of y0 may leave
 
 
 class Valued(NamedTuple):
@@ -147,7 +148,8 @@ def _of_series(solved: KeyedSolver, problem: Problem, plan: Plan, key: PRNGKeyAr
     time, truncation = from_sizes(lambda p: solved(p, key), problem, *anchor, solution.times)
     if not mean_only and (problem.is_linear or not plan.sampler.exact):  # no order is much higher
         unseen = carried(residual_effect(problem, plan, solution, keys[1]))
-        truncation = jnp.maximum(truncation, unseen)
+        corrected = solution.y0 != solution.coefficients[0, 0]
+        truncation = jnp.maximum(truncation, jnp.where(corrected, _UNCORRECTED, 1) * unseen)
     # The mean alone is exact whatever the other coefficients are, and they may be unset.
     sizes = jnp.abs(solution.coefficients[:, : 1 if mean_only else None]).max(axis=1)
     size = jnp.maximum(sizes[0], carried(sizes[-1].ravel()))
