@@ -64,12 +64,14 @@ SIGNATURES = [
     "hedging_bsde(contract, market, *, side='seller')",
     "implied_vol(price, contract, market, *, side='seller', method=None, key=None)",
     "positive_part(u)",
-    "price(contract, market, method=None, *, side='seller', key=None, mesh=None)",
+    "price(contract, market, method=None, *, side='seller', key=None, mesh=None, tolerance=None)",
+    "price_error(contract, market, method=None, *, side='seller', key=None)",
+    "pick_method(contract, market, tolerance, *, side='seller')",
     "read_market(path)",
     "read_quotes(path, *, spot=None, date=None, expiry=None, type=None, root=None, "
     "columns=None, sheet=None, date_order=None, decimal=None, strike_scale=None, "
     "price_scale=None)",
-    "solve(bsde, method=None, *, key=None, mesh=None)",
+    "solve(bsde, method=None, *, key=None, mesh=None, tolerance=None)",
     "write_market(market, path)",
 ]
 RESULTS = {
@@ -96,7 +98,7 @@ def fields(name):
 
 
 def test_signatures():
-    names = [name for name in ftm.__all__ if name not in (*RESULTS, "Status")]
+    names = [name for name in ftm.__all__ if name not in (*RESULTS, "Status", "ToleranceError")]
     assert sorted(map(signature, names)) == sorted(SIGNATURES)
 
 

@@ -6,8 +6,10 @@ python -m experiments.errors [--tolerances] [--seed 0] [--cases 6] [part of a fa
 import argparse
 import time
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 
-import jax
 import numpy as np
 
 from . import measure
@@ -30,22 +32,19 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases", type=int, default=6, help="in each family")
     parser.add_argument("--single", action="store_true", help="use single precision")
+    parser.add_argument("--jobs", type=int, default=1, help="processes to use")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", not options.single)
     print(f"{'':65}{'tolerance' if options.tolerances else 'estimate'} / error")
     print(f"{'family':32} cases raised  covered    error    least   median     most seconds")
-    study = measure.tolerances if options.tolerances else measure.estimates
+    names = [name for name in FAMILIES if any(part in name for part in options.names)]
+    names = [name for name in names if FAMILIES[name].finest or not options.tolerances]
     groups, began = defaultdict(list), time.monotonic()
-    for name, family in FAMILIES.items():
-        if any(part in name for part in options.names) and (
-            family.finest or not options.tolerances
-        ):
-            start = time.monotonic()
-            rows = list(study(name, options.cases, options.seed))
-            _line(name, rows, time.monotonic() - start)
-            groups[family.group] += rows
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
+        results = pool.map(partial(measure.timed, options), names)
+        for name, (rows, seconds) in zip(names, results, strict=True):
+            _line(name, rows, seconds)
+            groups[FAMILIES[name].group] += rows
             groups["all"] += rows
-            jax.clear_caches()  # XLA cannot hold the programs of all the families
     for group in sorted(groups, key=lambda group: group == "all"):
         _line(group.upper(), groups[group], time.monotonic() - began)
 

@@ -1,5 +1,6 @@
 """What is measured on each case."""
 
+import time
 from typing import NamedTuple
 
 import jax
@@ -46,8 +47,17 @@ def tolerances(name, cases, seed):
         try:
             yield from _rows(case, case.value(key=key, tolerance=tolerance), tolerance)
         except ftm.ToleranceError as error:
-            print(f"{name}, to {share:.0e}: {error}")
+            print(f"{name}, to {share:.0e}: {error}", flush=True)
             yield None
+
+
+def timed(options, name):
+    """A family's rows and seconds, by the command line's options."""
+    jax.config.update("jax_enable_x64", not options.single)
+    study, start = tolerances if options.tolerances else estimates, time.monotonic()
+    rows = list(study(name, options.cases, options.seed))
+    jax.clear_caches()  # XLA cannot hold the programs of all the families
+    return rows, time.monotonic() - start
 
 
 def summary(rows):

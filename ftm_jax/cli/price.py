@@ -10,7 +10,8 @@ from . import files, options, terminal, terms
 from .terminal import figure
 
 _MOST_LINES, _MOST_PREVIEWED = 10, 4
-_LARGE_ERROR, _NEGLIGIBLE = 1e-3, 1e-8  # as shares of the price and of the spot
+# An error is large if it is past both shares of a row: that of the price, and that of the spot.
+_LARGE = ((1e-3, 5e-5), (1e-2, 1e-8))  # 5e-5 is half a cent on 100
 
 _UNITS = {
     "price": "the seller's, in the currency of the spot",
@@ -115,7 +116,7 @@ def price(
             )
         else:
             _show(labels, columns, given)
-        _warn(labels, columns, tolerance or _NEGLIGIBLE * max(given.spots))
+        _warn(labels, columns, max(given.spots), tolerance)
         if plot is not None:
             from . import plots
 
@@ -161,7 +162,7 @@ def _show(labels: list[str], columns: dict[str, Any], given: terms.Terms) -> Non
     terminal.say("", "Greeks are the seller's, per year and per 1.00 of spot, vol or rate.")
 
 
-def _warn(labels: list[str], columns: dict[str, Any], accepted: float) -> None:
+def _warn(labels: list[str], columns: dict[str, Any], spot: float, tolerance: float | None) -> None:
     import numpy as np
 
     def among(flagged: Any) -> str:
@@ -171,7 +172,8 @@ def _warn(labels: list[str], columns: dict[str, Any], accepted: float) -> None:
     value, error = columns["price"], columns["error"]
     if (unknown := ~np.isfinite(error)).any():
         terminal.warn(f"the error cannot be estimated for {among(unknown)}; check the price")
-    large = ~unknown & (error > np.maximum(_LARGE_ERROR * abs(value), accepted))
+    limits = [np.maximum(of_price * abs(value), of_spot * spot) for of_price, of_spot in _LARGE]
+    large = ~unknown & (error > (tolerance or np.min(limits, axis=0)))
     if large.any():
         terminal.warn(
             f"the error estimate is large, {figure(error[large][0], 2)} on a price of "

@@ -26,7 +26,7 @@ def picked(
     mesh: Mesh | None,
     tell: Progress | None = None,
 ) -> Found:
-    """One method for all the requests, which may differ in their side. With several, each has a row."""
+    """One method for requests that differ in their side. With several, each has a row."""
     tolerance = checked_tolerance(tolerance, "pick_method")
     contract, request = checked(contract, requests[0])
 

@@ -50,7 +50,7 @@ class ErrorEstimate(eqx.Module):
         time: from the steps, and from stopping `Picard` early.
         truncation: from the order of the basis.
         rounding: from the precision of the numbers.
-        total: their sum, which the true error exceeds in about one case in a hundred.
+        total: their sum, which the true error exceeds in under one case in a hundred.
     """
 
     sampling: Array

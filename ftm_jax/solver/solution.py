@@ -41,7 +41,7 @@ class Status(enum.IntEnum):
             "the driver's slope in z moves W further than this space can follow, as it does at low "
             "volatility or in a strong control; raise the order, give FeatureChaos the features "
             "that y depends on, or move that drift into the forward process. SecondOrder takes an "
-            "AffineDriver's b·z exactly. With two rates, leave the space out",
+            "AffineDriver's b·z exactly, and with two rates leave the space out",
             "a value has its mass beyond the nodes, as it does once vol · √time is past about 4, "
             "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
             "no range holds the state: its paths explode, or its drift or diffusion is NaN where "

@@ -7,17 +7,17 @@ fixed ladders, so that other numbers and tolerances mostly find their programs c
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import ceil, inf, log
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._inputs import concrete, positive
 from .._numerics import halve
 from ..equation.problem import Problem
-from ..tracing.compiling import is_transformed
+from ..tracing.compiling import is_transformed, timed
 from .error import Assessment, ErrorEstimate
 from .method import Method, Plan
 from .refinement import in_space
@@ -112,13 +112,9 @@ def search(goal: Goal, assess: Callable[[Plan], Assessment], tell: Progress | No
     deadline, rounds = time.monotonic() + SECONDS, list[_Round]()
     plan, levels = _start(goal, least / float(np.finfo(dtype).eps)), dict.fromkeys(_REMEDIES, 0)
     while True:
-        began = time.monotonic()
-        pending = assess(plan)  # JAX returns once it has compiled
-        compiled = time.monotonic()
-        assessment = jax.device_get(pending)
-        rounds += [_Round(plan, levels, assessment, compiled - began, time.monotonic() - compiled)]
+        rounds += [_Round(plan, levels, *timed(partial(assess, plan)))]
         if (total := rounds[-1].worst("total")) <= goal.tolerance:
-            return Found(plan.method(), assessment)
+            return Found(plan.method(), rounds[-1].assessment)
         step = _next(goal, rounds, deadline - time.monotonic())
         if isinstance(step, str):
             return _best(goal, rounds, step)

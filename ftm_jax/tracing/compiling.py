@@ -2,6 +2,7 @@
 
 import functools
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,22 @@ with jax.ensure_compile_time_eval():
 def is_transformed() -> bool:
     """Whether this runs under jit, vmap, grad or the like."""
     return get_opaque_trace_state() != _UNTRANSFORMED
+
+
+def timed(call: Callable[[], Result]) -> tuple[Result, float, float]:
+    """Its result on the host, with the seconds until all was compiled and those after."""
+    marks = [time.monotonic()]
+
+    def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
+        if event.endswith("backend_compile_duration"):
+            marks.append(time.monotonic())
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        result = jax.device_get(call())
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    return result, marks[-1] - marks[0], time.monotonic() - marks[-1]
 
 
 @functools.cache

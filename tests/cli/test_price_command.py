@@ -1,4 +1,5 @@
 import threading
+from itertools import product
 
 import jax
 import numpy as np
@@ -121,3 +122,24 @@ def test_single_precision_leaves_the_settings_as_they_were(ftm):
     assert price == float(np.float32(price))
     assert price == pytest.approx(black_scholes("call", 100, 105, 0.2, 0.03, 2), abs=1e-3)
     assert jax.config.values == before
+
+
+def test_a_tolerance_is_met_on_each_line_of_a_book(ftm):
+    outcome = ftm(CALL + " --strike 90,105 --tolerance 1e-9 --greeks 0 --json")
+    truth = black_scholes("call", 100, [90, 105], 0.2, 0.03, 2)
+    np.testing.assert_allclose(outcome.json["price"], truth, 0, 1e-9)
+    assert max(outcome.json["error"]) <= 1e-9 and outcome.err == ""
+
+
+@pytest.mark.parametrize(("amount", "words"), [("0", "positive"), ("1e-18", "below what")])
+def test_a_tolerance_that_cannot_be_met_is_refused(ftm, amount, words):
+    assert words in ftm(f"{CALL} --tolerance {amount}").refusal
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("style", ["american", "barrier --lower 80"], ids=["american", "barrier"])
+def test_ordinary_contracts_do_not_warn(ftm, style):
+    for strike, vol, rate, maturity in product((90, 120), (0.15, 0.5), (0.02, 0.08), (0.25, 3)):
+        terms = f"--strike {strike} --vol {vol} --rate {rate} --maturity {maturity}"
+        outcome = ftm(f"price --payoff put --spot 100 {terms} --greeks 0 --style {style}")
+        assert (outcome.status, outcome.err) == (0, ""), terms

@@ -1,20 +1,18 @@
 """The error estimate against independent references. Cases of a family share one program."""
 
-from functools import cache
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ftm_jax as ftm
-from experiments import error_study
+from experiments.errors import equations, measure
+from experiments.errors.families import FAMILIES
 from ftm_jax.equation.problem import Problem
-from ftm_jax.pricing.error import price_error
 from ftm_jax.solver import defaults, refinement
 from tests.references.closed_forms import black_scholes
 
-FAMILIES = {
+CASES = {
     "call, Monte Carlo": 8,
     "call, Monte Carlo, heavy tail": 8,
     "call, Sobol": 4,
@@ -24,44 +22,37 @@ FAMILIES = {
     "CEV, 4 steps": 4,
     "vector y, Picard": 3,
     "own driver, order 2": 4,
-    "own driver, order 2, low vol": 4,
+    "own driver, low vol, order 2": 4,
     "Bermudan, order 32": 4,
     "HJB in 20, noisy": 4,
-    "max spread of 100, default": 1,
+    "Asian, two rates": 3,
+    "local vol, book": 2,
+    "remote payment": 3,
 }
 LINEAR = ftm.AffineDriver(0.03, 0.0)
 
 
-@cache
-def rows(name):
-    return list(error_study.study(name, FAMILIES[name], seed=2))
-
-
 @pytest.mark.slow
-def test_the_total_covers_the_error_and_is_near_it():
-    everything = [row for name in FAMILIES for row in rows(name)]
-    covered, ratios = error_study.summary(everything)
-    assert len(ratios) >= 40
-    assert covered >= 0.95
-    assert np.median(ratios) <= 10
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
-def test_no_family_is_far_off(name):
-    ratios = error_study.summary(rows(name))[1]
-    assert ratios.min() > 0.5
-    assert 1 <= np.median(ratios) <= 50
+@pytest.mark.parametrize("name", CASES)
+def test_the_total_covers_the_error_and_is_near_it(name):
+    ratios = measure.summary(list(measure.estimates(name, CASES[name], seed=2)))[1]
+    assert ratios.min() >= 1
+    assert np.median(ratios) <= 50
 
 
 def test_a_basis_too_poor_for_the_papers_straddle_shows_as_truncation():
-    case = error_study.own_straddle(0.2, 100.0, 2.0)
-    error, estimate, _ = error_study.measure(
-        case, error_study.FAMILIES["own driver, order 2"][1], jax.random.key(0)
-    )
+    case, method = equations.own_straddle(0.2, 100.0, 2.0), FAMILIES["own driver, order 2"].method
+    error, estimate = abs(case.value(method) - case.truth), case.estimate(method)
     assert error == pytest.approx(24.84146 - 24.5363, rel=0.01)
     assert error < estimate.truncation < 10 * error
     assert estimate.sampling + estimate.time < error
+
+
+@pytest.mark.parametrize("rate", [6.0, 40.0])
+def test_a_picard_iteration_that_diverges_has_no_finite_error(rate):
+    bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: rate * y, lambda x: 0 * x + 1, 1.0)
+    estimate = ftm.estimate_error(bsde, ftm.Method(ftm.StateChaos(1), 2, scheme=ftm.Picard(3)))
+    assert not np.isfinite(estimate.total)
 
 
 def test_the_estimate_is_of_the_solve_with_the_same_key_under_jit_and_vmap():
@@ -93,7 +84,7 @@ def test_a_book_in_single_precision_is_covered_by_rounding():
     with jax.enable_x64(False):
         book = ftm.European(ftm.Call(strikes), maturities)
         market = ftm.BlackScholes(100, 0.25, 0.03125)
-        prices, estimate = ftm.price(book, market), price_error(book, market)
+        prices, estimate = ftm.price(book, market), ftm.price_error(book, market)
     errors = np.abs(
         np.asarray(prices) - black_scholes("call", 100, strikes, 0.25, 0.03125, maturities)
     )
@@ -120,7 +111,7 @@ def test_methods_near_the_limits_have_neighbours_within_them(noises, method):
     problem = Problem(bsde)
     plan = defaults.plan(problem, method)
     others = [*refinement.other_steps(problem, plan, jnp.linspace(0, 1, plan.count + 1))]
-    others += refinement.other_orders(problem, plan)
+    others += [other for other, _ in refinement.other_orders(problem, plan)]
     others += refinement.other_points(problem, plan)
     for other in others:
         defaults.plan(problem, other.method())

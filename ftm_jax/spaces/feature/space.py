@@ -162,7 +162,8 @@ class FeatureChaos(Readable):
         if self.leading_error(problem):
             times, shifts = halve(times), jnp.repeat(shifts / 2, 2, axis=0)
         terms = Terms(frozen(groups), process, bases, (), times[0])
-        survey = Survey.of(terms, problem, times, shifts, jax.random.key(0))
+        fitted = setting.sampler.total_points(1, driver=True)
+        survey = Survey.of(terms, problem, times, shifts, fitted)
         return updated(self, setting=setting, _groups=groups, _bases=bases, _survey=survey)
 
     def unbound(self) -> Self:

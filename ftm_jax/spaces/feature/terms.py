@@ -1,11 +1,12 @@
 """The terms of `FeatureChaos`: Hermite polynomials in a few features, and low ones in the state."""
 
+from math import ceil
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from ..._numerics import finite, ratio, root
 from ...chaos.basis import Basis
@@ -17,22 +18,29 @@ from ...tracing.known import Known
 from .paths import Noise, States
 
 _PILOTS = 1024
-_MARGIN = 0.25  # how far past its range a variable can be read, as a share of that
+_BEYOND = 64  # of the fitted points: about so many lie past each end of a feature's range
+_MARGIN = 0.25  # how far past its reach a variable can be read, as a share of that
 
-Variables = list[Float[Array, "variables points"]]
+Values = Float[Array, "variables points"]
+Variables = list[Values]
+Ends = tuple[Float[Array, "variables 1"], Float[Array, "variables 1"]]
 
 
 class Frame(NamedTuple):
-    """What makes variables about standard at one time. Past their range, terms go on straight."""
+    """What makes variables about standard over one step.
+
+    Past their `range` at its start, where few points would hold a polynomial, terms go on straight.
+    """
 
     mean: Float[Array, "variables 1"]
     whitening: Float[Array, "variables variables"] | Float[Array, " variables"]
-    low: Float[Array, "variables 1"]
-    high: Float[Array, "variables 1"]
+    range: Ends
+    reach: Ends  # over the whole step
 
     @classmethod
-    def of(cls, values: Float[Array, "variables points"], jointly: bool) -> "Frame":
+    def of(cls, start: Values, end: Values, jointly: bool, rank: int) -> "Frame":
         """A variable that is constant, or that the earlier ones determine, becomes 0."""
+        values = jnp.concatenate([start, end], axis=1)
         mean = values.mean(axis=1, keepdims=True)
         spread = root(jnp.mean((values - mean) ** 2, axis=1))
         varies = spread > 100 * jnp.finfo(spread.dtype).eps * jnp.abs(mean[:, 0])
@@ -41,9 +49,10 @@ class Frame(NamedTuple):
             unit = (values - mean) * whitening[:, None]
             factor = correlation.cholesky(unit @ unit.T / unit.shape[1])
             whitening = correlation.inverse(factor) * whitening[None]
-        standard = cls(mean, whitening, mean, mean)(values)
-        low, high = standard.min(axis=1, keepdims=True), standard.max(axis=1, keepdims=True)
-        return cls(mean, whitening, low, high)
+        frame = cls(mean, whitening, (mean, mean), (mean, mean))
+        return cls(
+            mean, whitening, _ends(frame(start), rank if jointly else 1), _ends(frame(values), 1)
+        )
 
     def __call__(self, values: Array) -> Array:
         if self.whitening.ndim == 1:
@@ -51,11 +60,17 @@ class Frame(NamedTuple):
         return self.whitening @ (values - self.mean)
 
     def nearest(self, u: Array) -> Array:
-        return jnp.where(u < self.low, self.low, jnp.where(u > self.high, self.high, u))
+        low, high = self.range
+        return jnp.where(u < low, low, jnp.where(u > high, high, u))
 
     def holds(self, values: Array) -> Array:
-        u = self(values)
-        return jnp.all(jnp.abs(u - self.nearest(u)) <= _MARGIN * (self.high - self.low), axis=0)
+        u, (low, high) = self(values), self.reach
+        return jnp.all(jnp.maximum(low - u, u - high) <= _MARGIN * (high - low), axis=0)
+
+
+def _ends(u: Values, rank: int) -> Ends:
+    """The values that are this many from the least and from the most."""
+    return -jax.lax.top_k(-u, rank)[0][:, -1:], jax.lax.top_k(u, rank)[0][:, -1:]
 
 
 class Terms(NamedTuple):
@@ -127,9 +142,10 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Terms, problem: Problem, times: Times, shifts: Array, key: PRNGKeyArray
+        cls, terms: Terms, problem: Problem, times: Times, shifts: Array, fitted: int
     ) -> "Survey":
         """A frame also spans where one step leads, as at the start all paths are in one place."""
+        rank = min(ceil(_PILOTS * _BEYOND / fitted), _PILOTS // 16)
 
         def forward(x: States, given: tuple) -> tuple[States, tuple[Frame, ...]]:
             t, length, shift, key = given
@@ -140,13 +156,13 @@ class Survey(NamedTuple):
                 lambda noise: now.raw(now.pushed(here, noise)), (0 * increments,), (increments,)
             )
             frames = tuple(
-                Frame.of(jnp.concatenate([u, u + finite(change)], axis=1), n < len(now.groups))
+                Frame.of(u, u + finite(change), n < len(now.groups), rank)
                 for n, (u, change) in enumerate(zip(values, changes, strict=True))
             )
             advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
             return advance(t, length, x, increments - shift[:, None]), frames
 
-        x0, keys = terms.process.x0, jax.random.split(key, len(shifts))
+        x0, keys = terms.process.x0, jax.random.split(jax.random.key(0), len(shifts))
         start = jnp.broadcast_to(x0[..., None], (*x0.shape, _PILOTS))
         ends, frames = scan(forward, start, (times[:-1], jnp.diff(times), shifts, keys))
         return cls(times[:-1], frames, jax.vmap(terms.process.confined, -1, -1)(ends))

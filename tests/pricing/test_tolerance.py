@@ -1,0 +1,45 @@
+"""`price_error`, `price(..., tolerance=)` and `pick_method`."""
+
+import jax
+import numpy as np
+import pytest
+
+import ftm_jax as ftm
+from tests.references import quantlib
+from tests.references.closed_forms import black_scholes, stulz
+
+MARKET = ftm.BlackScholes(100, 0.2, 0.03)
+PAIR = ftm.BlackScholes([100, 105], [0.2, 0.3], 0.03, correlation=0.4)
+STRIKES = np.array([90.0, 120])
+BEST = ftm.European(ftm.BestOf(ftm.Call(STRIKES)), 1.0)
+
+
+def best_of_two():
+    return [stulz("max_call", [100, 105], k, [0.2, 0.3], 0.4, 0.03, 1.0) for k in STRIKES]
+
+
+def test_each_price_of_a_book_is_within_its_error_and_the_tolerance():
+    errors = np.abs(ftm.price(BEST, PAIR) - np.array(best_of_two()))
+    assert np.all(errors <= ftm.price_error(BEST, PAIR).total)
+    np.testing.assert_allclose(ftm.price(BEST, PAIR, tolerance=2e-4), best_of_two(), 0, 2e-4)
+
+
+def test_the_picked_method_gives_the_same_price_under_jit():
+    call = ftm.European(ftm.Call(105), 2.0)
+    method = ftm.pick_method(call, MARKET, 1e-8)
+    value = jax.jit(lambda market: ftm.price(call, market, method))(MARKET)
+    assert value == pytest.approx(ftm.price(call, MARKET, tolerance=1e-8), rel=1e-13)
+    assert value == pytest.approx(black_scholes("call", 100, 105, 0.2, 0.03, 2), abs=1e-8)
+    with pytest.raises(ValueError, match="outside, with pick_method"):
+        jax.jit(lambda market: ftm.price(call, market, tolerance=1e-3))(MARKET)
+
+
+@pytest.mark.slow
+def test_an_american_to_five_digits_and_its_delta_by_the_same_method():
+    put = ftm.American(ftm.Put(110), 1.0)
+    below, truth, above = (
+        quantlib.american_price("put", spot, 110, 0.2, 0.03, 1.0) for spot in (99.9, 100, 100.1)
+    )
+    greeks = ftm.greeks(put, MARKET, ftm.pick_method(put, MARKET, 1e-4), order=1)
+    assert greeks.price == pytest.approx(truth, abs=1e-4)
+    assert greeks.delta == pytest.approx((above - below) / 0.2, abs=1e-4)

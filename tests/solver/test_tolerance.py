@@ -1,0 +1,107 @@
+"""`solve(..., tolerance=)` against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ftm_jax as ftm
+from experiments.errors import measure
+from ftm_jax.solver import tolerance as searching
+from tests.references import semilinear
+
+# y = -log E exp(-ξ), and ξ is a parabola.
+QUADRATIC = ftm.BSDE(ftm.Brownian(0.3), lambda t, x, y, z: z**2 / 2, lambda x: x**2 / 2, 1.0)
+QUADRATIC_Y0 = np.log(2) / 2 + 0.3**2 / 4
+WAVE = ftm.BSDE(ftm.Brownian(0.0), ftm.AffineDriver(0.05, 0.0), jnp.cos, 1.0)
+NOISY = ftm.Method(ftm.StateChaos(1), 1, ftm.MonteCarlo(256))
+
+
+def hjb(dimension, strength):
+    return ftm.BSDE(
+        ftm.Brownian(np.zeros(dimension), 2**0.5),
+        lambda t, x, y, z: strength * z @ z / 2,
+        lambda x: jnp.log((1 + x @ x) / 2),
+        1.0,
+    )
+
+
+def test_the_method_follows_the_tolerance_and_serves_again_under_jit():
+    loose, tight = (ftm.solve(QUADRATIC, tolerance=each) for each in (1e-2, 1e-6))
+    assert loose.y0 == pytest.approx(QUADRATIC_Y0, abs=1e-2)
+    assert tight.y0 == pytest.approx(QUADRATIC_Y0, abs=1e-6)
+    assert loose.method.steps < ftm.solve(QUADRATIC).method.steps < tight.method.steps
+    assert jax.jit(lambda: ftm.solve(QUADRATIC, loose.method).y0)() == pytest.approx(loose.y0)
+
+
+def test_a_given_method_keeps_its_kind_and_only_its_largest_part_grows(compilations):
+    solution = ftm.solve(WAVE, NOISY, tolerance=1e-2)
+    assert solution.y0 == pytest.approx(np.exp(-0.55), abs=1e-2)
+    method = solution.method
+    assert type(method.sampler) is ftm.MonteCarlo and method.sampler.points > 256
+    assert (method.space.order, method.steps) == (1, 1)
+    compilations.clear()
+    ftm.solve(WAVE, NOISY, tolerance=1.01e-2)
+    assert not compilations
+
+
+@pytest.mark.parametrize(("budget", "words"), [("SECONDS", "seconds"), ("ROUNDS", "rounds")])
+def test_past_the_budget_the_error_holds_the_best_result(monkeypatch, budget, words):
+    monkeypatch.setattr(searching, budget, {"SECONDS": 0, "ROUNDS": 1}[budget])
+    with pytest.raises(ftm.ToleranceError, match=f"sampling part.*{words}") as raised:
+        ftm.solve(WAVE, NOISY, tolerance=1e-6)
+    best = raised.value
+    assert 1e-6 < abs(best.result.y0 - np.exp(-0.55)) < best.error.total
+    assert best.result.y0 == ftm.solve(WAVE, best.method).y0
+
+
+@pytest.mark.parametrize("tolerance", [0, -1e-3, np.nan, np.inf, [1e-3, 1e-4]])
+def test_a_tolerance_is_one_positive_number(tolerance):
+    with pytest.raises(ValueError, match="tolerance must be"):
+        ftm.solve(WAVE, tolerance=tolerance)
+
+
+def test_a_tolerance_below_the_precision_is_refused():
+    with pytest.raises(ValueError, match="below what float64 allows"):
+        ftm.solve(WAVE, tolerance=1e-17)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="use double precision"):
+        ftm.solve(ftm.BSDE(ftm.Brownian(0.0), WAVE.driver, jnp.cos, 1.0), tolerance=1e-8)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap, jax.jacfwd])
+def test_under_a_trace_the_error_says_what_to_do(transform):
+    def value(x0):
+        bsde = ftm.BSDE(ftm.Brownian(x0), lambda t, x, y, z: y, jnp.sum, 1.0)
+        return ftm.solve(bsde, tolerance=1e-3).y0
+
+    with pytest.raises(ValueError, match="find the method outside"):
+        transform(value)(jnp.ones(1))
+
+
+def test_an_equation_that_no_method_solves_fails_in_its_status():
+    bsde = ftm.BSDE(ftm.Brownian(0.0), WAVE.driver, jnp.log, 1.0)
+    solution = ftm.solve(bsde, NOISY, tolerance=1e-3)
+    assert solution.status == ftm.Status.NOT_FINITE and np.isnan(solution.y0)
+
+
+@pytest.mark.slow
+def test_a_steep_slope_in_z_fails_or_is_covered():
+    assert ftm.solve(hjb(100, 50.0)).status == ftm.Status.SHIFT_TOO_LARGE
+    for strength in (1.0, 10.0, 20.0):
+        bsde = hjb(100, strength)
+        error = abs(ftm.solve(bsde).y0 - semilinear.hjb(100, 1.0, strength))
+        assert error < ftm.estimate_error(bsde).total
+
+
+@pytest.mark.slow
+def test_steps_that_are_too_long_are_refined():
+    assert ftm.solve(hjb(1, 50.0)).status == ftm.Status.STEP_TOO_LONG
+    solution = ftm.solve(hjb(1, 50.0), tolerance=1e-2)
+    assert solution.y0 == pytest.approx(semilinear.hjb(1, 1.0, 50.0), abs=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Allen-Cahn in 2", "Asian", "exotic"])
+def test_the_finest_tolerance_of_a_family_is_met(name):
+    (row,) = measure.tolerances(name, 1, seed=2)
+    assert row.error <= row.bound
