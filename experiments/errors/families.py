@@ -87,6 +87,7 @@ FAMILIES = {
     "Allen-Cahn in 2": Family(partial(e.allen_cahn, dimension=2), finest=1e-5),
     "Allen-Cahn in 5": Family(partial(e.allen_cahn, dimension=5), finest=1e-4),
     "HJB in 1": Family(partial(e.hjb, dimension=1, strength=3.0), finest=1e-6),
+    "HJB in 100": Family(partial(e.hjb, dimension=100), finest=1e-4),
     "HJB in 20, noisy": Family(
         partial(e.hjb, dimension=20), Method(StateChaos(2), 8, MonteCarlo(2048))
     ),

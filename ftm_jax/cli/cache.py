@@ -125,21 +125,28 @@ class Program:
         """`brief` says whether it runs so briefly that it is not worth optimising."""
         import equinox  # not before `expecting` has started
 
-        leaves, structure = jax.tree.flatten(arguments)
+        arrays, counts = equinox.partition(arguments, equinox.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
         types = [(leaf.shape, leaf.dtype) for leaf in leaves]
         (self._device,) = leaves[0].devices()
         setting = (_machine(self._device), equinox.__version__)
-        key = _digest(fn.__qualname__, static, brief is None, structure, types, setting)
+        fixed = static, jax.tree.leaves(counts), brief is None
+        key = _digest(fn.__qualname__, fixed, structure, types, setting)
         name = f"{fn.__name__.strip('_')}_{key}"
+
+        @jax.jit
+        def flat(leaves: list[jax.Array]) -> dict[str, jax.Array]:
+            return fn(*equinox.combine(jax.tree.unflatten(structure, leaves), counts), **static)
+
         if name not in loaded:
-            flat = jax.jit(lambda leaves: fn(*jax.tree.unflatten(structure, leaves), **static))
             loaded[name] = self._prepare(
                 name, lambda: (flat.lower(leaves), _options(bool(brief and brief())))
             )
         self._compiled = loaded[name]
 
     def __call__(self, *arguments: Any) -> dict[str, np.ndarray]:
-        return jax.device_get(self._compiled.result()(jax.tree.leaves(arguments)))
+        arrays = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "shape")]
+        return jax.device_get(self._compiled.result()(arrays))
 
     def when_ready(self, task: Callable[[], None]) -> None:
         """Runs a task at once, or in the background after the program has been compiled."""

@@ -2,11 +2,12 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._inputs import count
+from .._inputs import count, updated
 from .points import Chunk, Chunks, numbered
 from .samplers import Sampler
 
@@ -23,15 +24,18 @@ class Quadrature(Sampler):
     the kinks of a terminal value, Gauss–Legendre pieces that end at the kinks take their place.
     """
 
+    _wider: bool = eqx.field(static=True, init=False, repr=False)
+
     exact: ClassVar[bool] = True
     smooth: ClassVar[bool] = True  # type: ignore[misc]
 
     def __init__(self, points: int):
         self.points = count("points", points, _MOST_AXIS_NODES, least=2)
+        self._wider = False
 
     @property
     def reach(self) -> float:
-        return REACH
+        return REACH + self._wider
 
     @property
     def even(self) -> bool:
@@ -39,7 +43,7 @@ class Quadrature(Sampler):
 
     def resolves(self, order: int) -> bool:
         if self.even:  # h_n has wave number √n
-            return np.pi * (self.points - 1) / REACH >= 2 * order**0.5 + 3
+            return np.pi * (self.points - 1) / self.reach >= 2 * order**0.5 + 3
         return self.points > order
 
     def check(self, dimension: int, order: int, space: str) -> None:
@@ -62,20 +66,25 @@ class Quadrature(Sampler):
             )
 
     def neighbours(self, dimension: int) -> list[Sampler]:
-        """Finer rules, and then coarser ones."""
+        """Finer rules, and then coarser ones. The first is wider too, as a driver can shift W."""
         n = self.points
         # An odd excess keeps two grids from sharing their nodes, and so their errors.
         finest = max(2 * n, 384) + 1 if dimension == 1 else max(3 * n // 2, 64) + 1
         numbers = [finest, max(5 * n // 4, 48) + 1, 2 * n // 3, 5 * n // 6, n - 1]
-        return [Quadrature(number) for number in numbers if 2 <= number <= _MOST_AXIS_NODES]
+        return [
+            updated(Quadrature(number), _wider=number == finest)
+            for number in numbers
+            if 2 <= number <= _MOST_AXIS_NODES
+        ]
 
     def resized(self, rungs: int) -> Sampler:
         """Two rungs double the nodes on an axis. Fewer would save little, and cost many digits."""
-        return Quadrature(round(self.points * 2 ** (max(rungs, 0) / 2)))
+        points = round(self.points * 2 ** (max(rungs, 0) / 2))
+        return updated(Quadrature(points), _wider=self._wider)
 
     def _axis(self, dtype: np.dtype) -> tuple[Array, Array]:
         if self.even:
-            nodes = np.linspace(-REACH, REACH, self.points)
+            nodes = np.linspace(-self.reach, self.reach, self.points)
             weights = np.exp(-(nodes**2) / 2)
         else:
             nodes, weights = np.polynomial.hermite_e.hermegauss(self.points)

@@ -104,6 +104,20 @@ def plan(
     return complete
 
 
+def rival(problem: Problem, method: Method | None, usual: Plan) -> Plan | None:
+    """Another space for a nonlinear equation, whose terms follow y where a series cannot."""
+    method = method or Method()
+    free = method.space is None and method.sampler is None and usual.scheme.order == 2
+    if not free or problem.is_linear or not isinstance(usual.space, StateChaos | PathChaos):
+        return None
+    family = MarkovChaos if problem.states <= MAX_STATES else FeatureChaos
+    try:
+        space = family.default(problem, usual.count, None)
+        return plan(problem, Method(space, method.steps, spacing=method.spacing))
+    except ValueError:  # it does not take this equation
+        return None
+
+
 def transposed_plan(problem: Problem, method: Method | None) -> Plan:
     """Each of the equation's dates adds a step, also to those of a `method`."""
     space, steps = (

@@ -48,7 +48,8 @@ def solve(
     if tolerance is not None:
         tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")
         plan = defaults.plan(problem, method, converging=True)
-        goal = Goal(problem, plan, method, tolerance, least_error(problem, plan))
+        least, rival = least_error(problem, plan), defaults.rival(problem, method, plan)
+        goal = Goal(problem, plan, method, tolerance, least, rival)
         found = search(goal, partial(assess, problem, key=key, mesh=mesh))
         return found.checked(solve(bsde, found.method, key=key, mesh=mesh))
 

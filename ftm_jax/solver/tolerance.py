@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 Progress = Callable[[str], None]
 Levels = dict[str, int]  # for each part of the error, how many rungs its size climbs
 
-SECONDS, ROUNDS = 300, 7
+SECONDS, ROUNDS = 600, 7
 _LOOSE = 1e-4  # of the size of ξ: above this, the search starts below the default method
 _CHEAPER = {"sampling": -3, "time": -1, "truncation": -2}
 _AIM = 0.7  # of the tolerance
@@ -71,6 +71,7 @@ class Goal(NamedTuple):
     given: Method | None  # whose sizes are never reduced
     tolerance: float
     least: Array  # the error that rounding alone makes
+    rival: Plan | None = None  # in another space, to try if the usual one is the limit
 
 
 class Found(NamedTuple):
@@ -98,6 +99,11 @@ class _Round(NamedTuple):
         return float(np.nan_to_num(getattr(self.assessment.error, part), nan=inf, posinf=inf).max())
 
     @property
+    def unreached(self) -> float:
+        """The error that the space, or the reach of its nodes, is to blame for."""
+        return self.worst("truncation") + (self.worst("sampling") if self.plan.sampler.exact else 0)
+
+    @property
     def status(self) -> int:
         return int(np.max(np.abs(self.assessment.status)))
 
@@ -109,22 +115,28 @@ def search(goal: Goal, assess: Callable[[Plan], Assessment], tell: Progress | No
             f"tolerance {goal.tolerance:.2g} is below what {dtype} allows here, about {least:.1g}"
             + "; use double precision" * (dtype == np.float32)
         )
-    deadline, rounds = time.monotonic() + SECONDS, list[_Round]()
-    plan, levels = _start(goal, least / float(np.finfo(dtype).eps)), dict.fromkeys(_REMEDIES, 0)
-    while True:
-        rounds += [_Round(plan, levels, *timed(partial(assess, plan)))]
-        if (total := rounds[-1].worst("total")) <= goal.tolerance:
-            return Found(plan.method(), rounds[-1].assessment)
+    deadline, size = time.monotonic() + SECONDS, least / float(np.finfo(dtype).eps)
+
+    def tried(plan: Plan, levels: Levels) -> _Round:
+        return _Round(plan, levels, *timed(partial(assess, plan)))
+
+    rounds = [tried(_start(goal, goal.usual, size), dict.fromkeys(_REMEDIES, 0))]
+    if goal.rival is not None and rounds[0].unreached > goal.tolerance:
+        rival = tried(_start(goal, goal.rival, size), rounds[0].levels)
+        rounds = [min(rival, rounds[0], key=lambda each: each.unreached)]
+    while (total := rounds[-1].worst("total")) > goal.tolerance:
         step = _next(goal, rounds, deadline - time.monotonic())
         if isinstance(step, str):
             return _best(goal, rounds, step)
-        plan, levels = step[0], {part: levels[part] + step[1].get(part, 0) for part in levels}
         if tell is not None:
             tell(f"The error is {total:.2g}; refining (round {len(rounds) + 1})")
+        plan, rungs = step
+        rounds += [tried(plan, {p: n + rungs.get(p, 0) for p, n in rounds[-1].levels.items()})]
+    return Found(rounds[-1].plan.method(), rounds[-1].assessment)
 
 
-def _start(goal: Goal, size: float) -> Plan:
-    given, plan = goal.given or Method(), goal.usual
+def _start(goal: Goal, plan: Plan, size: float) -> Plan:
+    given = goal.given or Method()
     sizes = {"sampling": given.sampler, "time": given.steps, "truncation": given.space}
     if not plan.sampler.exact:  # the order is low already
         del sizes["truncation"]
@@ -169,8 +181,8 @@ def _wanted(goal: Goal, rounds: list[_Round]) -> Levels:
     last, room = rounds[-1], _AIM * goal.tolerance - rounds[-1].worst("rounding")
     parts = {part: last.worst(part) for part in _REMEDIES}
     if not last.plan.sampler.exact:  # the points' noise shows in the other parts too
-        parts = {part: size for part, size in parts.items() if size >= parts["sampling"]}
-        room /= 1 + (len(parts) == 1 and not goal.problem.is_linear)
+        noisy = [part for part in parts if parts[part] <= parts["sampling"]]
+        parts["sampling"] = sum(parts.pop(part) for part in noisy)
     levels = {}
     for rank, part in enumerate(sorted(parts, key=parts.__getitem__)):
         share = room / (len(parts) - rank)
@@ -187,7 +199,7 @@ def _next(goal: Goal, rounds: list[_Round], seconds: float) -> tuple[Plan, Level
     if last.status not in (Status.OK, Status.STEP_TOO_LONG, Status.SHIFT_TOO_LARGE):
         return "failed"
     if not last.status and last.worst("rounding") >= _AIM * goal.tolerance:
-        return f"The limit is rounding in {problem.dtype}"
+        return f"No method can, as rounding in {problem.dtype} adds {last.worst('rounding'):.2g}"
     cures = {"time": 2} | ({"truncation": 2} if last.status == Status.SHIFT_TOO_LARGE else {})
     wanted = cures if last.status else _wanted(goal, rounds)
     largest = list(wanted)[-1]

@@ -9,7 +9,7 @@ from scipy import stats
 
 import ftm_jax as ftm
 from ftm_jax.pricing.hedge import simulate
-from tests.references import closed_forms, max_spread, published
+from tests.references import barriers, closed_forms, max_spread, published
 from tests.references.finite_differences import two_rate_greeks, two_rate_price
 
 DATES = np.arange(1, 11) / 10
@@ -225,3 +225,12 @@ def test_a_derivative_that_moves_a_jump_of_the_payoff_warns():
 
     with pytest.warns(RuntimeWarning, match="FeatureChaos does not follow"):
         jax.eval_shape(jax.grad(price), 110.0)
+
+
+def test_no_key_meets_a_wild_tail_of_the_fit():
+    """The put's feature is skewed, so few of the points that are fitted lie near its end."""
+    dates, fewer = np.arange(1, 7) * 0.4, ftm.Method(sampler=ftm.Sobol(2**14, driver_points=2**13))
+    contract, one = ftm.Bermudan(of_the_mean("put"), dates), as_one_asset(5)
+    truth = barriers.bermudan_price("put", 100, 100, one["vol"], 0.05, dates, one["dividend"])
+    prices = [ftm.price(contract, market(5), fewer, key=jax.random.key(k)) for k in range(24)]
+    assert_allclose(prices, truth, rtol=5e-3)

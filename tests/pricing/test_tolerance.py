@@ -28,7 +28,7 @@ def test_the_picked_method_gives_the_same_price_under_jit():
     call = ftm.European(ftm.Call(105), 2.0)
     method = ftm.pick_method(call, MARKET, 1e-8)
     value = jax.jit(lambda market: ftm.price(call, market, method))(MARKET)
-    assert value == pytest.approx(ftm.price(call, MARKET, tolerance=1e-8), rel=1e-13)
+    assert value == pytest.approx(float(ftm.price(call, MARKET, tolerance=1e-8)), rel=1e-13)
     assert value == pytest.approx(black_scholes("call", 100, 105, 0.2, 0.03, 2), abs=1e-8)
     with pytest.raises(ValueError, match="outside, with pick_method"):
         jax.jit(lambda market: ftm.price(call, market, tolerance=1e-3))(MARKET)

@@ -4,15 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import ftm_jax as ftm
 from experiments.errors import measure
 from ftm_jax.solver import tolerance as searching
 from tests.references import semilinear
+from tests.references.closed_forms import black_scholes
 
-# y = -log E exp(-ξ), and ξ is a parabola.
-QUADRATIC = ftm.BSDE(ftm.Brownian(0.3), lambda t, x, y, z: z**2 / 2, lambda x: x**2 / 2, 1.0)
-QUADRATIC_Y0 = np.log(2) / 2 + 0.3**2 / 4
+QUADRATIC = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
+QUADRATIC_Y0 = -np.log(stats.norm.expect(lambda x: np.exp(-np.cos(x))))  # by Cole and Hopf
 WAVE = ftm.BSDE(ftm.Brownian(0.0), ftm.AffineDriver(0.05, 0.0), jnp.cos, 1.0)
 NOISY = ftm.Method(ftm.StateChaos(1), 1, ftm.MonteCarlo(256))
 
@@ -31,7 +32,9 @@ def test_the_method_follows_the_tolerance_and_serves_again_under_jit():
     assert loose.y0 == pytest.approx(QUADRATIC_Y0, abs=1e-2)
     assert tight.y0 == pytest.approx(QUADRATIC_Y0, abs=1e-6)
     assert loose.method.steps < ftm.solve(QUADRATIC).method.steps < tight.method.steps
-    assert jax.jit(lambda: ftm.solve(QUADRATIC, loose.method).y0)() == pytest.approx(loose.y0)
+    assert jax.jit(lambda: ftm.solve(QUADRATIC, loose.method).y0)() == pytest.approx(
+        float(loose.y0)
+    )
 
 
 def test_a_given_method_keeps_its_kind_and_only_its_largest_part_grows(compilations):
@@ -41,8 +44,36 @@ def test_a_given_method_keeps_its_kind_and_only_its_largest_part_grows(compilati
     assert type(method.sampler) is ftm.MonteCarlo and method.sampler.points > 256
     assert (method.space.order, method.steps) == (1, 1)
     compilations.clear()
-    ftm.solve(WAVE, NOISY, tolerance=1.01e-2)
+    ftm.solve(ftm.BSDE(ftm.Brownian(1e-6), WAVE.driver, jnp.cos, 1.0), NOISY, tolerance=1e-2)
     assert not compilations
+
+
+def test_a_total_that_no_single_part_explains_is_still_refined():
+    forward = ftm.SDE(100.0, lambda t, x: 0.05 * x, lambda t, x: 0.3 * x)
+    bsde = ftm.BSDE(forward, WAVE.driver, ftm.Call(100), 1.0)
+    method, key = ftm.Method(ftm.PathChaos(1), 8, ftm.Sobol(2**12)), jax.random.key(4)
+    tolerance = 0.97 * float(ftm.estimate_error(bsde, method, key=key).total)
+    y0 = ftm.solve(bsde, method, key=key, tolerance=tolerance).y0
+    assert y0 == pytest.approx(black_scholes("call", 100, 100, 0.3, 0.05, 1), abs=tolerance)
+
+
+def shifted(slope):
+    """y0 is the mean of (W − slope)²."""
+    return ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: slope * z, jnp.square, 1.0)
+
+
+def test_a_shift_towards_the_last_nodes_is_covered_and_one_past_them_fails():
+    for slope in (3.0, 5.0, 6.0):
+        error = abs(ftm.solve(shifted(slope)).y0 - 1 - slope**2)
+        assert error < ftm.estimate_error(shifted(slope)).total < 20 * error
+    for slope in (7.0, 10.0, -30.0):
+        assert ftm.solve(shifted(slope)).status == ftm.Status.SHIFT_TOO_LARGE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slope", [5.0, 10.0])
+def test_another_space_takes_over_where_the_series_is_the_limit(slope):
+    assert ftm.solve(shifted(slope), tolerance=1e-3).y0 == pytest.approx(1 + slope**2, abs=1e-3)
 
 
 @pytest.mark.parametrize(("budget", "words"), [("SECONDS", "seconds"), ("ROUNDS", "rounds")])
@@ -94,7 +125,7 @@ def test_a_steep_slope_in_z_fails_or_is_covered():
 
 
 @pytest.mark.slow
-def test_steps_that_are_too_long_are_refined():
+def test_a_control_too_strong_for_the_default_is_solved():
     assert ftm.solve(hjb(1, 50.0)).status == ftm.Status.STEP_TOO_LONG
     solution = ftm.solve(hjb(1, 50.0), tolerance=1e-2)
     assert solution.y0 == pytest.approx(semilinear.hjb(1, 1.0, 50.0), abs=1e-2)

@@ -16,7 +16,7 @@ from ...chaos.basis import Basis, Table
 from ...equation.problem import Problem
 from ...sampling.cells import SCATTER
 from ...sampling.points import Chunk, Chunks, chunk_size
-from ...sampling.quadrature import Quadrature
+from ...sampling.quadrature import REACH, Quadrature
 from ...sampling.samplers import Sampler, Sobol
 from ...tracing.inlining import scan
 from ..base import POINTS_PER_TERM, Found, Moment, Setting, Space, Walk, Y, Z
@@ -25,6 +25,7 @@ from .projection import project
 from .terminal import Terminal
 from .terminal_projection import project_terminal
 
+_KNOWN = REACH - 2  # deviations; paths that gather past this spread beyond any sampler's points
 _KEPT_NUMBERS = 2**23  # points and tables up to this size are made once, not at every step
 # By the number of variables: the factors of the order to compare with, and the least to multiply.
 _FINER = {1: ((1.5, 32), (2, 32)), 2: ((1.25, 16), (1.5, 16)), 3: ((4 / 3, 9),)}
@@ -104,8 +105,9 @@ class HermiteSpace(Space):
 
     def probe(self, found: Found, k: Array, walk: Walk) -> tuple[Array, Array]:
         basis, z = self.basis(*found.shifts.shape), found.z[jnp.minimum(k, len(found.z) - 1)]
-        table = basis.table(self._normals(found.times, k, walk))
-        return basis.evaluate_pair(found.y[k], z.reshape(-1, z.shape[-1]), table)
+        normals = self._normals(found.times, k, walk)
+        y, z = basis.evaluate_pair(found.y[k], z.reshape(-1, z.shape[-1]), basis.table(normals))
+        return jnp.where(jnp.abs(normals).max(axis=0, keepdims=True) > _KNOWN, jnp.nan, y), z
 
     @abc.abstractmethod
     def _normals(self, times: Array, k: Array, walk: Walk) -> Float[Array, "variables paths"]: ...
