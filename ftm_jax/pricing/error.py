@@ -70,4 +70,4 @@ def assess_together(
     time, truncation = from_sizes(solved, swept.problem, plan, prices, even)
     size = jnp.abs(prices) + jnp.abs(finite(prices)).mean()
     rounding = jnp.finfo(prices.dtype).eps * plan.space.highest_order**2 * size
-    return summed(prices, status, 0 * prices, time, truncation, rounding), status
+    return summed(prices, status, 0 * size, time, truncation, rounding), status

@@ -111,7 +111,7 @@ def of_solves(
     time, truncation = from_sizes(lambda p: solved(p, key), problem, plan, y0, solution.times)
     size = jnp.abs(y0) + root(problem.horizon * jnp.sum(solution.z0**2))
     rounding = jnp.finfo(y0.dtype).eps * (order**2 + plan.count) * size
-    return summed(y0, solution.status, 0 * y0, time, truncation, rounding)
+    return summed(y0, solution.status, jnp.zeros_like(y0), time, truncation, rounding)
 
 
 def summed(y0: Array, status: Array, *given: Array) -> Assessment:
