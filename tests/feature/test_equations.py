@@ -134,7 +134,9 @@ def test_a_manufactured_equation_on_ten_states():
     bsde = ftm.BSDE(ftm.SDE(x0, drift, diffusion), driver, lambda x: exact(1.0, x), 1.0)
     solution = ftm.solve(bsde, ftm.Method(ftm.FeatureChaos(4, features)))
     assert_allclose(solution.y0, exact(0.0, x0), rtol=1e-3)
-    assert_allclose(solution.z0, jax.grad(exact, 1)(0.0, x0) @ diffusion(0.0, x0), atol=5e-3)
+    more = ftm.Sobol(2**18, driver_points=2**13)  # by default, z0 has noise of up to 0.01
+    z0 = ftm.solve(bsde, ftm.Method(ftm.FeatureChaos(4, features), sampler=more)).z0
+    assert_allclose(z0, jax.grad(exact, 1)(0.0, x0) @ diffusion(0.0, x0), atol=5e-3)
 
 
 @pytest.mark.slow

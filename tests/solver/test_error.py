@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ftm_jax as ftm
-from experiments.errors import equations, measure
+from experiments.errors import contracts, equations, measure
 from experiments.errors.families import FAMILIES
 from ftm_jax.equation.problem import Problem
 from ftm_jax.solver import defaults, refinement
@@ -25,7 +25,6 @@ CASES = {
     "own driver, low vol, order 2": 4,
     "Bermudan, order 32": 4,
     "HJB in 20, noisy": 4,
-    "Asian, two rates": 3,
     "local vol, book": 2,
     "remote payment": 3,
 }
@@ -38,6 +37,16 @@ def test_the_total_covers_the_error_and_is_near_it(name):
     ratios = measure.summary(list(measure.estimates(name, CASES[name], seed=2)))[1]
     assert ratios.min() >= 1
     assert np.median(ratios) <= 50
+
+
+@pytest.mark.slow
+def test_the_error_of_a_price_gives_credit_for_its_correction():
+    case = contracts.two_rate_asian(np.random.default_rng(2))
+    error, uncorrected = (
+        abs(value - case.truth)
+        for value in (case.value(), ftm.solve(ftm.hedging_bsde(*case.subject)).y0)
+    )
+    assert error < case.estimate().total < uncorrected
 
 
 def test_a_basis_too_poor_for_the_papers_straddle_shows_as_truncation():
