@@ -125,7 +125,7 @@ class Program:
         """`brief` says whether it runs so briefly that it is not worth optimising."""
         import equinox  # not before `expecting` has started
 
-        arrays, counts = equinox.partition(arguments, equinox.is_array)
+        arrays, counts = equinox.partition(arguments, _is_array)
         leaves, structure = jax.tree.flatten(arrays)
         types = [(leaf.shape, leaf.dtype) for leaf in leaves]
         (self._device,) = leaves[0].devices()
@@ -145,7 +145,7 @@ class Program:
         self._compiled = loaded[name]
 
     def __call__(self, *arguments: Any) -> dict[str, np.ndarray]:
-        arrays = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "shape")]
+        arrays = list(filter(_is_array, jax.tree.leaves(arguments)))
         return jax.device_get(self._compiled.result()(arrays))
 
     def when_ready(self, task: Callable[[], None]) -> None:
@@ -170,6 +170,10 @@ class Program:
             return _build(*lower(), path)
 
         return _in_background(load)
+
+
+def _is_array(leaf: object) -> bool:
+    return hasattr(leaf, "shape")
 
 
 def _in_background(task: Callable[[], Compiled]) -> Future:

@@ -30,7 +30,7 @@ from .cache import Program
 
 Columns = dict[str, np.ndarray]
 _FIELDS = tuple(field.name for field in dataclasses.fields(Greeks))
-_BRIEF = 1e7  # steps · points · terms; a price then takes milliseconds
+_BRIEF = 1e7  # of `Plan.work`; a price then takes milliseconds
 
 
 def _price(
@@ -66,13 +66,7 @@ def _dynamics(contract: Contract, market: Funded) -> Dynamics:
 def _is_brief(book: Contract, market: Funded) -> bool:
     def work(book: Contract, market: Funded) -> np.ndarray:
         stated, plan = equation(books.first(book), Request(market, None, sign_of("seller"), None))
-        steps = plan.finest(stated.problem)
-        each = (
-            steps
-            * plan.sampler.points
-            * plan.space.terms(stated.problem, steps)[0]
-            * prod(book_shape(book))
-        )
+        each = plan.work(stated.problem) * prod(book_shape(book))
         return np.zeros(int(plan.sampler.exact and each <= _BRIEF))
 
     return market.spot.size == 1 and bool(jax.eval_shape(work, book, market).size)

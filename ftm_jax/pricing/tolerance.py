@@ -35,9 +35,9 @@ def picked(
         found = [over_book(assess_one, contract, r, mesh, assess_together)[0] for r in each]
         return found[0] if len(found) == 1 else _stacked(found)
 
-    problem, plan, least = _outset(contract, request)
-    plan = replace(plan, picked=request.method is None)
-    return search(Goal(problem, plan, request.method, tolerance, least), assess, tell)
+    problem, plans, least = _outset(contract, request)
+    plans = [replace(plan, picked=request.corrects) for plan in plans]
+    return search(Goal(problem, plans, request.method, tolerance, least), assess, tell)
 
 
 def met(
@@ -57,12 +57,12 @@ def _stacked(found: list[Assessment]) -> Assessment:
 
 
 @compiled
-def _outset(book: Contract, request: Request) -> tuple[Problem, Plan, Array]:
-    """The first contract's equation and plan, which are like all the others'."""
+def _outset(book: Contract, request: Request) -> tuple[Problem, list[Plan], Array]:
+    """The first contract's equation and plans, which are like all the others'."""
     problem = equation(books.first(book), request)[0].problem
-    plan = defaults.plan(problem, request.method, y0_only=True, converging=True)
+    plans = defaults.candidates(problem, request.method, y0_only=True)
 
     def least(contract: Contract, *_: object) -> Array:
-        return least_error(equation(contract, request)[0].problem, plan)
+        return least_error(equation(contract, request)[0].problem, plans[0])
 
-    return problem, plan, books.over_book(least, book, lambda: 16, None)
+    return problem, plans, books.over_book(least, book, lambda: 16, None)

@@ -6,13 +6,14 @@ from typing import Any, cast
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import concrete
+from .._inputs import concrete, updated
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..sampling.samplers import Sampler, Sobol
 from ..spaces.base import EVEN
 from ..spaces.feature.space import FeatureChaos
-from ..spaces.markov.space import MAX_STATES, MarkovChaos
+from ..spaces.markov.sizes import MAX_STATES
+from ..spaces.markov.space import MarkovChaos
 from ..spaces.path import PathChaos
 from ..spaces.state import StateChaos
 from ..tracing.known import Known
@@ -63,26 +64,12 @@ def _needs_features(problem: Problem, sampler: Sampler | None) -> bool:
     return jumps or problem.states > (2 if dated else MAX_STATES)
 
 
-def _converges_on_nodes(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> bool:
-    """A series is quicker at first, but the kinks of events and drivers soon slow it."""
-    rough = problem.events or (problem.remainder is not None and problem.roughness)
-    suits = problem.seen is None and problem.states <= 2 and sampler is None and scheme.order == 2
-    return bool(rough and suits)
-
-
-def plan(
-    problem: Problem, method: Method | None, *, y0_only: bool = False, converging: bool = False
-) -> Plan:
-    """The complete method, or one to refine if `converging`.
-
-    If only y0 is wanted, a linear equation needs no more than a mean.
-    """
+def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> Plan:
+    """The complete method. If only y0 is wanted, a linear equation needs no more than a mean."""
     check_end(method, problem.horizon)
     method = method or Method()
     scheme = method.scheme or SecondOrder()
     family = _family(problem, method.sampler, scheme)
-    if converging and _converges_on_nodes(problem, method.sampler, scheme):
-        family = MarkovChaos
     space = (method.space or family(1)).traced(*problem.likes)
     mean_only = y0_only and problem.is_linear and scheme.absorbs_b and space.exact
 
@@ -104,18 +91,22 @@ def plan(
     return complete
 
 
-def rival(problem: Problem, method: Method | None, usual: Plan) -> Plan | None:
-    """Another space for a nonlinear equation, whose terms follow y where a series cannot."""
-    method = method or Method()
+def candidates(problem: Problem, method: Method | None, *, y0_only: bool = False) -> list[Plan]:
+    """The methods that a search for a tolerance may refine, in the order to try them.
+
+    A series is quick at first, but a nonlinear y may need a space whose terms follow it.
+    """
+    usual, method = plan(problem, method, y0_only=y0_only), method or Method()
     free = method.space is None and method.sampler is None and usual.scheme.order == 2
-    if not free or problem.is_linear or not isinstance(usual.space, StateChaos | PathChaos):
-        return None
     family = MarkovChaos if problem.states <= MAX_STATES else FeatureChaos
+    if not free or problem.is_linear or isinstance(usual.space, family):
+        return [usual]
     try:
-        space = family.default(problem, usual.count, None)
-        return plan(problem, Method(space, method.steps, spacing=method.spacing))
+        other = plan(problem, updated(method, space=family.default(problem, usual.count, None)))
     except ValueError:  # it does not take this equation
-        return None
+        return [usual]
+    soon_slow = (problem.events or problem.roughness) and problem.states <= 2
+    return [other] if soon_slow else [usual, other]
 
 
 def transposed_plan(problem: Problem, method: Method | None) -> Plan:

@@ -47,9 +47,8 @@ def solve(
     problem, key = Problem(bsde, beside=method), checked_key(key)
     if tolerance is not None:
         tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")
-        plan = defaults.plan(problem, method, converging=True)
-        least, rival = least_error(problem, plan), defaults.rival(problem, method, plan)
-        goal = Goal(problem, plan, method, tolerance, least, rival)
+        plans = defaults.candidates(problem, method)
+        goal = Goal(problem, plans, method, tolerance, least_error(problem, plans[0]))
         found = search(goal, partial(assess, problem, key=key, mesh=mesh))
         return found.checked(solve(bsde, found.method, key=key, mesh=mesh))
 

@@ -67,11 +67,10 @@ def checked_tolerance(tolerance: Any, outside: str) -> float:
 
 class Goal(NamedTuple):
     problem: Problem
-    usual: Plan
+    plans: list[Plan]  # a later one is tried if the space of those before it is the limit
     given: Method | None  # whose sizes are never reduced
     tolerance: float
     least: Array  # the error that rounding alone makes
-    rival: Plan | None = None  # in another space, to try if the usual one is the limit
 
 
 class Found(NamedTuple):
@@ -100,8 +99,11 @@ class _Round(NamedTuple):
 
     @property
     def unreached(self) -> float:
-        """The error that the space, or the reach of its nodes, is to blame for."""
-        return self.worst("truncation") + (self.worst("sampling") if self.plan.sampler.exact else 0)
+        """The error that the space, or the reach of its nodes, is to blame for, and not noise."""
+        truncation, sampling = self.worst("truncation"), self.worst("sampling")
+        if self.plan.sampler.exact:
+            return truncation + sampling
+        return 0 if truncation < sampling else truncation
 
     @property
     def status(self) -> int:
@@ -120,10 +122,11 @@ def search(goal: Goal, assess: Callable[[Plan], Assessment], tell: Progress | No
     def tried(plan: Plan, levels: Levels) -> _Round:
         return _Round(plan, levels, *timed(partial(assess, plan)))
 
-    rounds = [tried(_start(goal, goal.usual, size), dict.fromkeys(_REMEDIES, 0))]
-    if goal.rival is not None and rounds[0].unreached > goal.tolerance:
-        rival = tried(_start(goal, goal.rival, size), rounds[0].levels)
-        rounds = [min(rival, rounds[0], key=lambda each: each.unreached)]
+    firsts: list[_Round] = []
+    for plan in goal.plans:
+        if all(each.unreached > goal.tolerance for each in firsts):
+            firsts += [tried(_start(goal, plan, size), dict.fromkeys(_REMEDIES, 0))]
+    rounds = [min(firsts[::-1], key=lambda each: each.unreached)]
     while (total := rounds[-1].worst("total")) > goal.tolerance:
         step = _next(goal, rounds, deadline - time.monotonic())
         if isinstance(step, str):
@@ -150,7 +153,7 @@ def _resized(problem: Problem, plan: Plan, levels: Levels) -> Plan | None:
     """A rung doubles the steps or the points, and two double the order. None past the limits."""
     steps, order, points = (levels.get(part, 0) for part in ("time", "truncation", "sampling"))
     try:
-        plan = replace(plan, sampler=plan.sampler.resized(points))
+        plan = replace(plan, sampler=plan.space.resampled(plan.sampler, points))
         plan = in_space(plan, plan.space.resized(order)) if order else plan
         times = plan.times
         for _ in range(0 if times is None else steps):

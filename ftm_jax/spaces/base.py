@@ -140,6 +140,10 @@ class Space(Module):
         order = round(self.order * 2 ** (rungs / 2))
         return self.with_order(max(order, self.order + rungs, 1) if rungs > 0 else max(order, 1))
 
+    def resampled(self, sampler: Sampler, rungs: int) -> Sampler:
+        """The sampler, with so many rungs more of the points whose error is the larger."""
+        return sampler.resized(rungs)
+
     def enough_points(self, sampler: Sampler) -> Sampler:
         """The sampler, with more nodes if this order needs them."""
         return sampler if sampler.resolves(self.order) else self.enough_points(sampler.resized(1))

@@ -136,3 +136,8 @@ def test_a_control_too_strong_for_the_default_is_solved():
 def test_the_finest_tolerance_of_a_family_is_met(name):
     (row,) = measure.tolerances(name, 1, seed=2)
     assert row.error <= row.bound
+
+
+def test_fresh_points_grow_faster_than_those_that_fit():
+    sampler = ftm.FeatureChaos(4).resampled(ftm.Sobol(2**14, driver_points=2**13), 6)
+    assert (sampler.points, sampler.driver_points) == (2**20, 2**16)

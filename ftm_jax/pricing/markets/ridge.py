@@ -68,7 +68,7 @@ class Reclocked(Known):
 def corrected(contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
     """y0 of a hedging equation with two rates, plus the difference of the two extra sweeps."""
     assets = problem.forward.x0.size
-    truncated = problem.seen is not None or assets > 1
+    truncated = plan.space.series_order is not None and (problem.seen is not None or assets > 1)
     has_line = contract.payoff._has_one_index(assets) and problem.terminal.declares
     if not (truncated and has_line and plan.absorbs_b and all(e.moves for e in problem.events)):
         return found

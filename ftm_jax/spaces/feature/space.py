@@ -115,6 +115,11 @@ class FeatureChaos(Readable):
         kind = Sobol if dimension <= MAX_DIMENSION else MonteCarlo
         return kind(points, driver_points=min(points // 2, 2**15))
 
+    def resampled(self, sampler: Sampler, rungs: int) -> Sampler:
+        """An error in a fit reaches y0 only squared, so the fitted points grow half as fast."""
+        fitted = cast(RandomSampler, sampler.resized(rungs // 2)).driver_points
+        return updated(sampler.resized(rungs), driver_points=fitted)
+
     def refinements(
         self, problem: Problem, sampler: Sampler, steps: int
     ) -> list[tuple[Self, float]]:

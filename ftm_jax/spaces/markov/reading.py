@@ -12,9 +12,10 @@ from ..._inputs import internal
 from ..._numerics import frozen, variation
 from ...equation.dated import closeness
 from ...tracing.inlining import each, scan
-from ..base import Found, Space, Walk, Y
+from ..base import Found, Walk, Y
 from .axis import read
 from .frames import Frame
+from .sizes import Sized
 from .stepping import Nodes
 from .survey import Survey
 from .table import Table
@@ -22,7 +23,7 @@ from .table import Table
 _MARGIN = 0.05  # of the range: how far past it y may be read
 
 
-class Readable(Space):
+class Readable(Sized):
     _survey: Survey = internal()
     _nodes: Nodes = internal()
 

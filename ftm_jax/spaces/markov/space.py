@@ -2,42 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from math import ceil, prod
-from typing import Any, ClassVar, Self, cast
+from typing import Any, Self, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._inputs import count, updated
+from ..._inputs import updated
 from ..._numerics import frozen
-from ...chaos.lobatto import DEGREE
 from ...equation.dated import closeness
-from ...equation.problem import Problem
-from ...sampling.quadrature import Quadrature
-from ...sampling.samplers import Sampler
 from ...tracing.inlining import scan
 from ...tracing.known import Known
-from ..base import MAX_BYTES, MAX_ORDER, Moment, Setting, Y, Z, seldom
+from ..base import Moment, Setting, Y, Z, seldom
 from .axis import read
 from .frames import Frame
 from .generator import Lattice
 from .marginals import Marginals
 from .reading import Readable
+from .sizes import Sized
 from .stepping import Nodes
 from .survey import Tails, paid_size, survey
 
-MAX_STATES = 3
-_STEPS = {1: 48, 2: 32, 3: 16}
-# By the number of states: for all, or else for those that the terminal value reads, and the rest.
-_ORDERS = {1: (112, 112, 112), 2: (56, 72, 40), 3: (32, 40, 24)}
-_FINER = {1: 176, 2: 88, 3: 40}  # by the states, if y is rough at places not known in advance
-_TRANSPOSED: dict[int, tuple[Any, int]] = {1: (_FINER[1], 96), 2: ((80, 56), 128)}
-# The factors of the order to compare with, and the fewest elements.
-_MORE = {1: ((1.5, 9), (2, 12)), 2: ((1.25, 5), (1.5, 7)), 3: ((1.28, 4),)}
-_WORKSPACE = 64  # numbers for each node and axis, in the factors of a step
 _LEAST_STRAIN = 0.01  # the difference of the two sweeps that is always allowed, beside y
 
 
@@ -48,114 +34,7 @@ class MarkovChaos(Readable):
     order + 1 nodes, and a tuple gives one order for each state. It finds its own ranges.
     """
 
-    order: Any = eqx.field(static=True)
-
-    exact: ClassVar[bool] = False
-    free_shift: ClassVar[float] = 10.0
-
-    def __init__(self, order: int | tuple[int, ...]):
-        if isinstance(order, tuple | list):
-            self.order = tuple(count("order", each, MAX_ORDER) for each in order)
-        else:
-            self.order = count("order", order, MAX_ORDER)
-
-    @property
-    def highest_order(self) -> int:
-        return int(np.max(self.order))
-
-    def _orders(self, problem: Problem) -> tuple[int, ...]:
-        return self.order if isinstance(self.order, tuple) else (self.order,) * problem.states
-
-    @classmethod
-    def default(cls, problem: Problem, steps: int, sampler: Sampler | None) -> Self:
-        even, more, fewer = _ORDERS.get(problem.states, (1, 1, 1))
-        rough = problem.obstacle is not None or problem.has_move or problem.forward.kinked
-        across = problem.obstacle is not None and not problem.obstacle.of_first
-        if across or (rough and problem.states == 1):
-            return cls(_FINER[problem.states])
-        read = problem.terminal.entries() if problem.seen is None else None
-        if not read or len(read) == problem.states:
-            return cls(even)
-        return cls(tuple(more if j in read else fewer for j in range(problem.states)))
-
-    @classmethod
-    def transposed(cls, problem: Problem) -> tuple[Self, int]:
-        """With its steps. One sweep serves kinks at any place, and several horizons."""
-        order, steps = _TRANSPOSED[problem.states]
-        return cls(order), steps
-
-    def terms(self, problem: Problem, steps: int) -> tuple[int, int]:
-        return (prod(order + 1 for order in self._orders(problem)),) * 2
-
-    def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
-        steps = _STEPS.get(problem.states, 1) * (1 if order == 2 else 8)
-        jumps = problem.exit is not None or (problem.is_sharp and problem.terminal.jumps)
-        steps *= 2 if jumps and problem.states == 1 and not problem.has_continuous_event else 1
-        # An event may leave a kink, which takes some steps to smooth. A break needs only its time.
-        breaks = 0 if problem.breaks is None else len(problem.breaks)
-        periods = problem.periods - breaks
-        dated = max(ceil(steps * periods**0.5), steps // 8 * periods)
-        if problem.has_continuous_event:
-            return max(2 * steps, dated) + breaks, (0.0, 1.0)
-        return max(steps, dated, problem.forward.least_steps) + breaks, (0.5, 0.0)
-
-    def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
-        return self.enough_points(Quadrature(2))
-
-    def leading_error(self, problem: Problem) -> int:
-        return 1 if problem.has_continuous_event else 2
-
-    def _times(self, factor: float, least: int = 1) -> int | tuple[int, ...]:
-        """Its order, multiplied, in whole elements."""
-        orders = np.maximum(np.round(factor * np.array(self.order) / DEGREE), least) * DEGREE
-        return tuple(map(int, orders)) if orders.ndim else int(orders)
-
-    def resized(self, rungs: int) -> Self:
-        return type(self)(self._times(2 ** (rungs / 2), 2 + max(rungs, 0)))
-
-    def enough_points(self, sampler: Sampler) -> Sampler:
-        return Quadrature(self.highest_order * 3 // 2 + 1)
-
-    def refinements(
-        self, problem: Problem, sampler: Sampler, steps: int
-    ) -> list[tuple[Self, float]]:
-        """With a wider range too, and other edges."""
-        orders = [self._times(*each) for each in _MORE[problem.states]]
-        return [
-            (updated(self, order=n, _wider=True), (self.highest_order / np.max(n).item()) ** 1.5)
-            for n in orders
-        ]
-
-    def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
-        orders = self._orders(problem)
-        if problem.states > MAX_STATES or problem.seen is not None:
-            many = f"{problem.states} states, as it takes at most {MAX_STATES}"
-            cause = many if problem.seen is None else "a PathDependent terminal value"
-            other = "use PathChaos or FeatureChaos" if problem.seen is None else "use PathChaos"
-            other = other if problem.exit is None else "an Exit needs this space"
-            raise ValueError(f"MarkovChaos is not valid for {cause}; {other}")
-        if len(orders) != problem.states:
-            raise ValueError(
-                f"MarkovChaos({self.order}) has {len(orders)} orders for {problem.states} states; "
-                "give one for each, or one number"
-            )
-        if not sampler.exact:
-            raise ValueError(
-                f"MarkovChaos takes no random points, got {type(sampler).__name__}; leave the "
-                "sampler out, or give Quadrature(points)"
-            )
-        kept = (steps + 1) * problem.components * (1 + problem.noises)
-        needed = (
-            self.terms(problem, steps)[0]
-            * (kept + _WORKSPACE * len(orders))
-            * problem.dtype.itemsize
-        )
-        if needed > MAX_BYTES:
-            raise ValueError(
-                f"MarkovChaos({self.order}) needs {needed / 2**30:.1f} GiB of memory over "
-                f"{steps:,} steps, past the limit of {MAX_BYTES // 2**30} GiB; reduce the order or "
-                "the steps"
-            )
+    __init__ = Sized.__init__
 
     def bind(self, setting: Setting) -> Self:
         orders = self._orders(setting.problem)
