@@ -43,3 +43,12 @@ def test_an_american_to_five_digits_and_its_delta_by_the_same_method():
     greeks = ftm.greeks(put, MARKET, ftm.pick_method(put, MARKET, 1e-4), order=1)
     assert greeks.price == pytest.approx(truth, abs=1e-4)
     assert greeks.delta == pytest.approx((above - below) / 0.2, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("vol", "strike"), [(2.0, 2e6), (2.6, 7e6), (3.2, 4e5), (3.8, 6e6)])
+def test_a_strike_beyond_the_nodes_shows_in_the_error(vol, strike):
+    call = ftm.European(ftm.Call(strike), 1.0)
+    market = ftm.LocalVol(100, ftm.Surface([1.0], [80, 120], [[vol, vol]]), 0.02)
+    error = abs(ftm.price(call, market) - black_scholes("call", 100, strike, vol, 0.02, 1))
+    assert error <= ftm.price_error(call, market).total

@@ -87,13 +87,13 @@ def _coordinates(paths: Paths, frames: Frame) -> Float[Array, "2 times n paths"]
     return (x - frames.origin[..., None]) / frames.scale[..., None]
 
 
-def _range(paths: Paths, frames: Frame) -> Float[Array, "2 n"]:
+def _range(paths: Paths, frames: Frame, widening: float) -> Float[Array, "2 n"]:
     u = _coordinates(paths, frames)
     middle = u[1, 0, :, 0]
     away = jnp.nan_to_num(u - middle[None, None, :, None])
     reaches = jnp.stack([-away.min(axis=(0, 1)), away.max(axis=(0, 1))])
     usual = jnp.maximum(reaches[..., :PLAIN].max(axis=(0, 2)), paths.rare)
-    reach = jnp.minimum(reaches.max(2), _MOST_REACH * usual[None])
+    reach = jnp.minimum(reaches.max(2), _MOST_REACH**widening**3 * usual[None])
     # The paths have errors of their own, and a state may have no noise at all.
     travel = jnp.abs(frames.origin + (frames.scale - 1) * middle[None, None]).max(axis=(0, 1))
     size = jnp.abs(middle) + travel
@@ -120,7 +120,7 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
 
     frames, travels = _travelling(setting, frozen(chart), times, paths)
     origins, scales = (x.reshape(1, -1, len(orders)) for x in frames)
-    reached = origins + scales * _range(paths, frames)[:, None]
+    reached = origins + scales * _range(paths, frames, widening)[:, None]
     slack = 100 * jnp.finfo(box.dtype).eps * jnp.abs(paths.x[..., 0]).max(axis=0)  # a spot nears 0
     travels &= (reached[0].min(axis=0) > box[0] - slack) & (reached[1].max(axis=0) < box[1])
     met = (corners > reached[0, :, 0].min()) & (corners < reached[1, :, 0].max())
@@ -128,7 +128,7 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     frames = Frame(
         *(jnp.where(travels[None, None], *both) for both in zip(frames, (0, 1), strict=True))
     )
-    ends = _range(paths, frames)
+    ends = _range(paths, frames, widening)
     walls = paths.touched | (jnp.stack([ends[0] <= box[0], ends[1] >= box[1]]) & ~travels[None])
     ends = jnp.where(walls, live, ends)
 
