@@ -23,16 +23,30 @@ def _reversed_bits(x: Array | np.ndarray) -> Array | np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def directions(dimension: int) -> np.ndarray:
-    """Joe and Kuo's direction numbers, of shape (dimension, 32).
+def directions(dimension: int, bits: int) -> np.ndarray:
+    """Joe and Kuo's direction numbers, of shape (dimension, bits), for 2^bits points.
 
-    Their table is read from SciPy's folder, as importing `scipy.stats` takes most of a second.
+    Importing `scipy.stats` takes most of a second, so SciPy's file is read if it can be.
     """
-    table = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
-    if not table.is_file():
-        from scipy.stats import qmc
+    try:
+        return _from_file(dimension)[:, :bits]
+    except (OSError, KeyError, ValueError, IndexError):
+        return _from_points(dimension, bits)
 
-        return np.array(qmc.Sobol(dimension, scramble=False, bits=32)._sv, np.uint32)
+
+def _from_points(dimension: int, bits: int) -> np.ndarray:
+    """By SciPy's public interface. In its Gray-code order, point 2^(j+1) − 1 is number j."""
+    from scipy.stats import qmc
+
+    engine, numbers = qmc.Sobol(dimension, scramble=False), np.zeros((dimension, bits), np.uint32)
+    for j in range(bits):
+        engine.fast_forward(2 ** (j + 1) - 1 - engine.num_generated)
+        numbers[:, j] = engine.random(1)[0] * 2**32
+    return numbers
+
+
+def _from_file(dimension: int) -> np.ndarray:
+    table = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
     with table.open("rb") as file, np.load(file) as arrays:
         polynomials, first = arrays["poly"][:dimension], arrays["vinit"][:dimension]
     degrees, m = np.log2(polynomials).astype(int), np.pad(first, ((0, 0), (0, 32 - first.shape[1])))
@@ -68,7 +82,7 @@ def _scramble(x: UInt32[Array, "dimension points"], seeds: UInt32[Array, "3 dime
 def sobol_bits(keys: PRNGKeyArray, size: int, number: int) -> Bits:
     """Given a key for each coordinate of each block. size is a power of 2."""
     low, high = (size - 1).bit_length(), (number - 1).bit_length()
-    table = _reversed_bits(directions(keys.size)[:, : low + high])
+    table = _reversed_bits(directions(keys.size, low + high))
     numbers = jnp.asarray(table.reshape(*keys.shape, low + high))
     seeds = jax.vmap(lambda key: jax.random.bits(key, (3, 1), "uint32"), out_axes=1)(keys.ravel())
     seeds = seeds.reshape(3, *keys.shape, 1)

@@ -1,6 +1,7 @@
 """Points and weights."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -29,9 +30,13 @@ def points(sampler, dimension, *, seed=0, size=256, driver=False):
     return np.concatenate(np.asarray(normals), axis=1), np.asarray(weights).ravel()
 
 
-def test_all_direction_numbers_are_scipys():
-    theirs = qmc.Sobol(sobol.MAX_DIMENSION, scramble=False, bits=32)._sv
-    assert_array_equal(sobol.directions(sobol.MAX_DIMENSION), theirs)
+@pytest.mark.parametrize(("dimension", "bits"), [(sobol.MAX_DIMENSION, 12), (40, 22), (3, 0)])
+def test_scipys_file_and_its_public_points_give_the_same_numbers(
+    monkeypatch, tmp_path, dimension, bits
+):
+    from_file = sobol._from_file(dimension)[:, :bits]
+    monkeypatch.setattr(sobol, "resources", SimpleNamespace(files=lambda package: tmp_path))
+    assert_array_equal(sobol.directions.__wrapped__(dimension, bits), from_file)
 
 
 def test_unscrambled_digits_are_scipys(monkeypatch):
