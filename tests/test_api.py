@@ -106,6 +106,19 @@ def test_fields_of_results():
     assert {name: fields(name) for name in RESULTS} == RESULTS
 
 
+def test_methods_of_results():
+    methods = (ftm.Solution.at, ftm.Solution.along)
+    assert [list(inspect.signature(method).parameters)[1:] for method in methods] == [
+        ["t", "x"],
+        ["increments"],
+    ]
+    derived = {"Solution": "method", "Calibration": "message undetermined"}
+    for name, attributes in (derived | {"Quotes": "dropped mid total"}).items():
+        assert set(attributes.split()) <= set(dir(getattr(ftm, name)))
+    assert list(ftm.ToleranceError.__annotations__) == ["result", "error", "method"]
+    assert issubclass(ftm.ToleranceError, ValueError)
+
+
 def test_status_codes():
     names = ["OK", "INVALID_INPUT", "STEP_TOO_LONG", "NOT_FINITE", "SHIFT_TOO_LARGE"]
     names += ["TAILS_TOO_HEAVY", "NO_RANGE"]

@@ -84,6 +84,12 @@ def test_a_book_that_shares_a_sweep():
     assert_same(ftm.price(BOOK, market, mesh=MESHES["three"]()), ftm.price(BOOK, market))
 
 
+def test_nodes_are_not_split_and_give_the_same():
+    nodes = ftm.Method(ftm.MarkovChaos(16), 4)
+    split, whole = (ftm.solve(equation(), nodes, mesh=m) for m in (MESHES["square"](), None))
+    assert_same((split.y0, split.coefficients), (whole.y0, whole.coefficients))
+
+
 def test_a_book_of_several_rounds():
     book = ftm.European(ftm.Put(np.linspace(80, 120, 31)), 1)
     sampled = ftm.Method(sampler=ftm.MonteCarlo(64))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import ftm_jax as ftm
 from tests.devices.problems import two_rates
 from tests.devices.processes import outputs, start
+from tests.markets import cases
 
 pytestmark = pytest.mark.usefixtures("single")
 
@@ -61,6 +62,16 @@ def test_so_does_the_gradient_of_a_book_that_shares_a_sweep():
         return ftm.price(book, ftm.Heston(100, v0, 1.5, 0.04, 0.5, -0.7, 0.03)).sum()
 
     export = jax.export.export(jax.jit(jax.grad(value)), platforms=("cuda", "tpu"))
+    assert_suitable(export(jax.ShapeDtypeStruct((), "float32")).mlir_module())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [cases.curves, cases.local, cases.calm_heston])
+def test_so_does_early_exercise_on_a_market_with_curves_and_dividends(make):
+    def value(strike):
+        return ftm.price(ftm.American(ftm.Put(strike), 1), make(drops=cases.DROPS[:2])[0])
+
+    export = jax.export.export(jax.jit(value), platforms=("cuda", "tpu"))
     assert_suitable(export(jax.ShapeDtypeStruct((), "float32")).mlir_module())
 
 

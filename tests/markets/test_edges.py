@@ -172,7 +172,7 @@ def test_the_hedge_under_heston_is_in_both_noises():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [cases.local, cases.calm_heston])
+@pytest.mark.parametrize("make", [cases.curves, cases.local, cases.calm_heston])
 def test_single_precision(make):
     market, model = make(two_rates=True)
     market = jax.tree.map(lambda x: x.astype("float32"), market)

@@ -70,26 +70,24 @@ class Axis(Module):
         shares[[0, -1]] = 1 - inside, 1 + inside
         return self.edges[element] + self.halves[element] * shares
 
-    def _finer(self) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "elements slots finer"]]:
-        """A Gauss rule for each element, with more points than nodes, and the polynomials."""
+    def _finer(self) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "finer slots"]]:
+        """A Gauss rule with more points than an element has nodes, and Chebyshev's polynomials."""
         series = self.elements.series
         s, weights = (x.astype(series.dtype) for x in legendre.leggauss(_FINER * len(series[0])))
-        return s, weights, series @ chebyshev.chebvander(s, len(series[0]) - 1).T
+        return s, weights, chebyshev.chebvander(s, len(series[0]) - 1)
 
     def finer(self) -> Float[Array, "elements finer"]:
         """The points of that rule."""
         return self.edges[:-1, None] + self.halves[:, None] * (1 + self._finer()[0][None])
 
     def at_finer(self, y: Float[Array, "nodes lines"]) -> Float[Array, "elements finer lines"]:
-        return self._finer()[2].mT @ y[self.elements.places]
+        return self._finer()[2][None] @ (self.elements.series.mT @ y[self.elements.places])
 
     def from_finer(self, y: Float[Array, "elements finer lines"]) -> Float[Array, "nodes lines"]:
         """Γ of a function whose kinks are mild, or are averaged over the cells of those points."""
         _, weights, table = self._finer()
-        return (
-            self.assembled(self.halves[:, None, None] * (table * weights @ y))
-            / self.masses()[:, None]
-        )
+        moments = self.elements.series @ ((table.T * weights)[None] @ y)
+        return self.assembled(self.halves[:, None, None] * moments) / self.masses()[:, None]
 
     def blocks(self) -> Float[Array, "4 elements slots slots"]:
         """Each element's part of 1, the two derivatives in weak form, and the secants at the ends.
