@@ -8,14 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from experiments.tutorials import blocks, python_command
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-    # .ci/run itself runs the two commands that make a virtual environment.
-    return [block for block in found if not block.startswith("python3 -m venv")]
 
 
 def pages_with(language):
@@ -41,8 +37,7 @@ def run(command, folder, quickly=True):
 
 @pages_with("python")
 def test_python_blocks_run(page, tmp_path):
-    command = [sys.executable, "-W", "error", "-c", "\n".join(blocks(page, "python"))]
-    run(command, tmp_path, quickly=page.name != "README.md")
+    run(python_command(page), tmp_path, quickly=page.name != "README.md")
 
 
 @pages_with("sh")
