@@ -104,7 +104,10 @@ class Valuation:
                 for book, method, brief in zip(books, self._methods, briefs, strict=True)
             ]
 
-        needs_prices = not order or preview or market.borrow_rate is not None
+        # Greeks solve each contract alone, but the error is that of the sweep that a book shares.
+        shares = market.transposes and any(prod(book_shape(book)) > 1 for book in books)
+        self._priced_apart = shares or not order
+        needs_prices = self._priced_apart or preview or market.borrow_rate is not None
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []
         if preview is not None:
             self._prices[-1].when_ready(lambda: preview(self._side("seller", market)))
@@ -124,7 +127,8 @@ class Valuation:
     def _at(self, market: Funded) -> Columns:
         buyer = None if market.borrow_rate is None else self._side("buyer", market)
         seller = self._columns(self._greeks, market) if self._greeks else {}
-        seller = seller or {"price": self._side("seller", market)}
+        if self._priced_apart:
+            seller["price"] = self._side("seller", market)
         return seller if buyer is None else seller | {"buyer_price": buyer}
 
     def _estimates(self) -> Columns:

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._inputs import concrete
 from .._numerics import finite, root
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem, times_y
@@ -58,6 +60,16 @@ class ErrorEstimate(eqx.Module):
     truncation: Array
     rounding: Array
     total: Array
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} {_shown(part)}" for name, part in vars(self).items())
+
+
+def _shown(part: Array) -> str:
+    known = concrete(part)
+    return (
+        str(part) if known is None else np.array2string(known, formatter={"all": "{:.2g}".format})
+    )
 
 
 def estimate_error(

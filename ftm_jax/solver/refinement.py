@@ -13,6 +13,8 @@ from ..spaces.base import Space
 from .method import Plan
 
 _CHEAP_TERMS = 4096  # a basis of this size is affordable, whatever the method's own
+# With fewer steps, or a user's own times, a solve can agree by chance with that on halved steps.
+_SETTLED = 16
 
 
 def allowed(problem: Problem, plan: Plan) -> bool:
@@ -62,9 +64,12 @@ def other_steps(problem: Problem, plan: Plan, times: Array) -> tuple[Plan, Plan]
     def on(times: Array, plan: Plan) -> Plan:
         return replace(plan, count=len(times) - 1, times=times, scheme=plan.scheme.continued())
 
-    finer = on(halve(times), plan)
-    if _affordable(problem, plan, finer):
-        return plan, finer
+    grids = [halve(times)]
+    while len(grids[-1]) <= _SETTLED or len(grids) < (1 if plan.times is None else 2):
+        grids += [halve(grids[-1])]
+    for finer in (on(grid, plan) for grid in reversed(grids)):
+        if _affordable(problem, plan, finer):
+            return plan, finer
     coarser = on(jnp.concatenate([times[:-1:2], times[-1:]]), plan)
     if plan.count >= 4 and coarser.count >= problem.periods:
         return plan, coarser

@@ -31,6 +31,7 @@ SECONDS, ROUNDS = 600, 7
 _LOOSE = 1e-4  # of the size of ξ: above this, the search starts below the default method
 _CHEAPER = {"sampling": -3, "time": -1, "truncation": -2}
 _AIM = 0.7  # of the tolerance
+_FAR = 4  # times the tolerance
 _HOPELESS = 30  # times the work that the budget has room for
 _REMEDIES = {
     "sampling": "the points",
@@ -98,12 +99,14 @@ class _Round(NamedTuple):
         return float(np.nan_to_num(getattr(self.assessment.error, part), nan=inf, posinf=inf).max())
 
     @property
-    def unreached(self) -> float:
-        """The error that the space, or the reach of its nodes, is to blame for, and not noise."""
-        truncation, sampling = self.worst("truncation"), self.worst("sampling")
-        if self.plan.sampler.exact:
-            return truncation + sampling
-        return 0 if truncation < sampling else truncation
+    def lasting(self) -> float:
+        """The error that more steps do not remove."""
+        return self.worst("truncation") + self.worst("sampling")
+
+    def outmatched(self, goal: Goal) -> bool:
+        """Whether its space or the reach of its nodes, and not noise, keeps it far off."""
+        noisy = not self.plan.sampler.exact and self.worst("truncation") < self.worst("sampling")
+        return not noisy and self.lasting > _FAR * goal.tolerance
 
     @property
     def status(self) -> int:
@@ -115,26 +118,38 @@ def search(goal: Goal, assess: Callable[[Plan], Assessment], tell: Progress | No
     if goal.tolerance < least:
         raise ValueError(
             f"tolerance {goal.tolerance:.2g} is below what {dtype} allows here, about {least:.1g}"
-            + "; use double precision" * (dtype == np.float32)
+            + _advice(dtype)
         )
     deadline, size = time.monotonic() + SECONDS, least / float(np.finfo(dtype).eps)
 
     def tried(plan: Plan, levels: Levels) -> _Round:
         return _Round(plan, levels, *timed(partial(assess, plan)))
 
-    firsts: list[_Round] = []
-    for plan in goal.plans:
-        if all(each.unreached > goal.tolerance for each in firsts):
-            firsts += [tried(_start(goal, plan, size), dict.fromkeys(_REMEDIES, 0))]
-    rounds = [min(firsts[::-1], key=lambda each: each.unreached)]
-    while (total := rounds[-1].worst("total")) > goal.tolerance:
-        step = _next(goal, rounds, deadline - time.monotonic())
-        if isinstance(step, str):
-            return _best(goal, rounds, step)
-        if tell is not None:
+    def begun(plan: Plan) -> list[_Round]:
+        return [tried(_start(goal, plan, size), dict.fromkeys(_REMEDIES, 0))]
+
+    rounds, others, tell = begun(goal.plans[0]), goal.plans[1:], tell or (lambda text: None)
+    earlier: list[_Round] = []
+    while (total := (last := rounds[-1]).worst("total")) > goal.tolerance:
+        seconds = deadline - time.monotonic()
+        step = _next(goal, rounds, seconds)
+        stuck = isinstance(step, str)
+        if others and (stuck or last.outmatched(goal)) and last.compiling + last.running < seconds:
+            tell(f"The error is {total:.2g}; trying another space")
+            other = begun(others.pop(0))
+            earlier += rounds + other
+            if (
+                stuck
+                or other[0].lasting <= last.lasting
+                or other[0].worst("total") <= goal.tolerance
+            ):
+                rounds = other
+        elif isinstance(step, str):
+            return _best(goal, earlier + rounds, step)
+        else:
             tell(f"The error is {total:.2g}; refining (round {len(rounds) + 1})")
-        plan, rungs = step
-        rounds += [tried(plan, {p: n + rungs.get(p, 0) for p, n in rounds[-1].levels.items()})]
+            plan, rungs = step
+            rounds += [tried(plan, {p: n + rungs.get(p, 0) for p, n in last.levels.items()})]
     return Found(rounds[-1].plan.method(), rounds[-1].assessment)
 
 
@@ -202,7 +217,7 @@ def _next(goal: Goal, rounds: list[_Round], seconds: float) -> tuple[Plan, Level
     if last.status not in (Status.OK, Status.STEP_TOO_LONG, Status.SHIFT_TOO_LARGE):
         return "failed"
     if not last.status and last.worst("rounding") >= _AIM * goal.tolerance:
-        return f"No method can, as rounding in {problem.dtype} adds {last.worst('rounding'):.2g}"
+        return _rounding_less(goal, rounds)
     cures = {"time": 2} | ({"truncation": 2} if last.status == Status.SHIFT_TOO_LARGE else {})
     wanted = cures if last.status else _wanted(goal, rounds)
     largest = list(wanted)[-1]
@@ -232,6 +247,20 @@ def _next(goal: Goal, rounds: list[_Round], seconds: float) -> tuple[Plan, Level
         levels[min(blocked or spare, key=left.__getitem__)] -= 1
 
 
+def _rounding_less(goal: Goal, rounds: list[_Round]) -> tuple[Plan, Levels] | str:
+    """On nodes, a rung less about halves the rounding. That is tried once."""
+    last, dtype, rounding = rounds[-1], goal.problem.dtype, rounds[-1].worst("rounding")
+    levels = {"truncation": -min(ceil(log(2 * rounding / (_AIM * goal.tolerance), 2)), 4)}
+    free = len(rounds) == 1 and (goal.given is None or goal.given.space is None)
+    if free and not last.plan.space.exact and (plan := _resized(goal.problem, last.plan, levels)):
+        return plan, levels
+    return f"The limit is rounding in {dtype}, which adds {rounding:.2g}{_advice(dtype)}"
+
+
+def _advice(dtype: np.dtype) -> str:
+    return "; use double precision" * (dtype == np.float32)
+
+
 def _best(goal: Goal, rounds: list[_Round], limit: str) -> Found:
     best = min(rounds[::-1], key=lambda each: (each.worst("total"), each.status))
     method, (y0, _, error) = best.plan.method(), best.assessment
@@ -245,7 +274,7 @@ def _best(goal: Goal, rounds: list[_Round], limit: str) -> Found:
         else limit
     )
     message = (
-        f"tolerance {goal.tolerance:.2g} is not met. The best result is {value}, with an error of "
-        f"up to {best.worst('total'):.2g}. {limit}"
+        f"tolerance {goal.tolerance:.3g} is not met. The best result is {value}, with an error of "
+        f"up to {best.worst('total'):.3g}. {limit}"
     )
     return Found(method, best.assessment, message)

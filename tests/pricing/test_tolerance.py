@@ -7,6 +7,7 @@ import pytest
 import ftm_jax as ftm
 from tests.references import quantlib
 from tests.references.closed_forms import black_scholes, stulz
+from tests.references.finite_differences import two_rate_price
 
 MARKET = ftm.BlackScholes(100, 0.2, 0.03)
 PAIR = ftm.BlackScholes([100, 105], [0.2, 0.3], 0.03, correlation=0.4)
@@ -52,3 +53,18 @@ def test_a_strike_beyond_the_nodes_shows_in_the_error(vol, strike):
     market = ftm.LocalVol(100, ftm.Surface([1.0], [80, 120], [[vol, vol]]), 0.02)
     error = abs(ftm.price(call, market) - black_scholes("call", 100, strike, vol, 0.02, 1))
     assert error <= ftm.price_error(call, market).total
+
+
+def test_a_book_with_its_users_sampler_does_not_share_a_sweep():
+    market, method = ftm.LocalVol(100, lambda t, s: 0.2, 0.03), ftm.Method(sampler=ftm.Sobol(2**12))
+    prices = ftm.price(ftm.European(ftm.Call(STRIKES), 1.0), market, method, tolerance=0.2)
+    np.testing.assert_allclose(prices, black_scholes("call", 100, STRIKES, 0.2, 0.03, 1), 0, 0.2)
+
+
+@pytest.mark.slow
+def test_fewer_nodes_round_less_in_single_precision():
+    with jax.enable_x64(False):
+        market = ftm.BlackScholes(100, 0.2, 0.01, borrow_rate=0.06)
+        value = float(ftm.price(ftm.European(ftm.Straddle(100), 2.0), market, tolerance=0.02))
+    truth = two_rate_price(lambda s: abs(s - 100), 100, 0.2, 0.01, 2.0, 0.06)
+    assert value == pytest.approx(truth, abs=0.02)

@@ -8,7 +8,10 @@ from scipy import stats
 
 import ftm_jax as ftm
 from experiments.errors import measure
+from ftm_jax.equation.problem import Problem
+from ftm_jax.solver import defaults
 from ftm_jax.solver import tolerance as searching
+from ftm_jax.solver.error import summed
 from tests.references import semilinear
 from tests.references.closed_forms import black_scholes
 
@@ -57,6 +60,19 @@ def test_a_total_that_no_single_part_explains_is_still_refined():
     assert y0 == pytest.approx(black_scholes("call", 100, 100, 0.3, 0.05, 1), abs=tolerance)
 
 
+def test_long_steps_that_agree_with_their_halves_are_not_trusted():
+    for time in (0.5, 0.8, 0.9, 0.92, 0.95):
+        method = ftm.Method(ftm.StateChaos(32), [0, time, 1.0])
+        error = abs(ftm.solve(QUADRATIC, method).y0 - QUADRATIC_Y0)
+        assert error < ftm.estimate_error(QUADRATIC, method).total < 3 * error
+
+
+def test_an_estimate_prints_its_numbers():
+    estimate = ftm.estimate_error(WAVE, NOISY)
+    assert str(estimate).startswith(f"sampling {estimate.sampling:.2g}, time 0, ")
+    assert str(estimate).endswith(f"total {estimate.total:.2g}")
+
+
 def shifted(slope):
     """y0 is the mean of (W − slope)²."""
     return ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: slope * z, jnp.square, 1.0)
@@ -74,6 +90,32 @@ def test_a_shift_towards_the_last_nodes_is_covered_and_one_past_them_fails():
 @pytest.mark.parametrize("slope", [5.0, 10.0])
 def test_another_space_takes_over_where_the_series_is_the_limit(slope):
     assert ftm.solve(shifted(slope), tolerance=1e-3).y0 == pytest.approx(1 + slope**2, abs=1e-3)
+
+
+def _searched(errors):
+    """Each space's errors of sampling and truncation are as given, at any size."""
+    problem = Problem(hjb(5, 1.0))
+    goal = searching.Goal(problem, defaults.candidates(problem, None), None, 1e-3, jnp.array(1e-9))
+    tried = []
+
+    def assess(plan):
+        tried.append(type(plan.space))
+        sampling, truncation = map(jnp.array, errors[tried[-1]])
+        zero = jnp.zeros(())
+        return summed(zero, jnp.int32(0), sampling, zero, truncation, zero)
+
+    return searching.search(goal, assess), tried
+
+
+def test_a_second_space_goes_on_only_if_it_is_better_and_the_best_of_both_is_kept():
+    series, features = ftm.StateChaos, ftm.FeatureChaos
+    found, tried = _searched({series: (0.008, 0.012), features: (0.06, 0.03)})
+    assert tried[:3] == [series, features, series]
+    assert found.assessment.error.total == pytest.approx(0.02)
+    found, tried = _searched({series: (0.001, 0.002), features: (2e-4, 1e-4)})
+    assert (tried[:2], tried[-1], found.shortfall) == ([series, series], features, None)
+    found, tried = _searched({series: (0.001, 0.002), features: (0.06, 0.03)})
+    assert type(found.method.space) is series and "not met" in found.shortfall
 
 
 @pytest.mark.parametrize(("budget", "words"), [("SECONDS", "seconds"), ("ROUNDS", "rounds")])
