@@ -39,6 +39,11 @@ def test_scipys_file_and_its_public_points_give_the_same_numbers(
     assert_array_equal(sobol.directions.__wrapped__(dimension, bits), from_file)
 
 
+def test_all_direction_numbers_are_scipys():
+    theirs = qmc.Sobol(sobol.MAX_DIMENSION, scramble=False, bits=32)._sv
+    assert_array_equal(sobol.directions(sobol.MAX_DIMENSION, 32), theirs)
+
+
 def test_unscrambled_digits_are_scipys(monkeypatch):
     monkeypatch.setattr(sobol, "_scramble", lambda digits, seeds: digits)
 
