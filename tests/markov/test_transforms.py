@@ -107,3 +107,17 @@ def test_the_estimate_covers_the_range(compile_quickly):
     bsde = ftm.BSDE(forward, FREE, lambda x: jnp.exp(2.5 * x), 1.0)
     error = abs(ftm.solve(bsde, method).y0 - np.exp(2.5**2 / 2))
     assert error < ftm.estimate_error(bsde, method).total < 30 * error
+
+
+@pytest.mark.parametrize(
+    "below", [lambda x, level: x < level, lambda x, level: level >= x], ids=["rising", "falling"]
+)
+def test_the_derivative_in_a_jump_that_is_on_an_edge(below, compile_quickly):
+    """The middle edge of a symmetric state is at its start."""
+
+    def chance(level):
+        forward = ftm.SDE(100.0, lambda t, x: 0.0, lambda t, x: 1.0)
+        bsde = ftm.BSDE(forward, FREE, lambda x: jnp.where(below(x, level), 1.0, 0.0), 1.0)
+        return ftm.solve(bsde).y0
+
+    assert_allclose(jax.jvp(chance, (100.0,), (1.0,)), [0.5, (2 * np.pi) ** -0.5], rtol=1e-6)

@@ -72,7 +72,8 @@ def project(
             halves = jnp.diff(ends)[:, None] / 2
             s = (ends[:-1, None] + halves * (1 + nodes)).ravel()
             table = jax.vmap(axis.polynomials, (None, 0), 1)(element, s)
-            values = jax.vmap(lambda s: integral(j + 1, point(s)))(s)
+            beside = s + jnp.repeat(_past_the_edges(halves[:, 0], element, count), nodes.size)
+            values = jax.vmap(lambda s: integral(j + 1, point(s)))(beside)
             return jnp.tensordot(table * (line[2] * halves * weights).reshape(1, -1), values, 1)
 
         elements = jnp.arange(count, dtype="int32")
@@ -84,3 +85,14 @@ def project(
 
     values = integral(0, centre)
     return values.reshape(-1, values.shape[-1]).T
+
+
+def _past_the_edges(halves: Float[Array, " pieces"], element: Array, count: int) -> Array:
+    """How far to shift the points of each piece, to read the function on that piece's own side.
+
+    A zero on an edge leaves a piece of no width. It has no weight, but grows as the zero moves.
+    """
+    hair, piece = float(jnp.finfo(halves.dtype).eps) ** 0.5, np.arange(len(halves))
+    first, last = (piece == 0) & (element > 0), (piece == piece[-1]) & (element < count - 1)
+    outward = last.astype(halves.dtype) - first.astype(halves.dtype)
+    return jnp.where(halves < hair, 2 * hair * outward, 0)
