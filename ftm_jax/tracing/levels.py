@@ -18,6 +18,7 @@ SMOOTH = "ftm_smooth"
 _MOST_LEVELS = 32
 _MOST_RANKED = 4
 _RANKINGS = {"reduce_max", "reduce_min", "argmax", "argmin", "sort", "top_k", "cummax", "cummin"}
+_PERIODIC = {"floor", "ceil", "round", "rem"}  # an element may hold more zeros than are sought
 _LEVELS: dict[str, Callable[..., list[Array]]] = {
     **dict.fromkeys(("max", "min", "lt", "le", "gt", "ge"), lambda a, b: [a - b]),
     **dict.fromkeys(("abs", "sign", "positive_part"), lambda a: [a]),
@@ -90,7 +91,12 @@ def _operations(jaxpr: Jaxpr, looped: bool = False) -> Iterator[tuple[JaxprEqn, 
 
 
 def tell_all(jaxpr: Jaxpr) -> bool:
-    """Whether no kink or jump hides in a loop or a branch, a long ranking, or a cast to int."""
+    """Whether the levels show every kink and jump.
+
+    Some hide in a loop or a branch, a long ranking, a staircase, a cast to int, or past the most
+    levels that are kept.
+    """
+    number = 0
     for eqn, looped in _operations(jaxpr):
         name = eqn.primitive.name
         if name == "convert_element_type":
@@ -98,7 +104,9 @@ def tell_all(jaxpr: Jaxpr) -> bool:
         elif name in _RANKINGS:
             hides = looped or eqn.invars[0].aval.size > _MOST_RANKED  # type: ignore[attr-defined]
         else:
-            hides = name == "atan2" or (looped and name in _LEVELS)
+            hides = name == "atan2" or name in _PERIODIC or (looped and name in _LEVELS)
         if hides and _is_real(eqn):
             return False
-    return True
+        if name in _LEVELS and _is_real(eqn):
+            number += eqn.outvars[0].aval.size  # type: ignore[attr-defined]
+    return number <= _MOST_LEVELS

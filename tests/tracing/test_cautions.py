@@ -81,6 +81,27 @@ def test_derivatives_that_move_no_hidden_kink_are_silent(bsde):
     derivative(2, bsde)
 
 
+def on_nodes(terminal):
+    def value(p):
+        return ftm.solve(ftm.BSDE(sde(0.0), FREE, lambda x: terminal(x - p), 1.0)).y0
+
+    jax.eval_shape(jax.jacfwd(value), 0.1)
+
+
+def ladder(rungs):
+    return lambda u: step(u - jnp.linspace(-2, 2, rungs)).sum()
+
+
+@pytest.mark.parametrize("terminal", [ladder(33), jnp.floor], ids=["ladder", "staircase"])
+def test_on_nodes_more_jumps_than_are_followed_warn(terminal):
+    with pytest.warns(RuntimeWarning, match="terminal can jump"):
+        on_nodes(terminal)
+
+
+def test_on_nodes_the_jumps_that_are_followed_are_silent():
+    on_nodes(ladder(32))
+
+
 def test_a_strike_inside_a_payoff_function_warns():
     def price(strike):
         contract = ftm.European(lambda spot: step(spot - strike), 1)
