@@ -31,7 +31,8 @@ class Instruments(eqx.Module):
         shared = [x for x in self.stacks if europeans.serves(x, market, self.method)]
         swept = None
         if shared and self.order is not None:  # a book alone gets that from `price`
-            swept = europeans.swept(market, jnp.concatenate([x.maturity.ravel() for x in shared]))
+            maturities = jnp.concatenate([x.maturity.ravel() for x in shared])
+            swept = europeans.swept(market, maturities, self.method)
 
         def one(contract: Contract) -> Array:
             if swept is not None and contract.is_final:

@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from ftm_jax._inputs import updated
+from ftm_jax.calibration.instruments import Instruments, stacked
 from tests.calibration.chains import HESTON
 from tests.markets import cases
 from tests.references import one_factor
@@ -86,3 +88,12 @@ def test_hestons_parameters_come_back_from_a_poor_start(optimised):
     fit = ftm.calibrate(start, ftm.European(ftm.Put(strikes), maturities), prices)
     assert fit.converged
     assert_allclose([fit.parameters[name] for name in HESTON], list(HESTON.values()), rtol=0.01)
+
+
+def test_a_list_shares_a_sweep_by_the_picked_method_as_a_book_does():
+    market, strikes = ftm.LocalVol(100, ftm.Surface(1, 100, [[0.2]]), 0.03), [90.0, 110.0]
+    coarse = updated(ftm.Method(ftm.MarkovChaos(16), 8), _picked=True)
+    listed = stacked([ftm.European(ftm.Put(strike), 1.0) for strike in strikes])
+    instruments = Instruments(*listed, coarse, None, "seller")
+    book = ftm.price(ftm.European(ftm.Put(strikes), 1.0), market, coarse)
+    assert_allclose(instruments.prices(market), book, rtol=1e-9)
