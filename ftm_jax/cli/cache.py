@@ -23,7 +23,6 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
-from jaxlib import xla_client
 
 from ..storage import atomic
 from . import cache_folder
@@ -70,8 +69,10 @@ def _library() -> str:
 def _machine(device: Any) -> tuple[object, ...]:
     """What machine code depends on, as several computers may share a home folder."""
     try:
+        from jaxlib import xla_client  # which is not public
+
         hardware: object = xla_client.get_topology_for_devices([device]).fingerprint()
-    except (AttributeError, jax.errors.JaxRuntimeError):
+    except (ImportError, AttributeError, TypeError, jax.errors.JaxRuntimeError):
         hardware = platform.node()
     compiler = (device.client.platform_version, os.environ.get("XLA_FLAGS"))
     return platform.machine(), device.device_kind, device.id, hardware, *compiler
@@ -190,7 +191,7 @@ def _in_background(task: Callable[[], Compiled]) -> Future:
 
 
 def _options(brief: bool) -> dict[str, Any]:
-    from ..tracing.compiling import compiler_options
+    from ..tracing.compiling import compiler_options, xla_knows
 
     if jax.default_backend() != "cpu":
         return {}
@@ -199,14 +200,14 @@ def _options(brief: bool) -> dict[str, Any]:
         "xla_backend_optimization_level": _LEVELS[brief],
         "xla_cpu_parallel_codegen_split_count": 1,
     }
-    return compiler_options() | own
+    return compiler_options() | (own if xla_knows(**own) else {})
 
 
 def _build(lowered: Lowered, options: dict[str, Any], path: Path | None) -> Compiled:
     """Compiles and stores. XLA cannot serialise a program that sorts once it has run."""
     compiled = lowered.compile(options)
     if path is not None:
-        with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        with suppress(Exception):  # whatever keeps it from being stored, it can still run
             needs_lapack = "@lapack_" in lowered.as_text()
             program = pickle.dumps((needs_lapack, serialize_executable.serialize(compiled)))
             _write(path, program)

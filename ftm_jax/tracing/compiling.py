@@ -47,11 +47,17 @@ def compiler_options() -> dict[str, Any]:
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.default_backend() != "cpu" or any(name in flags for name in _QUICK):
         return {}
+    return _QUICK if xla_knows(**_QUICK) else {}
+
+
+@functools.cache
+def xla_knows(**options: Any) -> bool:
+    """The names of XLA's options are no stable interface, and it refuses any that it lacks."""
     try:
-        jax.jit(lambda: None).lower().compile(_QUICK)
+        jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _QUICK
+        return False
+    return True
 
 
 def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -3,14 +3,18 @@ import logging
 import os
 import pwd
 import stat
+import sys
 import warnings
 from pathlib import Path
 
 import jax
+import jaxlib
 import numpy as np
 import pytest
 
+import ftm_jax as ftm
 from ftm_jax.cli import cache, cache_folder, runtime
+from ftm_jax.tracing import compiling
 
 OLD = f"old_{'0' * 32}.program"
 
@@ -113,6 +117,40 @@ def test_static_arguments_the_source_and_the_machine_are_in_the_key(home, monkey
     monkeypatch.setattr(cache, "_machine", lambda _: "another processor")
     _run(3.0)
     assert len(list(home.glob("ftm-jax/*.program"))) == 4
+
+
+def test_the_classes_and_static_fields_of_the_arguments_are_in_the_key(home):
+    """They reach it only through the way in which JAX and Equinox print a tree's structure."""
+
+    def terms(contract):
+        return {"paid": contract.payoff(90.0), "out": np.array(contract.knock == "out")}
+
+    for payoff, knock, paid in ((ftm.Call, "out", 0), (ftm.Put, "out", 10), (ftm.Put, "in", 10)):
+        with runtime.configured(None, "double", programs=True):
+            contract = ftm.Barrier(payoff(100), 1, lower=80, knock=knock)
+            assert cache.Program(terms, contract)(contract) == {"paid": paid, "out": knock == "out"}
+
+
+def test_jaxlib_tells_the_processor_and_else_the_host_name_does(monkeypatch):
+    device = jax.devices()[0]
+    monkeypatch.setattr(cache.platform, "node", lambda: "this host")
+    assert "this host" not in cache._machine(device)
+    monkeypatch.delattr(jaxlib, "xla_client")
+    monkeypatch.setitem(sys.modules, "jaxlib.xla_client", None)
+    assert "this host" in cache._machine(device)
+
+
+def test_options_that_xla_does_not_know_are_left_out(home, monkeypatch):
+    assert cache._options(True)["xla_backend_optimization_level"] == 0
+    assert not compiling.xla_knows(xla_of_another_release=1)
+    monkeypatch.setattr(compiling, "xla_knows", lambda **_: False)
+    assert cache._options(True) == compiling.compiler_options()
+    assert _run() == [0, 2, 4]
+
+
+def test_a_program_that_cannot_be_stored_still_runs(home, monkeypatch):
+    monkeypatch.setattr(cache.serialize_executable, "serialize", None)
+    assert _run() == [0, 2, 4] and not list(home.glob("ftm-jax/*"))
 
 
 def test_a_damaged_cache_is_silent_and_mends(home, capsys):
