@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from ftm_jax._inputs import updated
 from tests.references.closed_forms import black_scholes
 
 pytestmark = pytest.mark.usefixtures("compile_quickly")
@@ -57,3 +58,19 @@ def test_fields_can_be_replaced():
     bsde = ftm.BSDE(ftm.Brownian(0.0), Discount(), jnp.cos, 1.0)
     assert dataclasses.replace(bsde, horizon=2.0).horizon == 2
     assert dataclasses.replace(ftm.StateChaos(3), order=4) == ftm.StateChaos(4)
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        *(space(2) for space in (ftm.StateChaos, ftm.PathChaos, ftm.MarkovChaos, ftm.FeatureChaos)),
+        ftm.Method(steps=2),
+        ftm.Asian(ftm.Call(100), [1, 2]),
+        ftm.LocalVol(100, ftm.Surface(1, 100, [[0.2]]), 0),
+    ],
+    ids=lambda module: type(module).__name__,
+)
+def test_fields_left_at_their_defaults_keep_the_structure_of_a_tree(module):
+    """Equinox tells a module's structure partly by how many attributes it has."""
+    copied = jax.tree.map(lambda x: x, updated(module))
+    assert jax.tree.structure(copied) == jax.tree.structure(module)

@@ -17,7 +17,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _KINKS = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
-_KINKS |= {"top_k", "scatter-max", "scatter-min", "reduce_window_max", "positive_part"}
+_KINKS |= {"top_k", "scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min"}
+_KINKS |= {"positive_part"}
 CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2", "closed_call"}
 _JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}
 _COPIES = {"convert_element_type", "broadcast_in_dim", "copy", "reshape", "squeeze"}
