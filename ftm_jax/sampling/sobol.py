@@ -22,7 +22,6 @@ def _reversed_bits(x: Array | np.ndarray) -> Array | np.ndarray:
     return x >> 16 | x << 16
 
 
-@lru_cache(maxsize=16)
 def directions(dimension: int, bits: int) -> np.ndarray:
     """Joe and Kuo's direction numbers, of shape (dimension, bits), for 2^bits points.
 
@@ -45,6 +44,7 @@ def _from_points(dimension: int, bits: int) -> np.ndarray:
     return numbers
 
 
+@lru_cache(maxsize=16)
 def _from_file(dimension: int) -> np.ndarray:
     table = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
     with table.open("rb") as file, np.load(file) as arrays:

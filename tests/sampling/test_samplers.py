@@ -36,7 +36,8 @@ def test_scipys_file_and_its_public_points_give_the_same_numbers(
 ):
     from_file = sobol._from_file(dimension)[:, :bits]
     monkeypatch.setattr(sobol, "resources", SimpleNamespace(files=lambda package: tmp_path))
-    assert_array_equal(sobol.directions.__wrapped__(dimension, bits), from_file)
+    sobol._from_file.cache_clear()
+    assert_array_equal(sobol.directions(dimension, bits), from_file)
 
 
 def test_all_direction_numbers_are_scipys():
