@@ -67,8 +67,10 @@ class Reclocked(Known):
 
 def corrected(contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
     """y0 of a hedging equation with two rates, plus the difference of the two extra sweeps."""
-    assets = problem.forward.x0.size
-    truncated = plan.space.series_order is not None and (problem.seen is not None or assets > 1)
+    order, assets = plan.space.series_order, problem.forward.x0.size
+    if order is None:  # the low sweep stands for a series of that order, and y is not one
+        return found
+    truncated = problem.seen is not None or assets > 1
     has_line = contract.payoff._has_one_index(assets) and problem.terminal.declares
     if not (truncated and has_line and plan.absorbs_b and all(e.moves for e in problem.events)):
         return found
@@ -85,7 +87,7 @@ def corrected(contract: Contract, problem: Problem, plan: Plan, found: Priced) -
             method = Method(method.space, jnp.append(times, clock[-1]), method.sampler)
         return run(line, defaults.plan(line, method), None, None, y0_only=True)
 
-    space, nodes = StateChaos(plan.space.order), Quadrature(96)
+    space, nodes = StateChaos(order), Quadrature(96)
     low, high = solved(Method(space, plan.count, nodes, spacing=plan.spacing)), solved(_HIGH)
     earned = jax.vmap(partial(problem.integral, "a"))(times[:-1], times[1:]).sum()
     value = jnp.exp(-earned) * (high.y0 - low.y0)
