@@ -80,6 +80,14 @@ def increasing(name: str, value: Any) -> Array:
     return array
 
 
+def dates(name: str, value: Any) -> Array:
+    """One list of `increasing` times."""
+    array = increasing(name, value)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a list of times, got shape {array.shape}")
+    return array
+
+
 def count(name: str, value: Any, most: int, least: int = 1) -> int:
     """A static whole number. Floats such as 1e5 are accepted."""
     if isinstance(value, float) and value.is_integer():

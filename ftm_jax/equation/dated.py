@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._inputs import Module, concrete, increasing
+from .._inputs import Module, concrete, dates
 from ..tracing.callables import as_pytree
 from ..tracing.known import Known
 
@@ -18,13 +18,6 @@ def closeness(like: Array | np.ndarray) -> float:
     return 2e-6 if like.dtype == np.float32 else 1e-11
 
 
-def _times(name: str, times: Any) -> Array:
-    array = increasing(name, times)
-    if array.ndim != 1:
-        raise ValueError(f"{name} must be a list of times, got shape {array.shape}")
-    return array
-
-
 class PathDependent(Module):
     """A terminal value fn(path), where path[i] = x(times[i]). Every grid contains the times."""
 
@@ -32,7 +25,7 @@ class PathDependent(Module):
     times: Array
 
     def __init__(self, fn: Callable, times: Any):
-        self.fn, self.times = as_pytree("fn", fn), _times("times", times)
+        self.fn, self.times = as_pytree("fn", fn), dates("times", times)
 
     @staticmethod
     def parts(terminal: Any) -> tuple[Callable, Array | None]:
@@ -52,7 +45,7 @@ class Event(Module):
 
     def __init__(self, fn: Callable, times: Any = None):
         self.fn = as_pytree("fn", fn)
-        self.times = None if times is None else _times("times", times)
+        self.times = None if times is None else dates("times", times)
 
     def may_be_at(self, horizon: Array) -> bool:
         times, end = None if self.times is None else concrete(self.times), concrete(horizon)
@@ -70,7 +63,7 @@ class Move(Event):
     moves: ClassVar[bool] = True
 
     def __init__(self, fn: Callable, times: Any):
-        self.fn, self.times = as_pytree("fn", fn), _times("times", times)
+        self.fn, self.times = as_pytree("fn", fn), dates("times", times)
 
 
 def moved(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._inputs import Module, concrete, increasing, real, require, updated
+from ..._inputs import Module, concrete, dates, real, require, updated
 from ..._numerics import frozen
 
 
@@ -41,9 +41,7 @@ Level = Array | Curve
 
 
 def knots(name: str, times: Any) -> Array:
-    array = increasing(name, times)
-    if array.ndim != 1:
-        raise ValueError(f"{name} must be a list of times, got shape {array.shape}")
+    array = dates(name, times)
     require(name, array, lambda x: x > 0, "positive")
     return array
 

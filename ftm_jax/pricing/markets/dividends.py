@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._inputs import Module, increasing, nonnegative, require, updated
+from ..._inputs import Module, dates, nonnegative, require, updated
 from ...equation.dated import Move, closeness
 from ...tracing.known import Known
 
@@ -26,9 +26,7 @@ class Dividends(Module):
     proportion: Array
 
     def __init__(self, times: Any, cash: Any = 0.0, proportion: Any = 0.0):
-        self.times = increasing("times", times)
-        if self.times.ndim != 1:
-            raise ValueError(f"times must be a list of times, got shape {self.times.shape}")
+        self.times = dates("times", times)
         self.cash, self.proportion = (
             nonnegative("cash", cash),
             nonnegative("proportion", proportion),
