@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ftm_jax
-from ftm_jax.cli import terms
+from ftm_jax.cli import terms, valuation
 from ftm_jax.cli.path_formula import PathFormula
 
 PUT = {"payoff": "put", "strike": "90", "maturity": "1"}
@@ -184,3 +184,28 @@ def test_the_command_reads_single_precision_as_its_own(written):
     path = written(ftm_jax.BlackScholes([100, 90], 0.2, 0, correlation=rounded))
     with pytest.raises(ValueError, match="give --precision single"):
         terms.read(path, PUT | {"weights": "1,1"}).build()
+
+
+@pytest.mark.parametrize(
+    ("market", "strike", "order", "source"),
+    [
+        (local_vol(100), [90, 100], 1, "_price"),
+        (local_vol(100), 90, 1, "_greeks"),
+        (local_vol(100), 90, 0, "_price"),
+        (ftm_jax.BlackScholes(100, 0.2, 0), [90, 100], 1, "_greeks"),
+    ],
+)
+def test_the_price_shown_is_the_one_whose_error_is_estimated(
+    monkeypatch, market, strike, order, source
+):
+    """A book that shares a sweep has that sweep's error, while greeks solve each contract alone."""
+    marks = {"_price": 1.0, "_greeks": 2.0, "_error": 3.0}
+
+    def program(fn, *_, **__):
+        column = "error" if fn.__name__ == "_error" else "price"
+        return lambda *_: {column: np.full(np.shape(strike), marks[fn.__name__])}
+
+    monkeypatch.setattr(valuation, "Program", program)
+    book = ftm_jax.European(ftm_jax.Put(strike), 1)
+    columns = valuation.Valuation([book], market, order).now()
+    assert {*columns["price"], *columns["buyer_price"]} == {marks[source]}
