@@ -16,6 +16,7 @@ SMOOTH = "ftm_smooth"
 """Operations in a `jax.named_scope` of this name give no levels."""
 
 _MOST_LEVELS = 32
+_MOST_FOLLOWED = 8  # for certain: all their zeros may lie in one element, which has so many cuts
 _MOST_RANKED = 4
 _RANKINGS = {"reduce_max", "reduce_min", "argmax", "argmin", "sort", "top_k", "cummax", "cummin"}
 _PERIODIC = {"floor", "ceil", "round", "rem"}  # an element may hold more zeros than are sought
@@ -93,8 +94,8 @@ def _operations(jaxpr: Jaxpr, looped: bool = False) -> Iterator[tuple[JaxprEqn, 
 def tell_all(jaxpr: Jaxpr) -> bool:
     """Whether the levels show every kink and jump.
 
-    Some hide in a loop or a branch, a long ranking, a staircase, a cast to int, or past the most
-    levels that are kept.
+    Some hide in a loop or a branch, a long ranking, a staircase, a cast to int, or among too many
+    others.
     """
     number = 0
     for eqn, looped in _operations(jaxpr):
@@ -109,4 +110,4 @@ def tell_all(jaxpr: Jaxpr) -> bool:
             return False
         if name in _LEVELS and _is_real(eqn):
             number += eqn.outvars[0].aval.size  # type: ignore[attr-defined]
-    return number <= _MOST_LEVELS
+    return number <= _MOST_FOLLOWED

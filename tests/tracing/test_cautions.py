@@ -92,14 +92,14 @@ def ladder(rungs):
     return lambda u: step(u - jnp.linspace(-2, 2, rungs)).sum()
 
 
-@pytest.mark.parametrize("terminal", [ladder(33), jnp.floor], ids=["ladder", "staircase"])
+@pytest.mark.parametrize("terminal", [ladder(9), jnp.floor], ids=["ladder", "staircase"])
 def test_on_nodes_more_jumps_than_are_followed_warn(terminal):
     with pytest.warns(RuntimeWarning, match="terminal can jump"):
         on_nodes(terminal)
 
 
 def test_on_nodes_the_jumps_that_are_followed_are_silent():
-    on_nodes(ladder(32))
+    on_nodes(ladder(8))
 
 
 def test_a_strike_inside_a_payoff_function_warns():
