@@ -70,7 +70,7 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
             return operands[:1]
         if name == "stop_gradient":
             rough = Roughness(rough.reads)
-        elif not rough.reads & moving or name == harmless:
+        elif not rough.reads & moving or name == harmless or (name in CALLS and _is_special(eqn)):
             pass
         elif name in CALLS and (called := _name_in_jax(inner[0])) in _CONTINUOUS:
             rough = _kinked(rough, rough.reads * _CONTINUOUS[called])
