@@ -7,7 +7,6 @@ A FILE is a chain that needs no flags. Without any, the chain is made from Hesto
 
 import subprocess
 import sys
-import time
 from functools import partial
 
 import jax
@@ -15,7 +14,6 @@ import numpy as np
 
 import ftm_jax as ftm
 from tests.calibration import chains
-from tests.references import quantlib
 
 from .benchmark_calibration import report
 
@@ -27,17 +25,6 @@ start = time.perf_counter()
 fit(quotes, model=sys.argv[2])
 print(time.perf_counter() - start)
 """
-
-
-def against_quantlib(quotes, fit):
-    own = fit.by_quote
-    strike = quotes.strike / fit.forward[own.expiry_index]
-    terms = strike, fit.maturity[own.expiry_index], own.implied_vol, own.weight
-    start = time.perf_counter()
-    theirs, error = quantlib.heston_fit(*(x[own.used] for x in terms))
-    print(f"{'QuantLib, on the same quotes and weights':<48}{time.perf_counter() - start:>9.2f}")
-    ours = error([float(getattr(fit.market, name)) for name in chains.HESTON])
-    print(f"  weighted error in vol points: ours {100 * ours:.4f}, its {100 * error(theirs):.4f}")
 
 
 def book_against_singles(market):
@@ -60,7 +47,6 @@ def fits(quotes, path=None):
         share = chains.inside(quotes, found[model].by_quote.model_price)
         print(f"  inside their spreads: {share:.1%}")
     print(f"local-vol, at strikes not seen: {chains.unseen_inside(quotes, found['local-vol']):.1%}")
-    against_quantlib(quotes, found["heston"])
 
 
 def main(*paths):

@@ -1,9 +1,6 @@
-"""Time, error and memory in many dimensions, and QuantLib's least-squares Monte Carlo beside them.
+"""Time, error and memory in many dimensions: python -m experiments.many_dimensions
 
-    python -m experiments.many_dimensions
-
-The error of a sampled price is its root mean square over some keys or seeds. QuantLib's time at our
-error is scaled from its runs by the square of its noise, which ignores its bias and so favours it.
+The error of a sampled price is its root mean square over some keys.
 """
 
 import time
@@ -12,7 +9,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import QuantLib as ql
 from rich.console import Console
 from scipy import stats
 
@@ -22,7 +18,6 @@ from tests.references import max_spread, published
 from ._study import table
 
 Priced = Callable[[jax.Array], jax.Array]
-_PEER_PATHS = 2**16
 
 
 def max_call(assets: int) -> tuple[Priced, float]:
@@ -37,6 +32,14 @@ def spread() -> tuple[Priced, float]:
     market = ftm.BlackScholes([100] * 100, 0.2, 0.04, borrow_rate=0.06)
     bounds = max_spread.bounds(100, 100, 0.2, 0.04, 0.06, 0.5, [(1, 120), (-2, 150)])
     return lambda key: ftm.price(contract, market, key=key), float(np.mean(bounds))
+
+
+def default_risk() -> tuple[Priced, float]:
+    def driver(t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+        return (jnp.interp(y, jnp.array([50.0, 70.0]), jnp.array([0.2, 0.02])) / 3 + 0.02) * y
+
+    bsde = ftm.BSDE(ftm.GeometricBrownian(jnp.full(100, 100.0), 0.02, 0.2), driver, jnp.min, 1)
+    return lambda key: ftm.solve(bsde, key=key).y0, 57.3
 
 
 def hjb() -> tuple[Priced, float]:
@@ -58,56 +61,22 @@ def measured(priced: Priced, keys: int) -> tuple[np.ndarray, float, float]:
     return values, (time.perf_counter() - start) / keys, memory.temp_size_in_bytes / 1e9
 
 
-def quantlib_max_call(assets: int, seed: int) -> tuple[float, float, float]:
-    """The price, its standard error and the seconds. A year of 360 days has three dates."""
-    today, year = ql.Date(1, 1, 2020), ql.Actual360()
-    ql.Settings.instance().evaluationDate = today
-    dividend, rate = (
-        ql.YieldTermStructureHandle(ql.FlatForward(today, x, year)) for x in (0.1, 0.05)
-    )
-    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.2, year))
-    each = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), dividend, rate, vol)
-    process = ql.StochasticProcessArray([each] * assets, np.eye(assets).tolist())
-    payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
-    option = ql.BasketOption(payoff, ql.AmericanExercise(today, today + 1080))
-    option.setPricingEngine(
-        ql.MCAmericanBasketEngine(
-            process,
-            "pseudorandom",
-            timeSteps=9,
-            antitheticVariate=True,
-            requiredSamples=_PEER_PATHS,
-            nCalibrationSamples=_PEER_PATHS // 4,
-            seed=seed,
-        )
-    )
-    start = time.perf_counter()
-    return option.NPV(), option.errorEstimate(), time.perf_counter() - start
-
-
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     cases = {
-        "Bermudan max-call, 5 assets": (max_call(5), 12),
         "Bermudan max-call, 50 assets": (max_call(50), 3),
         "Two-rate max spread, 100 assets": (spread(), 2),
+        "Default risk, 100 assets": (default_risk(), 5),
         "HJB, 1,000 dimensions": (hjb(), 2),
     }
-    rows, ours = [], []
+    rows = []
     for name, ((priced, value), keys) in cases.items():
         values, seconds, memory = measured(priced, keys)
-        ours.append((np.sqrt(np.mean((values - value) ** 2)), seconds))
-        figures = f"{values.mean():.5g}", f"{value:.5g}", f"{ours[-1][0] / abs(value):.2%}"
+        error = np.sqrt(np.mean((values / value - 1) ** 2))
+        figures = f"{values.mean():.5g}", f"{value:.5g}", f"{error:.2%}"
         rows.append([name, *figures, f"{seconds:.2f}", f"{memory:.2f}"])
-    console = Console(width=110)
     headings = "Problem", "Mean", "Reference", "Error", "Seconds", "GB"
-    console.print(table("FeatureChaos", headings, rows))
-    value, noise, seconds = np.mean([quantlib_max_call(5, seed) for seed in (1, 2)], axis=0)
-    scaled = seconds * (noise / ours[0][0]) ** 2
-    console.print(
-        f"QuantLib on 5 assets: {value:.3f} ± {noise:.3f} in {seconds:.2f} s. At our error that is "
-        f"{scaled:.0f} s, or {scaled / ours[0][1]:.0f} times ours."
-    )
+    Console(width=110).print(table("Many dimensions", headings, rows))
 
 
 if __name__ == "__main__":

@@ -55,33 +55,6 @@ def kernel() -> Iterator[str]:
     yield f"{rate / dense:.0%} of the dense product's {dense / 1e9:.0f} GFLOP/s"
 
 
-def _default_risk(t: Any, x: Any, y: Any, z: Any) -> Any:
-    return (jnp.interp(y, jnp.array([50.0, 70.0]), jnp.array([0.2, 0.02])) / 3 + 0.02) * y
-
-
-def defaults() -> Iterator[str]:
-    noise = ftm.Brownian(jnp.zeros(100), 2**0.5)
-    assets = ftm.GeometricBrownian(jnp.full(100, 100.0), 0.02, 0.2)
-    straddle = ftm.European(ftm.Straddle(100), 2)
-    for name, bsde, reference in (
-        ("two-rate straddle", ftm.hedging_bsde(straddle, ftm.BlackScholes(**TWO_RATES)), 24.84146),
-        (
-            "Allen–Cahn, d = 100",
-            ftm.BSDE(noise, lambda t, x, y, z: y**3 - y, lambda x: 1 / (2 + 0.4 * x @ x), 0.3),
-            0.052802,
-        ),
-        (
-            "HJB, d = 100",
-            ftm.BSDE(noise, lambda t, x, y, z: z @ z / 2, lambda x: jnp.log((1 + x @ x) / 2), 1),
-            4.5901,
-        ),
-        ("default risk, d = 100", ftm.BSDE(assets, _default_risk, jnp.min, 1), 57.3),
-    ):
-        cold, warm = timed(ftm.solve, bsde)
-        error = ftm.solve(bsde).y0 / reference - 1
-        yield f"{name}: error {error:+.1e}, {warm * 1e3:.1f} ms, {cold:.1f} s cold"
-
-
 def scaling() -> Iterator[str]:
     market = ftm.BlackScholes(**TWO_RATES | {"spot": [100] * 5})
     bsde = ftm.hedging_bsde(ftm.European(ftm.Basket(ftm.Straddle(100), [0.2] * 5), 1), market)
@@ -109,7 +82,7 @@ def greeks() -> Iterator[str]:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    sections = {section.__name__: section for section in (kernel, defaults, scaling, greeks)}
+    sections = {section.__name__: section for section in (kernel, scaling, greeks)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown sections {sorted(unknown)}; choose from {list(sections)}")
     console = Console(highlight=False)

@@ -12,7 +12,7 @@ from scipy.linalg import solve_banded
 
 from .problems import Row, Rung, Terms
 
-STEPS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192)
+STEPS = (4, 6, 8, 12, 16, 24, 32, 40, 48, 64, 96, 128, 192)
 NODES_PER_STEP = 20  # a node costs far less than a call of the solver
 _REACH = 4.5  # standard deviations
 
@@ -56,7 +56,7 @@ def price(terms: Terms, steps: int) -> float:
     return float(np.exp(-middle * terms.maturity) * value[centre])
 
 
-def ladder(name: str, row: Row, contestant: str) -> Iterator[Rung]:
+def ladder(row: Row, contestant: str) -> Iterator[Rung]:
     contracts = row.terms.contracts()
 
     def run(steps: int, seed: int) -> list[float]:

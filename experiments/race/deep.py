@@ -14,8 +14,8 @@ from .problems import DIMENSION, Terms
 ITERATIONS, _STRIDE = 3000, 50
 
 
-def train(terms: Terms, cap: float) -> Iterator[tuple[int, float, float]]:
-    """The iterations, seconds and y0 so far, along one seeded run that stops after `cap`."""
+def train(terms: Terms) -> Iterator[tuple[int, float, float]]:
+    """The iterations, seconds and y0 so far, along one seeded run of the whole recipe."""
     torch.manual_seed(0)
     kind = HJBEquation if terms.kind == "hjb" else AllenCahnEquation
     equation = kind(dimension=DIMENSION, terminal_time=terms.maturity)
@@ -35,5 +35,3 @@ def train(terms: Terms, cap: float) -> Iterator[tuple[int, float, float]]:
             solver.train(n_iter=_STRIDE)
         seconds += time.perf_counter() - start
         yield done, seconds, solver.predict().item()
-        if seconds >= cap:
-            return

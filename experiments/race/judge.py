@@ -1,17 +1,20 @@
-"""Running a row's contestants one after another, and deciding each match."""
+"""Running a row's contestants one after another, each in a new process."""
 
 import json
 import os
+import platform
 import subprocess
 import sys
 import time
+from importlib.metadata import PackageNotFoundError, version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-from .problems import OURS, ROWS, Match
-from .references import Reference, reference
-from .worker import QUANTLIB, Job, Point
+from .measure import Job
+from .problems import FIT, NAMES, OURS, ROWS
+from .references import reference
+from .results import Contest, Entry, Point, Result
 
 _ROOT = Path(__file__).parents[2]
 
@@ -19,39 +22,14 @@ _ROOT = Path(__file__).parents[2]
 class Options(NamedTuple):
     seeds: int
     cap: float
-    deep_cap: float
     deep_python: str | None
-
-
-class Entry(NamedTuple):
-    """A contestant's rungs, and why there are none or too few."""
-
-    points: list[Point]
-    trouble: str | None = None
-
-
-class Verdict(NamedTuple):
-    match: Match
-    error: float
-    ours: Point | None
-    peer: Point | None
-    ratio: float | None = None
-    cold_ratio: float | None = None
-
-
-class Result(NamedTuple):
-    row: str
-    reference: Reference
-    entries: dict[str, Entry]
-    verdicts: list[Verdict]
-    seconds: float
 
 
 def _enter(job: Job, options: Options) -> Entry:
     python = options.deep_python if job.contestant == "deep" else sys.executable
     if python is None:
         return Entry([], "skipped: no --deep-python")
-    if job.contestant in QUANTLIB and find_spec("QuantLib") is None:
+    if NAMES[job.contestant].startswith("QuantLib") and find_spec("QuantLib") is None:
         return Entry([], "skipped: QuantLib is not installed")
     try:
         done = subprocess.run(
@@ -64,53 +42,60 @@ def _enter(job: Job, options: Options) -> Entry:
         )
     except OSError as error:
         return Entry([], f"failed: {error.strerror}")
-    points = [Point(**json.loads(line)) for line in done.stdout.splitlines() if line[:1] == "{"]
+    lines = [json.loads(line) for line in done.stdout.splitlines() if line[:1] == "{"]
+    points = [Point(**line) for line in lines if "trouble" not in line]
     if done.returncode == 0:
-        return Entry(points)
+        return Entry(points, lines[-1].get("trouble"))
     print(done.stderr, file=sys.stderr)
     cause = done.stderr.strip().splitlines() or [f"exit status {done.returncode}"]
     return Entry(points, f"failed: {cause[-1]}")
 
 
-def reached(points: list[Point], error: float) -> Point | None:
-    """The fastest rung that is within the error, and has no finer rung outside it."""
-    settled = [p for k, p in enumerate(points) if all(q.error <= error for q in points[k:])]
-    return min(settled, key=lambda point: point.warm, default=None)
-
-
-def _decide(match: Match, ours: list[Point], theirs: list[Point]) -> Verdict:
-    error, peer = match.error, reached(theirs, match.error)
-    if match.peer == "deep" and theirs:
-        # We must beat both the error that its recipe is known for and the one it ended with here.
-        last = theirs[-1]
-        error, rest = min(error, last.error), last.warm * (1 / last.share - 1)
-        peer = last._replace(warm=last.warm + rest, cold=last.cold + rest)
-    best = reached(ours, error)
-    if best is None or not theirs:
-        return Verdict(match, error, best, peer)
-    # A peer that never got there needs more than its finest rung took.
-    return Verdict(match, error, best, peer, (peer or theirs[-1]).warm / best.warm)
-
-
-def race(name: str, options: Options) -> Result:
-    start, row = time.perf_counter(), ROWS[name]
+def _to_errors(name: str, options: Options) -> Result:
+    row = ROWS[name]
     truth = reference(row)
-    job = Job(name, OURS, truth.values, truth.scales, 0.0, options.seeds, options.cap)
-    entries, verdicts = {OURS: _enter(job, options)}, []
-    for match in row.matches:
-        cap = options.deep_cap if match.peer == "deep" else options.cap
-        if match.peer not in entries:
-            theirs = job._replace(contestant=match.peer, error=match.error, cap=cap)
-            entries[match.peer] = _enter(theirs, options)
-        verdict = _decide(match, entries[OURS].points, entries[match.peer].points)
-        if match.cold_target and verdict.ours and verdict.peer:
-            ours = verdict.ours
-            # A later rung finds some of its work done, so it starts again in a new process.
-            fresh = [ours]
-            if ours != entries[OURS].points[0]:
-                fresh = _enter(job._replace(cold=ours.label), options).points
-            if fresh:
-                ours = ours._replace(cold=fresh[0].cold)
-                verdict = verdict._replace(ours=ours, cold_ratio=verdict.peer.cold / ours.cold)
-        verdicts.append(verdict)
-    return Result(name, truth, entries, verdicts, time.perf_counter() - start)
+    job = Job(name, OURS, truth.values, truth.scales, None, options.seeds, options.cap)
+    peers: dict[str, Entry] = {}
+    for peer, error in sorted(row.matches, key=lambda match: match.error):
+        if peer not in peers:
+            peers[peer] = _enter(job._replace(contestant=peer, error=error), options)
+    picked: dict[float, Entry] = {}
+    contests = []
+    for peer, error in row.matches:
+        if peer == "deep" and not peers[peer].trouble:
+            # We must reach both the error that its recipe is known for and the one it ended with.
+            error = min(error, peers[peer].points[-1].error)
+        if error not in picked:
+            picked[error] = _enter(job._replace(error=error), options)
+        contests.append(Contest(peer, error, picked[error], peers[peer]))
+    source = f"{truth.source}. The first value is {truth.values[0]:.8g}"
+    return Result(name, row.title, source, contests, _enter(job, options))
+
+
+def _fit(chain: Path | None, options: Options) -> Result:
+    job = Job(FIT, "calibration", [], [], None, 1, options.cap, chain=chain and str(chain))
+    both = _enter(job, options)
+    ours, theirs = (Entry(both.points[k : k + 1], both.trouble) for k in range(2))
+    size = ours.points[0].label if ours.points else "a chain"
+    name = f"{FIT}:{chain.name}" if chain else FIT
+    title = f"Heston fit to {size}" + ("" if chain else ", synthetic")
+    source = "the chain's implied volatilities, with the same weights for both"
+    return Result(name, title, source, [Contest("calibration", None, ours, theirs)], ours)
+
+
+def _machine() -> str:
+    parts = [f"{os.cpu_count()} {platform.machine()} cores", f"Python {platform.python_version()}"]
+    for package in ("jax", "scipy", "QuantLib"):
+        try:
+            parts.append(f"{package} {version(package)}")
+        except PackageNotFoundError:
+            continue
+    if flags := os.environ.get("XLA_FLAGS"):
+        parts.append(f"`XLA_FLAGS={flags}`")
+    return ", ".join(parts)
+
+
+def race(name: str, options: Options, chain: Path | None = None) -> Result:
+    start = time.perf_counter()
+    result = _fit(chain, options) if name == FIT else _to_errors(name, options)
+    return result._replace(seconds=time.perf_counter() - start, machine=_machine())

@@ -1,7 +1,9 @@
-"""ftm-jax, under `jax.jit` with every number as an argument."""
+"""ftm-jax, by the method that `tolerance=` picks or by the default.
 
-from collections.abc import Iterator
-from dataclasses import asdict
+It is timed under `jax.jit`, with every number as an argument.
+"""
+
+import time
 from functools import partial
 
 import jax
@@ -10,73 +12,16 @@ import numpy as np
 from jaxtyping import Array
 
 import ftm_jax as ftm
+from ftm_jax.pricing.contracts.base import Contract
+from ftm_jax.pricing.markets.base import Market
 
-from .problems import DIMENSION, FIXINGS, SAMPLE, SPREAD_WIDTH, Row, Rung, Terms
+from .measure import Job, error_of, measure
+from .problems import DIMENSION, EXERCISES, FIXINGS, ROWS, SAMPLE, SPREAD_WIDTH, Row, Rung, Terms
+from .results import Point
 
 jax.config.update("jax_enable_x64", True)
 
-Setting = tuple[str, ftm.Method | None]
-DEFAULT: Setting = ("default", None)
-_EUROPEAN, _AMERICAN = (0.1, 0.3), (0.0, 1.0)
-
-
-def _grid(order: int, steps: int, points: int, spacing: tuple[float, float]) -> Setting:
-    method = ftm.Method(ftm.StateChaos(order), steps, ftm.Quadrature(points), spacing=spacing)
-    return f"order {order}, {steps} steps, {points} nodes", method
-
-
-def _sampled(order: int, steps: int, points: int, driver_points: int) -> Setting:
-    sampler = ftm.Sobol(points, driver_points=driver_points)
-    label = f"order {order}, {steps} steps, {points:,} and {driver_points:,} points"
-    return label, ftm.Method(ftm.StateChaos(order), steps, sampler)
-
-
-def _corrected(steps: int, points: int, driver_points: int) -> Setting:
-    """With the space left out, `price` picks the order and corrects it along the basket's line."""
-    method = ftm.Method(steps=steps, sampler=ftm.Sobol(points, driver_points=driver_points))
-    return f"{steps} steps, {points:,} and {driver_points:,} points", method
-
-
-def _smooth(points: int) -> Setting:
-    return f"{points:,} smoothed points", ftm.Method(sampler=ftm.Sobol(points, smooth=True))
-
-
-# From coarse to fine, by the name of the row.
-LADDERS: dict[str, list[Setting]] = {
-    "allen-cahn": [_sampled(1, 4, 2**10, 2**8), _sampled(1, 4, 2**13, 2**9), DEFAULT],
-    "hjb": [_sampled(2, 4, 2**15, 2**11), _sampled(2, 4, 2**16, 2**13), DEFAULT],
-    "straddle": [
-        _grid(16, 4, 42, _EUROPEAN),
-        _grid(32, 8, 64, _EUROPEAN),
-        _grid(80, 14, 96, _EUROPEAN),
-        _grid(96, 20, 128, _EUROPEAN),
-        DEFAULT,
-    ],
-    "spread": [
-        _grid(32, 8, 64, _EUROPEAN),
-        _grid(64, 16, 96, _EUROPEAN),
-        _grid(96, 20, 128, _EUROPEAN),
-        DEFAULT,
-    ],
-    "two-rate-basket": [
-        _corrected(2, 2**10, 2**8),
-        _corrected(3, 2**12, 2**10),
-        _corrected(4, 2**13, 2**11),
-        DEFAULT,
-    ],
-    "straddle-book": [
-        _grid(96, 16, 96, _EUROPEAN),
-        _grid(128, 18, 104, _EUROPEAN),
-        _grid(160, 40, 256, _EUROPEAN),
-    ],
-    "spread-book": [_grid(64, 16, 96, _EUROPEAN), _grid(96, 32, 128, _EUROPEAN)],
-    "basket": [_smooth(2**12), _smooth(2**13), DEFAULT],
-    "asian": [_smooth(2**10), _smooth(2**11), DEFAULT],
-    "basket-greeks": [_smooth(2**13), DEFAULT],
-    "asian-greeks": [_smooth(2**10), _smooth(2**11)],
-    "american": [_grid(64, 16, 192, _AMERICAN), _grid(96, 20, 256, _AMERICAN), DEFAULT],
-    "american-book": [_grid(96, 20, 256, _AMERICAN), _grid(128, 32, 384, _AMERICAN)],
-}
+_EQUATIONS = ("allen_cahn", "hjb")
 
 
 def _equation(terms: Terms) -> ftm.BSDE:
@@ -96,13 +41,20 @@ def _equation(terms: Terms) -> ftm.BSDE:
     )
 
 
-def _contract(terms: Terms) -> ftm.European | ftm.American | ftm.Asian:
+def _contract(terms: Terms) -> Contract:
     strike, maturity = terms.strike, terms.maturity
     match terms.kind:
         case "american":
             return ftm.American(ftm.Put(strike), maturity)
         case "asian":
             return ftm.Asian(ftm.Call(strike), maturity * jnp.arange(1, FIXINGS + 1) / FIXINGS)
+        case "barrier":
+            return ftm.Barrier(ftm.Call(strike), maturity, lower=terms.barrier)
+        case "max_call":
+            dates = maturity * jnp.arange(1, EXERCISES + 1) / EXERCISES
+            return ftm.Bermudan(ftm.BestOf(ftm.Call(strike)), dates)
+        case "european":
+            payoff = ftm.Put(strike)
         case "spread":
             payoff = ftm.Call(strike - SPREAD_WIDTH) - 2 * ftm.Call(strike + SPREAD_WIDTH)
         case "straddle":
@@ -114,36 +66,74 @@ def _contract(terms: Terms) -> ftm.European | ftm.American | ftm.Asian:
     return ftm.European(payoff, maturity)
 
 
-def _values(row: Row, method: ftm.Method | None, numbers: dict[str, Array], seed: int) -> Array:
-    terms, key = Terms(row.terms.kind, **numbers), jax.random.key(seed)
-    if terms.kind in ("allen_cahn", "hjb"):
-        return ftm.solve(_equation(terms), method, key=key).y0
-    market = ftm.BlackScholes(
+def _market(terms: Terms) -> Market:
+    if terms.heston is not None:
+        return ftm.Heston(terms.spot, *terms.heston, terms.rate)
+    if terms.smile is not None:
+        levels, vols = terms.smile
+        return ftm.LocalVol(terms.spot, ftm.Surface([1.0], levels, jnp.array([vols])), terms.rate)
+    return ftm.BlackScholes(
         terms.spot,
         terms.vol,
         terms.rate,
         borrow_rate=terms.borrow_rate,
         dividend=terms.dividend,
         correlation=terms.correlation,
+        discrete_dividends=None if terms.drops is None else ftm.Dividends(*terms.drops),
     )
+
+
+def _values(row: Row, method: ftm.Method | None, numbers: dict[str, Array], seed: int) -> Array:
+    terms, key = Terms(row.terms.kind, **numbers), jax.random.key(seed)
+    if terms.kind in _EQUATIONS:
+        return ftm.solve(_equation(terms), method, key=key).y0
     if not row.greeks:
-        return ftm.price(_contract(terms), market, method, key=key)
-    g = ftm.greeks(_contract(terms), market, method, order=1, key=key)
+        return ftm.price(_contract(terms), _market(terms), method, key=key)
+    g = ftm.greeks(_contract(terms), _market(terms), method, order=1, key=key)
     parts = (g.price, g.delta, g.vega, g.dividend_rho, g.rho, g.theta, g.correlation)
     return jnp.hstack([part for part in parts if part is not None])
 
 
-def ladder(name: str, row: Row, contestant: str) -> Iterator[Rung]:
-    given = {k: v for k, v in asdict(row.terms).items() if k != "kind" and v is not None}
-    numbers = jax.device_put({k: np.asarray(v, float) for k, v in given.items()})
-    random = row.terms.kind not in ("straddle", "spread", "american")
+def _label(method: ftm.Method) -> str:
+    space, sampler = method.space, method.sampler
+    steps = method.steps if isinstance(method.steps, int) else len(method.steps) - 1
+    points = f"{type(sampler).__name__}({sampler.points})"
+    return f"{type(space).__name__}({space.order}), {steps} steps, {points}"
+
+
+def _rung(row: Row, method: ftm.Method | None) -> Rung:
+    numbers, job = jax.device_put(row.terms.numbers()), jax.jit(partial(_values, row, method))
     contracts = np.size(row.terms.strike)
     checked = SAMPLE if contracts > 1 else ...
+    return Rung(
+        "default" if method is None else _label(method),
+        lambda seed: np.asarray(job(numbers, seed))[checked],
+        random=method is None or not method.sampler.exact,  # the default may be either
+        compiled=True,
+        contracts=contracts,
+    )
 
-    def rung(label: str, method: ftm.Method | None) -> Rung:
-        job = jax.jit(partial(_values, row, method))
-        return Rung(
-            label, lambda seed: np.asarray(job(numbers, seed))[checked], random, True, contracts
-        )
 
-    return (rung(*setting) for setting in LADDERS[name])
+def tolerance_of(job: Job) -> float | None:
+    """The absolute error for the smallest price that is checked. Greeks come after the prices."""
+    prices = job.values[: len(ROWS[job.row].terms.contracts())]
+    return None if job.error is None else job.error * min(map(abs, prices))
+
+
+def enter(job: Job) -> Point | str:
+    """What the method achieved, or why the search found none."""
+    row, tolerance = ROWS[job.row], tolerance_of(job)
+    method, first, start = None, {}, time.perf_counter()
+    try:
+        if row.terms.kind in _EQUATIONS:
+            # The process's first call is a user's, so it is also the cold start.
+            solution = ftm.solve(_equation(row.terms), tolerance=tolerance)
+            y0 = float(solution.y0)
+            first = {"cold": time.time() - job.launched, "cold_error": error_of(job, [y0])}
+            method = solution.method if tolerance else None
+        elif tolerance:
+            method = ftm.pick_method(_contract(row.terms), _market(row.terms), tolerance)
+    except ftm.ToleranceError as error:
+        return f"ToleranceError after {time.perf_counter() - start:.0f} s: {error}"
+    search = time.perf_counter() - start if tolerance else None
+    return measure(job, _rung(row, method))._replace(search=search, **first)

@@ -1,4 +1,4 @@
-"""The rows of the race: each problem, who runs it, and the target. Errors are relative."""
+"""The rows of the race: each problem, its peers, and the errors to reach. Errors are relative."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,9 +16,11 @@ NAMES = {
     "differences": "QuantLib differences",
     "choi": "QuantLib Choi",
     "fixed_point": "QuantLib QdFp",
+    "least_squares": "QuantLib least squares",
+    "calibration": "QuantLib calibration",
 }
 DIMENSION = 100  # of the semilinear equations
-FIXINGS = 12
+FIXINGS, EXERCISES = 12, 9  # of the Asian, and of the Bermudan
 SAMPLE = np.linspace(0, 999, 14).astype(int)  # the contracts of a book that are checked
 SPREAD_WIDTH = 5.0  # the call spread is long one call this far below, and short two this far above
 
@@ -37,6 +39,14 @@ class Terms:
     borrow_rate: float | None = None
     correlation: float | None = None
     weights: Any = None
+    barrier: Any = None  # below the spot
+    heston: Any = None  # v0, kappa, theta, sigma and rho
+    drops: Any = None  # the times of cash dividends, and their amounts
+    smile: Any = None  # levels of the spot, and the local volatility at each
+
+    def numbers(self) -> dict[str, np.ndarray]:
+        given = {name: x for name, x in vars(self).items() if name != "kind" and x is not None}
+        return {name: np.asarray(x, float) for name, x in given.items()}
 
     def contracts(self) -> list["Terms"]:
         """The sample of a book, or the one contract."""
@@ -56,14 +66,12 @@ class Terms:
 class Match(NamedTuple):
     peer: str
     error: float
-    target: float | None = None  # the peer's warm time over ours
-    cold_target: float | None = None
 
 
 class Row(NamedTuple):
     title: str
     terms: Terms
-    matches: tuple[Match, ...]  # a peer that comes twice runs once, to its first error
+    matches: tuple[Match, ...]  # a peer that comes twice runs once, to its smallest error
     greeks: bool = False
 
 
@@ -75,6 +83,7 @@ class Rung(NamedTuple):
     random: bool = False
     compiled: bool = False
     contracts: int = 1  # how many one run prices
+    ladder: int = 0  # which, if the peer has several
 
 
 def bumps(terms: Terms) -> list[tuple[str, Callable[[float], tuple[Terms, float]]]]:
@@ -111,24 +120,29 @@ _WEIGHTS = np.array([0.05, 0.15, 0.2, 0.25, 0.35])
 _BASKET = Terms("basket", 1.0, 90.0, vol=np.full(5, 0.5), rate=0.1, weights=_WEIGHTS, **_FIVE)
 _ASIAN = Terms("asian", 1.0)
 _AMERICAN = Terms("american", 1.0)
+_PUT = Terms("european", 1.0)
+_HESTON = replace(_PUT, heston=(0.04, 1.5, 0.04, 0.8, -0.7))  # 2 kappa theta / sigma² is 0.19
+_CLARKE_PARROTT = Terms("american", 0.25, 10.0, 10.0, rate=0.1, heston=(0.0625, 5, 0.16, 0.9, 0.1))
+_PAYING = replace(_AMERICAN, vol=0.25, drops=((0.2, 0.8), (2.0, 2.5)))
+_LEVELS = (10, 60, 80, 90, 100, 110, 120, 150, 1000)
+_SMILE = (0.4, 0.4, 0.31, 0.26, 0.22, 0.19, 0.2, 0.24, 0.24)
+_LOCAL = replace(_PUT, vol=0.25, smile=(_LEVELS, _SMILE))  # vol sets the width of QuantLib's grid
+_MAX_CALL = Terms("max_call", 3.0, spot=np.full(5, 100.0), dividend=0.1)
 
-_ONE_ASSET = (Match("regression", 1e-3, 100), Match("crank_nicolson", 1e-4, 1))
-_IN_A_BOOK = (Match("crank_nicolson", 1e-4, 5),)
-_ONE_RATE = (Match("sobol", 1e-4, 5), Match("choi", 1e-4))
-_BUMPED = (Match("sobol", 1e-4, 20),)
+_ONE_ASSET = (Match("regression", 1e-3), Match("crank_nicolson", 1e-4))
+_IN_A_BOOK = (Match("crank_nicolson", 1e-4),)
+_ONE_RATE = (Match("sobol", 1e-4), Match("choi", 1e-4))
+_BUMPED = (Match("sobol", 1e-4),)
+_EXERCISED = (Match("differences", 5e-4), Match("fixed_point", 5e-4))
 
 # The deep peer's errors are those that its README gives for its own recipe.
 ROWS = {
-    "allen-cahn": Row(
-        "Allen–Cahn, d = 100", Terms("allen_cahn", 0.3), (Match("deep", 9.8e-3, 300, 30),)
-    ),
-    "hjb": Row("HJB, d = 100", Terms("hjb", 1.0), (Match("deep", 3e-4, 300, 30),)),
-    "straddle": Row("Two-rate straddle", _STRADDLE, _ONE_ASSET),
+    "allen-cahn": Row("Allen–Cahn, d = 100", Terms("allen_cahn", 0.3), (Match("deep", 9.8e-3),)),
+    "hjb": Row("HJB, d = 100", Terms("hjb", 1.0), (Match("deep", 3e-4),)),
+    "straddle": Row("Two-rate straddle", _STRADDLE, (*_ONE_ASSET, Match("crank_nicolson", 1e-5))),
     "spread": Row("Two-rate call spread", _SPREAD, _ONE_ASSET),
     "two-rate-basket": Row(
-        "Two-rate straddle on 5 assets",
-        _TWO_RATE_BASKET,
-        (Match("regression", 1e-3, 10), Match("regression", 5e-3)),
+        "Two-rate straddle on 5 assets", _TWO_RATE_BASKET, (Match("regression", 1e-3),)
     ),
     "straddle-book": Row(
         "1,000 two-rate straddles", _book(_STRADDLE, (85, 115), (0.5, 2.0)), _IN_A_BOOK
@@ -140,12 +154,22 @@ ROWS = {
     "asian": Row("Asian call, 12 dates", _ASIAN, _ONE_RATE),
     "basket-greeks": Row("Basket call, 18 greeks", _BASKET, _BUMPED, greeks=True),
     "asian-greeks": Row("Asian call, 5 greeks", _ASIAN, _BUMPED, greeks=True),
-    "american": Row(
-        "American put", _AMERICAN, (Match("differences", 5e-4, 1 / 3), Match("fixed_point", 5e-4))
-    ),
+    "american": Row("American put", _AMERICAN, _EXERCISED),
     "american-book": Row(
-        "1,000 American puts",
-        _book(_AMERICAN, (90, 110), (0.5, 1.7)),
-        (Match("differences", 5e-4, 1), Match("fixed_point", 5e-4)),
+        "1,000 American puts", _book(_AMERICAN, (90, 110), (0.5, 1.7)), _EXERCISED
     ),
+    "dividends": Row(
+        "American put, cash dividends",
+        _PAYING,
+        (Match("differences", 1e-4), Match("differences", 1e-5)),
+    ),
+    "barrier": Row(
+        "Down-and-out call", Terms("barrier", 1.0, barrier=90.0), (Match("differences", 1e-4),)
+    ),
+    "local-vol": Row("European put, local volatility", _LOCAL, (Match("differences", 2e-5),)),
+    "heston": Row("European put, Heston", _HESTON, (Match("differences", 1e-4),)),
+    "heston-american": Row("American put, Heston", _CLARKE_PARROTT, (Match("differences", 5e-4),)),
+    "max-call": Row("Bermudan max-call on 5 assets", _MAX_CALL, (Match("least_squares", 2e-3),)),
 }
+FIT = "chain-fit"  # the one row that has no error to reach
+ROW_NAMES = (*ROWS, FIT)

@@ -1,4 +1,6 @@
-"""QuantLib's engines. Options are built beforehand, so that only `recalculate` is timed.
+"""QuantLib's engines for baskets, Asians and Americans.
+
+Options are built beforehand, so that only `recalculate` is timed.
 
 QuantLib counts whole days. A price depends on time only through rate · t and vol² · t, so the clock
 is stretched until a day is as short as a bump. Its Sobol points are not scrambled, and no seed
@@ -17,31 +19,32 @@ from .problems import FIXINGS, Row, Rung, Terms, bumps
 _STRETCH = 100
 _DAYS = 360 * _STRETCH  # in a year
 _BUMP = 1 / _DAYS
-_TODAY = ql.Date(1, 1, 1950)
-ql.Settings.instance().evaluationDate = _TODAY
+TODAY, YEAR = ql.Date(1, 1, 1950), ql.Actual360()
+ql.Settings.instance().evaluationDate = TODAY
 
 Engine = Callable[[list[Any], Any], Any]  # from the processes and their correlation
 
 
-def _process(spot: float, vol: float, dividend: float, rate: float) -> Any:
-    def curve(level: float) -> Any:
-        return ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, level / _STRETCH, ql.Actual360()))
+def curve(rate: float) -> Any:
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, YEAR))
 
-    surface = ql.BlackConstantVol(_TODAY, ql.NullCalendar(), vol / _STRETCH**0.5, ql.Actual360())
+
+def process(spot: float, vol: float, dividend: float, rate: float, stretch: float = 1) -> Any:
+    surface = ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol / stretch**0.5, YEAR)
     return ql.BlackScholesMertonProcess(
-        ql.QuoteHandle(ql.SimpleQuote(spot)),
-        curve(dividend),
-        curve(rate),
+        ql.makeQuoteHandle(spot),
+        curve(dividend / stretch),
+        curve(rate / stretch),
         ql.BlackVolTermStructureHandle(surface),
     )
 
 
 def _option(engine: Engine, terms: Terms, elapsed: float = 0.0) -> Any:
     def date(share: float) -> Any:
-        return _TODAY + round((share * terms.maturity - elapsed) * _DAYS)
+        return TODAY + round((share * terms.maturity - elapsed) * _DAYS)
 
     assets = np.column_stack([terms.spot, terms.vol, terms.dividend]).tolist()
-    processes = [_process(*asset, terms.rate) for asset in assets]
+    processes = [process(*asset, terms.rate, _STRETCH) for asset in assets]
     # QuantLib factors the matrix by eigenvectors. Equal eigenvalues would let a bump turn them
     # at will, and so change the paths; a negligible tilt keeps them apart.
     tilt = 1e-7 * np.outer(*2 * [np.arange(len(assets))]) / len(assets)
@@ -57,7 +60,7 @@ def _option(engine: Engine, terms: Terms, elapsed: float = 0.0) -> Any:
         )
     else:
         put = ql.PlainVanillaPayoff(ql.Option.Put, terms.strike)
-        option = ql.VanillaOption(put, ql.AmericanExercise(_TODAY, date(1)))
+        option = ql.VanillaOption(put, ql.AmericanExercise(TODAY, date(1)))
     option.setPricingEngine(engine(processes, ql.Matrix(correlation.tolist())))
     return option
 
@@ -78,10 +81,6 @@ def _choi(kind: str, fineness: float, processes: list[Any], correlation: Any) ->
     return ql.ChoiBasketEngine(processes, correlation, fineness)
 
 
-def _differences(steps: int, nodes: int, processes: list[Any], correlation: Any) -> Any:
-    return ql.FdBlackScholesVanillaEngine(processes[0], steps, nodes)
-
-
 def _fixed_point(scheme: str, processes: list[Any], correlation: Any) -> Any:
     return ql.QdFpAmericanEngine(processes[0], getattr(ql.QdFpAmericanEngine, f"{scheme}Scheme")())
 
@@ -93,14 +92,11 @@ def _engines(kind: str, contestant: str) -> dict[str, Engine]:
             return {f"{paths:,} points": partial(_sobol, kind, paths) for paths in counts}
         case "choi":
             return {f"λ = {x}": partial(_choi, kind, x) for x in (2, 3, 4, 5, 6, 7, 8, 10, 12, 16)}
-        case "differences":
-            grids = [(n, 2 * n // 3) for n in (60, 120, 180, 240, 270, 330, 420, 540, 750, 1200)]
-            return {f"{n} steps, {m} nodes": partial(_differences, n, m) for n, m in grids}
     schemes = ("fast", "accurate", "highPrecision")
     return {f"{scheme}Scheme": partial(_fixed_point, scheme) for scheme in schemes}
 
 
-def _run(options: list[Any], greeks: bool, seed: int) -> list[float]:
+def priced(options: list[Any], greeks: bool, seed: int) -> list[float]:
     """Greeks are one-sided differences on the same points: one more price for each."""
     for option in options:
         option.recalculate()
@@ -108,10 +104,10 @@ def _run(options: list[Any], greeks: bool, seed: int) -> list[float]:
     return [first, *((other - first) / _BUMP if greeks else other for other in others)]
 
 
-def ladder(name: str, row: Row, contestant: str) -> Iterator[Rung]:
+def ladder(row: Row, contestant: str) -> Iterator[Rung]:
     contracts = row.terms.contracts()
     for label, engine in _engines(row.terms.kind, contestant).items():
         options = [_option(engine, terms) for terms in contracts]
         if row.greeks:
             options += [_option(engine, *move(_BUMP)) for _, move in bumps(row.terms)]
-        yield Rung(label, partial(_run, options, row.greeks), contracts=len(contracts))
+        yield Rung(label, partial(priced, options, row.greeks), contracts=len(contracts))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from tests.references import semilinear
+from tests.references import one_factor, published, semilinear
 from tests.references.closed_forms import black_scholes
+from tests.references.diffusions import heston_put
 from tests.references.finite_differences import two_rate_price
 
 from .problems import DIMENSION, FIXINGS, Row, Terms, bumps
@@ -20,12 +21,19 @@ _SOURCES = {
     "straddle": _DIFFERENCES,
     "spread": _DIFFERENCES,
     "american": _DIFFERENCES,
+    "european": _DIFFERENCES,
+    "barrier": "the closed form, by reflection",
+    "max_call": "the middle of the interval 26.138 to 26.174, of Becker, Cheridito and Jentzen",
     "basket": "Gauss–Hermite quadrature, exact along one direction",
     "asian": "a recursion on the density of the average",
     "basket_straddle": (
         "an approximation: finite differences for one log-normal asset with the basket's "
         "variance, plus that asset's error at one rate"
     ),
+}
+_UNDER_HESTON = {
+    "european": "Lewis's Fourier integral",
+    "american": "Ikonen and Toivanen's published value, by finite differences",
 }
 
 
@@ -36,7 +44,8 @@ class Reference(NamedTuple):
 
 
 def reference(row: Row) -> Reference:
-    terms, source = row.terms, _SOURCES[row.terms.kind]
+    terms = row.terms
+    source = (_UNDER_HESTON if terms.heston else _SOURCES)[terms.kind]
     values = [_price(contract) for contract in terms.contracts()]
     scales = [abs(value) for value in values]
     if row.greeks:
@@ -59,10 +68,43 @@ def _price(terms: Terms, elapsed: float = 0.0) -> float:
             return _asian_call(terms, elapsed)
         case "basket_straddle":
             return _two_rate_basket(terms)
+        case "barrier":
+            return _down_and_out_call(terms)
+        case "max_call":
+            return published.row("bcj_max_call_d5_S100")["value"]
+        case "american" if terms.heston:
+            return published.row("heston_american_it_S10")["value"]
+        case "european" if terms.heston:
+            return heston_put(terms.spot, terms.strike, terms.maturity, terms.rate, *terms.heston)
+        case "american" | "european":
+            return _put(terms)
     market = (terms.spot, terms.vol, terms.rate, terms.maturity, terms.borrow_rate)
-    if terms.kind == "american":
-        return two_rate_price(lambda s: np.maximum(terms.strike - s, 0), *market, american=True)
-    return two_rate_price(terms.payoff, *market)
+    return two_rate_price(terms.payoff, *market, nodes=1200, steps=200)
+
+
+def _put(terms: Terms) -> float:
+    def payoff(spot: np.ndarray) -> np.ndarray:
+        return np.maximum(terms.strike - spot, 0)
+
+    def local(time: float, spot: np.ndarray) -> np.ndarray:
+        return np.interp(np.log(spot), np.log(terms.smile[0]), terms.smile[1])
+
+    if terms.smile:
+        model = one_factor.Model(terms.spot, local, terms.rate)
+        return one_factor.price(model, one_factor.Deal(payoff, terms.maturity), density=400)
+    if terms.drops:
+        drops = tuple((time, cash, 0.0) for time, cash in zip(*terms.drops, strict=True))
+        model = one_factor.Model(terms.spot, terms.vol, terms.rate, drops=drops)
+        deal = one_factor.Deal(payoff, terms.maturity, american=True)
+        return one_factor.price(model, deal, density=160, steps=200)
+    return two_rate_price(payoff, terms.spot, terms.vol, terms.rate, terms.maturity, american=True)
+
+
+def _down_and_out_call(terms: Terms) -> float:
+    """For a barrier below the strike."""
+    spots = [terms.spot, terms.barrier**2 / terms.spot]
+    call, image = black_scholes("call", spots, terms.strike, terms.vol, terms.rate, terms.maturity)
+    return float(call - (terms.barrier / terms.spot) ** (2 * terms.rate / terms.vol**2 - 1) * image)
 
 
 def _covariance(terms: Terms) -> np.ndarray:

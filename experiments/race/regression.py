@@ -7,7 +7,6 @@ and the paths are drawn backwards by a Brownian bridge, so that none is stored.
 """
 
 from collections.abc import Iterator
-from dataclasses import asdict
 from functools import partial
 
 import jax
@@ -82,9 +81,8 @@ def _price(
     return jax.lax.scan(step, last, jnp.arange(steps), reverse=True)[0][2].mean()
 
 
-def ladder(name: str, row: Row, contestant: str) -> Iterator[Rung]:
-    given = {k: v for k, v in asdict(row.terms).items() if k != "kind" and v is not None}
-    numbers = jax.device_put({k: np.asarray(v, float) for k, v in given.items()})
+def ladder(row: Row, contestant: str) -> Iterator[Rung]:
+    numbers = jax.device_put(row.terms.numbers())
 
     def rung(paths: int, steps: int, cells: int) -> Rung:
         job = jax.jit(partial(_price, row.terms.kind, paths, steps, cells))

@@ -1,167 +1,142 @@
-"""The race as Markdown, as JSON, and as a plot of error against time."""
+"""The race as Markdown: a summary, the cold starts, and every setting of each row."""
 
-import json
-import os
-import platform
 from collections.abc import Sequence
-from importlib.metadata import PackageNotFoundError, version
-from typing import Any
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
-
-from experiments._study import OUTPUT
-
-from .judge import Entry, Result, Verdict, reached
-from .problems import NAMES, OURS, ROWS, SAMPLE
+from .problems import NAMES, OURS, SAMPLE
 from .references import GREEK_SLACK
-from .worker import Point
+from .results import Contest, Entry, Point, Result
 
 _LEGEND = f"""\
-Errors are relative. For a random method, an error is the root mean square over seeds. A setting
-counts only if every finer one that ran is within the error too; † marks one with none finer. Times
-are medians of warm runs, and the ratio is the peer's over ours. In a book, times are per contract
-and the error is the worst of {len(SAMPLE)} contracts, which are all that the peers price. A greek
-may be {GREEK_SLACK} times further off than the price, relative to the largest of its kind. Memory
-is the peak of the contestant's process, up to and including that setting."""
+Errors are relative. For a random method, an error is the root mean square over seeds. Our time is
+that of the method that `tolerance=` picks, which counts only if its true error is within the row's.
+The search for it is made once, in a new process, and includes compiling. A peer's setting counts
+only if every finer one that ran is within the error too; † marks one with none finer. Times are
+medians of warm runs, and the ratio is the peer's over ours. In a book, they are per contract and
+the error is the worst of {len(SAMPLE)} contracts, which are all that the peers price. A greek may
+be {GREEK_SLACK} times further off than the price, relative to the largest of its kind. A fit has no
+tolerance: its errors are weighted root mean squares in points of volatility. Memory is the peak of
+the contestant's process, up to and including that setting."""
+
+
+def number(value: float) -> str:
+    """To two digits, or to the unit."""
+    return f"{value:,.0f}" if value >= 10 else f"{value:#.2g}".rstrip(".")
+
+
+def scientific(error: float) -> str:
+    return f"{error:.1e}".replace(".0e", "e").replace("e-0", "e-").replace("e+00", "")
 
 
 def _time(seconds: float | None) -> str:
     if seconds is None:
         return "–"
     unit, scale = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
-    return f"{_number(seconds * scale)} {unit}"
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{number(seconds * scale)} {unit}"
 
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(r)} |" for r in (headings, ["---"] * len(headings), *rows))
 
 
+def _trouble(entry: Entry) -> str:
+    """In short. The details have the rest."""
+    return (entry.trouble or "no result").split(":")[0]
+
+
+def _achieved(seconds: float, error: float) -> str:
+    return f"{_time(seconds)}, {scientific(error)}"
+
+
 def _outcome(point: Point | None, entry: Entry) -> str:
-    if not entry.points:
-        return entry.trouble or "no result"
-    if point is None:
-        best = min(entry.points, key=lambda p: p.error)
-        return f"not reached: at best {best.error:.1e} in {_time(best.warm)}"
-    if point.share < 1:
-        return f"{_time(point.warm)}, projected from {point.share:.0%} of its recipe"
-    return _time(point.warm) + (" †" if point == entry.points[-1] else "")
+    if point:
+        return _time(point.warm)
+    if entry.trouble:
+        return _trouble(entry)
+    last = entry.finest()
+    return f"not reached: {scientific(last.error)} in {_time(last.warm)}"
 
 
-def _score(ratio: float | None, target: float | None, verdict: Verdict) -> list[str]:
-    wanted = "–" if target is None else f"{_number(target)}×"
-    if ratio is None:
-        return ["–", wanted, "missed" if verdict.peer and not verdict.ours and target else "–"]
-    shown = f"{'' if verdict.peer else '> '}{_number(ratio)}×"
-    if target is None:
-        return [shown, wanted, "–"]
-    return [shown, wanted, "met" if ratio >= target else "missed" if verdict.peer else "undecided"]
+def ratio(contest: Contest) -> str:
+    if contest.ratio is None:
+        return "–"
+    return f"{'' if contest.their_point else '> '}{number(contest.ratio)}×"
+
+
+def _line(result: Result, contest: Contest) -> list[str]:
+    ours, theirs = contest.our_point, contest.their_point
+    times = [_outcome(theirs, contest.theirs), _outcome(ours, contest.ours)]
+    default = _trouble(result.default)
+    if contest.error is None:
+        error = f"ours {ours.error:.3g}, its {theirs.error:.3g}" if ours and theirs else "–"
+        default = "the same"
+    else:
+        error = scientific(contest.error)
+        if contest.peer != "deep" and theirs in [each[-1] for each in contest.theirs.ladders()]:
+            times[0] += " †"
+        if point := result.default.reached(None):
+            default = _achieved(point.warm, point.error)
+    search = _time(contest.ours.points[0].search if contest.ours.points else None)
+    return [result.title, error, NAMES[contest.peer], *times, ratio(contest), search, default]
 
 
 def summary(results: Sequence[Result]) -> str:
+    headings = ["Problem", "Error", "Peer", "Peer's time", "Our time", "Ratio", "Search"]
+    rows = [_line(result, contest) for result in results for contest in result.contests]
+    return _table([*headings, "Default's time and error"], rows)
+
+
+def _cold(entry: Entry, contest: Contest) -> list[str]:
+    if not entry.points:
+        return [_trouble(entry), "–"]
+    ours, theirs = entry.points[0], contest.their_point
+    figures = _achieved(ours.cold, ours.cold_error)
+    if ours.cold_error > contest.error:
+        return [figures, "not reached"]
+    return [figures, f"{number(theirs.cold / ours.cold)}×" if theirs else "–"]
+
+
+def cold_starts(results: Sequence[Result]) -> str:
+    """From the launch of a process to its result. Empty if no row has the deep peer."""
     rows = []
     for result in results:
-        for verdict in result.verdicts:
-            match, ours, peer = verdict.match, verdict.ours, verdict.peer
-            title, shared = ROWS[result.row].title, [NAMES[match.peer], f"{verdict.error:.1e}"]
-            times = _outcome(ours, result.entries[OURS]), _outcome(peer, result.entries[match.peer])
-            compiling = " / ".join(_time(p and p.compile) for p in (ours, peer))
-            memory = " / ".join(f"{p.memory:,.0f}" if p else "–" for p in (ours, peer))
-            score = _score(verdict.ratio, match.target, verdict)
-            rows.append([title, *shared, *times, *score, compiling, memory])
-            if verdict.cold_ratio is not None:
-                note = ", projected" if peer.share < 1 else ""
-                times = _time(ours.cold), _time(peer.cold) + note
-                score = _score(verdict.cold_ratio, match.cold_target, verdict)
-                rows.append([f"{title}, cold start", *shared, *times, *score, "–", "–"])
-    headings = ["Problem", "Peer", "Error", "Our time", "Peer's time", "Ratio", "Target", "Verdict"]
-    return _table([*headings, "Compile, ours / peer", "MB, ours / peer"], rows)
+        for contest in (c for c in result.contests if c.peer == "deep"):
+            last = contest.their_point
+            theirs = _achieved(last.cold, last.error) if last else _trouble(contest.theirs)
+            ours = *_cold(contest.ours, contest), *_cold(result.default, contest)
+            rows.append([result.title, scientific(contest.error), theirs, *ours])
+    calls = ["`solve(bsde, tolerance=...)`", "Ratio", "`solve(bsde)`", "Ratio"]
+    return _table(["Problem, from a cold start", "Error", NAMES["deep"], *calls], rows) * bool(rows)
 
 
 def _details(result: Result) -> str:
-    truth, rows, notes = result.reference, [], []
-    for contestant, entry in result.entries.items():
-        points = entry.points[::-6][::-1] if contestant == "deep" else entry.points
-        for p in points:
-            figures = [f"{p.error:.1e}", _time(p.warm), _time(p.compile), f"{p.memory:,.0f}"]
-            rows.append([NAMES[contestant], p.label, *figures, str(p.runs)])
+    entries = {NAMES[OURS]: result.default}
+    for contest in (c for c in result.contests if c.error is not None):
+        entries[f"{NAMES[OURS]} to {scientific(contest.error)}"] = contest.ours
+    entries |= {NAMES[contest.peer]: contest.theirs for contest in result.contests}
+    rows, notes = [], [f"The reference is {result.reference}."]
+    for name, entry in entries.items():
+        for p in entry.points[::-6][::-1] if name == NAMES["deep"] else entry.points:
+            times = map(_time, (p.warm, p.compile, p.search))
+            rows.append(
+                [name, p.label, scientific(p.error), *times, f"{p.memory:,.0f}", f"{p.runs}"]
+            )
         if entry.trouble:
-            notes.append(f"{NAMES[contestant]} {entry.trouble}.")
-        if contestant == "deep" and points:
-            known = result.verdicts[0].match.error
-            since = reached(entry.points, known)
+            notes.append(f"{name}: {entry.trouble.rstrip('.')}.")
+    for contest in result.contests:
+        if contest.peer == "deep" and contest.their_point:
+            since = contest.theirs.reached(contest.error)
             fate = f"stayed within it from {_time(since.warm)} on" if since else "ended outside it"
-            notes.append(f"The peer's README gives {known:.1e}. Its one run here {fate}.")
-    first = f"The first value is {truth.values[0]:.8g}."
-    headings = ["Contestant", "Setting", "Error", "Warm", "Compile", "MB", "Runs"]
-    heading = f"## {ROWS[result.row].title} (`{result.row}`, {result.seconds:.0f} s)"
-    text = " ".join([f"The reference is {truth.source}.", first, *notes])
-    return "\n\n".join([heading, text, _table(headings, rows)])
+            notes.append(f"The error to reach is {scientific(contest.error)}. The peer {fate}.")
+    headings = ["Contestant", "Setting", "Error", "Warm", "Compile", "Search", "MB", "Runs"]
+    heading = f"## {result.title} (`{result.row}`, {result.seconds:.0f} s)"
+    return "\n\n".join([heading, " ".join(notes), _table(headings, rows)])
 
 
-def _draw(axes: Axes, result: Result) -> None:
-    for contestant, entry in result.entries.items():
-        if entry.points:
-            times, errors = zip(*((p.warm, max(p.error, 1e-9)) for p in entry.points), strict=True)
-            colour = f"C{list(NAMES).index(contestant)}"
-            axes.plot(times, errors, ".-", color=colour, label=NAMES[contestant])
-    for verdict in result.verdicts:
-        axes.axhline(verdict.error, color="grey", linestyle=":", linewidth=1)
-        for point in (verdict.ours, verdict.peer):
-            if point and point.share == 1:
-                axes.plot(point.warm, max(point.error, 1e-9), "ko", fillstyle="none", markersize=9)
-    each = " per contract" if len(ROWS[result.row].terms.contracts()) > 1 else ""
-    axes.set(title=ROWS[result.row].title, xscale="log", yscale="log")
-    axes.set(xlabel=f"warm seconds{each}", ylabel="relative error")
-    low, high = axes.get_xlim()
-    if high > 10 * low:
-        axes.xaxis.set_minor_formatter(NullFormatter())
-    if any(entry.points for entry in result.entries.values()):
-        axes.legend(fontsize="small")
+def tables(results: Sequence[Result]) -> str:
+    return "\n\n".join(filter(None, [summary(results), cold_starts(results)]))
 
 
-def _figure(results: Sequence[Result]) -> Figure:
-    columns = min(len(results), 4)
-    rows = -(-len(results) // columns)
-    figure = Figure(figsize=(4.2 * columns, 3.3 * rows + 0.4), layout="constrained")
-    figure.suptitle("Dotted: the error to reach. Ringed: what counts.")
-    for place, result in enumerate(results, 1):
-        _draw(figure.add_subplot(rows, columns, place), result)
-    return figure
-
-
-def _machine() -> str:
-    parts = [f"{os.cpu_count()} {platform.machine()} cores", f"Python {platform.python_version()}"]
-    for package in ("jax", "scipy", "QuantLib"):
-        try:
-            parts.append(f"{package} {version(package)}")
-        except PackageNotFoundError:
-            continue
-    return ", ".join(parts)
-
-
-def _plain(value: Any) -> Any:
-    """Named tuples as dictionaries, and a failure's infinite error as None."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return None if value == float("inf") else value
-
-
-def save(name: str, results: list[Result]) -> None:
-    OUTPUT.mkdir(exist_ok=True)
-    machine = _machine()
-    parts = ["# Time to reach an error", f"On {machine}.", summary(results), _LEGEND]
-    text = "\n\n".join([*parts, *map(_details, results)])
-    (OUTPUT / f"{name}.md").write_text(text + "\n", encoding="utf-8")
-    data = json.dumps({"machine": machine, "rows": _plain(results)}, indent=1)
-    (OUTPUT / f"{name}.json").write_text(data + "\n", encoding="utf-8")
-    _figure(results).savefig(OUTPUT / f"{name}.png", dpi=120)
+def markdown(results: Sequence[Result]) -> str:
+    machines = "; and on ".join(dict.fromkeys(result.machine for result in results))
+    parts = ["# Time to reach an error", f"On {machines}.", tables(results), _LEGEND]
+    return "\n\n".join([*parts, *map(_details, results)]) + "\n"
