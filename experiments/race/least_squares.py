@@ -34,5 +34,6 @@ def _price(terms: Terms, paths: int, seed: int) -> float:
 
 
 def ladder(row: Row, contestant: str) -> Iterator[Rung]:
-    for paths in (2**n for n in range(12, 21)):
+    # Fewer paths are over 1% off, and would use up the cap before it gave a useful bound.
+    for paths in (2**n for n in range(16, 21)):
         yield Rung(f"{paths:,} pairs of paths", partial(_price, row.terms, paths), random=True)

@@ -8,7 +8,7 @@ from .problems import NAMES
 from .report import ratio, scientific
 from .results import Contest, Result
 
-_WIN, _LOSS = "#0072b2", "#d55e00"
+_WIN, _LOSS, _UNDECIDED = "#0072b2", "#d55e00", "0.55"
 
 
 def hardest(result: Result) -> Contest | None:
@@ -29,7 +29,7 @@ def figure(results: Sequence[Result]) -> Figure:
         peer = NAMES[contest.peer] + error
         axes.annotate(peer, (0, place), (-4, -9), fontsize=8.5, color="0.35", **margin)
         value = contest.ratio or 1
-        colour = _WIN if value > 1 else _LOSS
+        colour = _WIN if value > 1 else _LOSS if contest.their_point else _UNDECIDED
         bound = {} if contest.their_point else {"facecolor": "white", "hatch": "////"}
         axes.barh(place, value - 1, 0.62, left=1, **{"facecolor": colour} | bound, edgecolor=colour)
         text = ratio(contest) if contest.ratio else "we do not reach the error"
