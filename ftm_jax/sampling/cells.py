@@ -7,7 +7,6 @@ functions see the other points. Anywhere else they are the plain functions.
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -35,30 +34,22 @@ def _everywhere(u: Array, axis: Hashable) -> Array | None:
         return None
 
 
-def _straightened(u: Array, shape_of: Array, axes: tuple = GRIDS) -> tuple[Array, Array] | None:
-    """On a grid: u as if it were straight through its nearest zero, and its change over a cell.
-
-    Both are measured on `shape_of`, which is u with or without its derivatives.
+def _cells(values: Array, axis: Any) -> tuple[Array, Array]:
+    """For a function on a whole grid: what to add to make it straight through its nearest zero,
+    and its change over a cell.
     """
-    for axis in axes:
-        if (values := _everywhere(shape_of, axis)) is None:
-            continue
-        dimension = GRIDS.index(axis) + 1 if axis in GRIDS else len(axis.shape)
-        sides = getattr(axis, "shape", (round(len(values) ** (1 / dimension)),) * dimension)
-        cube = values.reshape(sides + u.shape)
-        if dimension == 1:
-            # By the parabola through three nodes, so that all nodes agree on where the zero is.
-            padded = jnp.concatenate([2 * cube[:1] - cube[1:2], cube, 2 * cube[-1:] - cube[-2:-1]])
-            slope, bend = jnp.abs(padded[2:] - padded[:-2]) / 2, jnp.diff(padded, 2, axis=0)
-            widths = root(jnp.clip(slope**2 - 2 * cube * bend, slope**2 / 4, 4 * slope**2))
-            corrections = cube * ratio(widths - slope, widths + slope)
-        else:
-            slopes = jnp.array(jnp.gradient(cube, axis=tuple(range(dimension))))
-            widths = root(jnp.sum(slopes**2, axis=0))
-            corrections = jnp.zeros_like(widths)
-        here = jax.lax.axis_index(axis)
-        return u + corrections.reshape(values.shape)[here], widths.reshape(values.shape)[here]
-    return None
+    dimension = GRIDS.index(axis) + 1 if axis in GRIDS else len(axis.shape)
+    if dimension == 1:
+        # By the parabola through three nodes, so that all nodes agree on where the zero is.
+        ends = 2 * values[:1] - values[1:2], 2 * values[-1:] - values[-2:-1]
+        padded = jnp.concatenate([ends[0], values, ends[1]])
+        slope, bend = jnp.abs(padded[2:] - padded[:-2]) / 2, jnp.diff(padded, 2, axis=0)
+        widths = root(jnp.clip(slope**2 - 2 * values * bend, slope**2 / 4, 4 * slope**2))
+        return values * ratio(widths - slope, widths + slope), widths
+    sides = getattr(axis, "shape", (round(len(values) ** (1 / dimension)),) * dimension)
+    cube = values.reshape(sides + values.shape[1:])
+    slopes = jnp.array(jnp.gradient(cube, axis=tuple(range(dimension))))
+    return jnp.zeros_like(values), root(jnp.sum(slopes**2, axis=0)).reshape(values.shape)
 
 
 def _bandwidth(u: Array) -> Array | None:
@@ -102,9 +93,7 @@ def _ramp(u: Array) -> Array:
     return jnp.where(u <= 0, 0, u)
 
 
-def _averaged_ramp(axis: Hashable, u: Array) -> Array:
-    if axis != SCATTER and (cell := _straightened(u, jax.lax.stop_gradient(u), (axis,))):
-        return _ramp(u) + _ramp_excess(*cell)
+def _scattered_ramp(u: Array) -> Array:
     width = _bandwidth(u)
     assert width is not None
     p, q = _distances(jax.lax.stop_gradient(u), width)
@@ -116,7 +105,11 @@ def _mapped(axis: Any, operands: tuple[Array], places: tuple[int | None]) -> tup
     (u,), (place,) = operands, places
     if place is None or not (axis.name in (*GRIDS, SCATTER) or isinstance(axis.name, Cells)):
         return _positive_part.bind(u), place
-    return jax.vmap(partial(_averaged_ramp, axis.name), place, place, axis_name=axis.name)(u), place
+    if axis.name == SCATTER:
+        return jax.vmap(_scattered_ramp, place, place, axis_name=SCATTER)(u), place
+    u = jnp.moveaxis(u, place, 0)
+    corrections, widths = _cells(jax.lax.stop_gradient(u), axis.name)
+    return _ramp(u) + _ramp_excess(u + corrections, widths), 0
 
 
 # A user's function is traced for one point. As a primitive, this can meet the others afterwards.
@@ -131,8 +124,10 @@ batching.fancy_primitive_batchers[_positive_part] = _mapped
 def indicator(u: Array) -> Array:
     """1 where u > 0 and 0 elsewhere, with the derivatives that its integral has."""
     step = (u > 0).astype(u.dtype)
-    if (cell := _straightened(u, u)) is not None:
-        return step + _step_excess(*cell)
+    for axis in GRIDS:
+        if (values := _everywhere(u, axis)) is not None:
+            correction, cell = (x[jax.lax.axis_index(axis)] for x in _cells(values, axis))
+            return step + _step_excess(u + correction, cell)
     if (width := _bandwidth(u)) is not None:
         return step + variation(step + _step_excess(u, width))
     return step

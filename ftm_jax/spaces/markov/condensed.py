@@ -18,7 +18,7 @@ Lines = Float[Array, "m nodes lines"]
 
 
 def _exchanged(matrix: Float[Array, "n n *batch"], pivots: np.ndarray) -> Array:
-    """Gauss–Jordan elimination in place. With all the pivots, this is the inverse."""
+    """Gauss–Jordan elimination in place."""
     index = np.arange(len(matrix), dtype="int32").reshape(-1, *(1,) * (matrix.ndim - 1))
 
     def exchange(matrix: Array, k: Array) -> tuple[Array, None]:
@@ -30,11 +30,32 @@ def _exchanged(matrix: Float[Array, "n n *batch"], pivots: np.ndarray) -> Array:
     return scan(exchange, matrix, pivots.astype("int32"))[0] if len(pivots) else matrix
 
 
+def _inverse(below: Array, diagonal: Array, above: Array) -> Float[Array, "n n lines"]:
+    """Of a tridiagonal matrix, by cyclic reduction: each round moves the bands twice as far out.
+
+    A row holds its two bands and then its row of the inverse, all divided by its diagonal.
+    """
+    size = len(diagonal)
+    unit = jnp.broadcast_to(np.eye(size, dtype=below.dtype)[..., None], (size, *below.shape))
+    column = np.arange(size + 2)[None, :, None]
+
+    def reduce(rows: Array, neighbours: Array) -> tuple[Array, None]:
+        before, after = (rows.at[each].get(mode="promise_in_bounds") for each in neighbours)
+        left, right = rows[:, :1], rows[:, 1:2]
+        rest = jnp.where(column < 2, 0, rows) - jnp.where(column == 1, 0, left * before)
+        rest -= jnp.where(column == 0, 0, right * after)
+        return rest / (1 - left * before[:, 1:2] - right * after[:, :1]), None
+
+    strides = 2 ** np.arange((size - 1).bit_length())[:, None, None] * np.array([[-1], [1]])
+    rows = jnp.concatenate([below[:, None], above[:, None], unit], axis=1) / diagonal[:, None]
+    return scan(reduce, rows, ((np.arange(size) + strides) % size).astype("int32"))[0][:, 2:]
+
+
 def factored(
     blocks: Float[Array, "slots slots elements lines"], places: np.ndarray
 ) -> Callable[[Lines], Lines]:
     """The inverse of the sum of the elements' blocks. `places` gives the node of each slot."""
-    count, slots = places.shape
+    slots = places.shape[1]
     vertices = np.append(places[:, 0], places[-1, -1])
     spare = places[:, 1:-1] == places[:, -1:]  # the slots that an element of a lower degree lacks
     unit = np.eye(slots, dtype=blocks.dtype)[..., None] * np.pad(spare.T, ((1, 1), (0, 0)))[None]
@@ -46,14 +67,11 @@ def factored(
         return jnp.pad(first, [*room, (0, 1), (0, 0)]) + jnp.pad(last, [*room, (1, 0), (0, 0)])
 
     zero = jnp.zeros_like(blocks[0, 0])
-    bands = (
+    inverse = _inverse(
         shared(zero, blocks[-1, 0]),
         shared(blocks[0, 0], blocks[-1, -1]),
         shared(blocks[0, -1], zero),
     )
-    masks = (np.eye(count + 1, k=k, dtype=bool)[..., None] for k in (-1, 0, 1))
-    banded = sum(jnp.where(mask, band[:, None], 0) for mask, band in zip(masks, bands, strict=True))
-    inverse = _exchanged(jnp.asarray(banded), np.arange(count + 1))
     # Where each node is among the vertices, followed by the inner slots.
     source = np.unique(np.append(vertices, places[:, 1:-1].T), return_index=True)[1]
 

@@ -26,7 +26,7 @@ class Lattice(Module):
 
     axes: tuple[Axis, ...]
     points: Float[Array, "n *nodes"]
-    matrices: list[Float[Array, "2 nodes nodes"]]
+    matrices: list[tuple[Array, ...]]  # of the two derivatives; apart, or each step would copy them
     blocks: list[Float[Array, "4 slots slots elements 1"]]
     secants: list[Float[Array, "2 nodes"]]
     masses: list[Float[Array, " nodes"]]
@@ -34,7 +34,7 @@ class Lattice(Module):
     def __init__(self, axes: tuple[Axis, ...]):
         self.axes = axes
         self.points = jnp.stack(jnp.meshgrid(*(axis.nodes() for axis in axes), indexing="ij"))
-        self.matrices = [axis.derivatives() for axis in axes]
+        self.matrices = [tuple(axis.derivatives()) for axis in axes]
         self.blocks = [jnp.moveaxis(axis.blocks(), 1, -1)[..., None] for axis in axes]
         self.secants = [axis.secants() for axis in axes]
         self.masses = [axis.masses() for axis in axes]
