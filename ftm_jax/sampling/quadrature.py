@@ -27,6 +27,7 @@ class Quadrature(Sampler):
     _wider: bool = eqx.field(static=True, init=False, repr=False)
 
     exact: ClassVar[bool] = True
+    gridded: ClassVar[bool] = True
     smooth: ClassVar[bool] = True  # type: ignore[misc]
 
     def __init__(self, points: int):

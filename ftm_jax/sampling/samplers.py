@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._inputs import Module, count
+from .lines import widened
 from .points import Chunk, Chunks, numbered
 from .sobol import MAX_DIMENSION, Bits, sobol_bits
 
@@ -27,6 +28,9 @@ class Sampler(Module):
 
     exact: ClassVar[bool] = False
     """Whether it is a product of quadrature rules, and has no noise."""
+
+    gridded: ClassVar[bool] = False
+    """Whether its lines across kinks go through a grid, and not through random points."""
 
     smooth: eqx.AbstractVar[bool]
     """Whether it integrates along lines that cross declared kinks."""
@@ -65,6 +69,11 @@ class Sampler(Module):
     @abc.abstractmethod
     def total_points(self, dimension: int, *, driver: bool) -> int:
         """How many points `chunks` gives."""
+
+    def across(self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype) -> Chunks:
+        """The points that lines across the terminal value's kinks go through."""
+        chunks = self.chunks(key, dimension, size, dtype, driver=False)
+        return chunks if self.gridded else chunks.then(widened)
 
 
 def normals_of(bits: UInt32[Array, "..."], dtype: np.dtype) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from .._inputs import concrete, updated
 from ..equation.dated import closeness
 from ..equation.problem import Problem
+from ..sampling import sparse
 from ..sampling.samplers import Sampler, Sobol
 from ..spaces.base import EVEN
 from ..spaces.feature.space import FeatureChaos
@@ -94,11 +95,14 @@ def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> P
 def candidates(problem: Problem, method: Method | None, *, y0_only: bool = False) -> list[Plan]:
     """The methods that a search for a tolerance may refine, in the order to try them.
 
-    A series is quick at first, but a nonlinear y may need a space whose terms follow it.
+    A series is quick at first, but a nonlinear y may need a space whose terms follow it. A mean is
+    smooth across the lines that cross the kinks of one index, so a sparse grid may do for points.
     """
     usual, method = plan(problem, method, y0_only=y0_only), method or Method()
     free = method.space is None and method.sampler is None and usual.scheme.order == 2
     family = MarkovChaos if problem.states <= MAX_STATES else FeatureChaos
+    if free and y0_only and _suits_sparse_grid(problem, usual):
+        return [replace(usual, sampler=sparse.Sparse(usual.sampler.points, smooth=True)), usual]
     if not free or problem.is_linear or isinstance(usual.space, family):
         return [usual]
     try:
@@ -107,6 +111,12 @@ def candidates(problem: Problem, method: Method | None, *, y0_only: bool = False
         return [usual]
     soon_slow = (problem.events or problem.roughness) and problem.states <= 2
     return [other] if soon_slow else [usual, other]
+
+
+def _suits_sparse_grid(problem: Problem, plan: Plan) -> bool:
+    on_lines = problem.is_linear and plan.sampler.smooth and not plan.sampler.exact
+    dimension = plan.space.dimension(plan.finest(problem), problem.noises)
+    return on_lines and problem.terminal.has_one_index and dimension <= sparse.MAX_DIMENSION
 
 
 def transposed_plan(problem: Problem, method: Method | None) -> Plan:

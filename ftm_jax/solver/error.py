@@ -144,7 +144,8 @@ def _of_series(solved: KeyedSolver, problem: Problem, plan: Plan, key: PRNGKeyAr
         # Higher orders need the finer nodes, so orders are compared on them.
         anchor = others[0] if others else (plan, solution.y0)
     else:
-        fewer = neighbours[0] if neighbours and not mean_only else None
+        unbiased = mean_only and not plan.sampler.gridded
+        fewer = neighbours[0] if neighbours and not unbiased else None
         solution, sampling = _from_repeats(solved, plan, fewer, key, keys[2:])
         anchor = plan, solution.y0
 
@@ -202,7 +203,8 @@ def _from_repeats(
     """The solution, and its distance from the mean of other scrambles plus that mean's error.
 
     Noise that passes through a nonlinear driver leaves a bias, the same for every key. It grows as
-    the points get fewer, so repeats with `fewer` points show it, and cost less.
+    the points get fewer, so repeats with `fewer` points show it, and cost less. A sparse grid's
+    error is all bias, which repeats on points alone show.
     """
     if fewer is None:  # one loop over all keys is compiled once
         keys = jnp.concatenate([key[None], keys])

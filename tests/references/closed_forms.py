@@ -224,3 +224,22 @@ def bumped_greeks(price_fn, spots, vols, correlation, rate, maturity, dividends=
         "volga": hessian[count:, count:],
         "correlation": by_correlation,
     }
+
+
+def basket_by_conditioning(kind, spots, weights, strike, vols, correlation, rate, maturity):
+    """A call or a digital call on two to four assets, by Black's formula for the last of them.
+
+    The last weight is positive, and `correlation` is a matrix.
+    """
+    spots, weights, vols = _floats(spots, weights, vols)
+    factor = vols[:, None] * np.linalg.cholesky(correlation) * maturity**0.5
+    axis = np.linspace(-8, 8, {2: 4001, 3: 601, 4: 129}[len(spots)])
+    normals = np.stack(np.meshgrid(*[axis] * (len(spots) - 1))).reshape(len(spots) - 1, -1)
+    masses = np.exp(-np.sum(normals**2, axis=0) / 2)
+    given = factor[:, :-1]
+    logs = given @ normals - np.sum(given**2, axis=1, keepdims=True) / 2
+    parts = (weights * spots * np.exp(rate * maturity))[:, None] * np.exp(logs)
+    lacking = strike - parts[:-1].sum(axis=0)
+    certain = 1.0 if kind == "digital_call" else parts[-1] - lacking
+    paid = _black(kind, parts[-1], np.maximum(lacking, 1e-300), factor[-1, -1])
+    return np.exp(-rate * maturity) * np.average(np.where(lacking > 0, paid, certain), None, masses)

@@ -51,6 +51,14 @@ class Averaged(Known):
         return self.paid.declares or self.located is not None
 
     @property
+    def has_one_index(self) -> bool:
+        return self.paid.has_one_index
+
+    @property
+    def jumps(self) -> bool:
+        return self.paid.jumps
+
+    @property
     def hidden(self) -> Rough:
         return Rough.SMOOTH if self.declares else self.paid.hidden
 
@@ -70,7 +78,6 @@ class Asian(Dated):
 
     most_assets: ClassVar[float] = inf
     reads_path: ClassVar[bool] = True
-    keeps_convexity: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, fixings: Any, *, average: str = "arithmetic", past: Any = ()):
         if average not in ("arithmetic", "geometric"):
@@ -84,6 +91,10 @@ class Asian(Dated):
     @property
     def fixings(self) -> Array:
         return self.dates
+
+    @property
+    def keeps_convexity(self) -> bool:  # type: ignore[override]
+        return self.average == "arithmetic"
 
     def traced(self, spot: Like) -> Self:
         """Only the market tells whether the last axis of `past` is for assets."""

@@ -168,7 +168,6 @@ def _project(
         return normals[:, None] + direction[:, None] * s[None], weights, values
 
     def integrated(chunk: Chunk) -> Values:
-        chunk = chunk if exact else lines.widened(chunk)
         feet = to_increments(matrix, lines.across(axis, chunk.normals))
         normals, weights, values = jax.vmap(line, 1, -1)(feet)
         weights, values = (weights * chunk.weights[None]).ravel(), values.reshape(len(values), -1)
@@ -178,5 +177,5 @@ def _project(
         only = numbered(1, lambda _: _weighed(terminal, *line(jnp.zeros(1, dtype))))
         return project_exact(basis, only, mesh)
     size = chunk_size(width * (panels + 2) * lines.NODES)
-    across = sampler.chunks(key, dimension - 1, size, dtype, driver=False)
-    return (project_exact if exact else project_sampled)(basis, across.then(integrated), mesh)
+    chunks = sampler.across(key, dimension - 1, size, dtype).then(integrated)
+    return (project_exact if sampler.gridded else project_sampled)(basis, chunks, mesh)
