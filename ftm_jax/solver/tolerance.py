@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from math import ceil, inf, log
+from math import ceil, exp, inf, log
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -28,8 +28,13 @@ Progress = Callable[[str], None]
 Levels = dict[str, int]  # for each part of the error, how many rungs its size climbs
 
 SECONDS, ROUNDS = 600, 7
-_LOOSE = 1e-4  # of the size of ξ: above this, the search starts below the default method
-_CHEAPER = {"sampling": -3, "time": -1, "truncation": -2}
+# About the least error of a default method, as a share of the size of ξ: on nodes, by the number of
+# states, and otherwise. A tolerance so many times that starts so many rungs below the default.
+_FINEST_ON_NODES, _FINEST = {1: 1e-8, 2: 1e-7}, 1e-5
+_CHEAPER = {
+    100: {"sampling": -3, "time": -2, "truncation": -2},
+    10: {"sampling": -3, "time": -2, "truncation": -1},
+}
 _AIM = 0.7  # of the tolerance
 _FAR = 4  # times the tolerance
 _HOPELESS = 30  # times the work that the budget has room for
@@ -154,13 +159,18 @@ def search(goal: Goal, assess: Callable[[Plan], Assessment], tell: Progress | No
 
 
 def _start(goal: Goal, plan: Plan, size: float) -> Plan:
-    given = goal.given or Method()
+    """The looser the tolerance, the smaller the sizes that its user left out."""
+    given, finest = goal.given or Method(), _FINEST
     sizes = {"sampling": given.sampler, "time": given.steps, "truncation": given.space}
-    if not plan.sampler.exact:  # the order is low already
+    if plan.sampler.exact:
+        finest = _FINEST_ON_NODES.get(goal.problem.states, finest)
+    else:  # the order is low already
         del sizes["truncation"]
-    for part in (part for part, own in sizes.items() if own is None):
-        if goal.tolerance > _LOOSE * size:
-            plan = _resized(goal.problem, plan, {part: _CHEAPER[part]}) or plan
+    levels = next(
+        (x for times, x in _CHEAPER.items() if goal.tolerance > times * finest * size), {}
+    )
+    for part in (part for part, own in sizes.items() if own is None and part in levels):
+        plan = _resized(goal.problem, plan, {part: levels[part]}) or plan
     return plan
 
 
@@ -186,7 +196,8 @@ def _resized(problem: Problem, plan: Plan, levels: Levels) -> Plan | None:
 def _gain(rounds: list[_Round], part: str) -> float:
     """The logarithm of what a rung divides a part by: as seen so far, but near what is usual."""
     last = rounds[-1]
-    usual = log(2) * {"sampling": 0.8, "time": last.plan.scheme.order, "truncation": 1.5}[part]
+    of_order = 2 if last.plan.sampler.exact else 1.5
+    usual = log(2) * {"sampling": 0.8, "time": last.plan.scheme.order, "truncation": of_order}[part]
     earlier = [r for r in rounds if r.levels[part] < last.levels[part] and r.worst(part) < inf]
     if not earlier or not 0 < last.worst(part) < inf or not earlier[-1].worst(part):
         return usual
@@ -204,10 +215,12 @@ def _wanted(goal: Goal, rounds: list[_Round]) -> Levels:
     levels = {}
     for rank, part in enumerate(sorted(parts, key=parts.__getitem__)):
         share = room / (len(parts) - rank)
-        room -= min(parts[part], share)
-        if parts[part] > share:
-            rungs = log(parts[part] / share) / _gain(rounds, part)
-            levels[part] = ceil(rungs) if rungs < inf else 2
+        left = parts[part]
+        if left > share:
+            gain = _gain(rounds, part)
+            levels[part] = ceil(log(left / share) / gain) if left < inf else 2
+            left = min(left * exp(-gain * levels[part]), share)
+        room -= left
     return levels
 
 
