@@ -52,6 +52,28 @@ def american(rng):
     return priced(ftm.American(ftm.Put(strike), maturity), market, truth, 2e-7)
 
 
+def american_book(rng):
+    vol, _, longest, rate = _terms(rng)
+    maturities = longest * rng.uniform(0.2, 1, 24)
+    strikes = 100 * np.exp(rng.uniform(-1, 1.5, 24) * vol * maturities**0.5)
+    pairs = zip(strikes, maturities, strict=True)
+    truth = np.array([quantlib.american_price("put", 100, k, vol, rate, t) for k, t in pairs])
+    book = ftm.American(ftm.Put(strikes), maturities)
+    return priced(book, ftm.BlackScholes(100, vol, rate), truth, 2e-7)
+
+
+def basket(rng, kind="call", least_weight=0.1):
+    """On four assets with any correlation. A weight below 0 makes it a spread."""
+    vols, maturity = rng.uniform(0.15, 0.5, 4), rng.uniform(0.25, 2.5)
+    weights = np.append(rng.uniform(least_weight, 0.4, 3), 0.4)
+    correlation = np.corrcoef(rng.normal(size=(4, 12)) + rng.uniform(0, 1) * rng.normal(size=12))
+    strike = 100 * weights.sum() + rng.uniform(-10, 25) * maturity**0.5
+    terms = [100] * 4, weights, strike, vols, correlation, 0.03, maturity
+    contract = ftm.European(ftm.Basket(PAYOFFS[kind](strike), weights), maturity)
+    market = ftm.BlackScholes([100] * 4, vols, 0.03, correlation=correlation)
+    return priced(contract, market, closed_forms.basket_by_conditioning(kind, *terms), 1e-7)
+
+
 def bermudan(rng):
     vol, strike, maturity, rate = _terms(rng)
     dates = np.linspace(0, maturity, 9)[1:]

@@ -43,6 +43,10 @@ FAMILIES = {
     ),
     "digital, Sobol": Family(partial(c.vanilla, kind="digital_call"), Method(sampler=Sobol(1024))),
     "best of two": Family(c.best_of, finest=1e-5),
+    "basket": Family(c.basket, finest=1e-4),
+    "digital spread": Family(
+        partial(c.basket, kind="digital_call", least_weight=-0.4), finest=1e-4
+    ),
     "sum of ten, heavy tail": Family(e.heavy_sum, Method(sampler=Sobol(2**14))),
     "Asian": Family(c.asian, finest=1e-4),
     "Asian, two rates": Family(c.two_rate_asian),
@@ -56,6 +60,7 @@ FAMILIES = {
         partial(c.two_rates, kind="digital_call"), Method(MarkovChaos(48), 24)
     ),
     "American": early(c.american, finest=1e-5),
+    "American, book": early(c.american_book, finest=1e-3),
     "American, dividends": early(partial(c.with_dividends, kind=ftm.American), finest=1e-5),
     "American, two assets": early(partial(c.on_the_mean, assets=2, kind=ftm.American)),
     "Bermudan": early(c.bermudan, finest=1e-5),

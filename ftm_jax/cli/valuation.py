@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..pricing import books
+from ..pricing import books, scaled
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.contracts.european import European
 from ..pricing.equation import prepared, sign_of
@@ -106,6 +106,7 @@ class Valuation:
 
         # Greeks solve each contract alone, but the error is that of the sweep that a book shares.
         shares = market.transposes and any(prod(book_shape(book)) > 1 for book in books)
+        shares |= any(scaled.serves(book, market) for book in books)
         self._priced_apart = shares or not order
         needs_prices = self._priced_apart or preview or market.borrow_rate is not None
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []

@@ -35,6 +35,12 @@ def first(book: Contract) -> Contract:
     return rebuild([column[0] for column in columns])
 
 
+def flattened(book: Contract) -> Contract:
+    """With one axis for its contracts in front of every array."""
+    columns, rebuild = _split(book)
+    return jax.vmap(rebuild)(columns)
+
+
 def over_book(
     fn: Callable[..., Any],
     book: Contract,

@@ -8,16 +8,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import updated
 from .._numerics import finite
-from ..solver import defaults
 from ..solver.error import Assessment, ErrorEstimate, Valued, from_sizes, of_solves, summed
 from ..solver.method import Method, Plan
 from ..solver.solution import Solution
 from ..tracing.inlining import staged
-from . import europeans
+from . import books
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, equation, evaluate, hedged
+from .request import Request, Shared, equation, evaluate, hedged
 
 
 def price_error(
@@ -53,21 +52,18 @@ def assess_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple
     return Assessment(y0, status, error), status
 
 
-def assess_together(
-    book: Contract, mesh: Mesh | None, request: Request
-) -> tuple[Assessment, Array]:
-    """Of Europeans that share the transposed sweep."""
-    market, maturities = request.market, book.maturity.ravel()
-    swept = europeans.swept(market, maturities, request.method)
-    plan, dates = defaults.transposed_plan(swept.problem, request.method), swept.problem.periods - 1
-
-    def solved(other: Plan) -> Valued:
-        method = Method(other.space, other.count - dates)
-        return Valued(europeans.swept(market, maturities, method).prices(book, mesh)[0])
-
-    prices, status = swept.prices(book, mesh)
+def assess_together(book: Contract, request: Request, sweeps: Shared) -> tuple[Assessment, Array]:
+    problem, plan, prices_by = sweeps
+    prices, status = prices_by(plan)
     even = jnp.linspace(0, 1, plan.count + 1, dtype=prices.dtype)
-    time, truncation = from_sizes(solved, swept.problem, plan, prices, even)
+    time, truncation = from_sizes(lambda p: Valued(prices_by(p)[0]), problem, plan, prices, even)
+    if problem.remainder is not None:
+        slack = books.over_book(_slack, book, lambda: 16, None, request)
+        truncation += slack * jnp.abs(prices)
     size = jnp.abs(prices) + jnp.abs(finite(prices)).mean()
     rounding = jnp.finfo(prices.dtype).eps * plan.space.highest_order**2 * size
     return summed(prices, status, 0 * size, time, truncation, rounding), status
+
+
+def _slack(contract: Contract, _: Mesh | None, request: Request) -> Array:
+    return equation(contract, request)[0].slack

@@ -31,9 +31,8 @@ _BAND, _MOST_PASSES = 8.0, 7
 _BATCH = 128  # of contracts that are read at once
 
 
-def serves(contract: Contract, market: Market, method: Method | None) -> bool:
-    """A method that its user chose is for one contract, and so is used for each."""
-    return (method is None or method._picked) and contract.is_final and market.transposes
+def serves(contract: Contract, market: Market) -> bool:
+    return contract.is_final and market.transposes
 
 
 class Europeans(NamedTuple):
@@ -67,19 +66,19 @@ def swept(
 
     bands = _bands(frozen(maturities))
     passes = each(if_needed, bands)
-    return Europeans(market, *_equation(market, bands[0, 1]), passes)
+    return Europeans(market, *equation(market, bands[0, 1]), passes)
 
 
 @compiled
 @inlined
 def _pass(market: Market, method: Method | None, band: Float[Array, " 2"]) -> StatePrices:
-    problem = _equation(market, band[1])[0]
+    problem = equation(market, band[1])[0]
     return state_prices(problem, defaults.transposed_plan(problem, method), band[0])
 
 
 @compiled
 @inlined
-def _equation(market: Market, horizon: Array) -> tuple[Problem, Array]:
+def equation(market: Market, horizon: Array) -> tuple[Problem, Array]:
     bond = European(Cash(jnp.ones_like(horizon)), horizon)
     bsde, dynamics, _ = build(bond, market, sign_of("seller"))
     return Problem(bsde), jnp.asarray(dynamics.resolved)

@@ -1,6 +1,8 @@
 """From a contract and a market to solves: of one contract, and over a book."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -11,15 +13,17 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from .._inputs import concrete, updated
 from ..equation import hazards
 from ..equation.problem import Problem
-from ..sampling.points import chunk_size
+from ..sampling.points import chunk_size, device_count
 from ..solver import defaults
 from ..solver.method import Method, Plan
 from ..solver.run import checked_key, run
+from ..solver.schemes import SecondOrder
 from ..solver.solution import Solution, Status
+from ..spaces.markov.space import MarkovChaos
 from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
-from . import books, europeans
+from . import books, europeans, scaled
 from .contracts.base import Contract, book_shape
 from .equation import (
     UNRESOLVED,
@@ -49,6 +53,7 @@ class Request(NamedTuple):
 
 
 Valuer = Callable[[Contract, Mesh | None, Request], tuple[Any, Array]]  # with its status
+Together = Callable[[Contract, Request, "Shared"], tuple[Any, Array]]
 
 
 class Stated(NamedTuple):
@@ -95,8 +100,52 @@ def price_one(
     return solution.y0, solution.status
 
 
-def _price_together(book: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Array]:
-    return europeans.swept(request.market, book.maturity.ravel(), request.method).prices(book, mesh)
+class Shared(NamedTuple):
+    """The sweeps that a whole book is read from."""
+
+    problem: Problem  # like that of each
+    plan: Plan
+    prices: Callable[[Plan], tuple[Array, Array]]  # by a plan like that, with their statuses
+
+
+def may_share(method: Method | None) -> bool:
+    """A method that its user chose is for one contract, and so is used for each."""
+    if method is None:
+        return True
+    return (
+        method._picked
+        and isinstance(method.space, MarkovChaos)
+        and isinstance(method.steps, int)
+        and isinstance(method.scheme, SecondOrder)
+    )
+
+
+def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None:
+    market, method = request.market, request.method
+    if prod(book_shape(book)) < 2 or not may_share(method):
+        return None
+    if europeans.serves(book, market):
+        maturities = book.maturity.ravel()
+        problem = europeans.equation(market, maturities.max())[0]
+
+        def transposed(plan: Plan) -> tuple[Array, Array]:
+            sizes = Method(plan.space, plan.count - problem.periods + 1)
+            return europeans.swept(market, maturities, sizes).prices(book, mesh)
+
+        return Shared(problem, defaults.transposed_plan(problem, method), transposed)
+    if not scaled.serves(book, market):
+        return None
+    stated, plan = equation(books.first(book), request)
+
+    def from_leaders(plan: Plan) -> tuple[Array, Array]:
+        sized = request._replace(method=replace(plan, times=None, picked=True).method())
+        return scaled.prices(book, market, partial(hedged, mesh=None, request=sized))
+
+    return None if plan.space.exact else Shared(stated.problem, plan, from_leaders)
+
+
+def _price_together(book: Contract, request: Request, sweeps: Shared) -> tuple[Array, Array]:
+    return sweeps.prices(sweeps.plan)
 
 
 def priced(contract: Contract, request: Request, mesh: Mesh | None) -> Array:
@@ -117,7 +166,7 @@ def evaluate(
     request: Request,
     mesh: Mesh | None,
     derivatives: int = 0,
-    together: Valuer | None = None,
+    together: Together | None = None,
 ) -> Any:
     """Maps a function like `price_one` over a book, and raises on a failure that it can see."""
     contract, request = checked(contract, request, derivatives)
@@ -133,12 +182,12 @@ def evaluate(
 
 @compiled
 def over_book(
-    fn: Valuer, book: Contract, request: Request, mesh: Mesh | None, together: Valuer | None
+    fn: Valuer, book: Contract, request: Request, mesh: Mesh | None, together: Together | None
 ) -> tuple[Any, Array]:
-    """`together` takes the place of fn for a whole book of Europeans that can share a sweep."""
-    shared = prod(book_shape(book)) > 1 and europeans.serves(book, request.market, request.method)
-    if shared and together is not None:
-        return together(book, mesh, request)
+    """`together` takes the place of fn for a whole book that can share sweeps."""
+    device_count(mesh)
+    if together is not None and (sweeps := shared(book, mesh, request)):
+        return together(book, request, sweeps)
 
     def batch_size() -> int:
         stated, plan = equation(books.first(book), request)

@@ -36,9 +36,7 @@ def picked(
         return found[0] if len(found) == 1 else _stacked(found)
 
     problem, plans, least = _outset(contract, request)
-    # A picked method is corrected, but may also serve a shared sweep, which heeds only its sizes.
-    ours = request.method is None or (request.corrects and not request.market.transposes)
-    plans = [replace(plan, picked=ours) for plan in plans]
+    plans = [replace(plan, picked=request.corrects) for plan in plans]
     return search(Goal(problem, plans, request.method, tolerance, least), assess, tell)
 
 

@@ -129,7 +129,7 @@ class Space(Module):
 
     @property
     def series_order(self) -> int | None:
-        """The order of the series that an event reads y from, if it does."""
+        """The order of the series that holds y, unless y is a regression."""
         return self.order
 
     def with_order(self, order: int) -> Self:

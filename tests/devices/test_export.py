@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from ftm_jax.sampling.sparse import Sparse
 from tests.devices.problems import two_rates
 from tests.devices.processes import outputs, start
 from tests.markets import cases
@@ -62,6 +63,20 @@ def test_so_does_the_gradient_of_a_book_that_shares_a_sweep():
         return ftm.price(book, ftm.Heston(100, v0, 1.5, 0.04, 0.5, -0.7, 0.03)).sum()
 
     export = jax.export.export(jax.jit(jax.grad(value)), platforms=("cuda", "tpu"))
+    assert_suitable(export(jax.ShapeDtypeStruct((), "float32")).mlir_module())
+
+
+@pytest.mark.slow
+def test_so_do_a_book_that_is_read_from_leaders_and_a_sparse_grid():
+    strikes = jax.numpy.linspace(90, 110, 20, dtype="float32")
+    method = ftm.Method(sampler=Sparse(64, smooth=True))
+
+    def value(vol):
+        straddles = ftm.price(ftm.European(ftm.Straddle(strikes), 1), two_rates(100, vol))
+        asian = ftm.Asian(ftm.Call(100), jax.numpy.linspace(0.1, 1, 12, dtype="float32"))
+        return straddles.sum() + ftm.price(asian, ftm.BlackScholes(100, vol, 0.03), method)
+
+    export = jax.export.export(jax.jit(value), platforms=("cuda", "tpu"))
     assert_suitable(export(jax.ShapeDtypeStruct((), "float32")).mlir_module())
 
 

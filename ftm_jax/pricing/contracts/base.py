@@ -32,6 +32,8 @@ class Contract(Module):
     """Whether its terminal value is a `PathDependent`."""
     scales: ClassVar[bool] = False
     """Whether its price scales with the spot and the strike together."""
+    is_timeless: ClassVar[bool] = False
+    """Whether it has no date but its maturity."""
     keeps_convexity: ClassVar[bool] = False
     """Whether the price of a convex payoff rises with the volatility."""
 
@@ -98,6 +100,8 @@ def nearer(times: Array, elapsed: Array) -> Array:
 
 class Maturing(Contract):
     maturity: Array
+
+    is_timeless: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, maturity: Any):
         self.payoff, self.maturity = as_payoff(payoff), nonnegative("maturity", maturity)

@@ -73,6 +73,15 @@ class Market(Module):
         """Whether all its Europeans have one linear equation, which is solved on nodes."""
         return False
 
+    @property
+    def is_timeless(self) -> bool:
+        """Whether it has one asset, whose returns are alike at every time and spot."""
+        return False
+
+    def reach(self, horizon: Array) -> Array:
+        """If so, how far from the log spot one sweep gives prices at all times. It may be 0."""
+        raise NotImplementedError
+
     def aged(self, elapsed: Array) -> Self:
         """In the same state after some time has passed: its own dates come nearer."""
         return self

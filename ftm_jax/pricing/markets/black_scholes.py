@@ -25,6 +25,8 @@ from .dividends import Dividends
 from .funded import Funded
 from .funding import funding, has_one_rate, shift_of
 
+_REACH, _WIDEST = 3.5, 1.5  # in standard deviations; the most that one is, of the log spot
+
 
 class BlackScholes(Funded):
     """Log-normal assets. Rates are continuously compounded, and everything is per year.
@@ -81,6 +83,20 @@ class BlackScholes(Funded):
     def _is_flat(self) -> bool:
         levels = (self.vol, self.rate, self.borrow_rate, self.dividend)
         return self.discrete_dividends is None and not any(isinstance(x, Curve) for x in levels)
+
+    @property
+    def is_timeless(self) -> bool:
+        return self._is_flat and self.spot.size == 1
+
+    def reach(self, horizon: Array) -> Array:
+        rates = {name: x.reshape(()) for name, x in self._forwards(vol=self.vol).values.items()}
+        lend, deviation = rates["rate"], rates["vol"] * root(horizon)
+        drift = (
+            jnp.abs(lend - rates["dividend"]) + rates.get("borrow_rate", lend) - lend
+        ) * horizon
+        # Under a strong drift, y has layers that only a solve's short first steps resolve.
+        gentle = (drift <= deviation) & (deviation <= _WIDEST)
+        return jnp.where(gentle, _REACH * deviation, 0)
 
     def _by_asset(self, values: Array) -> Array:
         """With shape (pieces, assets)."""

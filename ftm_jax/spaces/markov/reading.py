@@ -6,10 +6,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._inputs import internal
-from ..._numerics import frozen, variation
+from ..._numerics import fold, frozen, ratio, variation
 from ...equation.dated import closeness
 from ...tracing.inlining import each, scan
 from ..base import Found, Walk, Y
@@ -77,6 +77,21 @@ class Readable(Sized):
 
         y, z = self._with_slope(value, t, x)
         return y, (z if problem.exit is None else jnp.where(problem.exit.reached(x), 0, z))
+
+    def between(self, found: Found, t: Array, x: Array) -> Float[Array, " m"]:
+        """y before any event at t, by a cubic through the nearest times of the grid.
+
+        It is much quicker than `at`, and needs y to be smooth in t: no event may have a date.
+        """
+        ys, step = found.y[:-1] if found.held is None else found.held, found.step_of(t)[0]
+        count = min(4, len(ys))
+        rows = jnp.clip(step - 1, 0, len(ys) - count) + jnp.arange(count, dtype="int32")
+        known, others = found.times[rows], ~np.eye(count, dtype=bool)
+        factors = ratio(t - known[None], known[:, None] - known[None])
+        weights = fold(jnp.multiply, jnp.prod, jnp.where(others, factors, 1).T)
+        u = self._place(self._survey.track.at(found.times, step, t)[0], x)
+        values = read(self._survey.axes, ys[rows].reshape(-1, ys.shape[-1]), u)
+        return weights @ values.reshape(count, -1)
 
     def along(self, found: Found, increments: Array) -> tuple[Array, Array, Array]:
         """A path stays where it first is on a face of the exit or beyond, with that value."""

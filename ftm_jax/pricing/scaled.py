@@ -1,0 +1,133 @@
+"""A book of calls, puts or straddles in a flat market, from a few sweeps.
+
+There a price scales with the spot and the strike together, and depends on time only through what
+is left of it. So the solution y for one contract, a leader, holds the prices of those near it:
+
+    price(spot, strike, maturity) = scale · y(leader's maturity − maturity, spot / scale)
+
+where the scale is the strike over the leader's.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from math import ceil, prod
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._inputs import updated
+from .._numerics import anywhere, frozen, ratio
+from ..solver.solution import Solution
+from ..spaces.markov.reading import Readable
+from ..tracing.inlining import inlined, scan, staged
+from . import books
+from .contracts.base import Contract, book_shape
+from .equation import spoiled
+from .markets.base import Market
+from .struck import Struck
+
+_LEAST_BOOK = 16
+_BAND = 4.0  # a leader's maturity is at most so many times a follower's
+
+Prices = tuple[Float[Array, " n"], Int[Array, " n"]]  # with their statuses
+
+
+def serves(book: Contract, market: Market) -> bool:
+    scales = book.scales and isinstance(book.payoff, Struck) and book.payoff.degree == 1
+    timeless = book.is_timeless and market.is_timeless
+    return scales and timeless and prod(book_shape(book)) >= _LEAST_BOOK
+
+
+@inlined
+def prices(book: Contract, market: Market, solved: Callable[[Contract], Solution]) -> Prices:
+    """`solved` gives a solution on nodes, with the price as its y0."""
+    rows, shape = books.flattened(book), book_shape(book)
+    groups = _grouped(frozen(rows), frozen(market))
+
+    def add(number: Array, found: Prices) -> Prices:
+        follows, leader = groups.followed == number, _row(groups.leaders, number)
+        alone = follows.sum(dtype="int32") == 1
+        solution = solved(_either(alone, _row(rows, jnp.argmax(follows)), leader))
+        # The others read the leader's own price, so that no NaN reaches their derivatives.
+        near = _either(follows & ~alone, rows, leader)
+        values = jax.vmap(partial(_read, solution, leader, market))(near)
+        more = jnp.where(alone, solution.y0, values), solution.status
+        return jax.tree.map(lambda x, y: x + jnp.where(follows, y, 0), found, more)
+
+    size = prod(shape)
+    nothing = jnp.zeros(size, market.spot.dtype), jnp.zeros(size, "int32")
+    values, statuses = _up_to(groups.number, size, add, nothing)
+    return values.reshape(shape), statuses.reshape(shape)
+
+
+def _row(rows: Contract, place: Array) -> Contract:
+    return jax.tree.map(lambda x: x[place], rows)
+
+
+def _either(condition: Array, first: Contract, second: Contract) -> Contract:
+    return jax.tree.map(partial(jnp.where, condition), first, second)
+
+
+def _strike(contract: Contract) -> Array:
+    return cast(Struck, contract.payoff).strike
+
+
+def _read(solution: Solution, leader: Contract, market: Market, contract: Contract) -> Array:
+    scale, space = ratio(_strike(contract), _strike(leader), 1), cast(Readable, solution._space)
+    t = leader.maturity - contract.maturity
+    value = scale * space.between(solution._found(), t, market.spot / scale)[0]
+    floor = 0 if contract.is_final else contract.payoff(market.spot).reshape(())
+    return spoiled(jnp.where(value < floor, floor, value), solution.status, contract, market)
+
+
+class _Groups(NamedTuple):
+    leaders: Contract  # in rows, of which only the first `number` are set
+    followed: Int[Array, " n"]  # the row of each contract's leader
+    number: Int[Array, ""]
+
+
+def _grouped(rows: Contract, market: Market) -> _Groups:
+    """Each leader has the longest maturity that is left, and is at the money if that will do."""
+    maturities, strikes, spot = rows.maturity, _strike(rows), market.spot.reshape(())
+    reaches, remoteness = jax.vmap(market.reach)(maturities), jnp.abs(jnp.log(strikes / spot))
+    other_terms = jax.tree.leaves(updated(rows.payoff, strike=None))
+    leads = (reaches > 0) & jnp.isfinite(remoteness)
+
+    def lead(groups: _Groups) -> _Groups:
+        leaders, followed, count = groups
+        left = leads & (followed < 0)
+        longest = left & (maturities == maturities.max(where=left, initial=0))
+        best = jnp.argmin(jnp.where(longest, remoteness, jnp.inf))
+        best = jnp.where(left.any(), best, jnp.argmin(followed))
+        strike = jnp.where(remoteness[best] < reaches[best], spot, strikes[best])
+        leader = _row(rows, best)
+        leader = updated(leader, payoff=updated(leader.payoff, strike=strike))
+
+        near = left & (jnp.abs(jnp.log(strikes / strike)) <= reaches[best])
+        near &= _BAND * maturities >= leader.maturity
+        for term in other_terms:
+            near &= term == term[best]
+        leaders = jax.tree.map(lambda rows, row: rows.at[count].set(row), leaders, leader)
+        return _Groups(leaders, jnp.where(near.at[best].set(True), count, followed), count + 1)
+
+    start = _Groups(rows, jnp.full(len(strikes), -1, "int32"), jnp.zeros((), "int32"))
+    return staged(jax.lax.while_loop)(lambda groups: groups.followed.min() < 0, lead, start)
+
+
+def _up_to(
+    count: Array, most: int, step: Callable[[Array, Prices], Prices], found: Prices
+) -> Prices:
+    """step(n, found) for each n below a traced count. Unlike a `while_loop`, it has a gradient."""
+    within = jnp.arange(ceil(most**0.5), dtype="int32")
+
+    def over(numbers: Array, body: Callable[[Array, Prices], Prices], found: Prices) -> Prices:
+        @partial(jax.checkpoint, prevent_cse=False)
+        def if_needed(found: Prices, n: Array) -> tuple[Prices, None]:
+            return staged(jax.lax.cond)(anywhere(n < count), body, lambda _, x: x, n, found), None
+
+        return scan(if_needed, found, numbers)[0]
+
+    # In blocks, so that few steps are spent on skipping.
+    return over(len(within) * within, lambda first, x: over(first + within, step, x), found)

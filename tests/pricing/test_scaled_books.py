@@ -1,0 +1,103 @@
+"""Books in a flat market that are read from a few sweeps."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ftm_jax as ftm
+from ftm_jax._inputs import updated
+from ftm_jax.pricing import books, scaled
+from ftm_jax.pricing.struck import CallOrPut
+from tests.references import quantlib
+from tests.references.closed_forms import black_scholes, black_scholes_greeks
+from tests.references.finite_differences import two_rate_price
+
+pytestmark = pytest.mark.usefixtures("compile_quickly")
+
+STRIKES, MATURITIES = (
+    x.ravel() for x in np.meshgrid([60.0, 85, 100, 115, 150], [0.1, 0.5, 1, 1.5])
+)
+PICKED = updated(ftm.Method(ftm.MarkovChaos(112), 64, spacing=(0, 1)), _picked=True)
+
+
+def sweeps(payoff, maturities, vol=0.2):
+    rows = books.flattened(ftm.American(payoff, maturities))
+    return int(scaled._grouped(rows, ftm.BlackScholes(100, vol, 0.05)).number)
+
+
+def test_one_sweep_serves_the_contracts_that_are_alike():
+    strikes, maturities = np.linspace(80, 120, 40), np.linspace(0.5, 1.9, 25)[:, None]
+    assert sweeps(ftm.Put(strikes), maturities) == 1
+    assert sweeps(ftm.Put(strikes), np.array([[0.2], [2]])) == 2
+    assert sweeps(CallOrPut(strikes, np.sign(strikes - 100)), maturities) == 2
+    assert sweeps(ftm.Put(strikes), 1.0, vol=0.01) == 40  # the drift is five deviations
+
+
+def test_americans_in_any_market_and_with_odd_terms_among_them():
+    strikes, maturities = np.append(STRIKES, [0, -5, 120, 90]), np.append(MATURITIES, [1, 1, 0, -1])
+
+    @jax.jit
+    def prices(maturities, vol):
+        market = ftm.BlackScholes(100, vol, 0.05, dividend=0.01)
+        return ftm.price(ftm.American(ftm.Put(strikes), maturities), market, PICKED)
+
+    for vol in (0.03, 0.25, 0.6):
+        pairs = zip(STRIKES, MATURITIES, strict=True)
+        expected = [quantlib.american_price("put", 100, k, vol, 0.05, t, 0.01) for k, t in pairs]
+        got = prices(maturities, vol)
+        assert_allclose(got[:-1], [*expected, 0, 0, 20], rtol=3e-4, atol=3e-4)
+        assert np.isnan(got[-1])
+
+
+def straddles(strikes, maturities, spot, borrow_rate):
+    market = ftm.BlackScholes(spot, 0.3, 0.02, borrow_rate=borrow_rate)
+    return ftm.price(ftm.European(ftm.Straddle(strikes), maturities), market)
+
+
+def test_two_rate_straddles_and_their_derivatives():
+    """With equal rates the equation is still the nonlinear one, and has a closed form."""
+    zero, one = 0 * STRIKES, 1 + 0 * STRIKES
+
+    @jax.jit
+    def along(direction, borrow_rate):
+        return jax.jvp(
+            lambda *x: straddles(*x, borrow_rate), (STRIKES, MATURITIES, 100.0), direction
+        )
+
+    got = along((zero, zero, 1.0), 0.07)[0]
+    for k in (2, 6, 13, 15, 19):
+        paid = lambda s, k=k: abs(s - STRIKES[k])  # noqa: E731
+        assert_allclose(got[k], two_rate_price(paid, 100, 0.3, 0.02, MATURITIES[k], 0.07), 2e-5)
+
+    terms = 100, STRIKES, 0.3, 0.02, MATURITIES
+    call, put = (black_scholes_greeks(kind, *terms) for kind in ("call", "put"))
+    price, delta, theta = (call[name] + put[name] for name in ("price", "delta", "theta"))
+    assert_allclose(along((zero, zero, 1.0), 0.02)[1], delta, atol=1e-4)
+    assert_allclose(along((zero, one, 0.0), 0.02)[1], -theta, rtol=2e-3, atol=2e-3)
+    assert_allclose(along((one, zero, 0.0), 0.02)[1], (price - 100 * delta) / STRIKES, atol=1e-4)
+    only_the_longest = 1.0 * (np.arange(20) == 17)
+    assert np.count_nonzero(along((only_the_longest, only_the_longest, 0.0), 0.02)[1]) == 1
+
+
+@pytest.mark.slow
+def test_the_gradient_of_the_books_value_in_a_batch_of_markets():
+    """Without dividends an American call is a European one."""
+
+    def value(vol):
+        book = ftm.American(ftm.Call(STRIKES), MATURITIES)
+        return ftm.price(book, ftm.BlackScholes(100, vol, 0.05), PICKED).sum()
+
+    vols = np.array([0.04, 0.3])
+    for vol, total, vega in zip(vols, *jax.vmap(jax.value_and_grad(value))(vols), strict=True):
+        terms = "call", 100, STRIKES, vol, 0.05, MATURITIES
+        assert_allclose(total, black_scholes(*terms).sum(), 1e-5)
+        assert_allclose(vega, black_scholes_greeks(*terms)["vega"].sum(), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_tolerance_holds_for_each_american():
+    pairs = zip(STRIKES, MATURITIES, strict=True)
+    expected = [quantlib.american_price("put", 100, k, 0.25, 0.05, t) for k, t in pairs]
+    book, market = ftm.American(ftm.Put(STRIKES), MATURITIES), ftm.BlackScholes(100, 0.25, 0.05)
+    assert_allclose(ftm.price(book, market, tolerance=0.01), expected, 0, 0.01)
