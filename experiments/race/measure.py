@@ -11,7 +11,7 @@ import numpy as np
 from .problems import Rung
 from .results import Point
 
-_TIMED_SECONDS, _MOST_RUNS = 0.15, 200
+_TIMED_SECONDS, _MOST_RUNS = 0.4, 1000
 _HEAVY_SECONDS = 2.0  # a default that takes longer gets one warm run
 
 

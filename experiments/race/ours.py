@@ -1,6 +1,7 @@
 """ftm-jax, by the method that `tolerance=` picks or by the default.
 
-It is timed under `jax.jit`, with every number as an argument.
+It is timed under `jax.jit`, with every number as an argument, and with the compiler options that a
+direct call of the library has.
 """
 
 import time
@@ -14,6 +15,7 @@ from jaxtyping import Array
 import ftm_jax as ftm
 from ftm_jax.pricing.contracts.base import Contract
 from ftm_jax.pricing.markets.base import Market
+from ftm_jax.tracing.compiling import compiler_options
 
 from .measure import Job, error_of, measure
 from .problems import DIMENSION, EXERCISES, FIXINGS, ROWS, SAMPLE, SPREAD_WIDTH, Row, Rung, Terms
@@ -102,7 +104,8 @@ def _label(method: ftm.Method) -> str:
 
 
 def _rung(row: Row, method: ftm.Method | None) -> Rung:
-    numbers, job = jax.device_put(row.terms.numbers()), jax.jit(partial(_values, row, method))
+    numbers = jax.device_put(row.terms.numbers())
+    job = jax.jit(partial(_values, row, method), compiler_options=compiler_options())
     contracts = np.size(row.terms.strike)
     checked = SAMPLE if contracts > 1 else ...
     return Rung(
