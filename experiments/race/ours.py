@@ -15,6 +15,7 @@ from jaxtyping import Array
 import ftm_jax as ftm
 from ftm_jax.pricing.contracts.base import Contract
 from ftm_jax.pricing.markets.base import Market
+from ftm_jax.sampling.sparse import Sparse
 from ftm_jax.tracing.compiling import compiler_options
 
 from .measure import Job, error_of, measure
@@ -99,7 +100,7 @@ def _values(row: Row, method: ftm.Method | None, numbers: dict[str, Array], seed
 def _label(method: ftm.Method) -> str:
     space, sampler = method.space, method.sampler
     steps = method.steps if isinstance(method.steps, int) else len(method.steps) - 1
-    points = f"{type(sampler).__name__}({sampler.points})"
+    points = type(sampler).__name__ + f"({sampler.points})" * (not isinstance(sampler, Sparse))
     return f"{type(space).__name__}({space.order}), {steps} steps, {points}"
 
 

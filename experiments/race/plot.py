@@ -44,5 +44,5 @@ def figure(results: Sequence[Result]) -> Figure:
     axes.axvline(1, color="black", linewidth=1)
     axes.grid(axis="x", color="0.9")
     axes.spines[["left", "top", "right"]].set_visible(False)
-    drawn.suptitle("How many times as fast ftm-jax is as the fastest peer")
+    drawn.suptitle("How many times as fast ftm-jax is as the best peer that was raced")
     return drawn

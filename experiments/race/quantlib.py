@@ -81,8 +81,8 @@ def _choi(kind: str, fineness: float, processes: list[Any], correlation: Any) ->
     return ql.ChoiBasketEngine(processes, correlation, fineness)
 
 
-def _fixed_point(scheme: str, processes: list[Any], correlation: Any) -> Any:
-    return ql.QdFpAmericanEngine(processes[0], getattr(ql.QdFpAmericanEngine, f"{scheme}Scheme")())
+def _fixed_point(scheme: Any, processes: list[Any], correlation: Any) -> Any:
+    return ql.QdFpAmericanEngine(processes[0], scheme)
 
 
 def _engines(kind: str, contestant: str) -> dict[str, Engine]:
@@ -92,8 +92,11 @@ def _engines(kind: str, contestant: str) -> dict[str, Engine]:
             return {f"{paths:,} points": partial(_sobol, kind, paths) for paths in counts}
         case "choi":
             return {f"λ = {x}": partial(_choi, kind, x) for x in (2, 3, 4, 5, 6, 7, 8, 10, 12, 16)}
-    schemes = ("fast", "accurate", "highPrecision")
-    return {f"{scheme}Scheme": partial(_fixed_point, scheme) for scheme in schemes}
+    light = ((3, 1, 3, 7), (3, 1, 4, 11), (5, 1, 4, 15), (5, 2, 5, 19))
+    schemes = {f"Legendre {sizes}": ql.QdFpLegendreScheme(*sizes) for sizes in light}
+    for name in ("fastScheme", "accurateScheme", "highPrecisionScheme"):
+        schemes[name] = getattr(ql.QdFpAmericanEngine, name)()
+    return {label: partial(_fixed_point, scheme) for label, scheme in schemes.items()}
 
 
 def priced(options: list[Any], greeks: bool, seed: int) -> list[float]:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ftm_jax.tracing.compiling import compiler_options
+
 from .problems import Row, Rung, Terms
 
 jax.config.update("jax_enable_x64", True)
@@ -85,7 +87,8 @@ def ladder(row: Row, contestant: str) -> Iterator[Rung]:
     numbers = jax.device_put(row.terms.numbers())
 
     def rung(paths: int, steps: int, cells: int) -> Rung:
-        job = jax.jit(partial(_price, row.terms.kind, paths, steps, cells))
+        priced = partial(_price, row.terms.kind, paths, steps, cells)
+        job = jax.jit(priced, compiler_options=compiler_options())
         label = f"{paths:,} paths, {steps} steps, {cells} cells"
         return Rung(label, partial(job, numbers), random=True, compiled=True)
 

@@ -106,7 +106,8 @@ class Valuation:
 
         # Greeks solve each contract alone, but the error is that of the sweep that a book shares.
         shares = market.transposes and any(prod(book_shape(book)) > 1 for book in books)
-        shares |= any(scaled.serves(book, market) for book in books)
+        if found or market.borrow_rate is not None:
+            shares |= any(scaled.serves(book, market) for book in books)
         self._priced_apart = shares or not order
         needs_prices = self._priced_apart or preview or market.borrow_rate is not None
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []

@@ -23,14 +23,15 @@ def price(
 ) -> Array:
     """The price of a contract, or an array of prices with the shape of a book.
 
-    A price that cannot be trusted raises a ValueError, or is NaN under jit, vmap or grad. Under
-    `LocalVol` or `Heston` with one rate, and without a method, a book of Europeans shares a sweep.
+    A price that cannot be trusted raises a ValueError, or is NaN under jit, vmap or grad. Unless
+    you choose the method, the contracts of a book share sweeps where the market allows that.
 
     Args:
         method: how to solve the hedging BSDE. What is left out is picked for the contract.
         side: "seller" or "buyer", which differ when borrowing costs more than lending.
         key: for random points. None is a fixed key.
-        mesh: devices to split a book's contracts over, or one contract's points.
+        mesh: devices to split a book's contracts over, or one contract's points. The sweeps that
+            a book shares are not split.
         tolerance: the absolute error that each price may have. The method is refined until its
             estimate is within that, or a `ToleranceError` is raised. Not under jit, vmap or grad;
             there, pass the result of `pick_method`.

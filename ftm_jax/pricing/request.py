@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from .._inputs import concrete, updated
 from ..equation import hazards
 from ..equation.problem import Problem
-from ..sampling.points import chunk_size, device_count
+from ..sampling.points import check_mesh, chunk_size
 from ..solver import defaults
 from ..solver.method import Method, Plan
 from ..solver.run import checked_key, run
@@ -133,7 +133,8 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
             return europeans.swept(market, maturities, sizes).prices(book, mesh)
 
         return Shared(problem, defaults.transposed_plan(problem, method), transposed)
-    if not scaled.serves(book, market):
+    # An American loses accuracy near its boundary, which only a search for a tolerance makes good.
+    if not scaled.serves(book, market) or (method is None and not book.is_final):
         return None
     stated, plan = equation(books.first(book), request)
 
@@ -185,7 +186,7 @@ def over_book(
     fn: Valuer, book: Contract, request: Request, mesh: Mesh | None, together: Together | None
 ) -> tuple[Any, Array]:
     """`together` takes the place of fn for a whole book that can share sweeps."""
-    device_count(mesh)
+    check_mesh(mesh)
     if together is not None and (sweeps := shared(book, mesh, request)):
         return together(book, request, sweeps)
 

@@ -44,7 +44,8 @@ def serves(book: Contract, market: Market) -> bool:
 def prices(book: Contract, market: Market, solved: Callable[[Contract], Solution]) -> Prices:
     """`solved` gives a solution on nodes, with the price as its y0."""
     rows, shape = books.flattened(book), book_shape(book)
-    groups = _grouped(frozen(rows), frozen(market))
+    groups, size = _grouped(frozen(rows), frozen(market)), prod(shape)
+    nothing = jnp.zeros(size, market.spot.dtype), jnp.zeros(size, "int32")
 
     def add(number: Array, found: Prices) -> Prices:
         follows, leader = groups.followed == number, _row(groups.leaders, number)
@@ -52,12 +53,11 @@ def prices(book: Contract, market: Market, solved: Callable[[Contract], Solution
         solution = solved(_either(alone, _row(rows, jnp.argmax(follows)), leader))
         # The others read the leader's own price, so that no NaN reaches their derivatives.
         near = _either(follows & ~alone, rows, leader)
-        values = jax.vmap(partial(_read, solution, leader, market))(near)
+        read = jax.vmap(partial(_read, solution, leader, market))
+        values = staged(jax.lax.cond)(anywhere(~alone), read, lambda _: nothing[0], near)
         more = jnp.where(alone, solution.y0, values), solution.status
         return jax.tree.map(lambda x, y: x + jnp.where(follows, y, 0), found, more)
 
-    size = prod(shape)
-    nothing = jnp.zeros(size, market.spot.dtype), jnp.zeros(size, "int32")
     values, statuses = _up_to(groups.number, size, add, nothing)
     return values.reshape(shape), statuses.reshape(shape)
 
@@ -106,6 +106,8 @@ def _grouped(rows: Contract, market: Market) -> _Groups:
         leader = updated(leader, payoff=updated(leader.payoff, strike=strike))
 
         near = left & (jnp.abs(jnp.log(strikes / strike)) <= reaches[best])
+        # The nodes lie about the spot, and are too few at a remote strike to serve nearer ones.
+        near &= (strike == spot) | (remoteness >= remoteness[best])
         near &= _BAND * maturities >= leader.maturity
         for term in other_terms:
             near &= term == term[best]

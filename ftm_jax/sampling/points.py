@@ -65,9 +65,13 @@ def chunk_size(width: int) -> int:
     return min(1 << max(numbers // width, 16).bit_length() - 1, most)
 
 
-def device_count(mesh: Mesh | None) -> int:
+def check_mesh(mesh: Mesh | None) -> None:
     if mesh is not None and not isinstance(mesh, Mesh | AbstractMesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}")
+
+
+def device_count(mesh: Mesh | None) -> int:
+    check_mesh(mesh)
     return 1 if mesh is None else mesh.size
 
 
@@ -77,7 +81,7 @@ def on_every_device(fn: Callable[..., Any], mesh: Mesh | None, *arguments: Any) 
     An array's type names its mesh, and JAX cannot index one that came in through a closure with
     the outer type. So this goes around a whole solve, with the inputs as arguments.
     """
-    device_count(mesh)
+    check_mesh(mesh)
     if mesh is None or mesh.manual_axes:
         return fn(mesh, *arguments)
     if isinstance(mesh, Mesh) and jax.sharding.get_abstract_mesh().empty:

@@ -25,23 +25,20 @@ class Sparse(Sobol):
 
     gridded: ClassVar[bool] = True
 
+    @property
+    def points_alone(self) -> Sobol:
+        return Sobol(self.points, driver_points=self.driver_points, smooth=True)
+
     def neighbours(self, dimension: int) -> list[Sampler]:
-        return [Sobol(self.points, driver_points=self.driver_points, smooth=True)]
+        return [self.points_alone]
 
     def resized(self, rungs: int) -> Sampler:
         if rungs > 0:
             raise ValueError("a sparse grid has one size")
         return super().resized(rungs)
 
-    def check(self, dimension: int, order: int, space: str) -> None:
-        if dimension > MAX_DIMENSION:
-            raise ValueError(
-                f"this method was picked for at most {MAX_DIMENSION} dimensions, and {space} has "
-                f"{dimension:,} here; pick one for this contract"
-            )
-
     def across(self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype) -> Chunks:
-        # Each product of rules has at most 2^level nodes.
+        # A grid of level n has at most so many nodes.
         fitting = [n for n in _LEVELS if comb(2 * dimension + n, n) <= _NODES]
         table = sparse_grid(dimension, max(fitting, default=_LEVELS[0]))
         number = -(-len(table[0]) // size)

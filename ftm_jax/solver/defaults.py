@@ -88,6 +88,8 @@ def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> P
         space = family.default(problem, finest, method.sampler)
     sampler = method.sampler or space.default_sampler(problem, finest, mean_only)
     complete = replace(draft, space=space, sampler=sampler)
+    if isinstance(sampler, sparse.Sparse) and not _suits_sparse_grid(problem, complete):
+        complete = replace(complete, sampler=sampler.points_alone)
     complete.check(problem)
     return complete
 
@@ -102,7 +104,9 @@ def candidates(problem: Problem, method: Method | None, *, y0_only: bool = False
     free = method.space is None and method.sampler is None and usual.scheme.order == 2
     family = MarkovChaos if problem.states <= MAX_STATES else FeatureChaos
     if free and y0_only and _suits_sparse_grid(problem, usual):
-        return [replace(usual, sampler=sparse.Sparse(usual.sampler.points, smooth=True)), usual]
+        usual = replace(usual, sampler=sparse.Sparse(usual.sampler.points, smooth=True))
+    if isinstance(usual.sampler, sparse.Sparse):
+        return [usual, replace(usual, sampler=usual.sampler.points_alone)]
     if not free or problem.is_linear or isinstance(usual.space, family):
         return [usual]
     try:

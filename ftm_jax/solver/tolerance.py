@@ -31,10 +31,10 @@ SECONDS, ROUNDS = 600, 7
 # About the least error of a default method, as a share of the size of ξ: on nodes, by the number of
 # states, and otherwise. A tolerance so many times that starts so many rungs below the default.
 _FINEST_ON_NODES, _FINEST = {1: 1e-8, 2: 1e-7}, 1e-5
-_CHEAPER = {
-    100: {"sampling": -3, "time": -2, "truncation": -2},
-    10: {"sampling": -3, "time": -2, "truncation": -1},
-}
+_CHEAPER = (
+    (100, {"sampling": -3, "time": -2, "truncation": -2}),
+    (10, {"sampling": -3, "time": -1, "truncation": -1}),
+)
 _AIM = 0.7  # of the tolerance
 _FAR = 4  # times the tolerance
 _HOPELESS = 30  # times the work that the budget has room for
@@ -166,9 +166,7 @@ def _start(goal: Goal, plan: Plan, size: float) -> Plan:
         finest = _FINEST_ON_NODES.get(goal.problem.states, finest)
     else:  # the order is low already
         del sizes["truncation"]
-    levels = next(
-        (x for times, x in _CHEAPER.items() if goal.tolerance > times * finest * size), {}
-    )
+    levels = next((x for times, x in _CHEAPER if goal.tolerance > times * finest * size), {})
     for part in (part for part, own in sizes.items() if own is None and part in levels):
         plan = _resized(goal.problem, plan, {part: levels[part]}) or plan
     return plan
@@ -216,9 +214,9 @@ def _wanted(goal: Goal, rounds: list[_Round]) -> Levels:
     for rank, part in enumerate(sorted(parts, key=parts.__getitem__)):
         share = room / (len(parts) - rank)
         left = parts[part]
-        if left > share:
+        if left > share or rank == len(parts) - 1:
             gain = _gain(rounds, part)
-            levels[part] = ceil(log(left / share) / gain) if left < inf else 2
+            levels[part] = max(ceil(log(left / share) / gain), 1) if left < inf else 2
             left = min(left * exp(-gain * levels[part]), share)
         room -= left
     return levels

@@ -81,6 +81,20 @@ def test_two_rate_straddles_and_their_derivatives():
 
 
 @pytest.mark.slow
+def test_a_remote_strike_does_not_lead_nearer_ones_for_the_buyer_in_single_precision():
+    with jax.enable_x64(False):
+        market = ftm.BlackScholes([100], 0.2, 0.01, borrow_rate=0.06)
+        for far in (-6, 5, 7):
+            strikes = 100 * np.exp(
+                0.2 * np.append(np.sign(far) * np.linspace(-3.4, -2, 16) + far, far)
+            )
+            book = ftm.European(ftm.Straddle(strikes), np.append(np.full(16, 0.99), 1))
+            got = float(ftm.price(book, market, side="buyer")[0])
+            sold = lambda s, strike=strikes[0]: -abs(s - strike)  # noqa: E731
+            assert_allclose(got, -two_rate_price(sold, 100, 0.2, 0.01, 0.99, 0.06), 1e-4)
+
+
+@pytest.mark.slow
 def test_the_gradient_of_the_books_value_in_a_batch_of_markets():
     """Without dividends an American call is a European one."""
 

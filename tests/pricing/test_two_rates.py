@@ -211,3 +211,14 @@ def test_a_wild_digital_is_right_or_refused():
     assert_close(ftm.price(contract, two_rates(1.2)), expected, 2e-4)
     with pytest.raises(ValueError, match="vol · √time"):
         ftm.price(contract, two_rates(2))
+
+
+def test_at_equal_rates_the_borrow_rho_is_that_of_rates_about_to_part():
+    def price(borrow_rate):
+        market = ftm.BlackScholes(100, 0.3, 0.02, borrow_rate=borrow_rate)
+        return ftm.price(ftm.European(ftm.Straddle(100), 1), market)
+
+    near, far = (
+        two_rate_price(lambda s: abs(s - 100), 100, 0.3, 0.02, 1, 0.02 + h) for h in (1e-4, 3e-4)
+    )
+    assert jax.jvp(price, (0.02,), (1.0,))[1] == pytest.approx((far - near) / 2e-4, rel=3e-3)

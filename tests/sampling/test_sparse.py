@@ -39,7 +39,15 @@ def test_a_grid_is_picked_if_points_confirm_it_and_otherwise_the_points_go_on():
     finer = 0.9 * float(ftm.price_error(call, market, grid).total)
     points = ftm.pick_method(call, market, finer)
     assert type(points.sampler) is ftm.Sobol
+    assert ftm.price(call, market, grid, tolerance=finer) == pytest.approx(truth, abs=finer)
     assert ftm.price(call, market, points) == pytest.approx(truth, abs=finer)
+
+
+def test_a_payoff_with_kinks_across_the_lines_gets_the_points():
+    market = ftm.BlackScholes([100, 105], [0.2, 0.3], 0.03, correlation=0.4)
+    best = ftm.European(ftm.BestOf(ftm.Call(100)), 1)
+    grid, points = (ftm.Method(sampler=kind(4096, smooth=True)) for kind in (Sparse, ftm.Sobol))
+    assert ftm.price(best, market, grid) == ftm.price(best, market, points)
 
 
 @pytest.mark.slow

@@ -190,11 +190,9 @@ class BlackScholes(Funded):
             return found
         if plan.space.exact:
             return ridge.corrected(contract, problem, plan, found)
-        return (
-            constant_rate.corrected(problem, found)
-            if self._is_flat and contract.is_final
-            else found
-        )
+        if not (self._is_flat and contract.is_final):
+            return found
+        return constant_rate.corrected(problem, found, jnp.asarray(self.borrow_rate == self.rate))
 
     def shifts(self) -> dict[str, Array]:
         if self.spot.size == 1:

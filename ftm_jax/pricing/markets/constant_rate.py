@@ -54,12 +54,17 @@ def centring(flat: Flat, shift: Array, swept: Array) -> tuple[Array, Bool[Array,
     return jnp.where(moves, near_best, middle)[None], moves & suffices, _TOLERANCE
 
 
-def corrected(problem: Problem, found: Priced) -> Priced:
-    """Where one rate does alone, the price is a plain mean, which is exact at any volatility."""
+def corrected(problem: Problem, found: Priced, equal_rates: Bool[Array, ""]) -> Priced:
+    """Where one rate does alone, the price is a plain mean, which is exact at any volatility.
+
+    With equal rates, only the sweep knows how the price moves as they part.
+    """
     linear, gap = updated(problem, remainder=None), cast(Spread, problem.remainder).gap.values[0]
     alone = gap * problem.horizon == 0
     mean = run(linear, defaults.plan(linear, None, y0_only=True), None, None, y0_only=True)
-    return jnp.where(alone, mean.y0, found[0]), jnp.where(alone, mean.status, found[1])
+    parting = equal_rates & (found[1] == 0) & (problem.process().deviation(problem.horizon) > 0)
+    value = jnp.where(parting, frozen(mean.y0) + variation(found[0]), mean.y0)
+    return jnp.where(alone, value, found[0]), jnp.where(alone, mean.status, found[1])
 
 
 def _best(flat: Flat) -> tuple[Array, Bool[Array, ""]]:

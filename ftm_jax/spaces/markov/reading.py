@@ -81,7 +81,7 @@ class Readable(Sized):
     def between(self, found: Found, t: Array, x: Array) -> Float[Array, " m"]:
         """y before any event at t, by a cubic through the nearest times of the grid.
 
-        It is much quicker than `at`, and needs y to be smooth in t: no event may have a date.
+        It is much quicker than `at`, for one state and events that have no dates.
         """
         ys, step = found.y[:-1] if found.held is None else found.held, found.step_of(t)[0]
         count = min(4, len(ys))
@@ -90,8 +90,9 @@ class Readable(Sized):
         factors = ratio(t - known[None], known[:, None] - known[None])
         weights = fold(jnp.multiply, jnp.prod, jnp.where(others, factors, 1).T)
         u = self._place(self._survey.track.at(found.times, step, t)[0], x)
-        values = read(self._survey.axes, ys[rows].reshape(-1, ys.shape[-1]), u)
-        return weights @ values.reshape(count, -1)
+        (axis,) = self._survey.axes
+        places, shares = axis.around(u[0])
+        return jnp.einsum("t,n,tnm->m", weights, shares, ys[rows[:, None], :, places[None]])
 
     def along(self, found: Found, increments: Array) -> tuple[Array, Array, Array]:
         """A path stays where it first is on a face of the exit or beyond, with that value."""
