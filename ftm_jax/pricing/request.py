@@ -195,6 +195,8 @@ def over_book(
         terms = plan.space.terms(stated.problem, plan.count)[0]
         if not plan.sampler.exact or request.market.spot.size > 1:
             return chunk_size(2**19) // 8
+        if not plan.space.exact:  # each contract has nodes of its own, and their matrices
+            return chunk_size(16 * terms**2)
         return chunk_size(plan.sampler.points * (terms + 8) // 8) * 2
 
     return books.over_book(fn, book, batch_size, mesh, request)
