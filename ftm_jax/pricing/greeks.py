@@ -46,6 +46,10 @@ class Greeks(eqx.Module):
     vanna: Array | None
     volga: Array | None
 
+    def __str__(self) -> str:
+        given = ((name, value) for name, value in vars(self).items() if value is not None)
+        return "\n".join(f"{name}: {value}" for name, value in given)
+
 
 def greeks(
     contract: Contract,

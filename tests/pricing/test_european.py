@@ -117,3 +117,8 @@ def test_a_sum_of_built_in_payoffs_cash_and_a_function():
     got = ftm.greeks(ftm.European(payoff, 1), market(), order=1)
     assert (got.gamma, got.vanna, got.volga, got.correlation) == (None,) * 4
     assert_greeks(got, expected, (1e-3, 2e-3, 1e-2))
+
+
+def test_greeks_print_their_numbers():
+    greeks = ftm.greeks(ftm.European(ftm.Call(100), 1), ftm.BlackScholes(100, 0.2, 0), order=1)
+    assert "price: 7.9655" in str(greeks) and "gamma" not in str(greeks)
