@@ -38,6 +38,7 @@ _CHEAPER = (
 _AIM = 0.7  # of the tolerance
 _FAR = 4  # times the tolerance
 _HOPELESS = 30  # times the work that the budget has room for
+_CURABLE = (Status.OK, Status.STEP_TOO_LONG, Status.SHIFT_TOO_LARGE)  # by larger sizes
 _REMEDIES = {
     "sampling": "the points",
     "time": "the steps",
@@ -131,13 +132,21 @@ def search(goal: Goal, assess: Callable[[Plan], Assessment], tell: Progress | No
         return _Round(plan, levels, *timed(partial(assess, plan)))
 
     def begun(plan: Plan) -> list[_Round]:
-        return [tried(_start(goal, plan, size), dict.fromkeys(_REMEDIES, 0))]
+        start, levels = _start(goal, plan, size), dict.fromkeys(_REMEDIES, 0)
+        first = tried(start, levels)
+        # A cheap start may fail in any way, which says nothing of the equation.
+        return [
+            tried(plan, levels) if first.status not in _CURABLE and start is not plan else first
+        ]
 
     rounds, others, tell = begun(goal.plans[0]), goal.plans[1:], tell or (lambda text: None)
     earlier: list[_Round] = []
     while (total := (last := rounds[-1]).worst("total")) > goal.tolerance:
         seconds = deadline - time.monotonic()
-        step = _next(goal, rounds, seconds)
+        # Steps that are too long can also end in an overflow, as rounding has it.
+        unstable = any(each.status == Status.STEP_TOO_LONG for each in earlier + rounds)
+        curable = last.status in _CURABLE or (unstable and last.status == Status.NOT_FINITE)
+        step = _next(goal, rounds, seconds) if curable else "failed"
         stuck = isinstance(step, str)
         if others and (stuck or last.outmatched(goal)) and last.compiling + last.running < seconds:
             tell(f"The error is {total:.2g}; trying another space")
@@ -225,8 +234,6 @@ def _wanted(goal: Goal, rounds: list[_Round]) -> Levels:
 def _next(goal: Goal, rounds: list[_Round], seconds: float) -> tuple[Plan, Levels] | str:
     """The next method and its rungs above the last, or why there is none."""
     last, problem = rounds[-1], goal.problem
-    if last.status not in (Status.OK, Status.STEP_TOO_LONG, Status.SHIFT_TOO_LARGE):
-        return "failed"
     if not last.status and last.worst("rounding") >= _AIM * goal.tolerance:
         return _rounding_less(goal, rounds)
     cures = {"time": 2} | ({"truncation": 2} if last.status == Status.SHIFT_TOO_LARGE else {})

@@ -118,6 +118,18 @@ def test_a_second_space_goes_on_only_if_it_is_better_and_the_best_of_both_is_kep
     assert type(found.method.space) is series and "not met" in found.shortfall
 
 
+def test_a_cheap_start_that_fails_gives_way_to_the_default():
+    problem = Problem(QUADRATIC)
+    usual, zero = defaults.plan(problem, None), jnp.zeros(())
+
+    def assess(plan):
+        status = ftm.Status.NOT_FINITE if plan.count < usual.count else ftm.Status.OK
+        return summed(zero, jnp.int32(status), zero, zero, zero, zero)
+
+    found = searching.search(searching.Goal(problem, [usual], None, 0.1, jnp.array(1e-15)), assess)
+    assert (found.method.steps, int(found.assessment.status)) == (usual.count, 0)
+
+
 @pytest.mark.parametrize(("budget", "words"), [("SECONDS", "seconds"), ("ROUNDS", "rounds")])
 def test_past_the_budget_the_error_holds_the_best_result(monkeypatch, budget, words):
     monkeypatch.setattr(searching, budget, {"SECONDS": 0, "ROUNDS": 1}[budget])
@@ -183,3 +195,11 @@ def test_the_finest_tolerance_of_a_family_is_met(name):
 def test_fresh_points_grow_faster_than_those_that_fit():
     sampler = ftm.FeatureChaos(4).resampled(ftm.Sobol(2**14, driver_points=2**13), 6)
     assert (sampler.points, sampler.driver_points) == (2**20, 2**16)
+
+
+def test_an_overflow_after_steps_that_were_too_long_gets_more_steps():
+    problem, zero = Problem(QUADRATIC), jnp.zeros(())
+    statuses = iter([ftm.Status.STEP_TOO_LONG, ftm.Status.NOT_FINITE, ftm.Status.OK])
+    goal = searching.Goal(problem, [defaults.plan(problem, None)], None, 0.1, jnp.array(1e-15))
+    found = searching.search(goal, lambda _: summed(zero, jnp.int32(next(statuses)), *[zero] * 4))
+    assert found.assessment.status == 0
