@@ -24,7 +24,7 @@ from ..spaces.markov.reading import Readable
 from ..tracing.inlining import inlined, scan, staged
 from . import books
 from .contracts.base import Contract, book_shape
-from .equation import spoiled
+from .equation import floored, spoiled
 from .markets.base import Market
 from .struck import Struck
 
@@ -35,7 +35,8 @@ Prices = tuple[Float[Array, " n"], Int[Array, " n"]]  # with their statuses
 
 
 def serves(book: Contract, market: Market) -> bool:
-    scales = book.scales and isinstance(book.payoff, Struck) and book.payoff.degree == 1
+    """A digital does not pay in proportion to its strike."""
+    scales = book.scales and isinstance(book.payoff, Struck) and not book.payoff.jumps
     timeless = book.is_timeless and market.is_timeless
     return scales and timeless and prod(book_shape(book)) >= _LEAST_BOOK
 
@@ -78,8 +79,8 @@ def _read(solution: Solution, leader: Contract, market: Market, contract: Contra
     scale, space = ratio(_strike(contract), _strike(leader), 1), cast(Readable, solution._space)
     t = leader.maturity - contract.maturity
     value = scale * space.between(solution._found(), t, market.spot / scale)[0]
-    floor = 0 if contract.is_final else contract.payoff(market.spot).reshape(())
-    return spoiled(jnp.where(value < floor, floor, value), solution.status, contract, market)
+    floor = jnp.zeros_like(value) if contract.is_final else contract.payoff(market.spot).reshape(())
+    return spoiled(floored(value, floor), solution.status, contract, market)
 
 
 class _Groups(NamedTuple):

@@ -20,8 +20,6 @@ def _step(u: Array) -> Array:
 class Struck(Payoff):
     strike: Array
 
-    degree: ClassVar[int] = 1
-    """Of its homogeneity in the spot and the strike together."""
     _never_negative: ClassVar[bool] = True
 
     def __init__(self, strike: Any):
@@ -103,8 +101,6 @@ class Straddle(Struck):
 
 
 class Digital(Struck):
-    degree: ClassVar[int] = 0
-
     @property
     def jumps(self) -> bool:
         return True
