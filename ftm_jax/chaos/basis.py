@@ -130,6 +130,8 @@ class Basis:
         """Polynomials of this basis and of the lower one."""
         if self._factored:
             return self.evaluate(y, table), z @ table.terms
+        if self.order == 1:  # z is a constant
+            return self.evaluate(y, table), z * table.terms[:1]
         both = self.evaluate(jnp.concatenate([y, self.lift(z)]), table)  # reads the table once
         return both[: len(y)], both[len(y) :]
 
@@ -140,7 +142,9 @@ class Basis:
         if self._factored:
             ones = jnp.ones_like(table.normals[:1])
             weighted = weighted[:, None] * jnp.concatenate([ones, table.normals])[None]
-        return (weighted.reshape(-1, weighted.shape[-1]) @ table.terms.T).reshape(len(weighted), -1)
+        # With `@ terms.T`, XLA would copy the whole table to transpose it.
+        sums = jnp.inner(weighted.reshape(-1, weighted.shape[-1]), table.terms)
+        return sums.reshape(len(weighted), -1)
 
     def from_moments(self, moments: Float[Array, "m moments"]) -> Float[Array, "m size"]:
         if not self._factored:

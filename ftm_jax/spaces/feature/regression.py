@@ -31,7 +31,7 @@ class Regression(NamedTuple):
     @classmethod
     def of(cls, rows: Array, weights: Array, points: int, mesh: Mesh | None) -> "Regression":
         weighted = frozen(rows * root(weights)[None])
-        gram = summed(weighted @ weighted.T, mesh)
+        gram = summed(jnp.inner(weighted, weighted), mesh)
         norms, identity = (
             root(jnp.maximum(jnp.diagonal(gram), 1)),
             jnp.eye(len(gram), dtype=gram.dtype),
@@ -45,7 +45,7 @@ class Regression(NamedTuple):
         """The Gram matrix is held still. Each chord step makes one more derivative right."""
 
         def solved(values: Array, penalty: Array | float) -> Array:
-            moments = summed((values * self.weights[None]) @ self.rows.T, self.mesh) - penalty
+            moments = summed(jnp.inner(values * self.weights[None], self.rows), self.mesh) - penalty
             return moments @ self.orthonormal.T @ self.orthonormal
 
         batch, values = values.shape[:-1], values.reshape(-1, values.shape[-1])
