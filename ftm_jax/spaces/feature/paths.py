@@ -62,7 +62,9 @@ class Paths(NamedTuple):
         def back(carry: tuple, given: tuple) -> tuple[tuple, Any]:
             (later, moved_later, state), (k, rest) = carry, given
             share = ratio(times[k], times[k + 1])
-            normals = self.draw(jnp.minimum(steps - k, steps - 1))
+            # W(0) needs no draw. The branch also keeps the draw from fusing with the update of w
+            # in place, which XLA's older code generator would not vectorise.
+            normals = jax.lax.cond(k > 0, self.draw, lambda _: jnp.zeros_like(later), steps - k)
             w = share * later + root(share * (times[k + 1] - times[k])) * normals
             moved, x = held(k, w)
             state, output = step(self._leg(k, x, moved_later - moved), state, rest)

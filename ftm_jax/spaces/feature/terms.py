@@ -70,6 +70,8 @@ class Frame(NamedTuple):
 
 def _ends(u: Values, rank: int) -> Ends:
     """The values that are this many from the least and from the most."""
+    if rank == 1:  # on a CPU, top_k sorts each row
+        return u.min(axis=1, keepdims=True), u.max(axis=1, keepdims=True)
     return -jax.lax.top_k(-u, rank)[0][:, -1:], jax.lax.top_k(u, rank)[0][:, -1:]
 
 
