@@ -131,7 +131,8 @@ class Basis:
         if self._factored:
             return self.evaluate(y, table), z @ table.terms
         if self.order == 1:  # z is a constant
-            return self.evaluate(y, table), z * table.terms[:1]
+            values = self.evaluate(y, table)
+            return values, jnp.broadcast_to(z, (len(z), values.shape[-1]))
         both = self.evaluate(jnp.concatenate([y, self.lift(z)]), table)  # reads the table once
         return both[: len(y)], both[len(y) :]
 

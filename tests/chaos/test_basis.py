@@ -17,7 +17,8 @@ from ftm_jax.chaos.product import ProductBasis
 from tests.chaos.gaussians import gauss_grid, generators, powers, terms
 
 # The kernels differ with one variable, with more variables than the order, and on a product grid.
-BASES = [Basis(1, 12), Basis(3, 1), Basis(2, 4), Basis(4, 2), Basis(5, 3), ProductBasis(3, 4, 5)]
+BASES = [Basis(1, 12), Basis(3, 1), Basis(2, 4), Basis(4, 2), Basis(5, 3)]
+BASES += [ProductBasis(3, 4, 5), ProductBasis(2, 1, 2)]
 each_basis = pytest.mark.parametrize("basis", BASES, ids=str)
 
 
