@@ -19,6 +19,7 @@ from ..solver.method import Method, Plan
 from ..solver.run import checked_key, run
 from ..solver.schemes import SecondOrder
 from ..solver.solution import Solution, Status
+from ..spaces.markov.sizes import GRADED
 from ..spaces.markov.space import MarkovChaos
 from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled
@@ -139,7 +140,9 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
     stated, plan = equation(books.first(book), request)
 
     def from_leaders(plan: Plan) -> tuple[Array, Array]:
-        sized = request._replace(method=replace(plan, times=None, picked=True).method())
+        # Short contracts are read from the last steps of their leader, so those must be short too.
+        plan = replace(plan, times=None, spacing=GRADED, picked=True)
+        sized = request._replace(method=plan.method())
         return scaled.prices(book, market, partial(hedged, mesh=None, request=sized))
 
     return None if plan.space.exact else Shared(stated.problem, plan, from_leaders)

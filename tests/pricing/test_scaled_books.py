@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import ftm_jax as ftm
 from ftm_jax._inputs import updated
 from ftm_jax.pricing import books, scaled
+from ftm_jax.pricing.request import may_share
 from ftm_jax.pricing.struck import CallOrPut
 from tests.references import quantlib
 from tests.references.closed_forms import black_scholes, black_scholes_greeks
@@ -18,7 +19,17 @@ pytestmark = pytest.mark.usefixtures("compile_quickly")
 STRIKES, MATURITIES = (
     x.ravel() for x in np.meshgrid([60.0, 85, 100, 115, 150], [0.1, 0.5, 1, 1.5])
 )
-PICKED = updated(ftm.Method(ftm.MarkovChaos(112), 64, spacing=(0, 1)), _picked=True)
+
+
+def picked(order, steps):
+    """As a search for a tolerance returns it."""
+    method = ftm.Method(ftm.MarkovChaos(order), steps, scheme=ftm.SecondOrder(), spacing=(0, 1))
+    method = updated(method, _picked=True)
+    assert may_share(method)
+    return method
+
+
+PICKED = picked(112, 64)
 
 
 def sweeps(payoff, maturities, vol=0.2):
@@ -107,6 +118,16 @@ def test_the_gradient_of_the_books_value_in_a_batch_of_markets():
         terms = "call", 100, STRIKES, vol, 0.05, MATURITIES
         assert_allclose(total, black_scholes(*terms).sum(), 1e-5)
         assert_allclose(vega, black_scholes_greeks(*terms)["vega"].sum(), 1e-3)
+
+
+@pytest.mark.slow
+def test_the_shortest_contracts_of_a_leader_get_short_steps():
+    """With the spacing of an American that is solved alone, they are 9e-4 off."""
+    strikes = np.linspace(94, 109, 16)
+    book = ftm.American(ftm.Put(strikes), np.array([[0.5], [1.7]]))
+    got = ftm.price(book, ftm.BlackScholes(100, 0.2, 0.05), picked(176, 48))[0]
+    expected = [quantlib.american_price("put", 100, k, 0.2, 0.05, 0.5) for k in strikes]
+    assert_allclose(got, expected, 0, 5e-4)
 
 
 @pytest.mark.slow
