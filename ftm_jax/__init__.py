@@ -1,22 +1,9 @@
 """A differentiable BSDE solver and option pricer in JAX, by the finite transposition method.
 
-Names load on first use, so that `ftm --help` does not wait for JAX.
+`__init__.pyi` lists the public names. Each loads on first use, so `ftm --help` does not wait for
+JAX, nor a solve for the optimisers of calibration.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-if TYPE_CHECKING:
-    from ._api import *  # noqa: F403
-
-
-def __getattr__(name: str) -> Any:
-    if name == "__all__" or not name.startswith("_"):
-        api = import_module("._api", __name__)
-        if name == "__all__" or name in api.__all__:
-            return globals().setdefault(name, getattr(api, name))
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return list(__getattr__("__all__"))
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

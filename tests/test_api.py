@@ -3,6 +3,8 @@
 import dataclasses
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import ftm_jax as ftm
@@ -100,6 +102,13 @@ def fields(name):
 def test_signatures():
     names = [name for name in ftm.__all__ if name not in (*RESULTS, "Status", "ToleranceError")]
     assert sorted(map(signature, names)) == sorted(SIGNATURES)
+
+
+def test_a_name_loads_only_what_it_needs():
+    code = "import sys, ftm_jax; ftm_jax.solve; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "ftm_jax.solver.solve" in loaded
+    assert not loaded & {"ftm_jax.pricing", "ftm_jax.quotes", "optax", "scipy.optimize"}
 
 
 def test_fields_of_results():

@@ -13,7 +13,8 @@ from jax.extend.core import get_opaque_trace_state
 from .functions import in_precision, precision_of
 from .inlining import Arguments, Result, staged
 
-# XLA's older code generator makes equally fast code for a CPU, in under half the time.
+# XLA's older code generator for a CPU takes under half the time. Its code is about as fast, except
+# that it does not vectorise a kernel that updates an array in place.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 
 with jax.ensure_compile_time_eval():
