@@ -92,7 +92,7 @@ def test_hestons_parameters_come_back_from_a_poor_start(optimised):
 
 def test_a_list_shares_a_sweep_by_the_picked_method_as_a_book_does():
     market, strikes = ftm.LocalVol(100, ftm.Surface(1, 100, [[0.2]]), 0.03), [90.0, 110.0]
-    coarse = updated(ftm.Method(ftm.MarkovChaos(16), 8), _picked=True)
+    coarse = updated(ftm.Method(ftm.MarkovChaos(16), 8, scheme=ftm.SecondOrder()), _picked=True)
     listed = stacked([ftm.European(ftm.Put(strike), 1.0) for strike in strikes])
     instruments = Instruments(*listed, coarse, None, "seller")
     book = ftm.price(ftm.European(ftm.Put(strikes), 1.0), market, coarse)
