@@ -111,6 +111,26 @@ def test_a_name_loads_only_what_it_needs():
     assert not loaded & {"ftm_jax.pricing", "ftm_jax.quotes", "optax", "scipy.optimize"}
 
 
+FIRST_USED_UNDER_JIT = """
+import jax, ftm_jax as ftm
+
+def mean(x0):
+    [getattr(ftm, name) for name in ftm.__all__]
+    bsde = ftm.BSDE(ftm.Brownian(x0), ftm.AffineDriver(0.0, 0.0), lambda x: x**2, 1.0)
+    return ftm.solve(bsde, ftm.Method(ftm.StateChaos(2), 1)).y0
+
+with jax.checking_leaks():
+    print(jax.jit(mean)(2.0))
+from ftm_jax.tracing.compiling import is_transformed
+assert not is_transformed()
+"""
+
+
+def test_the_first_use_of_the_names_may_be_under_jit():
+    printed = subprocess.check_output([sys.executable, "-c", FIRST_USED_UNDER_JIT], text=True)
+    assert abs(float(printed) - 5) < 1e-4
+
+
 def test_fields_of_results():
     assert {name: fields(name) for name in RESULTS} == RESULTS
 

@@ -17,7 +17,7 @@ from .inlining import Arguments, Result, staged
 # that it does not vectorise a kernel that updates an array in place.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 
-with jax.ensure_compile_time_eval():
+with jax.core.eval_context():  # this module may first be imported under a user's jit
     _UNTRANSFORMED = get_opaque_trace_state()
 
 
