@@ -19,7 +19,6 @@ from ..solver.method import Method, Plan
 from ..solver.run import checked_key, run
 from ..solver.schemes import SecondOrder
 from ..solver.solution import Solution, Status
-from ..spaces.markov.sizes import GRADED
 from ..spaces.markov.space import MarkovChaos
 from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled
@@ -141,7 +140,7 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
 
     def from_leaders(plan: Plan) -> tuple[Array, Array]:
         # Short contracts are read from the last steps of their leader, so those must be short too.
-        plan = replace(plan, times=None, spacing=GRADED, picked=True)
+        plan = replace(plan, times=None, spacing=(plan.spacing[0], 0.0), picked=True)
         sized = request._replace(method=plan.method())
         return scaled.prices(book, market, partial(hedged, mesh=None, request=sized))
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import ftm_jax as ftm
 from ftm_jax._inputs import updated
 from ftm_jax.calibration.instruments import Instruments, stacked
+from ftm_jax.pricing.equation import sign_of
+from ftm_jax.pricing.request import Request, shared
 from tests.calibration.chains import HESTON
 from tests.markets import cases
 from tests.references import one_factor
@@ -95,5 +97,6 @@ def test_a_list_shares_a_sweep_by_the_picked_method_as_a_book_does():
     coarse = updated(ftm.Method(ftm.MarkovChaos(16), 8, scheme=ftm.SecondOrder()), _picked=True)
     listed = stacked([ftm.European(ftm.Put(strike), 1.0) for strike in strikes])
     instruments = Instruments(*listed, coarse, None, "seller")
-    book = ftm.price(ftm.European(ftm.Put(strikes), 1.0), market, coarse)
-    assert_allclose(instruments.prices(market), book, rtol=1e-9)
+    book = ftm.European(ftm.Put(strikes), 1.0)
+    assert shared(book, None, Request(market, coarse, sign_of("seller"), None)) is not None
+    assert_allclose(instruments.prices(market), ftm.price(book, market, coarse), rtol=1e-9)

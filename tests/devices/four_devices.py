@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import ftm_jax as ftm
 from ftm_jax.sampling.points import numbered, total
 from tests.devices.problems import BOOK, POINTS, STRADDLE, equation, method, numbers
+from tests.references.finite_differences import two_rate_price
 
 ONE_RATE = ftm.BlackScholes(100, 0.2, 0.01)
 LINEAR = ftm.Method(sampler=ftm.MonteCarlo(POINTS))
@@ -105,6 +106,16 @@ def test_inside_the_callers_own_mesh_with_inputs_placed_on_it(name):
         placed = jax.device_put(strikes, NamedSharding(mesh, PartitionSpec("x")))
         assert_same(ftm.price(ftm.European(ftm.Call(placed), 1), ONE_RATE, mesh=mesh), book)
         assert_same(ftm.price(STRADDLE, ONE_RATE, LINEAR, mesh=mesh), one)
+
+
+def test_a_book_that_is_read_from_one_solve_may_be_placed_on_the_callers_mesh():
+    mesh, strikes = MESHES["square"](), np.linspace(80, 120, 16)
+    market = ftm.BlackScholes(100, 0.2, 0.01, borrow_rate=0.06)
+    with jax.set_mesh(mesh):
+        placed = jax.device_put(strikes, NamedSharding(mesh, PartitionSpec("x")))
+        prices = ftm.price(ftm.European(ftm.Straddle(placed), 1), market, mesh=mesh)
+    expected = two_rate_price(lambda s: abs(s - 120), 100, 0.2, 0.01, 1, 0.06)
+    assert_allclose(np.asarray(prices)[-1], expected, 2e-5)
 
 
 @cache

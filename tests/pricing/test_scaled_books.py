@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import ftm_jax as ftm
 from ftm_jax._inputs import updated
 from ftm_jax.pricing import books, scaled
-from ftm_jax.pricing.request import may_share
+from ftm_jax.pricing.equation import sign_of
+from ftm_jax.pricing.request import Request, checked, shared
 from ftm_jax.pricing.struck import CallOrPut
 from tests.references import quantlib
 from tests.references.closed_forms import black_scholes, black_scholes_greeks
@@ -24,12 +25,31 @@ STRIKES, MATURITIES = (
 def picked(order, steps):
     """As a search for a tolerance returns it."""
     method = ftm.Method(ftm.MarkovChaos(order), steps, scheme=ftm.SecondOrder(), spacing=(0, 1))
-    method = updated(method, _picked=True)
-    assert may_share(method)
-    return method
+    return updated(method, _picked=True)
 
 
 PICKED = picked(112, 64)
+
+
+def shares(book, market, method):
+    book, request = checked(book, Request(market, method, sign_of("seller"), None))
+    return shared(book, None, request) is not None
+
+
+def test_which_books_share_sweeps():
+    flat = ftm.BlackScholes(100, 0.2, 0.05)
+    funded = ftm.BlackScholes(100, 0.2, 0.01, borrow_rate=0.06)
+    local = ftm.LocalVol(100, ftm.Surface(1, 100, [[0.2]]), 0.03)
+    puts, calls = ftm.American(ftm.Put(STRIKES), MATURITIES), ftm.European(ftm.Call(STRIKES), 1)
+    assert shares(puts, flat, PICKED)
+    assert not shares(puts, flat, None)
+    assert not shares(puts, flat, updated(PICKED, _picked=False))
+    assert not shares(puts, local, PICKED)
+    assert shares(ftm.European(ftm.Straddle(STRIKES), 1), funded, None)
+    assert not shares(ftm.European(ftm.Straddle(STRIKES[:15]), 1), funded, None)
+    assert not shares(calls, flat, None)
+    assert shares(calls, local, None)
+    assert not shares(calls, local, ftm.Method(sampler=ftm.Sobol(2**12)))
 
 
 def sweeps(payoff, maturities, vol=0.2):
@@ -135,4 +155,6 @@ def test_a_tolerance_holds_for_each_american():
     pairs = zip(STRIKES, MATURITIES, strict=True)
     expected = [quantlib.american_price("put", 100, k, 0.25, 0.05, t) for k, t in pairs]
     book, market = ftm.American(ftm.Put(STRIKES), MATURITIES), ftm.BlackScholes(100, 0.25, 0.05)
-    assert_allclose(ftm.price(book, market, tolerance=0.01), expected, 0, 0.01)
+    method = ftm.pick_method(book, market, 0.01)
+    assert shares(book, market, method)
+    assert_allclose(ftm.price(book, market, method), expected, 0, 0.01)

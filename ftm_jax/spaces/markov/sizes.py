@@ -21,7 +21,6 @@ _FINER = {1: 176, 2: 88, 3: 40}  # by the states, if y is rough at places not kn
 _TRANSPOSED: dict[int, tuple[Any, int]] = {1: (_FINER[1], 96), 2: ((80, 56), 128)}
 # The factors of the order to compare with, and the fewest elements.
 _MORE = {1: ((1.5, 9), (2, 12)), 2: ((1.25, 5), (1.5, 7)), 3: ((1.28, 4),)}
-GRADED = (0.5, 0.0)  # the spacing whose steps shrink towards the kinks at the horizon
 _WORKSPACE = 64  # numbers for each node and axis, in the factors of a step
 
 
@@ -75,7 +74,7 @@ class Sized(Space):
         dated = max(ceil(steps * periods**0.5), steps // 8 * periods)
         if problem.has_continuous_event:
             return max(2 * steps, dated) + breaks, (0.0, 1.0)
-        return max(steps, dated, problem.forward.least_steps) + breaks, GRADED
+        return max(steps, dated, problem.forward.least_steps) + breaks, (0.5, 0.0)
 
     def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
         return self.enough_points(Quadrature(2))
