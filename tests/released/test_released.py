@@ -7,13 +7,15 @@ from pathlib import Path
 import jax
 import pytest
 
-FOLDER = Path(__file__).parent / "0.1"
-THEN = json.loads((FOLDER / "results.json").read_text("utf-8"))
-QUICK = ("equations", "price book.toml --vol 25% --greeks 1")
+HERE = Path(__file__).parent
+QUICK = {"0.1": "equations", "0.2": "one_state"}
+THEN = {
+    release: json.loads((HERE / release / "results.json").read_text("utf-8")) for release in QUICK
+}
 
 
 def assert_kept(then, now, path=""):
-    """Keys may be added, sentences reworded, and numbers move within the accuracy of 0.1."""
+    """Keys may be added, sentences reworded, and numbers move within the release's accuracy."""
     if isinstance(then, dict):
         for key in then:
             assert_kept(then[key], now[key], f"{path}/{key}")
@@ -29,10 +31,15 @@ def assert_kept(then, now, path=""):
 
 
 @pytest.mark.parametrize(
-    "part", [pytest.param(part, marks=() if part in QUICK else pytest.mark.slow) for part in THEN]
+    ("release", "part"),
+    [
+        pytest.param(release, part, marks=() if part == QUICK[release] else pytest.mark.slow)
+        for release, parts in THEN.items()
+        for part in parts
+    ],
 )
-def test_release_0_1(part, monkeypatch, tmp_path):
+def test_release(release, part, monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        now = runpy.run_path(str(FOLDER / "program.py"))["results"](part)
-    assert_kept(THEN[part], now)
+        now = runpy.run_path(str(HERE / release / "program.py"))["results"](part)
+    assert_kept(THEN[release][part], now)
