@@ -17,11 +17,11 @@ from .families import FAMILIES
 
 
 def _line(name, rows, seconds):
-    covered, ratios = measure.summary(rows)
+    raised, failed, covered, errors, ratios = measure.summary(rows)
     spread = np.percentile(ratios, (0, 50, 100), method="nearest") if ratios.size else [np.nan] * 3
-    error = np.median([row.error for row in rows if row] or [np.nan])
+    error = np.median(errors) if errors.size else np.nan
     figures = "".join(f"{x:9.3g}" for x in (error, *spread))
-    counts = f"{len(rows):6}{rows.count(None):7}"
+    counts = f"{len(rows):6}{raised:7}{failed:7}"
     print(f"{name:32}{counts}{covered:9.1%}{figures}{seconds:8.0f}", flush=True)
 
 
@@ -34,8 +34,8 @@ def main():
     parser.add_argument("--single", action="store_true", help="use single precision")
     parser.add_argument("--jobs", type=int, default=1, help="processes to use")
     options = parser.parse_args()
-    print(f"{'':65}{'tolerance' if options.tolerances else 'estimate'} / error")
-    print(f"{'family':32} cases raised  covered    error    least   median     most seconds")
+    print(f"{'':72}{'tolerance' if options.tolerances else 'estimate'} / error")
+    print(f"{'family':32} cases raised failed  covered    error    least   median     most seconds")
     names = [name for name in FAMILIES if any(part in name for part in options.names)]
     names = [name for name in names if FAMILIES[name].finest or not options.tolerances]
     groups, began = defaultdict(list), time.monotonic()

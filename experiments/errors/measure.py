@@ -16,6 +16,19 @@ class Row(NamedTuple):
     bound: float  # the estimate or the tolerance
     telling: bool  # whether the error is past rounding and the reference's own
 
+    @property
+    def failed(self):
+        """Whether the solve, or its estimate, gave no finite number."""
+        return not np.isfinite([self.error, self.bound]).all()
+
+
+class Summary(NamedTuple):
+    raised: int  # searches that ended in a `ToleranceError`
+    failed: int
+    covered: float  # the share of results within their bounds, which a failed one is not
+    errors: np.ndarray  # of the results that did not fail
+    ratios: np.ndarray  # of bound to error, where the error is telling
+
 
 def _drawn(name, cases, seed):
     rng = np.random.default_rng([seed, *name.encode()])
@@ -24,12 +37,12 @@ def _drawn(name, cases, seed):
 
 
 def _rows(case, value, bound, rounding=0.0):
-    """None for a solve that has failed."""
+    """One for each price of a book, whether or not its solve has failed."""
     errors, unknown = np.abs(value - case.truth), case.known_to * np.abs(case.truth)
     telling = errors > np.maximum(np.asarray(rounding), 3 * unknown)
     errors = np.where(telling, errors, np.maximum(errors - unknown, 0))
     rows = zip(*map(np.ravel, np.broadcast_arrays(errors, bound, telling)), strict=True)
-    return [Row(*row) for row in rows if np.isfinite(row[0])]
+    return [Row(*row) for row in rows]
 
 
 def estimates(name, cases, seed):
@@ -61,7 +74,13 @@ def timed(options, name):
 
 
 def summary(rows):
-    """The share of errors that are within their bounds, and the ratios of bound to error."""
-    errors, bounds, telling = np.array([row for row in rows if row], float).reshape(-1, 3).T
-    covered = np.mean(errors <= bounds) if len(errors) else np.nan
-    return covered, bounds[telling > 0] / errors[telling > 0]
+    results = [row for row in rows if row is not None]
+    finite = [row for row in results if not row.failed]
+    errors, bounds, telling = np.array(finite, float).reshape(-1, 3).T
+    return Summary(
+        raised=len(rows) - len(results),
+        failed=len(results) - len(finite),
+        covered=np.sum(errors <= bounds) / len(results) if results else np.nan,
+        errors=errors,
+        ratios=bounds[telling > 0] / errors[telling > 0],
+    )

@@ -7,6 +7,7 @@ import pytest
 
 import ftm_jax as ftm
 from experiments.errors import contracts, equations, measure
+from experiments.errors.case import Case
 from experiments.errors.families import FAMILIES
 from ftm_jax.equation.problem import Problem
 from ftm_jax.solver import defaults, refinement
@@ -34,9 +35,17 @@ LINEAR = ftm.AffineDriver(0.03, 0.0)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_total_covers_the_error_and_is_near_it(name):
-    ratios = measure.summary(list(measure.estimates(name, CASES[name], seed=2)))[1]
-    assert ratios.min() >= 1
-    assert np.median(ratios) <= 50
+    summary = measure.summary(list(measure.estimates(name, CASES[name], seed=2)))
+    assert summary.failed == 0
+    assert summary.ratios.min() >= 1
+    assert np.median(summary.ratios) <= 50
+
+
+def test_the_study_counts_failed_solves_and_estimates_as_not_covered():
+    values, estimates = np.array([1.5, np.nan, np.inf, 1.5]), np.array([1, np.nan, 1, np.inf])
+    summary = measure.summary([*measure._rows(Case((), 1.0), values, estimates), None])
+    assert (summary.raised, summary.failed, summary.covered) == (1, 3, 0.25)
+    assert summary.ratios.tolist() == [2]
 
 
 @pytest.mark.slow
