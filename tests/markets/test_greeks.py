@@ -68,7 +68,7 @@ def test_barriers_with_two_rates(make, knock, order):
     expected = one_factor.greeks(
         model, Deal(put(100), 0.9, **terms), density=30 * order**2, steps=50
     )
-    assert_greeks(got, expected, TOLERANCES, {"borrow_rho": 1.0, "rho": 1.0})
+    assert_greeks(got, expected, TOLERANCES, {"borrow_rho": 1.0, "rho": 1.0}, order=order)
 
 
 @pytest.mark.slow
@@ -107,7 +107,7 @@ def test_an_autocallable(make, drops, order):
     expected = one_factor.greeks(model, deal, density=60)
     del expected["volga"]
     tolerances = (5e-4, 5e-3, 3e-2) if make is cases.curves else (3e-3, 1e-2)
-    assert_greeks(ftm.greeks(contract, market, order=order), expected, tolerances)
+    assert_greeks(ftm.greeks(contract, market, order=order), expected, tolerances, order=order)
 
 
 def test_the_theta_of_a_jump_on_an_early_date():

@@ -70,13 +70,18 @@ def assert_close(got, expected, tolerance, floor=0.0):
     assert_within({"value": error(got, expected, floor)}, {"value": tolerance})
 
 
-def assert_greeks(got, expected, tolerances, at_the_money=None, **looser):
-    """`tolerances` are for the price, the first order and the second order."""
+def assert_greeks(got, expected, tolerances, at_the_money=None, *, order=2, **looser):
+    """`tolerances` are for the price, the first order and the second order.
+
+    `order` is the one that `greeks` was asked for. At 1, second-order greeks must be absent.
+    """
     floors = (at_the_money or {}) | {"price": 0.0}
     errors, limits = {}, {}
     for name, value in expected.items():
-        if getattr(got, name) is None and name in SECOND_ORDER:
+        if order == 1 and name in SECOND_ORDER:
+            assert getattr(got, name) is None, f"{name} is given at order 1"
             continue
+        assert getattr(got, name) is not None, f"{name} is missing"
         errors[name] = error(getattr(got, name), value, floors.get(name, 0.0))
         limits[name] = tolerances[0 if name == "price" else 2 if name in SECOND_ORDER else 1]
     assert_within(errors, limits | looser)

@@ -116,7 +116,7 @@ def test_a_sum_of_built_in_payoffs_cash_and_a_function():
     expected = {name: call[name] / 2 - 10 * digital[name] + cash.get(name, 0) for name in call}
     got = ftm.greeks(ftm.European(payoff, 1), market(), order=1)
     assert (got.gamma, got.vanna, got.volga, got.correlation) == (None,) * 4
-    assert_greeks(got, expected, (1e-3, 2e-3, 1e-2))
+    assert_greeks(got, expected, (1e-3, 2e-3), order=1)
 
 
 def test_greeks_print_their_numbers():

@@ -77,11 +77,12 @@ def test_published_americans(row):
 def test_greeks_of_bermudans(kind, spot, vol, rate, maturity, dividend):
     dates = maturity * QUARTERS
     contract = ftm.Bermudan(KINDS[kind](100), dates)
-    got = ftm.greeks(contract, market(spot, vol, rate, dividend), order=2 if kind == "put" else 1)
+    order = 2 if kind == "put" else 1
+    got = ftm.greeks(contract, market(spot, vol, rate, dividend), order=order)
     expected, at_the_money = (
         barriers.bermudan_greeks(kind, s, 100, vol, rate, dates, dividend) for s in (spot, 100)
     )
-    assert_greeks(got, expected, EXERCISE, at_the_money)
+    assert_greeks(got, expected, EXERCISE, at_the_money, order=order)
     assert_close(
         got.price, quantlib.bermudan_price(kind, spot, 100, vol, rate, dates, dividend), 5e-4
     )
@@ -90,14 +91,15 @@ def test_greeks_of_bermudans(kind, spot, vol, rate, maturity, dividend):
 @pytest.mark.parametrize(("kind", "spot", "vol", "rate", "maturity", "dividend"), EXERCISED)
 def test_greeks_of_americans(kind, spot, vol, rate, maturity, dividend):
     contract = ftm.American(KINDS[kind](100), maturity)
-    got = ftm.greeks(contract, market(spot, vol, rate, dividend), order=2 if kind == "put" else 1)
+    order = 2 if kind == "put" else 1
+    got = ftm.greeks(contract, market(spot, vol, rate, dividend), order=order)
     expected, floors = (
         quantlib.american_greeks(kind, s, 100, vol, rate, maturity, dividend) for s in (spot, 100)
     )
     # A known limit: vanna and volga are near their zeros at the money too, so they are judged
     # against a European's size a standard deviation away, where the normal density is 0.24.
     floors |= {"vanna": 0.24 / vol, "volga": 0.24 * 100 * maturity**0.5 / vol}
-    assert_greeks(got, expected, EXERCISE, floors)
+    assert_greeks(got, expected, EXERCISE, floors, order=order)
 
 
 @pytest.mark.parametrize(

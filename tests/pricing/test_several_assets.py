@@ -29,10 +29,11 @@ def of_row(p):
     return assets(p["S0"], p["sigma"], p["r"], p["q"], p["rho"])
 
 
-def assert_greeks_by_asset(got, expected):
+def assert_greeks_by_asset(got, expected, order=2):
     """An entry near its zero is judged against the largest entry of the same greek."""
     expected = expected | {name: np.diag(expected[name]) for name in ("vanna", "volga")}
-    assert_greeks(got, expected, TOLERANCES, {k: np.abs(v).max() for k, v in expected.items()})
+    floors = {name: np.abs(value).max() for name, value in expected.items()}
+    assert_greeks(got, expected, TOLERANCES, floors, order=order)
 
 
 def assert_published(got, row, tolerance):
@@ -84,7 +85,7 @@ def test_greeks_of_a_worst_of_under_jit_with_no_correlation_given():
     price = partial(closed_forms.stulz, "min_put", strike=90)
     expected = closed_forms.bumped_greeks(price, correlation=0, maturity=1, **PAIR)
     got = jax.jit(partial(ftm.greeks, order=1))(contract, assets(correlation=None, **PAIR))
-    assert_greeks_by_asset(got, expected)
+    assert_greeks_by_asset(got, expected, order=1)
 
 
 @pytest.mark.parametrize("correlation", [0, 0.6])
