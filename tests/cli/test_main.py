@@ -21,7 +21,9 @@ def test_pricing_imports_nothing_from_the_top_of_the_package(monkeypatch):
     """That would load calibration and optax."""
     for name in ftm_jax.__all__:
         monkeypatch.setattr(ftm_jax, name, None)
-    for path in Path("examples").glob("*.toml"):
+    examples = sorted((Path(__file__).parents[2] / "examples").glob("*.toml"))
+    assert examples
+    for path in examples:
         terms.read(path, {}).build()
 
 
