@@ -10,9 +10,9 @@ import pytest
 
 import ftm_jax as ftm
 from tests.markets import cases
-from tests.markets.cases import straddle
+from tests.markets.cases import call, put, straddle
 from tests.pricing.cases import assert_close
-from tests.references import averages, one_factor
+from tests.references import averages, heston, one_factor
 from tests.references.one_factor import Deal
 
 DATES, STRIKES = (0.25, 0.5, 0.9), np.array([95.0, 105.0])
@@ -99,6 +99,21 @@ def test_a_book_for_either_side(name, make, cell, request):
         assert_close(ftm.price(contract, market, side=side)[row], expected, tolerance)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "side", "tolerance"),
+    [("European", "seller", 3e-4), ("European", "buyer", 3e-4), ("American", "seller", 1e-3)],
+)
+def test_a_book_with_two_rates_and_a_random_variance(name, side, tolerance):
+    """Cash earns nothing and no dividend is paid, so the seller's American is a European."""
+    terms, sign = (0.04, 2.0, 0.05, 0.4, -0.6), 1 if side == "seller" else -1
+    market = ftm.Heston(100, *terms, 0.0, borrow_rate=0.05)
+    expected = sign * heston.sellers_price(
+        lambda spot: sign * straddle(STRIKES[1])(spot), 100, 0.9, 0.0, 0.05, *terms
+    )
+    assert_close(ftm.price(ON_THE_SPOT[name][0][0], market, side=side)[1], expected, tolerance)
+
+
 @each(ON_THE_PATH)
 def test_a_book_on_the_path(name, make, cell):
     (contract, payoff), exact = ON_THE_PATH[name], make in (cases.flat, cases.curves)
@@ -116,15 +131,26 @@ def test_a_book_on_the_path(name, make, cell):
         with pytest.raises(ValueError, match=f"{name} .* borrow_rate .* {type(market).__name__}"):
             ftm.price(contract(STRIKES), market)
         return
-    # Borrowing throughout is one policy, and for these nearly the dearest.
     assert cell == "two rates"
-    plain = ftm.Asian(ftm.Call(95), DATES) if name == "Asian" else contract(95)
     statistic = np.mean if name == "Asian" else np.max
-    borrowing = replace(model, rate=model.borrow_rate)
-    lowest = averages.simulated(
-        borrowing, lambda p: np.maximum(statistic(p, axis=0) - 95, 0), DATES
-    )
-    assert lowest * (1 - 2e-3) < ftm.price(plain, market) < lowest * 1.03
+
+    def price(payoff):
+        plain = (
+            ftm.Asian(payoff, DATES) if name == "Asian" else ftm.Exotic(ftm.BestOf(payoff), DATES)
+        )
+        return ftm.price(plain, market)
+
+    def at_one_rate(payoff, rate):
+        paths = replace(model, rate=rate)
+        return averages.simulated(paths, lambda path: payoff(statistic(path, axis=0)), DATES)
+
+    # Borrowing throughout is one policy, and for a call nearly the dearest.
+    lowest = at_one_rate(call(95), model.borrow_rate)
+    assert lowest * (1 - 2e-3) < price(ftm.Call(95)) < lowest * 1.03
+    # The hedge of a put is short of the asset, so it always lends.
+    lending, borrowing = (at_one_rate(put(105), rate) for rate in (model.rate, model.borrow_rate))
+    assert borrowing < 0.9 * lending
+    assert_close(price(ftm.Put(105)), lending, 3e-2)
 
 
 @pytest.mark.parametrize("name", [*ON_THE_SPOT, *ON_THE_PATH])
