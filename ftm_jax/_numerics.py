@@ -56,6 +56,15 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Ar
     return anywhere(jnp.any(flags)), False
 
 
+def seldom(apply: Callable[[Array], Array], happens: Array, y: Array) -> Array:
+    """apply(y) if it happens. Without a checkpoint, a gradient keeps its tables each step."""
+
+    def chosen(happens: Array, y: Array) -> Array:
+        return jnp.where(happens, jax.lax.cond(anywhere(happens), apply, lambda y: y, y), y)
+
+    return jax.checkpoint(chosen, prevent_cse=False)(happens, y)
+
+
 @jax.custom_jvp
 def variation(x: Array) -> Array:
     """x − stop_gradient(x): zero, with all the derivatives of x.

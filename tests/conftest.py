@@ -1,5 +1,7 @@
 import gc
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
@@ -26,6 +28,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The workers share their compiled programs. Name a folder in FTM_TEST_CACHE to keep them."""
+    if "FTM_TEST_CACHE" not in os.environ:
+        folder = os.environ["FTM_TEST_CACHE"] = tempfile.mkdtemp(prefix="ftm-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["FTM_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+    jax.config.update("jax_compilation_cache_max_size", 2**33)  # with a limit, JAX locks its files
 
 
 @pytest.fixture

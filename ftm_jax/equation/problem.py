@@ -252,6 +252,18 @@ class Problem(Module):
             return y
         return jnp.where(self.exit.reached(x), self.flat(self.exit.value(t, x)), y)
 
+    def stopped_paths(self, times: Array, x: Array, y: Array, z: Array) -> tuple[Array, ...]:
+        """A path stays where it first is on a face of the exit or beyond, with that value."""
+        if self.exit is None:
+            return x, y, z
+        reached = jax.vmap(jax.vmap(self.exit.reached, -1))(x)
+        y = jax.vmap(jax.vmap(self.stopped, (None, -1, 1), 1))(times, x, y)
+        steps = jnp.arange(len(times), dtype="int32")[:, None]
+        first = jnp.where(reached, steps, len(times)).min(axis=0, keepdims=True)
+        held = jax.vmap(lambda values, index: values[index], -1, -1)
+        x, y = (held(each, jnp.minimum(steps, first)) for each in (x, y))
+        return x, y, jnp.where((steps < first)[:, None], z, 0)
+
     def _affine(self, name: str, t: Array) -> Array:
         value = self.affine[name]
         return jnp.asarray(0 if value is None else value(t) if callable(value) else value, t.dtype)

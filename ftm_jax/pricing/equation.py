@@ -1,6 +1,5 @@
 """The BSDE of a hedge: y is the value of the portfolio, and z its exposure to each noise."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from ..equation import hazards
 from ..equation.bsde import BSDE
 from ..equation.dated import Event
 from ..equation.exit import Exit
+from ..equation.problem import Problem
 from ..solver import defaults
 from ..solver.method import Method
 from ..tracing.cautions import cautioned
@@ -23,8 +23,10 @@ from ..tracing.compiling import compiled
 from ..tracing.functions import precision_of, traced_in
 from .contracts.base import Contract, book_shape
 from .contracts.clauses import Underlying
+from .delivery import solve_delivery
 from .markets.base import Dynamics, Market
 
+Priced = tuple[Array, Int[Array, ""]]  # a price and its status
 SomeMarket = TypeVar("SomeMarket", bound=Market)
 
 UNRESOLVED = -1  # the status of a price that its market refuses
@@ -80,7 +82,7 @@ def prepared(
     dtype = precision_of((contract, market, beside))
     contract, market = (
         contract.traced(Like(market.spot.shape, dtype)),
-        market.traced(Like((), dtype)),
+        market.specialised(contract).traced(Like((), dtype)),
     )
     known = [each for fn in traced_in(contract) for each in hazards.of_terminal(fn, "payoff")]
     return cautioned((contract, market), known, derivatives)
@@ -120,14 +122,15 @@ def build(
             return bsde
         return updated(bsde, _breaks=jnp.where(breaks < maturity, breaks, maturity))
 
-    underlying = _underlying(dynamics, market.spot, equation, maturity)._replace(method=method)
-    clauses = contract.terminal(underlying), contract.events(underlying), contract.exit(underlying)
-    return equation(*clauses), dynamics, underlying
+    underlying = _underlying(dynamics, market.spot, maturity)
+    exit = contract.exit(underlying)
+    if (delivered := contract.delivers(underlying)) is not None:
+        exit = updated(exit, value=solve_delivery(Problem(equation(delivered)), method or Method()))
+    bsde = equation(contract.terminal(underlying), contract.events(underlying), exit)
+    return bsde, dynamics, underlying
 
 
-def _underlying(
-    dynamics: Dynamics, like: Array, european: Callable[..., BSDE], maturity: Array
-) -> Underlying:
+def _underlying(dynamics: Dynamics, like: Array, maturity: Array) -> Underlying:
     state = dynamics.forward.x0
     drift, loads = dynamics.forward.process().generator(jnp.zeros((), state.dtype), state)
     spot, drift, spread = (
@@ -135,9 +138,7 @@ def _underlying(
         for x in (state, drift, root(jnp.sum(loads**2, axis=1)))
     )
     vol = spread / spot if dynamics.vol is None else dynamics.vol
-    return Underlying(
-        spot, drift / spot, vol, dynamics.carry, dynamics.rate, state, european, maturity
-    )
+    return Underlying(spot, drift / spot, vol, dynamics.carry, dynamics.rate, state, maturity)
 
 
 def reported(resolved: Any, status: Array) -> Int[Array, ""]:

@@ -1,7 +1,5 @@
 """The error of a price."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
@@ -16,7 +14,7 @@ from . import books
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, Shared, equation, evaluate, hedged
+from .request import Request, equation, evaluate, hedged, shared
 
 
 def price_error(
@@ -41,9 +39,7 @@ def assess_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple
 
     @staged
     def solved(other: Plan, key: PRNGKeyArray) -> Solution:
-        method = (
-            request.method if other is plan else replace(other, picked=request.corrects).method()
-        )
+        method = request.method if other is plan else other.method()
         return hedged(contract, mesh, request._replace(method=method, key=key))
 
     y0, status, error = of_solves(solved, stated.problem, plan, request.key)
@@ -52,7 +48,11 @@ def assess_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple
     return Assessment(y0, status, error), status
 
 
-def assess_together(book: Contract, request: Request, sweeps: Shared) -> tuple[Assessment, Array]:
+def assess_together(
+    book: Contract, mesh: Mesh | None, request: Request
+) -> tuple[Assessment, Array] | None:
+    if (sweeps := shared(book, mesh, request)) is None:
+        return None
     problem, plan, prices_by = sweeps
     prices, status = prices_by(plan)
     even = jnp.linspace(0, 1, plan.count + 1, dtype=prices.dtype)

@@ -5,6 +5,7 @@ is a pass for each such band.
 """
 
 from functools import partial
+from math import prod
 from typing import NamedTuple, cast
 
 import jax
@@ -27,7 +28,8 @@ from .equation import build, floored, reported, sign_of, spoiled
 from .markets.base import Market
 from .payoffs import Cash
 
-_BAND, _MOST_PASSES = 8.0, 7
+# The ratio of a band's maturities, by the number of states. The grid can draw its nodes together.
+_BANDS, _MOST_PASSES = {1: 64.0, 2: 8.0}, 7
 _BATCH = 128  # of contracts that are read at once
 
 
@@ -64,7 +66,7 @@ def swept(
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep))
         return staged(jax.lax.cond)(anywhere(band[1] > 0), sweep, lambda: zeros)
 
-    bands = _bands(frozen(maturities))
+    bands = _bands(frozen(maturities), _BANDS[prod(market.shape)])
     passes = each(if_needed, bands)
     return Europeans(market, *equation(market, bands[0, 1]), passes)
 
@@ -84,7 +86,7 @@ def equation(market: Market, horizon: Array) -> tuple[Problem, Array]:
     return Problem(bsde), jnp.asarray(dynamics.resolved)
 
 
-def _bands(maturities: Float[Array, " n"]) -> Float[Array, "passes 2"]:
+def _bands(maturities: Float[Array, " n"], ratio: float) -> Float[Array, "passes 2"]:
     """The first and last maturity of each, from the longest down. Spare ones are 0."""
     dated = (maturities > 0) & (maturities < jnp.inf)
     maturities = jnp.where(dated.any(), jnp.where(dated, maturities, 0), 1)
@@ -94,5 +96,5 @@ def _bands(maturities: Float[Array, " n"]) -> Float[Array, "passes 2"]:
         taken = left > reach * last
         return jnp.where(taken, 0, left), jnp.stack([left.min(where=taken, initial=last), last])
 
-    reaches = jnp.full(min(len(maturities), _MOST_PASSES), 1 / _BAND, maturities.dtype)
+    reaches = jnp.full(min(len(maturities), _MOST_PASSES), 1 / ratio, maturities.dtype)
     return scan(band, maturities, reaches.at[-1].set(0))[1]

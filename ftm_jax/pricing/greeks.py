@@ -1,6 +1,6 @@
 """Sensitivities of the price, by automatic differentiation through the solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import equinox as eqx
@@ -12,10 +12,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import nan_unless
 from ..solver.method import Method
+from . import europeans
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, evaluate, price_one
+from .request import Request, equation, evaluate, price_book, price_one, shared
 
 
 class Greeks(eqx.Module):
@@ -65,39 +66,76 @@ def greeks(
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, got {order!r}")
     request = Request(market, method, sign_of(side), key)
-    return evaluate(_BY_ORDER[order], contract, request, mesh, derivatives=order)
+    return evaluate(_OF_ONE[order], contract, request, mesh, order, _OF_BOOK[order])
 
 
 Shifts = dict[str, Array]
 Value = Callable[[Shifts], tuple[Array, Array]]  # a price and its status
 
 
-def _greeks_of_one(
+def _of_one(
     order: int, contract: Contract, mesh: Mesh | None, request: Request
+) -> tuple[Greeks, Array]:
+    # Forward mode compiles sooner, and runs as fast only while the sweep is small.
+    stated, plan = equation(contract, request)
+    small = request.market.spot.size == 1 and contract.is_final and not request.in_book
+    second = _forward if small or plan.on_grid(stated.problem) else _forward_over_reverse
+    mode = _reverse if order == 1 else second
+    return _greeks(
+        mode, lambda contract, request: price_one(contract, mesh, request), contract, request
+    )
+
+
+def _of_book(
+    order: int, book: Contract, mesh: Mesh | None, request: Request
+) -> tuple[Greeks, Array] | None:
+    """Europeans on the grid differentiate the sweep that they share, in forward mode."""
+    if request.market.shape or not europeans.serves(book, request.market):
+        return None
+    if shared(book, mesh, request) is None:
+        return None
+    mode = _first_order if order == 1 else _forward
+    return _greeks(mode, lambda book, request: price_book(book, mesh, request), book, request)
+
+
+def _greeks(
+    mode: Callable, priced: Callable, contract: Contract, request: Request
 ) -> tuple[Greeks, Array]:
     market = request.market
     meant, zero = market.shifts(), jnp.zeros((), market.spot.dtype)
 
     def value(shifts: Shifts) -> tuple[Array, Array]:
         moved = market.shifted({name: shifts[name] for name in meant}).aged(shifts["theta"])
-        return price_one(contract.aged(shifts["theta"]), mesh, request._replace(market=moved))
+        return priced(contract.aged(shifts["theta"]), request._replace(market=moved))
 
-    origin = jax.tree.map(jnp.zeros_like, meant) | {"theta": zero}
-    second: Shifts = {}
-    if order == 1:
-        (price, status), first = jax.value_and_grad(value, has_aux=True)(origin)
-    else:
-        # Forward mode compiles sooner, and runs as fast only while the sweep is small.
-        small = market.spot.size == 1 and contract.is_final and not request.in_book
-        price, status, first, second = (_forward if small else _forward_over_reverse)(value, origin)
-    first |= {name: first[name] + nan for name, nan in meant.items()}
-    lacking = dict.fromkeys(("rho", "borrow_rho"), zero) | {"dividend_rho": 0 * origin["delta"]}
+    price, status, found = mode(value, jax.tree.map(jnp.zeros_like, meant) | {"theta": zero})
+    found |= {
+        name: found[name] + jnp.broadcast_to(nan, found[name].shape) for name, nan in meant.items()
+    }
+    lacking = dict.fromkeys(("rho", "borrow_rho"), 0 * price) | {"dividend_rho": 0 * found["delta"]}
     nothing = dict.fromkeys(("correlation", "gamma", "vanna", "volga"))
-    result = Greeks(price=price, **(nothing | lacking | first | second))
-    return nan_unless(status == 0, result), status
+    return nan_unless(status == 0, Greeks(price=price, **(nothing | lacking | found))), status
 
 
-def _forward(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts, Shifts]:
+def _reverse(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
+    (price, status), slopes = jax.value_and_grad(value, has_aux=True)(origin)
+    return price, status, slopes
+
+
+def _directions(origin: Shifts, names: Sequence[str]) -> Shifts:
+    """For one asset, a row for each name."""
+    chosen = {name: np.equal(names, name) for name in origin}
+    return {n: chosen[n].astype(x.dtype).reshape(-1, *x.shape) for n, x in origin.items()}
+
+
+def _first_order(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
+    price, slopes, status = jax.vmap(lambda way: jax.jvp(value, (origin,), (way,), has_aux=True))(
+        _directions(origin, list(origin))
+    )
+    return price[0], status[0], dict(zip(origin, slopes, strict=True))
+
+
+def _forward(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
     """For one asset. Each pair of directions gives two first derivatives and a second one."""
     rest = [name for name in origin if name not in ("delta", "vega")]
     pairs = [("delta", "delta"), ("delta", "vega"), ("vega", "vega")]
@@ -110,20 +148,21 @@ def _forward(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts, Shifts
 
         return jax.jvp(slope, (origin,), (outer,), has_aux=True)
 
-    def directions(names: tuple[str, ...]) -> dict:
-        chosen = {name: np.equal(names, name) for name in origin}
-        return {n: chosen[n].astype(x.dtype).reshape(-1, *x.shape) for n, x in origin.items()}
-
     inner, outer = zip(*pairs, strict=True)
-    (price, slopes), (others, bends), status = jax.vmap(along)(directions(inner), directions(outer))
+    ways = _directions(origin, inner), _directions(origin, outer)
+    (price, slopes), (others, bends), status = jax.vmap(along)(*ways)
     found = dict(zip(inner + outer, jnp.concatenate([slopes, others]), strict=True))
+    found |= {"gamma": bends[0], "vanna": bends[1], "volga": bends[2]}
     shape = origin["delta"].shape
-    second = {"gamma": bends[0].reshape(shape + shape)}
-    second |= {"vanna": bends[1].reshape(shape), "volga": bends[2].reshape(shape)}
-    return price[0], status[0], {n: found[n].reshape(x.shape) for n, x in origin.items()}, second
+    shapes = {n: x.shape for n, x in origin.items()} | {
+        "gamma": 2 * shape,
+        "vanna": shape,
+        "volga": shape,
+    }
+    return price[0], status[0], {n: x.reshape(x.shape + shapes[n]) for n, x in found.items()}
 
 
-def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts, Shifts]:
+def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
     shape, assets = origin["delta"].shape, origin["delta"].size
 
     def first_order(spot: Array, vol: Array) -> tuple[tuple[Array, Array], Shifts]:
@@ -139,7 +178,7 @@ def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Array, S
     deltas, vegas = deltas.reshape(2, assets, assets), vegas.reshape(2, assets, assets)
     vanna, volga = (jnp.diagonal(x[1]).reshape(shape) for x in (deltas, vegas))
     gamma = ((deltas[0] + deltas[0].T) / 2).reshape(shape + shape)
-    return price, status, slopes, {"gamma": gamma, "vanna": vanna, "volga": volga}
+    return price, status, slopes | {"gamma": gamma, "vanna": vanna, "volga": volga}
 
 
-_BY_ORDER = {order: partial(_greeks_of_one, order) for order in (1, 2)}
+_OF_ONE, _OF_BOOK = ({order: partial(fn, order) for order in (1, 2)} for fn in (_of_one, _of_book))

@@ -6,13 +6,16 @@ from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._inputs import concrete, updated
+from .._numerics import frozen, variation
 from ..equation import hazards
 from ..equation.problem import Problem
+from ..equation.processes.linear import Exponential
 from ..sampling.points import check_mesh, chunk_size
 from ..solver import defaults
 from ..solver.method import Method, Plan
@@ -23,10 +26,12 @@ from ..spaces.markov.space import MarkovChaos
 from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
-from . import books, europeans, scaled
+from . import books, europeans, ridge, scaled
 from .contracts.base import Contract, book_shape
+from .contracts.limits import Limited
 from .equation import (
     UNRESOLVED,
+    Priced,
     build,
     floored,
     prepared,
@@ -35,6 +40,7 @@ from .equation import (
     spoiled,
 )
 from .markets.base import Market
+from .markets.funding import Spread
 
 
 class Request(NamedTuple):
@@ -46,14 +52,9 @@ class Request(NamedTuple):
     key: PRNGKeyArray | None
     in_book: bool = False
 
-    @property
-    def corrects(self) -> bool:
-        """A space that its user chose is left as it is."""
-        return self.method is None or self.method.space is None or self.method._picked
-
 
 Valuer = Callable[[Contract, Mesh | None, Request], tuple[Any, Array]]  # with its status
-Together = Callable[[Contract, Request, "Shared"], tuple[Any, Array]]
+Together = Callable[[Contract, Mesh | None, Request], tuple[Any, Array] | None]  # if it can
 
 
 class Stated(NamedTuple):
@@ -63,6 +64,7 @@ class Stated(NamedTuple):
     floor: Array | None
     resolved: Any
     slack: Any
+    equal_rates: Array | None
 
 
 @compiled
@@ -71,13 +73,16 @@ def _stated(
     contract: Contract, market: Market, sign: Array, any_drift: bool, nodes: Method | None
 ) -> Stated:
     bsde, dynamics, underlying = build(contract, market, sign, any_drift, nodes)
-    return Stated(Problem(bsde), contract.floor(underlying), dynamics.resolved, dynamics.slack)
+    known = dynamics.resolved, dynamics.slack, dynamics.equal_rates
+    return Stated(Problem(bsde), contract.floor(underlying), *known)
 
 
 def equation(contract: Contract, request: Request) -> tuple[Stated, Plan]:
     market, method, sign, *_ = request
     any_drift = method is None or method.scheme is None or method.scheme.absorbs_b
-    stated = _stated(contract, market, sign, any_drift, method if contract.solves_inside else None)
+    stated = _stated(
+        contract, market, sign, any_drift, method if isinstance(contract, Limited) else None
+    )
     return stated, defaults.plan(stated.problem, method, y0_only=True)
 
 
@@ -86,11 +91,33 @@ def hedged(contract: Contract, mesh: Mesh | None, request: Request) -> Solution:
     market, (stated, plan) = request.market, equation(contract, request)
     missed = [] if plan.space.finds_kinks else hazards.of_declared(stated.problem)
     solution = run(cautioned(stated.problem, missed), plan, request.key, mesh, y0_only=True)
-    value, status = solution.y0, solution.status
-    if request.corrects:
-        value, status = market.corrected(contract, stated.problem, plan, (value, status))
+    value, status = _corrected(contract, stated, plan, (solution.y0, solution.status))
     value = spoiled(floored(value, stated.floor), status, contract, market)
     return updated(solution, y0=value, status=reported(stated.resolved, status))
+
+
+def _corrected(contract: Contract, stated: Stated, plan: Plan, found: Priced) -> Priced:
+    """With two rates, a second solve may know better than the first."""
+    problem = stated.problem
+    if not isinstance(problem.remainder, Spread):
+        return found
+    if plan.space.exact:
+        log_normal = isinstance(problem.forward.process(), Exponential)
+        return ridge.corrected(contract, problem, plan, found) if log_normal else found
+    if stated.equal_rates is None:
+        return found
+    # Where one rate does alone, the price is a plain mean, which is exact at any volatility.
+    linear, alone = (
+        updated(problem, remainder=None),
+        problem.remainder.gap.values[0] * problem.horizon == 0,
+    )
+    mean = run(linear, defaults.plan(linear, None, y0_only=True), None, None, y0_only=True)
+    # With equal rates, only the sweep knows how the price moves as they part.
+    parting = (
+        stated.equal_rates & (found[1] == 0) & (problem.process().deviation(problem.horizon) > 0)
+    )
+    value = jnp.where(parting, frozen(mean.y0) + variation(found[0]), mean.y0)
+    return jnp.where(alone, value, found[0]), jnp.where(alone, mean.status, found[1])
 
 
 def price_one(
@@ -109,14 +136,13 @@ class Shared(NamedTuple):
 
 
 def may_share(method: Method | None) -> bool:
-    """A method that its user chose is for one contract, and so is used for each."""
+    """Only second-order sweeps on nodes, with a count of steps, can serve many contracts."""
     if method is None:
         return True
     return (
-        method._picked
-        and isinstance(method.space, MarkovChaos)
+        isinstance(method.space, MarkovChaos)
         and isinstance(method.steps, int)
-        and isinstance(method.scheme, SecondOrder)
+        and isinstance(method.scheme, SecondOrder | None)
     )
 
 
@@ -140,19 +166,21 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
 
     def from_leaders(plan: Plan) -> tuple[Array, Array]:
         # Short contracts are read from the last steps of their leader, so those must be short too.
-        plan = replace(plan, times=None, spacing=(plan.spacing[0], 0.0), picked=True)
+        plan = replace(plan, times=None, spacing=(plan.spacing[0], 0.0))
         sized = request._replace(method=plan.method())
         return scaled.prices(book, market, partial(hedged, mesh=None, request=sized))
 
     return None if plan.space.exact else Shared(stated.problem, plan, from_leaders)
 
 
-def _price_together(book: Contract, request: Request, sweeps: Shared) -> tuple[Array, Array]:
-    return sweeps.prices(sweeps.plan)
+def price_book(book: Contract, mesh: Mesh | None, request: Request) -> Priced | None:
+    """If it can share sweeps."""
+    sweeps = shared(book, mesh, request)
+    return None if sweeps is None else sweeps.prices(sweeps.plan)
 
 
 def priced(contract: Contract, request: Request, mesh: Mesh | None) -> Array:
-    return evaluate(price_one, contract, request, mesh, together=_price_together)
+    return evaluate(price_one, contract, request, mesh, together=price_book)
 
 
 def checked(contract: Contract, request: Request, derivatives: int = 0) -> tuple[Contract, Request]:
@@ -189,14 +217,16 @@ def over_book(
 ) -> tuple[Any, Array]:
     """`together` takes the place of fn for a whole book that can share sweeps."""
     check_mesh(mesh)
-    if together is not None and (sweeps := shared(book, mesh, request)):
-        return together(book, request, sweeps)
+    if together is not None and (found := together(book, mesh, request)):
+        return found
 
     def batch_size() -> int:
         stated, plan = equation(books.first(book), request)
         terms = plan.space.terms(stated.problem, plan.count)[0]
         if not plan.sampler.exact or request.market.spot.size > 1:
             return chunk_size(2**19) // 8
+        if plan.on_grid(stated.problem):  # a gradient keeps every stage of every contract
+            return chunk_size(64 * terms * plan.count)
         if not plan.space.exact:  # each contract has nodes of its own, and their matrices
             return chunk_size(16 * terms**2)
         return chunk_size(plan.sampler.points * (terms + 8) // 8) * 2

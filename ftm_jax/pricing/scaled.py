@@ -19,8 +19,8 @@ from jaxtyping import Array, Float, Int
 
 from .._inputs import updated
 from .._numerics import anywhere, frozen, ratio
+from ..engines.grid.history import History
 from ..solver.solution import Solution
-from ..spaces.markov.reading import Readable
 from ..tracing.inlining import inlined, scan, staged
 from . import books
 from .contracts.base import Contract, book_shape
@@ -76,9 +76,9 @@ def _strike(contract: Contract) -> Array:
 
 
 def _read(solution: Solution, leader: Contract, market: Market, contract: Contract) -> Array:
-    scale, space = ratio(_strike(contract), _strike(leader), 1), cast(Readable, solution._space)
+    scale, space = ratio(_strike(contract), _strike(leader), 1), cast(History, solution._space)
     t = leader.maturity - contract.maturity
-    value = scale * space.between(solution._found(), t, market.spot / scale)[0]
+    value = scale * space(t, market.spot / scale)[0]
     floor = jnp.zeros_like(value) if contract.is_final else contract.payoff(market.spot).reshape(())
     return spoiled(floored(value, floor), solution.status, contract, market)
 

@@ -1,7 +1,5 @@
 """The search for a method that prices a book within a tolerance."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -36,7 +34,6 @@ def picked(
         return found[0] if len(found) == 1 else _stacked(found)
 
     problem, plans, least = _outset(contract, request)
-    plans = [replace(plan, picked=request.corrects) for plan in plans]
     return search(Goal(problem, plans, request.method, tolerance, least), assess, tell)
 
 

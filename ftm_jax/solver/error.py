@@ -120,7 +120,10 @@ def of_solves(
         return _of_series(solved, problem, plan, key)
     solution = solved(plan, key)
     y0, order = solution.y0, plan.space.highest_order
-    time, truncation = from_sizes(lambda p: solved(p, key), problem, plan, y0, solution.times)
+    if solution._errors is None:
+        time, truncation = from_sizes(lambda p: solved(p, key), problem, plan, y0, solution.times)
+    else:
+        time, truncation = (part.reshape(y0.shape) for part in solution._errors)
     size = jnp.abs(y0) + root(problem.horizon * jnp.sum(solution.z0**2))
     rounding = jnp.finfo(y0.dtype).eps * (order**2 + plan.count) * size
     return summed(y0, solution.status, jnp.zeros_like(y0), time, truncation, rounding)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inputs import Module, count, increasing, require, updated
+from .._inputs import Module, count, increasing, require
 from ..equation.problem import Problem
 from ..sampling.samplers import Sampler
 from ..spaces.base import Space
@@ -36,7 +36,6 @@ class Method(Module):
     sampler: Sampler | None
     scheme: Scheme | None
     spacing: tuple[float, float] | None = eqx.field(static=True)
-    _picked: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     def __init__(
         self,
@@ -95,7 +94,6 @@ class Plan(Module):
     count: int = eqx.field(static=True)
     times: Array | None
     spacing: tuple[float, float] = eqx.field(static=True)
-    picked: bool = eqx.field(static=True, default=False)  # by the library, and not by its user
 
     @property
     def steps(self) -> int | Array:
@@ -105,6 +103,10 @@ class Plan(Module):
     def absorbs_b(self) -> bool:
         """Whether the affine part of a driver is taken exactly, in the space of W + ∫b dt."""
         return self.scheme.absorbs_b and self.space.exact
+
+    def on_grid(self, problem: Problem) -> bool:
+        """Whether it runs on the nested grids of one state, and not in its space's own sweep."""
+        return not self.space.exact and problem.states == 1 and self.scheme.order == 2
 
     def shifts(self, problem: Problem, times: Array) -> Float[Array, "steps d"]:
         if not self.absorbs_b or problem.affine["b"] is None:
@@ -132,5 +134,4 @@ class Plan(Module):
         return float(steps * points * (self.space.highest_order if self.sampler.exact else terms))
 
     def method(self) -> Method:
-        method = Method(self.space, self.steps, self.sampler, self.scheme, spacing=self.spacing)
-        return updated(method, _picked=self.picked)
+        return Method(self.space, self.steps, self.sampler, self.scheme, spacing=self.spacing)

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._inputs import nan_unless, updated
+from ..engines.grid.sweep import sweep as sweep_grid
 from ..equation.breaks import with_breaks
 from ..equation.problem import Problem
 from ..equation.processes.base import Process
@@ -50,6 +51,8 @@ def _run(
     if not plan.space.exact and plan.times is None:  # its steps read the coefficients at their ends
         problem = with_breaks(problem, plan.count)
     coarse = grid.build(problem, plan.steps, plan.spacing)
+    if plan.on_grid(problem):
+        return _on_grid(problem, plan, coarse)
     space = bound(plan, problem, process, coarse, key, mesh)
     if not (order := plan.cancelled(problem)):
         swept = sweep(space, plan.scheme, space.terminal(mean_only))
@@ -73,11 +76,7 @@ def _run(
     }
     status = status_of(failures)
     y, z, held, centres, z0, *_, iterates = nan_unless(status == 0, swept)
-
-    def shaped(leading: int, y: Array, z: Array) -> tuple[Array, Array]:
-        y_shape, z_shape = (x.shape[:leading] + problem.shape for x in (y, z))
-        return y.reshape(y_shape), z.reshape(z_shape + problem.forward.noise_shape)
-
+    shaped = partial(_shaped, problem)
     y0, z0 = shaped(0, centres[0], z0)
     y, z = shaped(2, jnp.moveaxis(y, -1, 1), jnp.moveaxis(z, -1, 1))
     each = None if iterates is None else Iterates(*shaped(1, *iterates))
@@ -94,6 +93,40 @@ def _run(
         process,
         space.setting.shifts,
         held,
+    )
+
+
+def _shaped(problem: Problem, leading: int, y: Array, z: Array) -> tuple[Array, Array]:
+    y_shape, z_shape = (x.shape[:leading] + problem.shape for x in (y, z))
+    return y.reshape(y_shape), z.reshape(z_shape + problem.forward.noise_shape)
+
+
+def _on_grid(problem: Problem, plan: Plan, on: grid.Grid) -> Solution:
+    process = problem.process()
+    swept = sweep_grid(problem, on.times, on.marks(problem)[1], plan.space.highest_order)
+    mesh = swept.history.mesh
+    failures = {
+        Status.NOT_FINITE: ~jnp.isfinite(swept.y0.sum() + swept.z0.sum()),
+        Status.STEP_TOO_LONG: swept.unresolved,
+        Status.TAILS_TOO_HEAVY: swept.outrun,
+        Status.SHIFT_TOO_LARGE: swept.outrun & mesh.shifted_far,
+        Status.NO_RANGE: mesh.lost,
+        Status.INVALID_INPUT: ~(on.valid & process.valid),
+    }
+    status = status_of(failures)
+    y0, z0, y, z = nan_unless(status == 0, (swept.y0, swept.z0, *swept.history.coefficients()))
+    return Solution(
+        *_shaped(problem, 0, y0, z0),
+        status,
+        on.times,
+        *_shaped(problem, 2, jnp.moveaxis(y, -1, 1), jnp.moveaxis(z, -1, 1)),
+        None,
+        plan,
+        swept.history,
+        process,
+        plan.shifts(problem, on.times),
+        None,
+        swept.errors,
     )
 
 

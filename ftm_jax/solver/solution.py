@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._inputs import Module, concrete, nan_unless, real, require
+from ..engines.grid.history import History
+from ..engines.grid.sweep import Errors
 from ..equation.dated import closeness
 from ..equation.processes.base import Process
 from ..sampling.points import chunk_size
@@ -80,10 +82,11 @@ class Solution(Module):
     z_coefficients: Array
     iterates: Iterates | None
     _plan: Plan = eqx.field(repr=False)
-    _space: Space = eqx.field(repr=False)
+    _space: Space | History = eqx.field(repr=False)
     _process: Process = eqx.field(repr=False)
     _shifts: Float[Array, "steps d"] = eqx.field(repr=False)
     _held: Array | None = eqx.field(repr=False)
+    _errors: Errors | None = eqx.field(default=None, repr=False)  # if the sweep knows its own
 
     @property
     def method(self) -> Method:

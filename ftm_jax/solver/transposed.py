@@ -16,13 +16,13 @@ from jaxtyping import Array, Float, Int
 
 from .._inputs import nan_unless, updated
 from .._numerics import frozen, ratio
+from ..engines.grid.state_prices import Weights, sweep_forward
 from ..equation.breaks import with_breaks
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..spaces.base import Y
 from ..spaces.markov.marginals import Marginals
 from ..spaces.markov.space import MarkovChaos
-from ..spaces.markov.survey import Tails
 from ..tracing.inlining import scan
 from ..tracing.known import Known
 from . import grid
@@ -51,8 +51,7 @@ def advance(step: Step, weights: Y) -> tuple[Y, Y]:
 class StatePrices(NamedTuple):
     """Of one equation, for every horizon up to its own."""
 
-    marginals: Marginals
-    tails: Tails
+    marginals: Marginals | Weights
     status: Int[Array, "*passes steps"]
 
     def value(self, problem: Problem, terminal: Known, horizon: Array) -> tuple[Array, Array]:
@@ -71,14 +70,12 @@ class StatePrices(NamedTuple):
             x = problem.moved(horizon, x)
             return terminal(x).astype(x.dtype), terminal.kinks(x)
 
-        def size(x: Array) -> Array:
-            return jnp.abs(frozen(terminal)(x.reshape(x0.shape)))
-
-        y0 = self.marginals.value(number, step, horizon, paid)
+        chosen = jax.tree.map(lambda x: x[number], self.marginals)
+        y0, outrun = chosen.value(step, horizon, paid, terminal)
         y0 = jnp.where(horizon > 0, y0, paid(problem.forward.x0.ravel()[0])[0])
         own = {
             Status.NOT_FINITE: ~jnp.isfinite(y0),
-            Status.TAILS_TOO_HEAVY: Tails(*(x[number] for x in self.tails)).outrun(size),
+            Status.TAILS_TOO_HEAVY: outrun,
             Status.INVALID_INPUT: ~((horizon >= 0) & (horizon < jnp.inf)),
         }
         status = self.status[number, step]
@@ -93,6 +90,11 @@ def state_prices(problem: Problem, plan: Plan, first: Array) -> StatePrices:
     """
     problem, count = with_breaks(problem, plan.count), plan.count
     process, on = problem.process(), grid.build(problem, _times(problem, count, first), (1, 1))
+    valid = on.valid & process.valid
+    if plan.on_grid(problem):
+        cells, happens = plan.space.highest_order, on.marks(problem)[1]
+        weights, strained = sweep_forward(problem, on.times, happens, cells, first)
+        return StatePrices(weights, _status(strained, weights.mesh.lost, valid))
     space = cast(MarkovChaos, bound(plan, problem, process, on, None, None))
     whole = Times.of(space.setting)
     both = jax.tree.map(lambda *x: jnp.concatenate(x), whole, whole.halved(space.setting))
@@ -110,13 +112,14 @@ def state_prices(problem: Problem, plan: Plan, first: Array) -> StatePrices:
     ends = mixed(2, better, rough)
     middle = early[:, 1] + (ends - better).mean(axis=1)
     digitals = jnp.cumsum(frozen(better - rough)[:, 1], axis=1)
-    failures = {
-        Status.STEP_TOO_LONG: jnp.abs(digitals).max(axis=1) > _MOST_STRAIN * late[:, 1].sum(axis=1),
-        Status.NO_RANGE: space.lost(),
-        Status.INVALID_INPUT: ~(on.valid & process.valid),
-    }
+    strained = jnp.abs(digitals).max(axis=1) > _MOST_STRAIN * late[:, 1].sum(axis=1)
     marginals = space.marginals(jnp.stack([ends[:, 0], middle, ends[:, 1]], axis=1))
-    return StatePrices(marginals, space.tails(), status_of(failures))
+    return StatePrices(marginals, _status(strained, space.lost(), valid))
+
+
+def _status(strained: Array, lost: Array, valid: Array) -> Int[Array, " steps"]:
+    failures = {Status.STEP_TOO_LONG: strained, Status.NO_RANGE: lost, Status.INVALID_INPUT: ~valid}
+    return status_of(failures)
 
 
 def _times(problem: Problem, steps: int, first: Array) -> Float[Array, " steps+1"]:

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._inputs import Module, count, internal, updated
-from .._numerics import anywhere, frozen
+from .._numerics import frozen, seldom
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..equation.processes.base import Process
@@ -82,15 +82,6 @@ class Walk(NamedTuple):
     x: Float[Array, "*shape paths"]  # before any move
     w: Float[Array, "d paths"]  # W plus the shifts
     increments: Float[Array, "steps d paths"]  # of that, and 0 for those to come
-
-
-def seldom(apply: Callable[[Y], Y], happens: Bool[Array, ""], y: Y) -> Y:
-    """apply(y) if it happens. Without a checkpoint, a gradient keeps its tables each step."""
-
-    def chosen(happens: Array, y: Y) -> Y:
-        return jnp.where(happens, jax.lax.cond(anywhere(happens), apply, lambda y: y, y), y)
-
-    return jax.checkpoint(chosen, prevent_cse=False)(happens, y)
 
 
 class Space(Module):

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
-from ftm_jax._inputs import updated
 from ftm_jax.calibration.instruments import Instruments, stacked
 from ftm_jax.pricing.equation import sign_of
 from ftm_jax.pricing.request import Request, shared
@@ -94,7 +93,7 @@ def test_hestons_parameters_come_back_from_a_poor_start(optimised):
 
 def test_a_list_shares_a_sweep_by_the_picked_method_as_a_book_does():
     market, strikes = ftm.LocalVol(100, ftm.Surface(1, 100, [[0.2]]), 0.03), [90.0, 110.0]
-    coarse = updated(ftm.Method(ftm.MarkovChaos(16), 8, scheme=ftm.SecondOrder()), _picked=True)
+    coarse = ftm.Method(ftm.MarkovChaos(16), 8, scheme=ftm.SecondOrder())
     listed = stacked([ftm.European(ftm.Put(strike), 1.0) for strike in strikes])
     instruments = Instruments(*listed, coarse, None, "seller")
     book = ftm.European(ftm.Put(strikes), 1.0)

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
-from ftm_jax._inputs import updated
 from ftm_jax.pricing import books, scaled
 from ftm_jax.pricing.equation import sign_of
 from ftm_jax.pricing.request import Request, checked, shared
@@ -24,8 +23,7 @@ STRIKES, MATURITIES = (
 
 def picked(order, steps):
     """As a search for a tolerance returns it."""
-    method = ftm.Method(ftm.MarkovChaos(order), steps, scheme=ftm.SecondOrder(), spacing=(0, 1))
-    return updated(method, _picked=True)
+    return ftm.Method(ftm.MarkovChaos(order), steps, scheme=ftm.SecondOrder(), spacing=(0, 1))
 
 
 PICKED = picked(112, 64)
@@ -43,7 +41,7 @@ def test_which_books_share_sweeps():
     puts, calls = ftm.American(ftm.Put(STRIKES), MATURITIES), ftm.European(ftm.Call(STRIKES), 1)
     assert shares(puts, flat, PICKED)
     assert not shares(puts, flat, None)
-    assert not shares(puts, flat, updated(PICKED, _picked=False))
+    assert not shares(puts, flat, ftm.Method(ftm.StateChaos(64), 64))
     assert not shares(puts, local, PICKED)
     assert shares(ftm.European(ftm.Straddle(STRIKES), 1), funded, None)
     assert not shares(ftm.European(ftm.Straddle(STRIKES[:15]), 1), funded, None)

@@ -27,6 +27,9 @@ class Process(Module):
     steady: ClassVar[bool] = False
     """Whether `advance` is fair on long steps and large increments, and keeps to the bounds."""
 
+    proportional: ClassVar[bool] = False
+    """Whether it is positive, with a drift and a noise that are about in proportion to it."""
+
     @abc.abstractmethod
     def summary(self, times: Times, indices: Indices, increments: Increments) -> Array: ...
 

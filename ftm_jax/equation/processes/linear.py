@@ -105,6 +105,8 @@ class Linear(Process):
 class Exponential(Linear):
     """x = x0 · exp(u)."""
 
+    proportional: ClassVar[bool] = True
+
     def at(self, u: Array) -> Array:
         return self.x0[None] * jnp.exp(u)
 

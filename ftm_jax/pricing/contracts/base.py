@@ -37,11 +37,6 @@ class Contract(Module):
     keeps_convexity: ClassVar[bool] = False
     """Whether the price of a convex payoff rises with the volatility."""
 
-    @property
-    def solves_inside(self) -> bool:
-        """Whether a clause needs a solve of its own, and so `Underlying.method`."""
-        return False
-
     def __check_init__(self) -> None:
         book_shape(self)
 
@@ -55,6 +50,10 @@ class Contract(Module):
 
     def exit(self, underlying: Underlying) -> Exit | None:
         """What ends it as soon as the spot gets there."""
+        return None
+
+    def delivers(self, underlying: Underlying) -> Callable | None:
+        """The terminal value of the European that it becomes at its exit, in place of a payment."""
         return None
 
     @abc.abstractmethod

@@ -1,6 +1,5 @@
 """What contracts make their terminal values and events from."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,11 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics import frozen, ratio, root, variation
-from ...equation.bsde import BSDE
 from ...equation.stepwise import Stepwise
 from ...sampling.kinks import locate
 from ...sampling.quadrature import REACH
-from ...solver.method import Method
 from ...tracing.known import Known, Rough
 from ..multi_asset import distinct_legs
 from ..payoffs import Payoff
@@ -88,9 +85,7 @@ class Underlying(NamedTuple):
     carry: tuple[Array, Array] | None  # the rate and the yield, if there is one constant of each
     rate: Stepwise | None  # if there is one rate
     state: Array  # at the start
-    european: Callable[[Callable], BSDE]  # the equation of a terminal value, with no other clause
     maturity: Array
-    method: Method | None = None  # of the contract's own solve
 
     def paid(self, payoff: Payoff) -> Paid:
         return Paid(payoff, self.spot.size, frozen((self.spot, self.vol.mean(), self.maturity)))

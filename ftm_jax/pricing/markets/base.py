@@ -6,17 +6,13 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 from jax import ShapeDtypeStruct as Like
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..._inputs import Module
 from ...equation.dated import Event
-from ...equation.problem import Problem
 from ...equation.processes.base import Forward
 from ...equation.stepwise import Stepwise
-from ...solver.method import Plan
 from ..contracts.base import Contract
-
-Priced = tuple[Array, Int[Array, ""]]  # a price and its status
 
 
 class Dynamics(NamedTuple):
@@ -32,6 +28,7 @@ class Dynamics(NamedTuple):
         slack: a relative error of the price that no solve can see.
         rate: what cash earns, if that is also what it costs.
         vol: a typical one up to the maturity. By default, that at the start.
+        equal_rates: if one constant rate may stand in for two, whether those are the same.
     """
 
     forward: Forward
@@ -43,6 +40,7 @@ class Dynamics(NamedTuple):
     slack: Float[Array, ""] | float = 0.0
     rate: Stepwise | None = None
     vol: Array | None = None
+    equal_rates: Bool[Array, ""] | None = None
 
 
 class Market(Module):
@@ -90,6 +88,10 @@ class Market(Module):
         """With users' functions traced for such a time."""
         return self
 
+    def specialised(self, contract: Contract) -> Self:
+        """Without the rare cases that its numbers, if they are concrete, rule out for this book."""
+        return self
+
     def check(self, contract: Contract) -> None:
         """Raises if it is not one market, or does not take this contract."""
         if self.spot.ndim > 1:
@@ -99,7 +101,3 @@ class Market(Module):
 
     def refusal(self, contract: Contract) -> str:
         return "this market cannot resolve the price of this contract"
-
-    def corrected(self, contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
-        """What the default space has found, made better if the market knows how."""
-        return found

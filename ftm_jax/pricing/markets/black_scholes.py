@@ -3,27 +3,26 @@
 from functools import partial
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._inputs import common_shape, nan_unless, positive, real, updated
+from ..._inputs import common_shape, concrete, nan_unless, positive, real, updated
 from ..._numerics import frozen, ratio, root
-from ...equation.problem import Problem
 from ...equation.processes import correlation as correlations
 from ...equation.processes.base import Forward
 from ...equation.processes.geometric import GeometricBrownian
 from ...equation.stepwise import Stepwise
-from ...solver.method import Plan
 from ..contracts.base import Contract
 from ..contracts.clauses import Paid
-from . import constant_rate, curves, ridge
-from .base import Dynamics, Priced
+from . import constant_rate, curves
+from .base import Dynamics
 from .curved import Curved
 from .curves import Curve, Forwards, Level
 from .dividends import Dividends
 from .funded import Funded
-from .funding import funding, has_one_rate, shift_of
+from .funding import funding, has_one_rate, most_shift, shift_of
 
 _REACH, _WIDEST = 3.5, 1.5  # in standard deviations; the most that one is, of the log spot
 
@@ -51,6 +50,7 @@ class BlackScholes(Funded):
     drift: Array | None
     correlation: Array | None
     discrete_dividends: Dividends | None
+    _needs_both_rates: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     def __init__(
         self,
@@ -87,6 +87,18 @@ class BlackScholes(Funded):
     @property
     def is_timeless(self) -> bool:
         return self._is_flat and self.spot.size == 1
+
+    def specialised(self, contract: Contract) -> Self:
+        """One constant rate stands in for two only if they are equal, or the vol is very low."""
+        terms = self.rate, self.borrow_rate, self.vol, contract.maturity
+        if not (self.is_timeless and contract.is_final) or self.borrow_rate is None:
+            return self
+        lend, borrow, vol, maturity = known = [concrete(term) for term in terms]
+        if any(term is None for term in known):
+            return self
+        apart = np.max((borrow - lend) * np.sqrt(maturity))  # type: ignore[operator, arg-type]
+        both = np.all(maturity) and 0 < apart < 0.999 * most_shift(contract, 1) * np.min(vol)  # type: ignore[arg-type]
+        return updated(self, _needs_both_rates=bool(both))
 
     def reach(self, horizon: Array) -> Array:
         rates = {name: x.reshape(()) for name, x in self._forwards(vol=self.vol).values.items()}
@@ -140,7 +152,8 @@ class BlackScholes(Funded):
 
         leverage, implied = unloaded(jnp.ones_like(vols)), self._implied(table, maturity)
         shift, centring = self._shift(contract, table, leverage, spanned, implied), None
-        if self._is_flat and contract.is_final and self.borrow_rate is not None:
+        two_rates = self.borrow_rate is not None and not self._needs_both_rates
+        if self._is_flat and contract.is_final and two_rates:
             terms: Any = (self.spot, self.vol, self.dividend, self.rate, self.borrow_rate)
             flat = constant_rate.Flat(Paid(contract.payoff, self.spot.size), maturity, sign, *terms)
             centring = partial(constant_rate.centring, flat, shift)
@@ -166,7 +179,9 @@ class BlackScholes(Funded):
                 x0=self.spot, valid=valid, factor=factor, growth_rate=growth, vol=scale
             )
         vol = implied.reshape(self.spot.shape)
-        return self._dynamics(contract, forward, table, funded, vol, risk_price)
+        dynamics = self._dynamics(contract, forward, table, funded, vol, risk_price)
+        equal = None if centring is None else jnp.asarray(self.borrow_rate == self.rate)
+        return dynamics._replace(equal_rates=equal)
 
     def _shift(
         self,
@@ -184,15 +199,6 @@ class BlackScholes(Funded):
         per_rate = jnp.where(spanned, jnp.sum(self._by_asset(leverage.values) ** 2, 1), jnp.inf)
         squares = jnp.where((gaps > 0) & (spans > 0), frozen(spans * gaps**2 * per_rate), 0)
         return jnp.sqrt(squares.sum())
-
-    def corrected(self, contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
-        if problem.remainder is None:
-            return found
-        if plan.space.exact:
-            return ridge.corrected(contract, problem, plan, found)
-        if not (self._is_flat and contract.is_final):
-            return found
-        return constant_rate.corrected(problem, found, jnp.asarray(self.borrow_rate == self.rate))
 
     def shifts(self) -> dict[str, Array]:
         if self.spot.size == 1:

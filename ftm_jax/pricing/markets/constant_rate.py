@@ -4,22 +4,16 @@ The price is the highest over all the ways in which a counterparty can switch be
 As the volatility goes to 0, one constant rate is best, and the optimal paths lie along it.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..._inputs import updated
 from ..._numerics import anywhere, frozen, ratio, root, variation
-from ...equation.problem import Problem
-from ...solver import defaults
-from ...solver.run import run
 from ...tracing.inlining import scan
 from ..contracts.clauses import Paid
-from .base import Priced
-from .funding import Spread
 
 _FREE_SHIFT = 1.0  # deviations from the centre of a series, within which it is good
 _TOLERANCE = 5e-4
@@ -52,19 +46,6 @@ def centring(flat: Flat, shift: Array, swept: Array) -> tuple[Array, Bool[Array,
     room = frozen(_FREE_SHIFT * ratio(gap, shift))
     near_best = jnp.where(swept, jnp.clip(middle, best - room, best + room), best)
     return jnp.where(moves, near_best, middle)[None], moves & suffices, _TOLERANCE
-
-
-def corrected(problem: Problem, found: Priced, equal_rates: Bool[Array, ""]) -> Priced:
-    """Where one rate does alone, the price is a plain mean, which is exact at any volatility.
-
-    With equal rates, only the sweep knows how the price moves as they part.
-    """
-    linear, gap = updated(problem, remainder=None), cast(Spread, problem.remainder).gap.values[0]
-    alone = gap * problem.horizon == 0
-    mean = run(linear, defaults.plan(linear, None, y0_only=True), None, None, y0_only=True)
-    parting = equal_rates & (found[1] == 0) & (problem.process().deviation(problem.horizon) > 0)
-    value = jnp.where(parting, frozen(mean.y0) + variation(found[0]), mean.y0)
-    return jnp.where(alone, value, found[0]), jnp.where(alone, mean.status, found[1])
 
 
 def _best(flat: Flat) -> tuple[Array, Bool[Array, ""]]:

@@ -78,7 +78,7 @@ class LocalVol(OneAsset):
     def _paths(self, growth_rate: Stepwise) -> "Local":
         vol: Any = self.vol
         valid = (self.spot > 0) & getattr(vol, "_valid", True)
-        lift = 0 * self.spot if self._lift is None else self._lift
+        lift = jnp.zeros_like(self.spot) if self._lift is None else self._lift
         return Local(
             x0=self.spot,
             valid=valid,

@@ -19,6 +19,7 @@ class Positive(Process, Forward):
     growth_rate: Stepwise
 
     steady: ClassVar[bool] = True
+    proportional: ClassVar[bool] = True
     holds_across_moves: ClassVar[bool] = True
 
     def bounds(self) -> Array:

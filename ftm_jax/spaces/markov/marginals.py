@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics import frozen, ratio
+from ...engines.grid.travel import parabola
+from ...tracing.known import Known
 from .axis import Axis
 from .frames import Frame
 from .projection import CUTS_ON_A_LINE, project
+from .survey import Tails
 
 Declared = Callable[[Array], tuple[Array, Array]]  # a number, and the levels that it declares
 
@@ -20,19 +23,20 @@ class Marginals(NamedTuple):
     Within a step, all is the parabola through the values at its start, its middle and its end.
     """
 
-    edges: Float[Array, "*passes elements+1"]
-    times: Float[Array, "*passes steps+1"]
-    weights: Float[Array, "*passes steps 3 nodes"]
-    frames: Frame  # with axes (*passes, steps, 3)
+    edges: Float[Array, " elements+1"]
+    times: Float[Array, " steps+1"]
+    weights: Float[Array, "steps 3 nodes"]
+    frames: Frame  # with axes (steps, 3)
+    tails: Tails
 
-    def value(self, number: Array, step: Array, t: Array, fn: Declared) -> Array:
-        """Of fn(first entry of x), paid at a time within a step of one of the passes."""
-        start, end = self.times[number, step], self.times[number, step + 1]
-        s = ratio(t - start, end - start)
-        shares = jnp.stack([(1 - s) * (1 - 2 * s), 4 * s * (1 - s), s * (2 * s - 1)])
-        frame = Frame(*(shares @ x[number, step] for x in self.frames))
-        axis = Axis(self.edges[number], jnp.zeros(2, bool), self.weights.shape[-1] - 1)
-        return shares @ self.weights[number, step] @ on_axis(axis, lambda u: fn(frame.state(u)))
+    def value(self, step: Array, t: Array, paid: Declared, terminal: Known) -> tuple[Array, Array]:
+        """Of what is `paid` at a time within a step, and whether its mass is beyond the range."""
+        share = ratio(t - self.times[step], self.times[step + 1] - self.times[step])
+        shares = jnp.stack(parabola(share))
+        frame = Frame(*(shares @ x[step] for x in self.frames))
+        axis = Axis(self.edges, jnp.zeros(2, bool), self.weights.shape[-1] - 1)
+        value = shares @ self.weights[step] @ on_axis(axis, lambda u: paid(frame.state(u)))
+        return value, self.tails.outrun(lambda x: jnp.abs(frozen(terminal)(x)))
 
 
 def on_axis(axis: Axis, fn: Declared) -> Float[Array, " nodes"]:

@@ -6,10 +6,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._inputs import internal
-from ..._numerics import fold, frozen, ratio, variation
+from ..._numerics import frozen, variation
 from ...equation.dated import closeness
 from ...tracing.inlining import each, scan
 from ..base import Found, Walk, Y
@@ -78,37 +78,12 @@ class Readable(Sized):
         y, z = self._with_slope(value, t, x)
         return y, (z if problem.exit is None else jnp.where(problem.exit.reached(x), 0, z))
 
-    def between(self, found: Found, t: Array, x: Array) -> Float[Array, " m"]:
-        """y before any event at t, by a cubic through the nearest times of the grid.
-
-        It is much quicker than `at`, for one state and events that have no dates.
-        """
-        ys, step = found.y[:-1] if found.held is None else found.held, found.step_of(t)[0]
-        count = min(4, len(ys))
-        rows = jnp.clip(step - 1, 0, len(ys) - count) + jnp.arange(count, dtype="int32")
-        known, others = found.times[rows], ~np.eye(count, dtype=bool)
-        factors = ratio(t - known[None], known[:, None] - known[None])
-        weights = fold(jnp.multiply, jnp.prod, jnp.where(others, factors, 1).T)
-        u = self._place(self._survey.track.at(found.times, step, t)[0], x)
-        (axis,) = self._survey.axes
-        places, shares = axis.around(u[0])
-        return jnp.einsum("t,n,tnm->m", weights, shares, ys[rows[:, None], :, places[None]])
-
     def along(self, found: Found, increments: Array) -> tuple[Array, Array, Array]:
-        """A path stays where it first is on a face of the exit or beyond, with that value."""
         problem, times = self.setting.problem, found.times
         x, y, z = super().along(found, increments)
         if problem.events:  # the coefficients at time 0 are those before any
             y = y.at[0].set(self.at(found, times[0], found.process.x0)[0][:, None])
-        if problem.exit is None:
-            return x, y, z
-        reached = jax.vmap(jax.vmap(problem.exit.reached, -1))(x)
-        y = jax.vmap(jax.vmap(problem.stopped, (None, -1, 1), 1))(times, x, y)
-        steps = jnp.arange(len(times), dtype="int32")[:, None]
-        first = jnp.where(reached, steps, len(times)).min(axis=0, keepdims=True)
-        held = jax.vmap(lambda values, index: values[index], -1, -1)
-        x, y = (held(each, jnp.minimum(steps, first)) for each in (x, y))
-        return x, y, jnp.where((steps < first)[:, None], z, 0)
+        return problem.stopped_paths(times, x, y, z)
 
     def evaluate(self, y: Array, z: Array, times: Array, increments: Array, states: Array) -> tuple:
         return self._on_paths(y, times, states, False), self._on_paths(z, times, states, True)

@@ -14,11 +14,11 @@ from ...sampling.samplers import Sampler
 from ..base import MAX_BYTES, MAX_ORDER, Space
 
 MAX_STATES = 3
-_STEPS = {1: 48, 2: 32, 3: 16}
+_STEPS = {1: 32, 2: 32, 3: 16}
 # By the number of states: for all, or else for those that the terminal value reads, and the rest.
-_ORDERS = {1: (112, 112, 112), 2: (56, 72, 40), 3: (32, 40, 24)}
-_FINER = {1: 176, 2: 88, 3: 40}  # by the states, if y is rough at places not known in advance
-_TRANSPOSED: dict[int, tuple[Any, int]] = {1: (_FINER[1], 96), 2: ((80, 56), 128)}
+_ORDERS = {1: (64, 64, 64), 2: (56, 72, 40), 3: (32, 40, 24)}
+_FINER = {1: 96, 2: 88, 3: 40}  # by the states, if y is rough at places not known in advance
+_TRANSPOSED: dict[int, tuple[Any, int]] = {1: (_FINER[1], 48), 2: ((80, 56), 128)}
 # The factors of the order to compare with, and the fewest elements.
 _MORE = {1: ((1.5, 9), (2, 12)), 2: ((1.25, 5), (1.5, 7)), 3: ((1.28, 4),)}
 _WORKSPACE = 64  # numbers for each node and axis, in the factors of a step
@@ -65,14 +65,14 @@ class Sized(Space):
         return (prod(order + 1 for order in self._orders(problem)),) * 2
 
     def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
-        steps = _STEPS.get(problem.states, 1) * (1 if order == 2 else 8)
-        jumps = problem.exit is not None or (problem.is_sharp and problem.terminal.jumps)
-        steps *= 2 if jumps and problem.states == 1 and not problem.has_continuous_event else 1
+        steps = _STEPS.get(problem.states, 1) * (
+            1 if order == 2 else 12 if problem.states == 1 else 8
+        )
         # An event may leave a kink, which takes some steps to smooth. A break needs only its time.
         breaks = 0 if problem.breaks is None else len(problem.breaks)
         periods = problem.periods - breaks
         dated = max(ceil(steps * periods**0.5), steps // 8 * periods)
-        if problem.has_continuous_event:
+        if problem.has_continuous_event and problem.states > 1:
             return max(2 * steps, dated) + breaks, (0.0, 1.0)
         return max(steps, dated, problem.forward.least_steps) + breaks, (0.5, 0.0)
 

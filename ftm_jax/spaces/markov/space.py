@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._inputs import updated
-from ..._numerics import frozen
+from ..._numerics import frozen, seldom
 from ...equation.dated import closeness
 from ...tracing.inlining import scan
 from ...tracing.known import Known
-from ..base import Moment, Setting, Y, Z, seldom
+from ..base import Moment, Setting, Y, Z
 from .axis import read
 from .frames import Frame
 from .generator import Lattice
@@ -22,7 +22,7 @@ from .marginals import Marginals
 from .reading import Readable
 from .sizes import Sized
 from .stepping import Nodes
-from .survey import Tails, paid_size, survey
+from .survey import paid_size, survey
 
 _LEAST_STRAIN = 0.01  # the difference of the two sweeps that is always allowed, beside y
 
@@ -143,10 +143,7 @@ class MarkovChaos(Readable):
         steps = jnp.arange(len(moments), dtype="int32")
         frames = jax.vmap(jax.vmap(self._nodes.frame, (None, 0)))(steps, moments)[0]
         frames = Frame(*(x[..., 0] for x in frames))
-        return Marginals(self._survey.axes[0].edges, times, weights, frames)
-
-    def tails(self) -> Tails:
-        return self._survey.tails
+        return Marginals(self._survey.axes[0].edges, times, weights, frames, self._survey.tails)
 
     def _start(self) -> Float[Array, " n"]:
         """x0 after any move, or if that is beyond an exit, the nearest point within."""

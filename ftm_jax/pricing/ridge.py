@@ -12,20 +12,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics import ratio, root
-from ...equation.bsde import BSDE
-from ...equation.problem import Problem
-from ...equation.processes.brownian import Brownian
-from ...sampling.quadrature import Quadrature
-from ...solver import defaults
-from ...solver.method import Method, Plan
-from ...solver.run import run
-from ...solver.solution import Solution
-from ...spaces.state import StateChaos
-from ...tracing.known import Known
-from ..contracts.base import Contract
-from .base import Priced
-from .funding import Spread
+from .._numerics import ratio, root
+from ..equation.bsde import BSDE
+from ..equation.problem import Problem
+from ..equation.processes.brownian import Brownian
+from ..sampling.quadrature import Quadrature
+from ..solver import defaults
+from ..solver.method import Method, Plan
+from ..solver.run import run
+from ..solver.solution import Solution
+from ..spaces.state import StateChaos
+from ..tracing.known import Known
+from .contracts.base import Contract
+from .equation import Priced
+from .markets.funding import Spread
 
 _HIGH = Method(StateChaos(160), 24, Quadrature(192), spacing=(0.1, 0.3))
 _PARALLEL = 0.98  # the least cosine between the normals of the kinks

@@ -1,0 +1,211 @@
+"""One implicit stage of a step: y = known + τ H(t, x, y, ∂y/∂x, ∂²y/∂x²), held to its events.
+
+H is the generator less the driver. Hats have three-point differences, so Newton's matrix is
+tridiagonal. At a kink of the driver or on an obstacle, Newton's method is policy iteration.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._numerics import finite, frozen, ratio, variation
+from ...equation.problem import Problem, times_y
+from ...sampling.cells import Cells
+from . import hats
+from .differences import Differences, Nodal, Y, weighted
+from .mesh import Mesh
+from .nesting import neighbours
+from .newton import Bands, find_root, solve_bands
+from .travel import Frame, coefficients
+
+
+class Stage(NamedTuple):
+    """All that does not depend on y. Each grid is at a time of its own."""
+
+    problem: Problem
+    mesh: Mesh
+    t: Nodal
+    tau: Nodal
+    x: Float[Array, "nodes *shape"]
+    generator: tuple[Nodal, Nodal]  # times τ, as `Differences`
+    slope: tuple[Nodal, Nodal]  # in x
+    loads: Float[Array, "nodes d"]
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        mesh: Mesh,
+        differences: Differences,
+        t: Nodal,
+        tau: Nodal,
+        frame: Frame,
+        swept: Nodal,
+    ) -> "Stage":
+        """`swept` is how far each node travels in the time τ."""
+        x, each = frame.state(mesh.nodes), jax.vmap(partial(coefficients, problem))
+        drift, loads = each(t, x)
+        variance = jnp.sum(loads**2, axis=1)
+        if problem.forward.kinked:
+            variance = x**2 * _harmonic_variance(problem, mesh, t, frame)
+        spread, carried = tau * variance / (2 * frame.scale**2), (tau * drift - swept) / frame.scale
+        lower, upper = (spread * q + carried * p for p, q in zip(*differences, strict=True))
+        on_wall = mesh.at_ends(mesh.walls)  # no drift leads through it
+        generator = tuple(jnp.where(on_wall & (w < 0), 0, w) for w in (lower, upper))
+        slope = tuple(p / frame.scale for p in differences.first)
+        states = jax.vmap(problem.forward.process().confined)(
+            x.reshape(-1, *problem.forward.x0.shape)
+        )
+        return cls(problem, mesh, t, tau, states, generator, slope, loads)  # type: ignore[arg-type]
+
+    def solved(self, known: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
+        """y, and Newton's last correction beside its size."""
+        problem, rest, (on_exit, at_exit) = self.problem, self.problem.remainder, self._exit()
+        rates, held = self._rates(), self._events()
+
+        def system(y: Y) -> tuple[Y, Bands]:
+            cost, by_y, by_slope = self._remainder(y)
+            own = jax.vmap(times_y, -1, 1)(rates, y)
+            defect = y - known - weighted(self.generator, y) + own + cost
+            defect, bands = held(y, defect, self.bands(by_y, by_slope))
+            if on_exit is None:
+                return defect, bands
+            fixed = (jnp.where(on_exit, *both) for both in zip((0, 1, 0), bands, strict=True))
+            return jnp.where(on_exit, y - at_exit, defect), Bands(*fixed)
+
+        coupled = len(known) > 1 and (
+            rates.ndim == 3 or rest is not None or problem.has_continuous_event
+        )
+        if not (coupled or problem.has_continuous_event or (rest is not None and rest.reads(2, 3))):
+            defect, bands = system(known)
+            return known - solve_bands(bands, defect), jnp.zeros((), known.dtype)
+        return find_root(system, known, typical, exact=not (coupled or self._jumps))
+
+    def _rates(self) -> Float[Array, "m nodes"] | Float[Array, "m m nodes"]:
+        """τ times the driver's a."""
+        a = jax.vmap(self.problem.a, 0, -1)(self.t)
+        return a * jnp.broadcast_to(self.tau, a.shape)
+
+    def bands(self, by_y: Y | float = 0.0, by_slope: Y | float = 0.0) -> Bands:
+        """Of 1 − τ ∂H/∂y, given τ times the remainder's derivatives in y and in ∂y/∂x."""
+        rates = self._rates()
+        rates = rates if rates.ndim == 2 else jnp.diagonal(rates).T
+        lower, upper = (
+            jnp.broadcast_to(by_slope * slope[None] - own[None], rates.shape)
+            for own, slope in zip(self.generator, self.slope, strict=True)
+        )
+        return Bands(lower, 1 + rates + by_y - lower - upper, upper)
+
+    @property
+    def _jumps(self) -> bool:
+        return self.problem.remainder is not None and self.problem.remainder.jumps_with(1, 2)
+
+    def _exit(self) -> tuple[Array | None, Array | None]:
+        problem, layout = self.problem, self.mesh.nesting
+        if problem.exit is None:
+            return None, None
+        ends, exit = np.flatnonzero(layout.first | layout.last), problem.exit
+        values = jax.vmap(lambda t, x: problem.flat(exit.value(t, x)), 0, 1)(
+            self.t[ends], self.x[ends]
+        )
+        on_exit = self.mesh.at_ends(self.mesh.walls & problem.box()[1][:, 0])
+        return on_exit[None], values[:, 2 * layout.grid + layout.last]
+
+    def _remainder(self, y: Y) -> tuple[Any, Any, Any]:
+        """τ times it, with each component's derivatives in its own y and its own slope."""
+        if self.problem.remainder is None:
+            return 0.0, 0.0, 0.0
+
+        def cost(y: Y, slope: Y) -> Y:
+            each = jax.vmap(self.problem.driver, (0, 0, 1, 2), 1, axis_name=Cells(self.t.shape))
+            return self.tau[None] * each(self.t, self.x, y, slope[:, None] * self.loads.T[None])
+
+        value, *derivatives = _with_own_derivatives(cost, y, weighted(self.slope, y))
+        return self._projected(y) if self._jumps else value, *derivatives
+
+    def _projected(self, y: Y) -> Y:
+        """At the nodes alone, a jump of the driver would be placed only to within a cell."""
+        problem, mesh = self.problem, self.mesh
+        xs, ys, loads = (hats.cell_ends(mesh, v) for v in (self.x.ravel(), y, self.loads.T))
+        slopes = ratio(ys[1] - ys[0], (xs[1] - xs[0])[None])
+
+        def in_cell(cell: Array, share: Array) -> tuple[Array, Array]:
+            x, y, load = (hats.between(ends, cell, share) for ends in (xs, ys, loads))
+            z = slopes[:, cell, None] * load[None]
+            return problem.driver(self.t[cell], x.reshape(self.x.shape[1:]), y, z), jnp.zeros(
+                0, x.dtype
+            )
+
+        return self.tau[None] * hats.cut_means(mesh, in_cell, declares=False, jumps=True)
+
+    def _events(self) -> Callable[[Y, Y, Bands], tuple[Y, Bands]]:
+        """What the events that act at all times make of a defect and its bands: y = event(free),
+        where free = y − defect is what the equation alone would make of y.
+        """
+        problem, obstacle = self.problem, self.problem.obstacle
+        acting = [n for n, event in enumerate(problem.events) if event.times is None]
+        if not acting:
+            return lambda y, defect, bands: (defect, bands)
+        heights = None if obstacle is None else jax.vmap(obstacle.height)(self.t, self.x)[None]
+
+        def lift(free: Y) -> Y:
+            after = free
+            for which in acting:
+                if which == 0 and heights is not None:
+                    after = jnp.where(after < heights, heights, after)
+                else:
+                    event = jax.vmap(partial(problem.event, which), (0, 0, 1), 1)
+                    after = event(self.t, self.x, after)
+            return after - free + variation(self._boundary_motion(after - free))
+
+        def held(y: Y, defect: Y, bands: Bands) -> tuple[Y, Bands]:
+            lifted, slope = _with_own_derivatives(lift, y - defect)
+            lower, diagonal, upper = ((1 + slope) * band for band in bands)
+            return defect - lifted, Bands(lower, diagonal - slope, upper)
+
+        return held
+
+    def _boundary_motion(self, lift: Y) -> Y:
+        """Zero, with the second derivative that y has because its free boundary moves.
+
+        Beside a boundary at a distance e, y leaves the obstacle as γ e² / 2. The last node that is
+        held stands in for the boundary, and its lift changes with e as the next one's tells.
+        """
+        before, after = neighbours(frozen(lift))
+        diagonal = frozen(1 + self.generator[0] + self.generator[1])[None]
+        is_last = ((before == 0) != (after == 0)) & (jnp.abs(before + after) > jnp.abs(lift) / 2)
+        if self.mesh.corners is not None:  # there y does not paste smoothly
+            is_last &= ~jnp.any(
+                self.mesh.nesting.place[:, None] == self.mesh.corners[None], axis=1
+            )[None]
+        return ratio(variation(lift) ** 2, jnp.where(is_last, (before + after) * diagonal, 0))
+
+
+def _with_own_derivatives(fn: Callable[..., Y], *arguments: Y) -> tuple[Y, ...]:
+    """For a function of each node alone: with each component's derivatives in its own inputs."""
+    value, pull_back = jax.vjp(fn, *arguments)
+    masks = np.eye(len(value), dtype=value.dtype)[..., None]
+    rows = jax.vmap(pull_back)(jnp.broadcast_to(masks, (len(value), *value.shape)))
+    return value, *(finite(jnp.where(masks > 0, each, 0).sum(axis=0)) for each in rows)
+
+
+def _harmonic_variance(problem: Problem, mesh: Mesh, t: Nodal, frame: Frame) -> Nodal:
+    """Of the logarithm, under each hat. Over a short way it is the time taken that adds up."""
+    lower, upper = hats.cell_ends(mesh, mesh.nodes)
+    shares = hats.GAUSS.astype(t.dtype)
+
+    def slowness(share: Array) -> Nodal:
+        x = frame.state(lower + share * (upper - lower))
+        return 1 / jnp.sum(
+            (jax.vmap(partial(coefficients, problem))(t, x)[1] / x[:, None]) ** 2, axis=1
+        )
+
+    early, late = jax.vmap(slowness)(shares) / 2
+    return 1 / hats.hat_means(
+        mesh, shares[1] * early + shares[0] * late, shares[0] * early + shares[1] * late
+    )

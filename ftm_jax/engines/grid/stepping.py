@@ -1,0 +1,173 @@
+"""A step back in time on the nested grids, and the events on a date."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._inputs import updated
+from ..._numerics import frozen, seldom
+from ...equation.dated import closeness
+from ...equation.problem import Problem
+from ...tracing.inlining import scan
+from ...tracing.known import Known, Rough
+from . import hats
+from .differences import Differences, Y
+from .mesh import Mesh
+from .nesting import FINE, FINEST
+from .stage import Stage
+from .travel import Track
+
+# Alexander's SDIRK2. It is L-stable, so kinks do not ring, and it needs no restart after a date.
+GAMMA = 1 - 0.5**0.5
+CARRIED = (1 - GAMMA) / GAMMA  # of the first stage's change, into the second
+
+
+class Rows(NamedTuple):
+    """The stages of a step, last in time first. A coarser grid sits some of them out."""
+
+    left: Float[np.ndarray, "stages nodes"]  # the share of the step that is before each
+    weight: Float[np.ndarray, "stages nodes"]  # τ, as a share of the step
+    second: Bool[np.ndarray, " stages"]
+    halfway: Bool[np.ndarray, " stages"]
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "Rows":
+        number, substeps = np.arange(2 * FINEST), mesh.nesting.substeps[None]
+        done, second = (number // 2 + 1)[:, None], number % 2 == 1
+        acts = done * substeps % FINEST == 0
+        left = 1 - done / FINEST + np.where(second, 0, 1 - GAMMA)[:, None] * acts / substeps
+        dtype = mesh.nodes.dtype
+        return cls(
+            left.astype(dtype),
+            (GAMMA * acts / substeps).astype(dtype),
+            second,
+            number == FINEST - 1,
+        )
+
+
+class Step(NamedTuple):
+    """What changes from one step to the next, for all steps or for one."""
+
+    start: Array
+    length: Array
+    track: Track
+    happens: list[Array]  # each event, at the start; but those at time 0 act on x0 alone
+
+    @classmethod
+    def all(cls, mesh: Mesh, times: Array, happens: list[Array]) -> "Step":
+        later = np.arange(len(times) - 1) > 0
+        return cls(
+            times[:-1], jnp.diff(times), mesh.track, [flags[:-1] & later for flags in happens]
+        )
+
+
+class Stepper(NamedTuple):
+    problem: Problem
+    mesh: Mesh
+    differences: Differences
+
+    def stage(self, step: Step, row: Rows) -> Stage:
+        # Coefficients may jump at the times of the grid, so they are taken just inside the step.
+        inset = frozen(jnp.minimum(closeness(step.start) * self.problem.horizon, step.length / 16))
+        t = step.start + row.left * step.length + jnp.where(row.left == 0, inset, 0)
+        frame, motion = step.track.at(row.left)  # type: ignore[arg-type]
+        swept = row.weight * motion.state(self.mesh.nodes)
+        return Stage.of(*self, t, row.weight * step.length, frame, swept)
+
+    def integrate(self, y: Y, step: Step, typical: Array) -> tuple[Y, Y, Array]:
+        """y at the start of a step and at its middle, and the worst that Newton's method left."""
+
+        def advance(state: tuple, row: Rows) -> tuple[tuple, None]:
+            y, begun, middle, worst = state
+            begun = jnp.where(row.second, begun, y)
+            solved, left = self.stage(step, row).solved(begun + CARRIED * (y - begun), typical)
+            y = jnp.where(row.weight[None] > 0, solved, y)
+            return (y, begun, jnp.where(row.halfway, y, middle), jnp.maximum(worst, left)), None
+
+        y, _, middle, worst = scan(advance, (y, y, y, jnp.zeros((), y.dtype)), Rows.of(self.mesh))[
+            0
+        ]
+        return y, middle, worst
+
+    def settle(self, y: Y, step: Step) -> Y:
+        """y after the events on the date at which a step starts, if it is one."""
+        events = self.problem.events
+        dated = [n for n, event in enumerate(events) if event.times is not None]
+        if not dated:
+            return y
+        on_date = jnp.stack([step.happens[n] for n in dated]).any()
+        return seldom(partial(self._on_date, step, dated[0]), on_date, y)
+
+    def _on_date(self, step: Step, first: int, y: Y) -> Y:
+        """All the events at once, so that no kink is projected twice. y already obeys those before
+        the `first`, and projecting only the change keeps it exact where nothing happens.
+        """
+        problem, happens, mesh = _inside(self.problem, first), step.happens[first:], self.mesh
+        ends, t = hats.cell_ends(mesh, mesh.nodes), step.start
+
+        def change(cell: Array, share: Array) -> tuple[Array, Array]:
+            u = hats.between(ends, cell, share)
+            x = _state(problem, step.track.arriving.state(u))
+            here = later = hats.read(mesh, y, u, cell, 4)
+            levels = _declared(problem, t, x, happens)
+            if problem.has_move:
+                moved = step.track.early.coordinate(problem.moved(t, x, happens))
+                later = hats.read(mesh, y, moved, cell, 4)
+                if mesh.corners is not None:  # y stays kinked there
+                    levels = jnp.append(
+                        levels, moved - mesh.nodes[mesh.nesting.parts[FINE]][mesh.corners]
+                    )
+            return problem.settled(t, x, later, happens) - here, levels
+
+        return y + self._project(mesh, change, False, _may_jump(problem))
+
+    def terminal(self, happens: list[Array]) -> Y:
+        """Γ ξ, after the events at the horizon. An obstacle holds from the first stage on."""
+        skipped = int(self.problem.obstacle is not None)
+        problem, flags = _inside(self.problem, skipped), [each[-1] for each in happens[skipped:]]
+        frame, end = self.mesh.track.late.at(-1), problem.horizon
+        ends = hats.cell_ends(self.mesh, frame.state(self.mesh.nodes))
+
+        def final(cell: Array, share: Array) -> tuple[Array, Array]:
+            x = _state(problem, hats.between(ends, cell, share))
+            own = problem.terminal.kinks(problem.moved(end, x, flags))
+            return problem.final(x, x, flags), jnp.append(own, _declared(problem, end, x, flags))
+
+        declares = problem.terminal.declares and not problem.events
+        return self._project(self.mesh, final, declares, _may_jump(problem))
+
+    @property
+    def _project(self) -> Callable[..., Y]:
+        """Beside a kink Γ dips below the function, and an obstacle would keep what it fills in."""
+        return hats.cut_means if self.problem.has_continuous_event else hats.project
+
+
+def _inside(problem: Problem, first: int) -> Problem:
+    """From its `first` event on. Only a move can take a node beyond an exit."""
+    exit = problem.exit if problem.has_move else None
+    return updated(problem, events=problem.events[first:], exit=exit)
+
+
+def _state(problem: Problem, x: Array) -> Array:
+    return problem.forward.process().confined(x.reshape(problem.forward.x0.shape))
+
+
+def _may_jump(problem: Problem) -> bool:
+    return problem.roughness == Rough.JUMP or problem.exit is not None
+
+
+def _declared(problem: Problem, t: Array, x: Array, happens: list[Array]) -> Array:
+    """The levels that the events declare, and those at which a move meets a bound."""
+    levels = [jnp.zeros(0, x.dtype)]
+    for which, event in enumerate(problem.events):
+        at = problem.moved(t, x, happens, which)
+        levels.append(cast(Known, event.fn).kinks(at))
+        if event.moves:
+            levels.append(
+                jnp.ravel(event.fn(t, at)).astype(x.dtype) - problem.forward.bounds()[0].ravel()
+            )
+    return jnp.concatenate(levels)

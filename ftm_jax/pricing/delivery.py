@@ -1,0 +1,40 @@
+"""The European that a contract becomes when it is knocked in, as the value of an exit."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..equation.dated import closeness
+from ..equation.problem import Problem
+from ..solver import defaults
+from ..solver.method import Method
+from ..solver.run import run
+from ..spaces.markov.space import MarkovChaos
+from ..tracing.known import Known
+
+
+class Delivery(Known):
+    table: Known
+    y0: Array
+    paid: Known
+    x0: Array
+    maturity: Array
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        over = t >= self.maturity * (1 - closeness(t) / 2)
+        value = jnp.where(over, self.paid(x), self.table(t, x)[0])
+        # The table is for the state after a dividend, and the start is before one at time 0.
+        return jnp.where((t == 0) & jnp.all(x == self.x0), self.y0, value)
+
+
+def solve_delivery(problem: Problem, outer: Method) -> Delivery:
+    """It is refined with the barrier's own method."""
+    space = outer.space if outer.space and not outer.space.exact else None
+    space = space or MarkovChaos.default(problem, 1, None)
+    steps, spacing = space.default_steps(problem, 2)
+    if outer.steps is not None:
+        steps = outer.steps if isinstance(outer.steps, int) else len(outer.steps) - 1
+    # It is read between its times, where it is less accurate. Only one state can afford more.
+    method = Method(space, 2 * steps if problem.states == 1 else steps, spacing=spacing)
+    solution = run(problem, defaults.plan(problem, method), None, None, y0_only=False)
+    table = solution._space.table(solution._found())  # type: ignore[union-attr]
+    return Delivery(table, solution.y0, problem.terminal, problem.forward.x0, problem.horizon)
