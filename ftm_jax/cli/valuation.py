@@ -89,6 +89,7 @@ class Valuation:
 
         The methods that were `found` take the place of the default ones.
         """
+        market = market.specialised(*books)
         self.books, self.market, self._found = books, market, found
         self._methods = [None] * len(books) if found is None else [each.method for each in found]
         briefs = [

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Array
 
-from .._inputs import Module, concrete, internal, nonnegative
+from .._inputs import Module, concrete, nonnegative
 from ..tracing.callables import as_pytree
 from .dated import Event, PathDependent, closeness
 from .exit import Exit
@@ -35,7 +35,6 @@ class BSDE(Module):
     horizon: Array
     events: tuple[Event, ...]
     exit: Exit | None = None
-    _breaks: Array | None = internal()  # times where coefficients jump
 
     def __init__(
         self,

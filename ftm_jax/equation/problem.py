@@ -43,7 +43,11 @@ class Problem(Module):
         dtype = precision_of((bsde, beside))
         t, x = Like((), dtype), Like(bsde.forward.x0.shape, dtype)
         self.forward = bsde.forward.traced(t, x)
-        self.horizon, self.breaks = bsde.horizon, bsde._breaks
+        self.horizon, breaks = bsde.horizon, bsde.forward._breaks
+        if breaks is not None:
+            breaks, end = (jnp.asarray(x, dtype) for x in (breaks, self.horizon))
+            breaks = jnp.where(breaks < end, breaks, end)
+        self.breaks = breaks
         terminal, self.seen = PathDependent.parts(bsde.terminal)
         read = x if self.seen is None else Like((len(self.seen), *x.shape), dtype)
         self.terminal = trace("terminal", terminal, read, state=0)

@@ -107,6 +107,8 @@ def build(
     """The equation, the market's part of it, and what the contract sees of that."""
     maturity = contract.maturity
     dynamics = market.dynamics(contract, jnp.asarray(sign, maturity.dtype), any_drift)
+    # The breaks go with the process, so that they reach any equation that a user makes of it.
+    forward = updated(dynamics.forward, _breaks=dynamics.breaks)
 
     def equation(terminal: Any, events: tuple[Event, ...] = (), exit: Exit | None = None) -> BSDE:
         # What may happen at any time may also happen just before the market's own events.
@@ -117,10 +119,7 @@ def build(
             if own.times is None
         ]
         events = (*events, *dynamics.events, *before)
-        bsde = BSDE(*dynamics[:2], terminal, maturity, events=events, exit=exit)
-        if (breaks := dynamics.breaks) is None:
-            return bsde
-        return updated(bsde, _breaks=jnp.where(breaks < maturity, breaks, maturity))
+        return BSDE(forward, dynamics.driver, terminal, maturity, events=events, exit=exit)
 
     underlying = _underlying(dynamics, market.spot, maturity)
     exit = contract.exit(underlying)

@@ -1,5 +1,6 @@
 """Prices, as y0 of the hedging BSDE."""
 
+import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
@@ -44,7 +45,9 @@ def price(
     if tolerance is None:
         return priced(contract, request, mesh)
     found = picked(contract, [request], tolerance, mesh)
-    return found.checked(priced(contract, request._replace(method=found.method), mesh))
+    if found.assessment.status.any():  # which `priced` names the cause of
+        return found.checked(priced(contract, request._replace(method=found.method), mesh))
+    return found.checked(jax.device_put(found.assessment.y0))
 
 
 def pick_method(

@@ -96,10 +96,23 @@ class Assessment(NamedTuple):
     error: ErrorEstimate
 
 
-@compiled
 def assess(problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None) -> Assessment:
-    """What `run` gives for the same arguments, and its error."""
+    """What `run` gives for the same arguments, and its error. The grid needs no other program."""
+    if plan.on_grid(problem):
+        return _of_one_solve(problem, plan, run(problem, plan, key, mesh, y0_only=False))
+    return _of_runs(problem, plan, key, mesh)
+
+
+@compiled
+def _of_runs(
+    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None
+) -> Assessment:
     return of_solves(partial(run, problem, mesh=mesh, y0_only=False), problem, plan, key)
+
+
+@compiled
+def _of_one_solve(problem: Problem, plan: Plan, solution: Solution) -> Assessment:
+    return of_solves(lambda *_: solution, problem, plan, None)
 
 
 @compiled

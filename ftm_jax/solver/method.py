@@ -126,6 +126,8 @@ class Plan(Module):
 
     def work(self, problem: Problem) -> float:
         """About in proportion to the time that it takes."""
+        if self.on_grid(problem):  # a node's step takes as long as so many terms at a point
+            return 4000.0 * self.count * self.space.highest_order
         steps = self.finest(problem)
         terms = self.space.terms(problem, steps)[0]
         points = self.sampler.total_points(

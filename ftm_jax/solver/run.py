@@ -52,7 +52,7 @@ def _run(
         problem = with_breaks(problem, plan.count)
     coarse = grid.build(problem, plan.steps, plan.spacing)
     if plan.on_grid(problem):
-        return _on_grid(problem, plan, coarse)
+        return _on_grid(problem, plan, coarse, y0_only)
     space = bound(plan, problem, process, coarse, key, mesh)
     if not (order := plan.cancelled(problem)):
         swept = sweep(space, plan.scheme, space.terminal(mean_only))
@@ -101,7 +101,7 @@ def _shaped(problem: Problem, leading: int, y: Array, z: Array) -> tuple[Array, 
     return y.reshape(y_shape), z.reshape(z_shape + problem.forward.noise_shape)
 
 
-def _on_grid(problem: Problem, plan: Plan, on: grid.Grid) -> Solution:
+def _on_grid(problem: Problem, plan: Plan, on: grid.Grid, y0_only: bool) -> Solution:
     process = problem.process()
     swept = sweep_grid(problem, on.times, on.marks(problem)[1], plan.space.highest_order)
     mesh = swept.history.mesh
@@ -114,7 +114,10 @@ def _on_grid(problem: Problem, plan: Plan, on: grid.Grid) -> Solution:
         Status.INVALID_INPUT: ~(on.valid & process.valid),
     }
     status = status_of(failures)
-    y0, z0, y, z = nan_unless(status == 0, (swept.y0, swept.z0, *swept.history.coefficients()))
+    y0, z0 = nan_unless(status == 0, (swept.y0, swept.z0))
+    y, z = y0[None, :, None], z0[None, ..., None]
+    if not y0_only:
+        y, z = nan_unless(status == 0, swept.history.coefficients())
     return Solution(
         *_shaped(problem, 0, y0, z0),
         status,

@@ -30,6 +30,7 @@ class Stage(NamedTuple):
     problem: Problem
     mesh: Mesh
     t: Nodal
+    clock: Array  # the time for the coefficients: t, or one number if they stand still in a step
     tau: Nodal
     x: Float[Array, "nodes *shape"]
     generator: tuple[Nodal, Nodal]  # times τ, as `Differences`
@@ -43,16 +44,18 @@ class Stage(NamedTuple):
         mesh: Mesh,
         differences: Differences,
         t: Nodal,
+        clock: Array,
         tau: Nodal,
         frame: Frame,
         swept: Nodal,
+        averaged: Nodal | None,
     ) -> "Stage":
-        """`swept` is how far each node travels in the time τ."""
-        x, each = frame.state(mesh.nodes), jax.vmap(partial(coefficients, problem))
-        drift, loads = each(t, x)
-        variance = jnp.sum(loads**2, axis=1)
-        if problem.forward.kinked:
-            variance = x**2 * _harmonic_variance(problem, mesh, t, frame)
+        """`swept` is how far each node travels in the time τ. The variance of the logarithm may
+        have been `averaged`.
+        """
+        x = frame.state(mesh.nodes)
+        drift, loads = jax.vmap(partial(coefficients, problem), (_axis(clock), 0))(clock, x)
+        variance = jnp.sum(loads**2, axis=1) if averaged is None else x**2 * averaged
         spread, carried = tau * variance / (2 * frame.scale**2), (tau * drift - swept) / frame.scale
         lower, upper = (spread * q + carried * p for p, q in zip(*differences, strict=True))
         on_wall = mesh.at_ends(mesh.walls)  # no drift leads through it
@@ -61,7 +64,7 @@ class Stage(NamedTuple):
         states = jax.vmap(problem.forward.process().confined)(
             x.reshape(-1, *problem.forward.x0.shape)
         )
-        return cls(problem, mesh, t, tau, states, generator, slope, loads)  # type: ignore[arg-type]
+        return cls(problem, mesh, t, clock, tau, states, generator, slope, loads)  # type: ignore[arg-type]
 
     def solved(self, known: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
         """y, and Newton's last correction beside its size."""
@@ -88,8 +91,9 @@ class Stage(NamedTuple):
 
     def _rates(self) -> Float[Array, "m nodes"] | Float[Array, "m m nodes"]:
         """τ times the driver's a."""
-        a = jax.vmap(self.problem.a, 0, -1)(self.t)
-        return a * jnp.broadcast_to(self.tau, a.shape)
+        return jax.vmap(lambda t, tau: tau * self.problem.a(t), (_axis(self.clock), 0), -1)(
+            self.clock, self.tau
+        )
 
     def bands(self, by_y: Y | float = 0.0, by_slope: Y | float = 0.0) -> Bands:
         """Of 1 − τ ∂H/∂y, given τ times the remainder's derivatives in y and in ∂y/∂x."""
@@ -122,8 +126,10 @@ class Stage(NamedTuple):
             return 0.0, 0.0, 0.0
 
         def cost(y: Y, slope: Y) -> Y:
-            each = jax.vmap(self.problem.driver, (0, 0, 1, 2), 1, axis_name=Cells(self.t.shape))
-            return self.tau[None] * each(self.t, self.x, y, slope[:, None] * self.loads.T[None])
+            each = jax.vmap(
+                self.problem.driver, (_axis(self.clock), 0, 1, 2), 1, axis_name=Cells(self.t.shape)
+            )
+            return self.tau[None] * each(self.clock, self.x, y, slope[:, None] * self.loads.T[None])
 
         value, *derivatives = _with_own_derivatives(cost, y, weighted(self.slope, y))
         return self._projected(y) if self._jumps else value, *derivatives
@@ -186,26 +192,13 @@ class Stage(NamedTuple):
         return ratio(variation(lift) ** 2, jnp.where(is_last, (before + after) * diagonal, 0))
 
 
+def _axis(clock: Array) -> int | None:
+    return 0 if clock.ndim else None
+
+
 def _with_own_derivatives(fn: Callable[..., Y], *arguments: Y) -> tuple[Y, ...]:
     """For a function of each node alone: with each component's derivatives in its own inputs."""
     value, pull_back = jax.vjp(fn, *arguments)
     masks = np.eye(len(value), dtype=value.dtype)[..., None]
     rows = jax.vmap(pull_back)(jnp.broadcast_to(masks, (len(value), *value.shape)))
     return value, *(finite(jnp.where(masks > 0, each, 0).sum(axis=0)) for each in rows)
-
-
-def _harmonic_variance(problem: Problem, mesh: Mesh, t: Nodal, frame: Frame) -> Nodal:
-    """Of the logarithm, under each hat. Over a short way it is the time taken that adds up."""
-    lower, upper = hats.cell_ends(mesh, mesh.nodes)
-    shares = hats.GAUSS.astype(t.dtype)
-
-    def slowness(share: Array) -> Nodal:
-        x = frame.state(lower + share * (upper - lower))
-        return 1 / jnp.sum(
-            (jax.vmap(partial(coefficients, problem))(t, x)[1] / x[:, None]) ** 2, axis=1
-        )
-
-    early, late = jax.vmap(slowness)(shares) / 2
-    return 1 / hats.hat_means(
-        mesh, shares[1] * early + shares[0] * late, shares[0] * early + shares[1] * late
-    )

@@ -82,7 +82,9 @@ def sweep_forward(
 
     def forward(weights: Y, step: Step) -> tuple[Y, Array]:
         start = _transposed(partial(stepper.settle, step=step), like, weights)
-        end, middle = scan(partial(stage, step), (start, start), Rows.of(mesh), reverse=True)[0]
+        end, middle = scan(
+            partial(stage, stepper.tabulated(step)), (start, start), Rows.of(mesh), reverse=True
+        )[0]
         return end, jnp.concatenate([start, middle, end])
 
     weights = scan(

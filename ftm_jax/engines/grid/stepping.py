@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -12,6 +13,7 @@ from ..._inputs import updated
 from ..._numerics import frozen, seldom
 from ...equation.dated import closeness
 from ...equation.problem import Problem
+from ...tracing.functions import traced_in
 from ...tracing.inlining import scan
 from ...tracing.known import Known, Rough
 from . import hats
@@ -19,7 +21,7 @@ from .differences import Differences, Y
 from .mesh import Mesh
 from .nesting import FINE, FINEST
 from .stage import Stage
-from .travel import Track
+from .travel import Track, coefficients
 
 # Alexander's SDIRK2. It is L-stable, so kinks do not ring, and it needs no restart after a date.
 GAMMA = 1 - 0.5**0.5
@@ -56,6 +58,7 @@ class Step(NamedTuple):
     length: Array
     track: Track
     happens: list[Array]  # each event, at the start; but those at time 0 act on x0 alone
+    variances: Float[Array, "2 nodes"] | None = None  # at its Gauss points, if they are averaged
 
     @classmethod
     def all(cls, mesh: Mesh, times: Array, happens: list[Array]) -> "Step":
@@ -70,16 +73,49 @@ class Stepper(NamedTuple):
     mesh: Mesh
     differences: Differences
 
+    def tabulated(self, step: Step) -> Step:
+        """With a variance that has kinks averaged under each hat, once for all the stages.
+
+        The mean is harmonic, as over a short way it is the time taken that adds up.
+        """
+        problem, mesh, _ = self
+        if not problem.forward.kinked:
+            return step
+        (lower, upper), gauss = hats.cell_ends(mesh, mesh.nodes), hats.GAUSS.astype(problem.dtype)
+
+        def averaged(share: Array) -> Array:
+            def slowness(u: Array) -> Array:
+                x = step.track.at(share)[0].state(u)
+                loads = coefficients(problem, step.start + share * step.length, x)[1]
+                return 1 / jnp.sum((loads / x) ** 2)
+
+            points = lower[None] + gauss[:, None] * (upper - lower)[None]
+            left, right = jax.vmap(jax.vmap(slowness))(points) / 2
+            moments = (a * left + b * right for a, b in (gauss[::-1], gauss))
+            return 1 / hats.hat_means(mesh, *moments)
+
+        return step._replace(variances=jax.vmap(averaged)(gauss))
+
     def stage(self, step: Step, row: Rows) -> Stage:
         # Coefficients may jump at the times of the grid, so they are taken just inside the step.
         inset = frozen(jnp.minimum(closeness(step.start) * self.problem.horizon, step.length / 16))
         t = step.start + row.left * step.length + jnp.where(row.left == 0, inset, 0)
         frame, motion = step.track.at(row.left)  # type: ignore[arg-type]
         swept = row.weight * motion.state(self.mesh.nodes)
-        return Stage.of(*self, t, row.weight * step.length, frame, swept)
+        variance = None
+        if step.variances is not None:
+            early, late = step.variances
+            variance = (early + late) / 2 + (row.left - 0.5) * 3**0.5 * (late - early)
+            variance = jnp.where(variance < 0, 0, variance)
+        # The library's own coefficients change only at the breaks, so one look-up serves all.
+        users = traced_in((self.problem.forward, self.problem.affine, self.problem.remainder))
+        clock = t if any(fn.reads(0) for fn in users) else step.start + step.length / 2
+        return Stage.of(*self, t, clock, row.weight * step.length, frame, swept, variance)
 
     def integrate(self, y: Y, step: Step, typical: Array) -> tuple[Y, Y, Array]:
         """y at the start of a step and at its middle, and the worst that Newton's method left."""
+
+        step = self.tabulated(step)
 
         def advance(state: tuple, row: Rows) -> tuple[tuple, None]:
             y, begun, middle, worst = state

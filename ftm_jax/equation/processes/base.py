@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import ShapeDtypeStruct
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._inputs import Module
+from ..._inputs import Module, internal
 
 Times = Float[Array, " steps+1"]
 Indices = Int[Array, " seen"]
@@ -123,6 +123,7 @@ class Forward(Module):
     """A Markov process as its user states it."""
 
     x0: Array
+    _breaks: Array | None = internal()  # times at which its market's coefficients jump
 
     gaussian: ClassVar[bool] = False
     """Whether `process` gives a `Gaussian`: x(t) is then a function of (t, W(t)), on any grid."""

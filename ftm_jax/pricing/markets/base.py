@@ -88,8 +88,8 @@ class Market(Module):
         """With users' functions traced for such a time."""
         return self
 
-    def specialised(self, contract: Contract) -> Self:
-        """Without the rare cases that its numbers, if they are concrete, rule out for this book."""
+    def specialised(self, *books: Contract) -> Self:
+        """Without the rare cases that its numbers, if they are concrete, rule out for these."""
         return self
 
     def check(self, contract: Contract) -> None:

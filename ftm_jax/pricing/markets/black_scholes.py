@@ -88,17 +88,19 @@ class BlackScholes(Funded):
     def is_timeless(self) -> bool:
         return self._is_flat and self.spot.size == 1
 
-    def specialised(self, contract: Contract) -> Self:
+    def specialised(self, *books: Contract) -> Self:
         """One constant rate stands in for two only if they are equal, or the vol is very low."""
-        terms = self.rate, self.borrow_rate, self.vol, contract.maturity
-        if not (self.is_timeless and contract.is_final) or self.borrow_rate is None:
+        finals = [book for book in books if book.is_final]
+        if not (self.is_timeless and finals) or self.borrow_rate is None:
             return self
-        lend, borrow, vol, maturity = known = [concrete(term) for term in terms]
-        if any(term is None for term in known):
+        terms = self.rate, self.borrow_rate, self.vol, *(book.maturity for book in finals)
+        known = [x.ravel() for x in map(concrete, terms) if x is not None]
+        if len(known) < len(terms):
             return self
-        apart = np.max((borrow - lend) * np.sqrt(maturity))  # type: ignore[operator, arg-type]
-        both = np.all(maturity) and 0 < apart < 0.999 * most_shift(contract, 1) * np.min(vol)  # type: ignore[arg-type]
-        return updated(self, _needs_both_rates=bool(both))
+        lend, borrow, vol, *maturities = known
+        apart = (borrow - lend) * np.sqrt(np.concatenate(maturities))
+        most = 0.999 * most_shift(finals[0], 1) * vol  # clear of the limit, however that rounds
+        return updated(self, _needs_both_rates=bool(np.all((apart > 0) & (apart < most))))
 
     def reach(self, horizon: Array) -> Array:
         rates = {name: x.reshape(()) for name, x in self._forwards(vol=self.vol).values.items()}
