@@ -15,10 +15,14 @@ from .differences import Differences, weighted
 from .mesh import Mesh
 from .nesting import FINE, FINEST, MIDDLE, neighbours
 
-GAUSS = (1 + np.array([-1, 1]) / 3**0.5) / 2
-
 InCell = Callable[[Array, Array], tuple[Float[Array, " m"], Float[Array, " levels"]]]
 """Of a cell's number and a share of its width: a value, and the levels that it declares."""
+
+
+def gauss(points: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss–Legendre rule on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return ((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype)
 
 
 @jax.named_scope(SMOOTH)
@@ -84,12 +88,15 @@ def hat_means(mesh: Mesh, falling: Array, rising: Array) -> Float[Array, "*rows 
     )
 
 
-def cut_means(mesh: Mesh, fn: InCell, declares: bool, jumps: bool) -> Float[Array, "m nodes"]:
+def cut_means(
+    mesh: Mesh, fn: InCell, declares: bool, jumps: bool, points: int = 2
+) -> Float[Array, "m nodes"]:
     """The mean of fn under each hat, by Gauss's rule on pieces that end where it kinks or jumps.
 
     Unless it `declares` all those places, they are read from its trace too.
     """
     dtype = mesh.nodes.dtype
+    rule, shares_of_piece = gauss(points, dtype)
 
     def moments(cell: Array) -> list[Array]:
         levels: Callable = lambda share: fn(cell, share)[1]  # noqa: E731
@@ -97,12 +104,14 @@ def cut_means(mesh: Mesh, fn: InCell, declares: bool, jumps: bool) -> Float[Arra
             walk, constants = levels_of(partial(fn, cell), np.zeros((), dtype))
             levels = partial(walk, constants)
         cuts = _cuts(levels, jumps, dtype)
-        weights = jnp.repeat(jnp.diff(jnp.pad(cuts, 1, constant_values=(0, 1))) / 2, 2)
+        weights = jnp.outer(
+            jnp.diff(jnp.pad(cuts, 1, constant_values=(0, 1))), shares_of_piece
+        ).ravel()
         # A zero on a node leaves a piece of no width. It grows as the zero moves, so it must read
         # the function on its own side.
         hair = float(jnp.finfo(dtype).eps) ** 0.6 * jumps
         ends = jnp.pad(cuts, 1, constant_values=(-hair, 1 + hair))
-        shares = (ends[:-1, None] + jnp.diff(ends)[:, None] * GAUSS[None].astype(dtype)).ravel()
+        shares = (ends[:-1, None] + jnp.diff(ends)[:, None] * rule[None]).ravel()
         values = weights[:, None] * jax.vmap(lambda share: fn(cell, share)[0])(shares)
         tests = [1 - shares, shares, *([_bubble(1 - shares), _bubble(shares)] if jumps else [])]
         return [jnp.sum(test[:, None] * values, axis=0) for test in tests]
@@ -144,12 +153,17 @@ def _cuts(levels: Callable[[Array], Array], jumps: bool, dtype: np.dtype) -> Flo
     return jnp.where(found.any(), jnp.stack(cuts), spare)
 
 
-def project(mesh: Mesh, fn: InCell, declares: bool, jumps: bool) -> Float[Array, "m nodes"]:
+def project(
+    mesh: Mesh, fn: InCell, declares: bool, jumps: bool, points: int = 2
+) -> Float[Array, "m nodes"]:
     """Γ fn: its means under the hats, sharpened by a step of Jacobi's towards the L² projection.
 
     That keeps both its integral and any straight line as they are, and so put–call parity.
     """
-    means, (lower, upper) = cut_means(mesh, fn, declares, jumps), cell_ends(mesh, mesh.nodes)
+    means, (lower, upper) = (
+        cut_means(mesh, fn, declares, jumps, points),
+        cell_ends(mesh, mesh.nodes),
+    )
     widths, before = upper - lower, neighbours(upper - lower)[0]
     left, right = cell_ends(mesh, (widths - before) / 3)  # from each node to its hat's centroid
     fluxes = ratio(widths**2 / 6, widths + right - left)[None] * (cell_ends(mesh, means)[1] - means)

@@ -38,10 +38,11 @@ def solve_bands(bands: Bands, right: Y) -> Y:
     return jax.lax.linalg.tridiagonal_solve(*flat, right.reshape(-1, 1)).reshape(right.shape)
 
 
-def _iterate(correction: Callable[[Y], Y], y: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
+def _iterate(
+    correction: Callable[[Y], Y], y: Y, typical: Float[Array, "m 1"], tolerance: float
+) -> tuple[Y, Array]:
     """The limit of y ← y − correction(y), and the last correction beside the size of y."""
-    # That last one is made too, so a converging iteration is left with far less.
-    tolerance = max(1e-7, 30 * float(jnp.finfo(y.dtype).eps))
+    tolerance = max(tolerance, 30 * float(jnp.finfo(y.dtype).eps))
 
     def improve(state: tuple[Y, Array, int]) -> tuple[Y, Array, int]:
         change = correction(state[0])
@@ -56,12 +57,13 @@ def _iterate(correction: Callable[[Y], Y], y: Y, typical: Float[Array, "m 1"]) -
 
 
 def find_root(
-    system: System, guess: Y, typical: Float[Array, "m 1"], exact: bool
+    system: System, guess: Y, typical: Float[Array, "m 1"], tolerance: float, exact: bool
 ) -> tuple[Y, Array]:
     """With the last correction. Its derivatives come from the implicit function theorem.
 
     Args:
         typical: the size of y below which its errors count as absolute.
+        tolerance: a correction that is so small beside y is the last.
         exact: whether the bands are the whole Jacobian. If not, derivatives take rounds too.
     """
     closed = jax.make_jaxpr(lambda y: jax.tree.leaves(system(y)))(guess)
@@ -70,23 +72,25 @@ def find_root(
         defect, *bands = jax.core.eval_jaxpr(closed.jaxpr, constants, y)
         return defect, Bands(*bands)
 
-    return _root(explicit, exact, list(closed.consts), *frozen((guess, typical)))
+    return _root(explicit, tolerance, exact, list(closed.consts), *frozen((guess, typical)))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _root(
-    system: Callable, exact: bool, constants: list, guess: Y, typical: Array
+    system: Callable, tolerance: float, exact: bool, constants: list, guess: Y, typical: Array
 ) -> tuple[Y, Array]:
     def correction(y: Y) -> Y:
         defect, bands = system(constants, y)
         return solve_bands(bands, defect)
 
-    return _iterate(correction, guess, typical)
+    return _iterate(correction, guess, typical, tolerance)
 
 
 @partial(_root.defjvp, symbolic_zeros=True)
-def _root_jvp(system: Callable, exact: bool, primals: tuple, tangents: tuple) -> tuple:
-    y, left = _root(system, exact, *primals)
+def _root_jvp(
+    system: Callable, tolerance: float, exact: bool, primals: tuple, tangents: tuple
+) -> tuple:
+    y, left = _root(system, tolerance, exact, *primals)
     constants = primals[0]
     moving = {n: x for n, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)}
 
@@ -103,7 +107,9 @@ def _root_jvp(system: Callable, exact: bool, primals: tuple, tangents: tuple) ->
     def by(bands: Bands) -> Callable:
         def solve(times: Callable[[Y], Y], right: Y) -> Y:
             typical = jnp.abs(right).mean(keepdims=True) / 1000
-            return _iterate(lambda y: solve_bands(bands, times(y) - right), 0 * right, typical)[0]
+            return _iterate(
+                lambda y: solve_bands(bands, times(y) - right), 0 * right, typical, tolerance
+            )[0]
 
         return solve
 

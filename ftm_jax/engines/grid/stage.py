@@ -23,12 +23,16 @@ from .nesting import neighbours
 from .newton import Bands, find_root, solve_bands
 from .travel import Frame, coefficients
 
+# The size of a last correction. Either leaves under 1e-7 of y in a solve at the default sizes.
+_QUADRATIC, _LINEAR = 2e-4, 1e-7
+
 
 class Stage(NamedTuple):
     """All that does not depend on y. Each grid is at a time of its own."""
 
     problem: Problem
     mesh: Mesh
+    differences: Differences
     t: Nodal
     clock: Array  # the time for the coefficients: t, or one number if they stand still in a step
     tau: Nodal
@@ -64,9 +68,9 @@ class Stage(NamedTuple):
         states = jax.vmap(problem.forward.process().confined)(
             x.reshape(-1, *problem.forward.x0.shape)
         )
-        return cls(problem, mesh, t, clock, tau, states, generator, slope, loads)  # type: ignore[arg-type]
+        return cls(problem, mesh, differences, t, clock, tau, states, generator, slope, loads)  # type: ignore[arg-type]
 
-    def solved(self, known: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
+    def solved(self, known: Y, guess: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
         """y, and Newton's last correction beside its size."""
         problem, rest, (on_exit, at_exit) = self.problem, self.problem.remainder, self._exit()
         rates, held = self._rates(), self._events()
@@ -87,7 +91,10 @@ class Stage(NamedTuple):
         if not (coupled or problem.has_continuous_event or (rest is not None and rest.reads(2, 3))):
             defect, bands = system(known)
             return known - solve_bands(bands, defect), jnp.zeros((), known.dtype)
-        return find_root(system, known, typical, exact=not (coupled or self._jumps))
+        exact = not (coupled or self._jumps)
+        # Newton's method squares a small correction, but not while an obstacle's set may change.
+        tolerance = _QUADRATIC if exact and not problem.has_continuous_event else _LINEAR
+        return find_root(system, guess, typical, tolerance, exact)
 
     def _rates(self) -> Float[Array, "m nodes"] | Float[Array, "m m nodes"]:
         """τ times the driver's a."""
@@ -167,29 +174,44 @@ class Stage(NamedTuple):
                 else:
                     event = jax.vmap(partial(problem.event, which), (0, 0, 1), 1)
                     after = event(self.t, self.x, after)
-            return after - free + variation(self._boundary_motion(after - free))
+            return after - free
 
         def held(y: Y, defect: Y, bands: Bands) -> tuple[Y, Bands]:
             lifted, slope = _with_own_derivatives(lift, y - defect)
             lower, diagonal, upper = ((1 + slope) * band for band in bands)
-            return defect - lifted, Bands(lower, diagonal - slope, upper)
+            rise, down, up = map(variation, self._boundary_motion(y, frozen(lifted)))
+            bands = Bands(lower - down, diagonal - slope + down + up, upper - up)
+            return defect - lifted - rise, bands
 
         return held
 
-    def _boundary_motion(self, lift: Y) -> Y:
-        """Zero, with the second derivative that y has because its free boundary moves.
+    def _boundary_motion(self, y: Y, lift: Y) -> tuple[Y, Y, Y]:
+        """Zero, with the second derivative that y has because its free boundary moves, and the
+        derivatives of that in y at the nodes before and after.
 
-        Beside a boundary at a distance e, y leaves the obstacle as γ e² / 2. The last node that is
-        held stands in for the boundary, and its lift changes with e as the next one's tells.
+        At a distance e from the boundary, y leaves the obstacle as γ e² / 2. The last node that is
+        held stands in for the boundary, so it should rise by that much as the boundary moves. The
+        free node beside it tells how far, and its curvature tells γ.
         """
-        before, after = neighbours(frozen(lift))
-        diagonal = frozen(1 + self.generator[0] + self.generator[1])[None]
-        is_last = ((before == 0) != (after == 0)) & (jnp.abs(before + after) > jnp.abs(lift) / 2)
+        lifts, held = neighbours(lift), lift != 0
         if self.mesh.corners is not None:  # there y does not paste smoothly
-            is_last &= ~jnp.any(
-                self.mesh.nesting.place[:, None] == self.mesh.corners[None], axis=1
-            )[None]
-        return ratio(variation(lift) ** 2, jnp.where(is_last, (before + after) * diagonal, 0))
+            held &= ~jnp.any(self.mesh.nesting.place[:, None] == self.mesh.corners[None], axis=1)[
+                None
+            ]
+        second = frozen(self.differences.second)
+        bends, rises, slopes = neighbours(weighted(second, frozen(y))), [], []
+        for side, beside in enumerate(neighbours(y)):
+            inner = lifts[1 - side]
+            is_last = held & (lifts[side] == 0) & (jnp.abs(inner) > jnp.abs(lift) / 2)
+            # The lift of a held node tells γ too, more roughly but never as 0.
+            least = ratio(jnp.abs(inner), frozen(self.generator[side])[None]) / 2
+            bend = jnp.maximum(
+                jnp.abs(bends[side] - bends[1 - side]) * ratio(1, second[side])[None], least
+            )
+            gap = variation(beside - y)
+            slopes.append(ratio(jnp.sign(inner), jnp.where(is_last, bend, 0)) * gap)
+            rises.append(slopes[-1] * gap / 2)
+        return rises[0] + rises[1], slopes[0], slopes[1]
 
 
 def _axis(clock: Array) -> int | None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._inputs import updated
-from ..._numerics import frozen, seldom
+from ..._numerics import frozen, ratio, seldom
 from ...equation.dated import closeness
 from ...equation.problem import Problem
 from ...tracing.functions import traced_in
@@ -81,7 +81,10 @@ class Stepper(NamedTuple):
         problem, mesh, _ = self
         if not problem.forward.kinked:
             return step
-        (lower, upper), gauss = hats.cell_ends(mesh, mesh.nodes), hats.GAUSS.astype(problem.dtype)
+        (lower, upper), (rule, weights) = (
+            hats.cell_ends(mesh, mesh.nodes),
+            hats.gauss(2, problem.dtype),
+        )
 
         def averaged(share: Array) -> Array:
             def slowness(u: Array) -> Array:
@@ -89,12 +92,15 @@ class Stepper(NamedTuple):
                 loads = coefficients(problem, step.start + share * step.length, x)[1]
                 return 1 / jnp.sum((loads / x) ** 2)
 
-            points = lower[None] + gauss[:, None] * (upper - lower)[None]
-            left, right = jax.vmap(jax.vmap(slowness))(points) / 2
-            moments = (a * left + b * right for a, b in (gauss[::-1], gauss))
+            values = jax.vmap(jax.vmap(slowness))(
+                lower[None] + rule[:, None] * (upper - lower)[None]
+            )
+            moments = (
+                jnp.sum((weights * hat)[:, None] * values, axis=0) for hat in (1 - rule, rule)
+            )
             return 1 / hats.hat_means(mesh, *moments)
 
-        return step._replace(variances=jax.vmap(averaged)(gauss))
+        return step._replace(variances=jax.vmap(averaged)(hats.gauss(2, problem.dtype)[0]))
 
     def stage(self, step: Step, row: Rows) -> Stage:
         # Coefficients may jump at the times of the grid, so they are taken just inside the step.
@@ -112,22 +118,28 @@ class Stepper(NamedTuple):
         clock = t if any(fn.reads(0) for fn in users) else step.start + step.length / 2
         return Stage.of(*self, t, clock, row.weight * step.length, frame, swept, variance)
 
-    def integrate(self, y: Y, step: Step, typical: Array) -> tuple[Y, Y, Array]:
-        """y at the start of a step and at its middle, and the worst that Newton's method left."""
-
+    def integrate(self, y: Y, rate: Y, step: Step, typical: Array) -> tuple[Y, Y, Y, Array]:
+        """y at the start of a step, its last rate of change, y at the step's middle, and the worst
+        that Newton's method left. The `rate` gives that method its first guess.
+        """
         step = self.tabulated(step)
 
         def advance(state: tuple, row: Rows) -> tuple[tuple, None]:
-            y, begun, middle, worst = state
-            begun = jnp.where(row.second, begun, y)
-            solved, left = self.stage(step, row).solved(begun + CARRIED * (y - begun), typical)
+            y, rate, middle, worst, begun = state
+            begun, stage = jnp.where(row.second, begun, y), self.stage(step, row)
+            known, tau = begun + CARRIED * (y - begun), frozen(stage.tau)[None]
+            solved, left = stage.solved(known, known + tau * rate, typical)
             y = jnp.where(row.weight[None] > 0, solved, y)
-            return (y, begun, jnp.where(row.halfway, y, middle), jnp.maximum(worst, left)), None
+            rate = jnp.where(tau > 0, ratio(frozen(solved - known), tau), rate)
+            return (
+                y,
+                rate,
+                jnp.where(row.halfway, y, middle),
+                jnp.maximum(worst, left),
+                begun,
+            ), None
 
-        y, _, middle, worst = scan(advance, (y, y, y, jnp.zeros((), y.dtype)), Rows.of(self.mesh))[
-            0
-        ]
-        return y, middle, worst
+        return scan(advance, (y, rate, y, jnp.zeros((), y.dtype), y), Rows.of(self.mesh))[0][:4]
 
     def settle(self, y: Y, step: Step) -> Y:
         """y after the events on the date at which a step starts, if it is one."""
@@ -159,7 +171,9 @@ class Stepper(NamedTuple):
                     )
             return problem.settled(t, x, later, happens) - here, levels
 
-        return y + self._project(mesh, change, False, _may_jump(problem))
+        # A move carries the joints of y's pieces into the cells, and y may still be steep there.
+        points = 4 if problem.has_move and problem.roughness == Rough.JUMP else 2
+        return y + self._project(mesh, change, False, _may_jump(problem), points)
 
     def terminal(self, happens: list[Array]) -> Y:
         """Γ ξ, after the events at the horizon. An obstacle holds from the first stage on."""

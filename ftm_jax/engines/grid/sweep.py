@@ -25,7 +25,7 @@ _OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
 _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
 _MOST_ERROR = 0.01  # of the size of y, past which a result is refused
 _NEGLIGIBLE = 1e-12  # of the largest y, if that is far out and y is about 0 in the core
-_MOST_UNSETTLED = 1e-4  # of Newton's last correction
+_MOST_UNSETTLED = 1e-3  # of Newton's last correction
 
 
 class Errors(NamedTuple):
@@ -49,19 +49,20 @@ def sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> S
     stepper, mixed = Stepper(problem, mesh, Differences.of(mesh)), mesh.nesting.extrapolated
     terminal, in_core = stepper.terminal(happens), mesh.within(mesh.core)[None]
 
-    def back(later: Y, step: Step) -> tuple[Y, tuple]:
+    def back(state: tuple[Y, Y], step: Step) -> tuple[tuple[Y, Y], tuple]:
+        later = state[0]
         size = jnp.where(in_core, jnp.abs(frozen(later)), 0).max(axis=1)
         typical = size[:, None] + _NEGLIGIBLE * jnp.abs(frozen(later)).max()
-        held, middle, unsettled = stepper.integrate(later, step, typical)
+        held, rate, middle, unsettled = stepper.integrate(*state, step, typical)
         size = jnp.where(in_core, jnp.abs(frozen(held)), 0).max(axis=1)
-        return stepper.settle(held, step), (
+        return (stepper.settle(held, step), rate), (
             mixed(jnp.stack([held, middle, later])),
             unsettled,
             size,
         )
 
-    y, (values, unsettled, sizes) = scan(
-        back, terminal, Step.all(mesh, times, happens), reverse=True
+    (y, _), (values, unsettled, sizes) = scan(
+        back, (terminal, 0 * frozen(terminal)), Step.all(mesh, times, happens), reverse=True
     )
     first, final = ([flags[end] for flags in happens] for end in (0, -1))
 

@@ -14,11 +14,11 @@ from ...sampling.samplers import Sampler
 from ..base import MAX_BYTES, MAX_ORDER, Space
 
 MAX_STATES = 3
-_STEPS = {1: 32, 2: 32, 3: 16}
+_STEPS = {1: 24, 2: 32, 3: 16}
 # By the number of states: for all, or else for those that the terminal value reads, and the rest.
 _ORDERS = {1: (64, 64, 64), 2: (56, 72, 40), 3: (32, 40, 24)}
 _FINER = {1: 96, 2: 88, 3: 40}  # by the states, if y is rough at places not known in advance
-_TRANSPOSED: dict[int, tuple[Any, int]] = {1: (_FINER[1], 48), 2: ((80, 56), 128)}
+_TRANSPOSED: dict[int, tuple[Any, int]] = {1: (64, 64), 2: ((80, 56), 128)}
 # The factors of the order to compare with, and the fewest elements.
 _MORE = {1: ((1.5, 9), (2, 12)), 2: ((1.25, 5), (1.5, 7)), 3: ((1.28, 4),)}
 _WORKSPACE = 64  # numbers for each node and axis, in the factors of a step
@@ -47,6 +47,7 @@ class Sized(Space):
     def default(cls, problem: Problem, steps: int, sampler: Sampler | None) -> Self:
         even, more, fewer = _ORDERS.get(problem.states, (1, 1, 1))
         rough = problem.obstacle is not None or problem.has_move or problem.forward.kinked
+        rough |= problem.is_sharp
         across = problem.obstacle is not None and not problem.obstacle.of_first
         if across or (rough and problem.states == 1):
             return cls(_FINER[problem.states])
@@ -66,7 +67,7 @@ class Sized(Space):
 
     def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
         steps = _STEPS.get(problem.states, 1) * (
-            1 if order == 2 else 12 if problem.states == 1 else 8
+            1 if order == 2 else 16 if problem.states == 1 else 8
         )
         # An event may leave a kink, which takes some steps to smooth. A break needs only its time.
         breaks = 0 if problem.breaks is None else len(problem.breaks)
