@@ -49,6 +49,7 @@ from .sampling.samplers import MonteCarlo as MonteCarlo
 from .sampling.samplers import Sobol as Sobol
 from .solver.error import ErrorEstimate as ErrorEstimate
 from .solver.error import estimate_error as estimate_error
+from .solver.goal import ToleranceError as ToleranceError
 from .solver.method import Method as Method
 from .solver.schemes import ImplicitEuler as ImplicitEuler
 from .solver.schemes import Picard as Picard
@@ -56,7 +57,6 @@ from .solver.schemes import SecondOrder as SecondOrder
 from .solver.solution import Solution as Solution
 from .solver.solution import Status as Status
 from .solver.solve import solve as solve
-from .solver.tolerance import ToleranceError as ToleranceError
 from .spaces.feature.space import FeatureChaos as FeatureChaos
 from .spaces.markov.space import MarkovChaos as MarkovChaos
 from .spaces.path import PathChaos as PathChaos

@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 _WRITTEN_OUT = 16
 
 
-def root(x: Array) -> Array:
+def safe_sqrt(x: Array) -> Array:
     """The square root, with derivative 0 at 0."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 

@@ -22,9 +22,10 @@ from ..pricing.markets.funded import Funded
 from ..pricing.price import price
 from ..pricing.request import Request, equation, priced
 from ..pricing.struck import Call
-from ..pricing.tolerance import met
+from ..pricing.tolerance import meet_tolerance
+from ..solver.goal import Found
 from ..solver.method import Method
-from ..solver.tolerance import Found, Progress
+from ..solver.tolerance import Progress
 from ..tracing.compiling import compiled
 from .cache import Program
 
@@ -55,7 +56,7 @@ def within(tolerance: float, books: list[Contract], market: Funded, tell: Progre
     """For each book, a method that meets the tolerance on both sides."""
     sides = ("seller",) if market.borrow_rate is None else ("seller", "buyer")
     requests = [Request(market, None, sign_of(side), None) for side in sides]
-    return [met(book, requests, tolerance, tell) for book in books]
+    return [meet_tolerance(book, requests, tolerance, tell) for book in books]
 
 
 @compiled

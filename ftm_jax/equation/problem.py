@@ -1,7 +1,7 @@
 """A BSDE as the solver sees it: functions traced, shapes checked, y flat and z of shape m × d."""
 
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -189,11 +189,9 @@ class Problem(Module):
         parts: list[Any] = [self.remainder, self.obstacle]
         return any(part is not None and part.is_sharp for part in parts)
 
-    def corners(self, mild: bool = True) -> Float[Array, " corners"]:
-        """Only one state has room for the `mild` ones, of moves and of the diffusion."""
-        mild &= self.states == 1
-        functions: list[Any] = [event.fn for event in self.events if mild or not event.moves]
-        found = [fn.corners() for fn in functions] + [self.forward.corners(self.horizon)] * mild
+    def corners(self) -> Float[Array, " corners"]:
+        """Where along the state's first entry the events leave y kinked."""
+        found = [cast(Known, event.fn).corners() for event in self.events]
         return jnp.concatenate([jnp.zeros(0, self.dtype), *(x for x in found if x is not None)])
 
     def flat(self, value: Any) -> Float[Array, " m"]:
@@ -255,18 +253,6 @@ class Problem(Module):
         if self.exit is None:
             return y
         return jnp.where(self.exit.reached(x), self.flat(self.exit.value(t, x)), y)
-
-    def stopped_paths(self, times: Array, x: Array, y: Array, z: Array) -> tuple[Array, ...]:
-        """A path stays where it first is on a face of the exit or beyond, with that value."""
-        if self.exit is None:
-            return x, y, z
-        reached = jax.vmap(jax.vmap(self.exit.reached, -1))(x)
-        y = jax.vmap(jax.vmap(self.stopped, (None, -1, 1), 1))(times, x, y)
-        steps = jnp.arange(len(times), dtype="int32")[:, None]
-        first = jnp.where(reached, steps, len(times)).min(axis=0, keepdims=True)
-        held = jax.vmap(lambda values, index: values[index], -1, -1)
-        x, y = (held(each, jnp.minimum(steps, first)) for each in (x, y))
-        return x, y, jnp.where((steps < first)[:, None], z, 0)
 
     def _affine(self, name: str, t: Array) -> Array:
         value = self.affine[name]

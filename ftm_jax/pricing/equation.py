@@ -10,7 +10,7 @@ from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Int
 
 from .._inputs import concrete, updated
-from .._numerics import root, variation
+from .._numerics import safe_sqrt, variation
 from ..equation import hazards
 from ..equation.bsde import BSDE
 from ..equation.dated import Event
@@ -134,7 +134,7 @@ def _underlying(dynamics: Dynamics, like: Array, maturity: Array) -> Underlying:
     drift, loads = dynamics.forward.process().generator(jnp.zeros((), state.dtype), state)
     spot, drift, spread = (
         x.ravel()[: like.size].reshape(like.shape)
-        for x in (state, drift, root(jnp.sum(loads**2, axis=1)))
+        for x in (state, drift, safe_sqrt(jnp.sum(loads**2, axis=1)))
     )
     vol = spread / spot if dynamics.vol is None else dynamics.vol
     return Underlying(spot, drift / spot, vol, dynamics.carry, dynamics.rate, state, maturity)
@@ -148,7 +148,7 @@ def floored(value: Array, floor: Array | None) -> Array:
     return value if floor is None else jnp.where(value < floor, floor, value)
 
 
-def spoiled(value: Array, status: Array, contract: Contract, market: Market) -> Array:
+def propagate_failure(value: Array, status: Array, contract: Contract, market: Market) -> Array:
     """A failure must reach every derivative, also those whose path a selection has cut."""
     arrays = [x for x, _ in contract._terms()] + jax.tree.leaves(market)
     inputs = sum(x.sum() for x in arrays if eqx.is_inexact_array(x))

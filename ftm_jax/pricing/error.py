@@ -14,7 +14,7 @@ from . import books
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, equation, evaluate, hedged, shared
+from .request import Request, equation, evaluate, shared, solve_hedge
 
 
 def price_error(
@@ -40,7 +40,7 @@ def assess_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple
     @staged
     def solved(other: Plan, key: PRNGKeyArray) -> Solution:
         method = request.method if other is plan else other.method()
-        return hedged(contract, mesh, request._replace(method=method, key=key))
+        return solve_hedge(contract, mesh, request._replace(method=method, key=key))
 
     y0, status, error = of_solves(solved, stated.problem, plan, request.key)
     slack = stated.slack * jnp.abs(y0)

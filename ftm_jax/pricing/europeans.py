@@ -24,7 +24,7 @@ from . import books
 from .contracts.base import Contract
 from .contracts.clauses import Paid
 from .contracts.european import European
-from .equation import build, floored, reported, sign_of, spoiled
+from .equation import build, floored, propagate_failure, reported, sign_of
 from .markets.base import Market
 from .payoffs import Cash
 
@@ -52,7 +52,9 @@ class Europeans(NamedTuple):
 def _read(contract: Contract, _: Mesh | None, swept: Europeans) -> tuple[Array, Int[Array, ""]]:
     value, status = swept.passes.value(swept.problem, Paid(contract.payoff, 1), contract.maturity)
     value = floored(value, cast(European, contract).floor())
-    return spoiled(value, status, contract, swept.market), reported(swept.resolved, status)
+    return propagate_failure(value, status, contract, swept.market), reported(
+        swept.resolved, status
+    )
 
 
 @inlined

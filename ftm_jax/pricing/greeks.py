@@ -122,7 +122,7 @@ def _reverse(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
     return price, status, slopes
 
 
-def _directions(origin: Shifts, names: Sequence[str]) -> Shifts:
+def _directions(origin: Shifts, names: Sequence[str]) -> dict:
     """For one asset, a row for each name."""
     chosen = {name: np.equal(names, name) for name in origin}
     return {n: chosen[n].astype(x.dtype).reshape(-1, *x.shape) for n, x in origin.items()}
@@ -181,4 +181,5 @@ def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Array, S
     return price, status, slopes | {"gamma": gamma, "vanna": vanna, "volga": volga}
 
 
-_OF_ONE, _OF_BOOK = ({order: partial(fn, order) for order in (1, 2)} for fn in (_of_one, _of_book))
+_OF_ONE = {order: partial(_of_one, order) for order in (1, 2)}
+_OF_BOOK = {order: partial(_of_book, order) for order in (1, 2)}

@@ -9,7 +9,7 @@ from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
 from .request import Request, priced
-from .tolerance import met, picked
+from .tolerance import meet_tolerance, search_method
 
 
 def price(
@@ -44,7 +44,7 @@ def price(
     request = Request(market, method, sign_of(side), key)
     if tolerance is None:
         return priced(contract, request, mesh)
-    found = picked(contract, [request], tolerance, mesh)
+    found = search_method(contract, [request], tolerance, mesh)
     if found.assessment.status.any():  # which `priced` names the cause of
         return found.checked(priced(contract, request._replace(method=found.method), mesh))
     return found.checked(jax.device_put(found.assessment.y0))
@@ -57,4 +57,4 @@ def pick_method(
 
     It is for these numbers, and the error with others is only likely to be alike.
     """
-    return met(contract, [Request(market, None, sign_of(side), None)], tolerance).method
+    return meet_tolerance(contract, [Request(market, None, sign_of(side), None)], tolerance).method

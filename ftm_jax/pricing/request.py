@@ -36,8 +36,8 @@ from .equation import (
     floored,
     prepared,
     prepared_method,
+    propagate_failure,
     reported,
-    spoiled,
 )
 from .markets.base import Market
 from .markets.funding import Spread
@@ -86,13 +86,13 @@ def equation(contract: Contract, request: Request) -> tuple[Stated, Plan]:
     return stated, defaults.plan(stated.problem, method, y0_only=True)
 
 
-def hedged(contract: Contract, mesh: Mesh | None, request: Request) -> Solution:
+def solve_hedge(contract: Contract, mesh: Mesh | None, request: Request) -> Solution:
     """The solution, with the price as its y0."""
     market, (stated, plan) = request.market, equation(contract, request)
     missed = [] if plan.space.finds_kinks else hazards.of_declared(stated.problem)
     solution = run(cautioned(stated.problem, missed), plan, request.key, mesh, y0_only=True)
     value, status = _corrected(contract, stated, plan, (solution.y0, solution.status))
-    value = spoiled(floored(value, stated.floor), status, contract, market)
+    value = propagate_failure(floored(value, stated.floor), status, contract, market)
     return updated(solution, y0=value, status=reported(stated.resolved, status))
 
 
@@ -123,7 +123,7 @@ def _corrected(contract: Contract, stated: Stated, plan: Plan, found: Priced) ->
 def price_one(
     contract: Contract, mesh: Mesh | None, request: Request
 ) -> tuple[Array, Int[Array, ""]]:
-    solution = hedged(contract, mesh, request)
+    solution = solve_hedge(contract, mesh, request)
     return solution.y0, solution.status
 
 
@@ -168,7 +168,7 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
         # Short contracts are read from the last steps of their leader, so those must be short too.
         plan = replace(plan, times=None, spacing=(plan.spacing[0], 0.0))
         sized = request._replace(method=plan.method())
-        return scaled.prices(book, market, partial(hedged, mesh=None, request=sized))
+        return scaled.prices(book, market, partial(solve_hedge, mesh=None, request=sized))
 
     return None if plan.space.exact else Shared(stated.problem, plan, from_leaders)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import ratio, root
+from .._numerics import ratio, safe_sqrt
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem
 from ..equation.processes.brownian import Brownian
@@ -103,7 +103,7 @@ def _on_the_line(problem: Problem, times: Array) -> tuple[Problem, Array, Array]
     x0, geometric = process.x0, getattr(fn, "geometric", False)
 
     def logs(normals: Array) -> Array:
-        summary = process.summary(times, seen, normals * root(lengths)[:, None])
+        summary = process.summary(times, seen, normals * safe_sqrt(lengths)[:, None])
         states = jax.vmap(problem.moved)(dates, process.states(times, seen, summary))
         return jnp.log(states[0] if problem.seen is None else states)
 
@@ -113,7 +113,7 @@ def _on_the_line(problem: Problem, times: Array) -> tuple[Problem, Array, Array]
     variances = jnp.pad(each, ((1, 0), (0, 0))).cumsum(axis=0)[seen] * float(not geometric)
     variances = variances.reshape(jax.eval_shape(logs, origin).shape)
     normals = jax.jacrev(lambda g: fn.kinks(jnp.exp(logs(g) + variances / 2)))(origin)
-    normals = ratio(normals, root(jnp.sum(normals**2, axis=(1, 2), keepdims=True)))
+    normals = ratio(normals, safe_sqrt(jnp.sum(normals**2, axis=(1, 2), keepdims=True)))
     direction = normals[:1].sum(axis=0)
     parallel = jnp.all(jnp.abs(jnp.sum(normals * direction[None], axis=(1, 2))) > _PARALLEL)
 
@@ -122,7 +122,7 @@ def _on_the_line(problem: Problem, times: Array) -> tuple[Problem, Array, Array]
     centre = jnp.exp(median if geometric else median + (variances - heading**2) / 2)
     ticks = jnp.sum(direction**2, axis=1) + _LEAST_TICK / len(lengths)
     clock = jnp.cumsum(jnp.pad(ticks / ticks.sum(), (1, 0)))
-    exposures = ratio(direction, root(lengths)[:, None]).reshape(-1, *x0.shape)
+    exposures = ratio(direction, safe_sqrt(lengths)[:, None]).reshape(-1, *x0.shape)
     driver = Reclocked(cast(Spread, problem.remainder), clock, times, exposures)
     value = OnTheLine(fn, centre, heading)
     return Problem(BSDE(Brownian(0 * clock[0]), driver, value, clock[-1])), clock, parallel

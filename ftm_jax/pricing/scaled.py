@@ -24,7 +24,7 @@ from ..solver.solution import Solution
 from ..tracing.inlining import inlined, scan, staged
 from . import books
 from .contracts.base import Contract, book_shape
-from .equation import floored, spoiled
+from .equation import floored, propagate_failure
 from .markets.base import Market
 from .struck import Struck
 
@@ -80,7 +80,7 @@ def _read(solution: Solution, leader: Contract, market: Market, contract: Contra
     t = leader.maturity - contract.maturity
     value = scale * space(t, market.spot / scale)[0]
     floor = jnp.zeros_like(value) if contract.is_final else contract.payoff(market.spot).reshape(())
-    return spoiled(floored(value, floor), solution.status, contract, market)
+    return propagate_failure(floored(value, floor), solution.status, contract, market)
 
 
 class _Groups(NamedTuple):

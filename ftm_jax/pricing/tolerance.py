@@ -8,8 +8,9 @@ from jaxtyping import Array
 from ..equation.problem import Problem
 from ..solver import defaults
 from ..solver.error import Assessment, least_error
+from ..solver.goal import Found, Goal, checked_tolerance
 from ..solver.method import Plan
-from ..solver.tolerance import Found, Goal, Progress, checked_tolerance, search
+from ..solver.tolerance import Progress, search
 from ..tracing.compiling import compiled
 from . import books
 from .contracts.base import Contract
@@ -17,7 +18,7 @@ from .error import assess_one, assess_together
 from .request import Request, checked, equation, over_book, priced
 
 
-def picked(
+def search_method(
     contract: Contract,
     requests: list[Request],
     tolerance: float,
@@ -37,11 +38,11 @@ def picked(
     return search(Goal(problem, plans, request.method, tolerance, least), assess, tell)
 
 
-def met(
+def meet_tolerance(
     contract: Contract, requests: list[Request], tolerance: float, tell: Progress | None = None
 ) -> Found:
-    """As `picked`, but it raises unless the tolerance is met."""
-    found = picked(contract, requests, tolerance, None, tell)
+    """As `search_method`, but it raises unless the tolerance is met."""
+    found = search_method(contract, requests, tolerance, None, tell)
     if found.shortfall is not None or found.assessment.status.any():
         prices = [priced(contract, r._replace(method=found.method), None) for r in requests]
         found.checked(prices[0])

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
 
-from .._numerics import ratio, root, variation
+from .._numerics import ratio, safe_sqrt, variation
 
 GRIDS, SCATTER = ("ftm_line", "ftm_square", "ftm_cube"), "ftm_scatter"
 
@@ -44,12 +44,12 @@ def _cells(values: Array, axis: Any) -> tuple[Array, Array]:
         ends = 2 * values[:1] - values[1:2], 2 * values[-1:] - values[-2:-1]
         padded = jnp.concatenate([ends[0], values, ends[1]])
         slope, bend = jnp.abs(padded[2:] - padded[:-2]) / 2, jnp.diff(padded, 2, axis=0)
-        widths = root(jnp.clip(slope**2 - 2 * values * bend, slope**2 / 4, 4 * slope**2))
+        widths = safe_sqrt(jnp.clip(slope**2 - 2 * values * bend, slope**2 / 4, 4 * slope**2))
         return values * ratio(widths - slope, widths + slope), widths
     sides = getattr(axis, "shape", (round(len(values) ** (1 / dimension)),) * dimension)
     cube = values.reshape(sides + values.shape[1:])
     slopes = jnp.array(jnp.gradient(cube, axis=tuple(range(dimension))))
-    return jnp.zeros_like(values), root(jnp.sum(slopes**2, axis=0)).reshape(values.shape)
+    return jnp.zeros_like(values), safe_sqrt(jnp.sum(slopes**2, axis=0)).reshape(values.shape)
 
 
 def _bandwidth(u: Array) -> Array | None:

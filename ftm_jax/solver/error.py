@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._inputs import concrete
-from .._numerics import finite, root
+from .._numerics import finite, safe_sqrt
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem, times_y
 from ..spaces.base import EVEN
@@ -137,8 +137,9 @@ def of_solves(
         time, truncation = from_sizes(lambda p: solved(p, key), problem, plan, y0, solution.times)
     else:
         time, truncation = (part.reshape(y0.shape) for part in solution._errors)
-    size = jnp.abs(y0) + root(problem.horizon * jnp.sum(solution.z0**2))
-    rounding = jnp.finfo(y0.dtype).eps * (order**2 + plan.count) * size
+    size = jnp.abs(y0) + safe_sqrt(problem.horizon * jnp.sum(solution.z0**2))
+    roundings = (4 * order if plan.on_grid(problem) else order**2) + plan.count
+    rounding = jnp.finfo(y0.dtype).eps * roundings * size
     return summed(y0, solution.status, jnp.zeros_like(y0), time, truncation, rounding)
 
 

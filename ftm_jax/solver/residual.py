@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import gammainc
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics import finite, ratio, root
+from .._numerics import finite, ratio, safe_sqrt
 from ..equation.problem import Problem
 from .method import Plan
 from .solution import Solution
@@ -31,7 +31,7 @@ def residual_effect(
     steps, m, d, horizon = plan.count, problem.components, problem.noises, solution.times[-1]
     for_paths, for_moves = jax.random.split(key)
     normals = jax.random.normal(for_paths, (_PATHS, steps, d), dtype)
-    increments = normals * root(jnp.diff(times))[None, :, None] - solution._shifts[None]
+    increments = normals * safe_sqrt(jnp.diff(times))[None, :, None] - solution._shifts[None]
     x, y, z = solution.along(increments.reshape(_PATHS, steps, *problem.forward.noise_shape))
     y, z = y.reshape(_PATHS, steps + 1, m), z.reshape(_PATHS, steps, m, d)
     missed = _rms(jax.vmap(lambda path: terminal_value(problem, times, path))(x) - y[:, -1], 0)
@@ -45,7 +45,7 @@ def residual_effect(
         # Going back in time, a term of degree n fades like (t / T)^(n/2).
         dy, dz = (
             signs[..., 0] * share ** ((order + 1) / 2),
-            ratio(signs[..., 1:], root(horizon * d)),
+            ratio(signs[..., 1:], safe_sqrt(horizon * d)),
         )
 
         def driver(x: Array, y: Array, z: Array) -> Array:

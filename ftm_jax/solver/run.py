@@ -21,7 +21,7 @@ from ..tracing.inlining import inlined
 from . import grid
 from .method import Plan
 from .solution import Iterates, Solution, Status
-from .steering import outpaced
+from .steering import steers_out_of_space
 from .sweep import Swept, mixed, sweep, sweep_twice
 
 _MOST_PULL = 2.001
@@ -65,7 +65,7 @@ def _run(
     numbers = jnp.concatenate([swept.sizes, swept.centres[0], swept.z0.ravel()])
     found = Found(process, coarse.times, space.setting.shifts, *swept[:3])
     too_far = _shifts_too_far(problem, plan, coarse.times)
-    too_far |= outpaced(space, found, plan.absorbs_b) & jnp.all(jnp.isfinite(numbers))
+    too_far |= steers_out_of_space(space, found, plan.absorbs_b) & jnp.all(jnp.isfinite(numbers))
     failures = {
         Status.NOT_FINITE: ~jnp.all(jnp.isfinite(numbers)),
         Status.STEP_TOO_LONG: swept.strain > jnp.where(swept.sizes < jnp.inf, swept.sizes, 0).max(),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inputs import Module, count
-from .._numerics import frozen, ratio, root
+from .._numerics import frozen, ratio, safe_sqrt
 from ..equation.problem import times_y
 from ..spaces.base import Space, Y, Z
 from ..tracing.inlining import scan
@@ -165,7 +165,7 @@ class SecondOrder(Scheme):
         # The last remainder predicts the next, after diffusing for a share of the time between.
         # Any share gives second order on a smooth driver. A kink in z adds an error in proportion
         # to τ^1.5 (ζ(−½) + √share / 2). This cancels it, until a steep driver needs it all to damp.
-        shift = _kinked_slope(space, terminal) * root(frozen(steps.end - steps.start))
+        shift = _kinked_slope(space, terminal) * safe_sqrt(frozen(steps.end - steps.start))
         share = jnp.where(shift > 0, jnp.minimum(2 * (_MINUS_ZETA + shift), 1) ** 2, 1)
         return state, steps._replace(extra=share)
 
@@ -211,7 +211,7 @@ def _kinked_slope(space: Space, terminal: Y) -> Float[Array, ""]:
     """The driver's slope in z beside a kink, which shows as two straight wings. Otherwise 0."""
     problem, terminal = frozen((space.setting.problem, terminal))
     end, size = problem.horizon, problem.components * problem.noises
-    typical = root(ratio(space.variance(terminal), end))  # of z, by Itô's isometry
+    typical = safe_sqrt(ratio(space.variance(terminal), end))  # of z, by Itô's isometry
 
     def driver(length: Array) -> Array:
         z = jnp.full(size, length * size**-0.5)

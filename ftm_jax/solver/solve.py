@@ -11,10 +11,11 @@ from ..equation.problem import Problem
 from ..tracing.cautions import cautioned
 from . import defaults
 from .error import assess, least_error
+from .goal import Goal, checked_tolerance
 from .method import Method
 from .run import checked_key, run
 from .solution import Solution
-from .tolerance import Goal, checked_tolerance, search
+from .tolerance import search
 
 
 def solve(

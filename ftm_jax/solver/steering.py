@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._numerics import finite, frozen, root
+from .._numerics import finite, frozen, safe_sqrt
 from ..sampling.samplers import normals_of
 from ..spaces.base import Found, Space, Walk
 from ..tracing.inlining import scan
@@ -21,7 +21,7 @@ _MOST = 0.75  # of the paths: so many agree only through a bias
 _OF_SPREAD, _OF_VALUE = 0.05, 1e-3  # a miss of ξ counts if it is past both
 
 
-def outpaced(space: Space, found: Found, absorbs_b: bool) -> Bool[Array, ""]:
+def steers_out_of_space(space: Space, found: Found, absorbs_b: bool) -> Bool[Array, ""]:
     space, found = frozen((space, found))
     problem, process, times, shifts, *_ = space.setting
     rest, m = problem.remainder, problem.components
@@ -39,7 +39,7 @@ def outpaced(space: Space, found: Found, absorbs_b: bool) -> Bool[Array, ""]:
         pull = finite(jax.vmap(partial(slope, t), -1, -1)(x, y, z))
         key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), k)
         normals = normals_of(jax.random.bits(key, pull.shape, "uint32"), t.dtype)
-        increments = root(length) * normals - length * pull
+        increments = safe_sqrt(length) * normals - length * pull
         advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
         later = advance(t, length, walk.x, increments - shifts[k][:, None])
         walk = Walk(later, walk.w + increments, walk.increments.at[k].set(increments))

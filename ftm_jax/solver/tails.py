@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics import finite, ratio, root
+from .._numerics import finite, ratio, safe_sqrt
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..sampling import kinks
@@ -55,7 +55,7 @@ class Outline:
         blocks = min(steps, _BLOCKS)
         inside = np.arange(steps)[:, None] * blocks // steps == np.arange(blocks)[None]
         lengths = jnp.where(inside, jnp.diff(times)[:, None], 0)
-        self.times, self.spread = times, ratio(lengths, root(lengths.sum(0, keepdims=True)))
+        self.times, self.spread = times, ratio(lengths, safe_sqrt(lengths.sum(0, keepdims=True)))
         self.dimension = blocks * problem.noises
         if self.dimension == 1:
             self.cloud = jnp.linspace(-REACH, REACH, _CLOUD, dtype=problem.dtype)[:, None]

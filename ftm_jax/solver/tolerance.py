@@ -9,21 +9,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import ceil, exp, inf, log
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
-from .._inputs import concrete, positive
 from .._numerics import halve
 from ..equation.problem import Problem
-from ..tracing.compiling import is_transformed, timed
-from .error import Assessment, ErrorEstimate
+from ..tracing.compiling import timed
+from .error import Assessment
+from .goal import Found, Goal
 from .method import Method, Plan
 from .refinement import in_space
 from .solution import Status
 
-Result = TypeVar("Result")
 Progress = Callable[[str], None]
 Levels = dict[str, int]  # for each part of the error, how many rungs its size climbs
 
@@ -31,6 +29,9 @@ SECONDS, ROUNDS = 600, 7
 # About the least error of a default method, as a share of the size of ξ: on nodes, by the number of
 # states, and otherwise. A tolerance so many times that starts so many rungs below the default.
 _FINEST_ON_NODES, _FINEST = {1: 1e-8, 2: 1e-7}, 1e-5
+# The same on the grid, as measured on the race's contracts, without and with early exercise. There
+# the error goes as the cube of the sizes, so the first round can aim at the tolerance itself.
+_FINEST_ON_GRID, _MOST_RUNGS = {False: 1.2e-8, True: 1e-7}, 5
 _CHEAPER = (
     (100, {"sampling": -3, "time": -2, "truncation": -2}),
     (10, {"sampling": -3, "time": -1, "truncation": -1}),
@@ -44,53 +45,6 @@ _REMEDIES = {
     "time": "the steps",
     "truncation": "the order, or in FeatureChaos the features",
 }
-
-
-class ToleranceError(ValueError):
-    """No method within the budget meets the tolerance.
-
-    Attributes:
-        result: what the call would have returned, by the best method that was found.
-        error: its `ErrorEstimate`.
-        method: that `Method`.
-    """
-
-    result: Any
-    error: ErrorEstimate
-    method: Method
-
-
-def checked_tolerance(tolerance: Any, outside: str) -> float:
-    if is_transformed():
-        raise ValueError(
-            "a tolerance cannot be met under jit, vmap or grad, as the search reads numbers; find "
-            f"the method outside, with {outside}, and pass that"
-        )
-    known = concrete(positive("tolerance", tolerance))
-    if known is None or known.ndim:
-        raise ValueError(f"tolerance must be one number, got {tolerance!r}")
-    return float(tolerance)
-
-
-class Goal(NamedTuple):
-    problem: Problem
-    plans: list[Plan]  # a later one is tried if the space of those before it is the limit
-    given: Method | None  # whose sizes are never reduced
-    tolerance: float
-    least: Array  # the error that rounding alone makes
-
-
-class Found(NamedTuple):
-    method: Method
-    assessment: Assessment
-    shortfall: str | None = None  # why it misses the tolerance
-
-    def checked(self, result: Result) -> Result:
-        if self.shortfall is None:
-            return result
-        error = ToleranceError(self.shortfall)
-        vars(error).update(result=result, error=self.assessment.error, method=self.method)
-        raise error
 
 
 class _Round(NamedTuple):
@@ -176,6 +130,12 @@ def _start(goal: Goal, plan: Plan, size: float) -> Plan:
     else:  # the order is low already
         del sizes["truncation"]
     levels = next((x for times, x in _CHEAPER if goal.tolerance > times * finest * size), {})
+    if plan.on_grid(goal.problem) and size > 0:
+        spare = log(
+            goal.tolerance / (_FINEST_ON_GRID[goal.problem.has_continuous_event] * size), 2**1.5
+        )
+        rungs = int(np.clip(np.floor(spare), 0, _MOST_RUNGS))
+        levels = {"time": -(rungs // 2), "truncation": -rungs}
     for part in (part for part, own in sizes.items() if own is None and part in levels):
         plan = _resized(goal.problem, plan, {part: levels[part]}) or plan
     return plan

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._inputs import updated
-from .._numerics import ratio, root
+from .._numerics import ratio, safe_sqrt
 from ..chaos import indices
 from ..chaos.basis import Basis
 from ..equation.problem import Problem
@@ -58,7 +58,7 @@ class PathChaos(HermiteSpace):
 
     def _sampling(self) -> tuple[Callable[[Chunk], Sample], int]:
         _, process, times, shifts, *_ = self.setting
-        matrix, deviations = bridge(times), root(jnp.diff(times))[:, None]
+        matrix, deviations = bridge(times), safe_sqrt(jnp.diff(times))[:, None]
 
         def path(normals: Array) -> Array:
             return process.path(times, normals.reshape(shifts.shape) * deviations - shifts)
@@ -74,7 +74,7 @@ class PathChaos(HermiteSpace):
         return sample.path[now.step]
 
     def _normals(self, times: Array, k: Array, walk: Walk) -> Array:
-        normals = ratio(walk.increments, root(jnp.diff(times))[:, None, None])
+        normals = ratio(walk.increments, safe_sqrt(jnp.diff(times))[:, None, None])
         return normals.reshape(-1, normals.shape[-1])
 
     def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
@@ -99,7 +99,7 @@ class PathChaos(HermiteSpace):
         starts = jnp.asarray(basis.linear).reshape(-1, self.setting.problem.noises)[step]
         block = starts[:, None] + jnp.arange(basis.lower.size, dtype="int32")[None]
         linear = jnp.take(y, block, axis=1, mode="clip")
-        return ratio(self._known(basis.lower, linear, step), root(end - start))
+        return ratio(self._known(basis.lower, linear, step), safe_sqrt(end - start))
 
     def coarsen(self, y: Array, of_z: bool = False) -> Array:
         # E[h_a(u) h_b(v) | (u + v)/√2 = w] = √(C(a + b, a) / 2^(a+b)) · h_{a+b}(w)
@@ -137,6 +137,6 @@ class PathChaos(HermiteSpace):
 
     def evaluate(self, y: Array, z: Array, times: Array, increments: Array, states: Any) -> tuple:
         basis = self.basis(*increments.shape[:2])
-        normals = ratio(increments, root(jnp.diff(times))[:, None, None])
+        normals = ratio(increments, safe_sqrt(jnp.diff(times))[:, None, None])
         table = basis.table(normals.reshape(basis.variables, -1))
         return each(lambda pair: basis.evaluate_pair(pair[0], pair[1], table), (y, z))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._inputs import nan_unless, updated
-from .._numerics import frozen, ratio, root, variation
+from .._numerics import frozen, ratio, safe_sqrt, variation
 from ..chaos.product import ProductBasis
 from ..equation.problem import Problem
 from ..equation.processes.gaussian import Gaussian
@@ -94,17 +94,17 @@ class StateChaos(HermiteSpace):
         return Terminal(problem, process, ends, whole, jnp.ones(1, "int32"), happens)
 
     def _states(self, sample: Sample, now: Moment) -> Array:
-        w = root(now.time) * sample.normals - now.shift[:, None]
+        w = safe_sqrt(now.time) * sample.normals - now.shift[:, None]
         return jax.vmap(cast(Gaussian, self.setting.process).state, (None, 1), -1)(now.time, w)
 
     def _normals(self, times: Array, k: Array, walk: Walk) -> Array:
-        return ratio(walk.w, root(times[k]))
+        return ratio(walk.w, safe_sqrt(times[k]))
 
     def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
         return _faded(y, self._basis.degrees, start, end)
 
     def slope(self, y: Y, step: Array, start: Array, end: Array) -> Z:
-        gradient = ratio(self._basis.gradient(y), root(end))
+        gradient = ratio(self._basis.gradient(y), safe_sqrt(end))
         return _faded(gradient, self._basis.lower.degrees, start, end)
 
     def at(self, found: Found, t: Array, x: Array) -> tuple[Array, Array]:
@@ -116,9 +116,9 @@ class StateChaos(HermiteSpace):
         first = ys[k] if held is None else jnp.where(on_grid, ys[k], held[k])
         ahead, later = (_faded(ys[k + 1], basis.degrees, time, end) for time in (start, t))
         y = later + left * (first - ahead)
-        z = ratio(basis.gradient(y), root(t))
+        z = ratio(basis.gradient(y), safe_sqrt(t))
         # At time 0, y is a constant and its slope is in z alone, which any event there has changed.
-        slope = jnp.where(t > 0, ratio(basis.gradient(ys[1]), root(times[1]))[..., 0], 0)
+        slope = jnp.where(t > 0, ratio(basis.gradient(ys[1]), safe_sqrt(times[1]))[..., 0], 0)
         mended = (k == 0) & ((t == 0) | (held is None))
         z = z.at[..., 0].add(jnp.where(mended, left * (zs[0, ..., 0] - slope), 0))
 
@@ -126,7 +126,7 @@ class StateChaos(HermiteSpace):
         excess = gaussian.level(x) - gaussian.origin - t * gaussian.velocity
         w = gaussian.unload(excess)
         reached = jnp.pad(shifts, ((1, 0), (0, 0))).cumsum(axis=0)[k + 1] - left * shifts[k]
-        normals = ratio(w + reached, root(t))
+        normals = ratio(w + reached, safe_sqrt(t))
         rounding = jnp.finfo(t.dtype).eps ** 0.5 * (jnp.abs(excess) + jnp.abs(gaussian.origin) + 1)
         known = jnp.all(jnp.abs(gaussian.load(jnp.where(t > 0, w, 0)) - excess) <= rounding)
         known &= jnp.linalg.norm(frozen(normals)) <= len(normals) ** 0.5 + _READABLE
@@ -137,5 +137,5 @@ class StateChaos(HermiteSpace):
     def evaluate(self, y: Array, z: Array, times: Array, increments: Array, states: Any) -> tuple:
         basis = self.basis(*increments.shape[:2])
         w = jnp.cumsum(jnp.pad(increments, ((1, 0), (0, 0), (0, 0))), axis=0)
-        normals = ratio(w, root(times)[:, None, None])
+        normals = ratio(w, safe_sqrt(times)[:, None, None])
         return each(lambda c: basis.evaluate_pair(c[0], c[1], basis.table(c[2])), (y, z, normals))

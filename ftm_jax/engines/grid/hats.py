@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ InCell = Callable[[Array, Array], tuple[Float[Array, " m"], Float[Array, " level
 """Of a cell's number and a share of its width: a value, and the levels that it declares."""
 
 
-def gauss(points: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def gauss(points: int, dtype: np.dtype) -> tuple[Any, Any]:
     """The Gauss–Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
     return ((1 + nodes) / 2).astype(dtype), (weights / 2).astype(dtype)
@@ -101,7 +102,7 @@ def cut_means(
     def moments(cell: Array) -> list[Array]:
         levels: Callable = lambda share: fn(cell, share)[1]  # noqa: E731
         if not declares:
-            walk, constants = levels_of(partial(fn, cell), np.zeros((), dtype))
+            walk, constants = levels_of(partial(fn, cell), jnp.zeros((), dtype))
             levels = partial(walk, constants)
         cuts = _cuts(levels, jumps, dtype)
         weights = jnp.outer(
@@ -116,7 +117,7 @@ def cut_means(
         tests = [1 - shares, shares, *([_bubble(1 - shares), _bubble(shares)] if jumps else [])]
         return [jnp.sum(test[:, None] * values, axis=0) for test in tests]
 
-    falling, rising, *bubbles = jax.vmap(moments, 0, 1)(np.arange(len(mesh.nodes), dtype="int32"))
+    falling, rising, *bubbles = jax.vmap(moments, 0, 1)(jnp.arange(len(mesh.nodes), dtype="int32"))
     means = hat_means(mesh, falling, rising)
     if not jumps:
         return means
@@ -137,7 +138,7 @@ def _bubble(share: Array) -> Array:
 
 def _cuts(levels: Callable[[Array], Array], jumps: bool, dtype: np.dtype) -> Float[Array, " cuts"]:
     """Up to three shares of a cell: the first zero of any level, the last, and their mean."""
-    low, high = jax.vmap(levels)(np.array([0, 1], dtype))
+    low, high = jax.vmap(levels)(jnp.array([0, 1], dtype))
     if not len(low):
         return jnp.zeros(0, dtype)
     found = ((low > 0) != (high > 0)) & jnp.isfinite(high - low)

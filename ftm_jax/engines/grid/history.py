@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..._numerics import ratio
 from ...equation.dated import closeness
 from ...equation.problem import Problem
+from ...equation.stopping import stopped_paths
 from ...tracing.inlining import each
 from ...tracing.known import Known
 from . import hats
@@ -113,7 +114,7 @@ class History(Known):
             return self.at(found, t, x)[0], z.ravel()
 
         y, z = each(lambda now: jax.vmap(at, (None, -1), 1)(*now), (times, x))
-        return problem.stopped_paths(times, x, y, z)
+        return stopped_paths(problem, times, x, y, z)
 
     def continuation(self, found: Any, increments: Array) -> Float[Array, "times m paths"]:
         """y on those paths if no event but the moves acted at that time. It is 0 at the horizon."""

@@ -34,8 +34,9 @@ System = Callable[[Y], tuple[Y, Bands]]
 
 
 def solve_bands(bands: Bands, right: Y) -> Y:
-    flat = (band.ravel() for band in bands)
-    return jax.lax.linalg.tridiagonal_solve(*flat, right.reshape(-1, 1)).reshape(right.shape)
+    lower, diagonal, upper = (band.ravel() for band in bands)
+    solved = jax.lax.linalg.tridiagonal_solve(lower, diagonal, upper, right.reshape(-1, 1))
+    return solved.reshape(right.shape)
 
 
 def _iterate(

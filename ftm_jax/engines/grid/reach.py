@@ -6,7 +6,7 @@ needs no random paths. Nothing here is differentiated.
 """
 
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +116,7 @@ def reach(
             covered, against = jnp.abs(place - start), jnp.minimum(here.against, 1 / least)
             # Past a ridge lies another well. It takes no action to enter, but as many nodes.
             downhill = jnp.where(here.carried > 0, 1.5 * steepest, 0)
-            limits = [
+            limits: list[Any] = [
                 _STRIDE * length(here),
                 _STRIDE * (2 * deviations + _STRIDE) / (4 * against),
                 4 * _STRIDE / downhill,
@@ -169,5 +169,5 @@ def reach(
             lost & ~wall & (end.deviations < _LEAST_REACHED),
         )
 
-    places, *rest, lost = jax.vmap(march)(np.array([-1, 1], times.dtype), hull, box)
+    places, *rest, lost = jax.vmap(march)(jnp.array([-1, 1], times.dtype), hull, box)
     return Reach(places, *rest, lost.any() | ~jnp.isfinite(hull).all())  # type: ignore[call-arg]

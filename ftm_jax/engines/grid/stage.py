@@ -116,7 +116,8 @@ class Stage(NamedTuple):
     def _jumps(self) -> bool:
         return self.problem.remainder is not None and self.problem.remainder.jumps_with(1, 2)
 
-    def _exit(self) -> tuple[Array | None, Array | None]:
+    def _exit(self) -> tuple[Any, Any]:
+        """The nodes that are on its faces, and its value there."""
         problem, layout = self.problem, self.mesh.nesting
         if problem.exit is None:
             return None, None
@@ -127,7 +128,7 @@ class Stage(NamedTuple):
         on_exit = self.mesh.at_ends(self.mesh.walls & problem.box()[1][:, 0])
         return on_exit[None], values[:, 2 * layout.grid + layout.last]
 
-    def _remainder(self, y: Y) -> tuple[Any, Any, Any]:
+    def _remainder(self, y: Y) -> tuple[Any, ...]:
         """τ times it, with each component's derivatives in its own y and its own slope."""
         if self.problem.remainder is None:
             return 0.0, 0.0, 0.0
@@ -206,7 +207,9 @@ class Stage(NamedTuple):
             # The lift of a held node tells γ too, more roughly but never as 0.
             least = ratio(jnp.abs(inner), frozen(self.generator[side])[None]) / 2
             bend = jnp.maximum(
-                jnp.abs(bends[side] - bends[1 - side]) * ratio(1, second[side])[None], least
+                jnp.abs(bends[side] - bends[1 - side])
+                * ratio(jnp.ones_like(self.t), second[side])[None],
+                least,
             )
             gap = variation(beside - y)
             slopes.append(ratio(jnp.sign(inner), jnp.where(is_last, bend, 0)) * gap)

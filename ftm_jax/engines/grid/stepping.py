@@ -83,7 +83,7 @@ class Stepper(NamedTuple):
             return step
         (lower, upper), (rule, weights) = (
             hats.cell_ends(mesh, mesh.nodes),
-            hats.gauss(2, problem.dtype),
+            hats.gauss(4, problem.dtype),
         )
 
         def averaged(share: Array) -> Array:

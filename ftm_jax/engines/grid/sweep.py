@@ -18,9 +18,11 @@ from .mesh import Mesh, place_nodes, start_of
 from .nesting import COARSE, COMPANIONS, MIDDLE, NARROW, SHORT_STEPS
 from .stepping import Step, Stepper
 
-# The coarser extrapolation is 8 to 16 times as far off where y is smooth, and about 4 times at a
-# free boundary. Half of their difference covers both.
+# Where y is smooth, the coarser extrapolation is 8 to 16 times as far off as the finer.
 _OF_DIFFERENCE = 0.5
+# A free boundary or a kinked volatility makes the error swing with the nodes, so that the two may
+# agree by chance. Then all of their difference counts, and this share of Richardson's correction.
+_OF_CORRECTION = 0.05
 _OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
 _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
 _MOST_ERROR = 0.01  # of the size of y, past which a result is refused
@@ -72,7 +74,8 @@ def sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> S
         return jnp.where(problem.horizon > 0, value, problem.final(x, x, final))
 
     y0, z0 = with_slope(problem, at_start, times[0], problem.forward.x0)
-    errors, narrowing, nearby = _errors(mesh, frozen(y), frozen(start_of(problem, happens)))
+    swings = problem.has_continuous_event or problem.forward.kinked
+    errors, narrowing, nearby = _errors(mesh, frozen(y), frozen(start_of(problem, happens)), swings)
     decided = problem.horizon == 0
     if problem.exit is not None:
         decided |= problem.exit.reached(problem.moved(times[0], problem.forward.x0, first))
@@ -93,7 +96,7 @@ def sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> S
     )
 
 
-def _errors(mesh: Mesh, y: Y, start: Array) -> tuple[Errors, Array, Array]:
+def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Errors, Array, Array]:
     """With what a narrower range changes, and the size of y, near the start."""
     layout = mesh.nesting
     coarse, short_steps, narrow = (y[:, layout.parts[n]] for n in (COARSE, SHORT_STEPS, NARROW))
@@ -109,6 +112,8 @@ def _errors(mesh: Mesh, y: Y, start: Array) -> tuple[Errors, Array, Array]:
     total, by_steps, by_cells, narrowing, size = jnp.where(
         is_near[None, None], jnp.abs(jnp.stack(differences)), 0
     ).max(axis=2)
+    correction = (by_steps + by_cells) / 12  # a quarter of the middle grid's
+    total = total + _OF_CORRECTION * correction if swings else _OF_DIFFERENCE * total
     # What is left is shared out as the errors that the extrapolation took away.
-    time = _OF_DIFFERENCE * total * ratio(by_steps, by_steps + by_cells)
-    return Errors(time, _OF_DIFFERENCE * total - time), narrowing, size
+    time = total * ratio(by_steps, by_steps + by_cells)
+    return Errors(time, total - time), narrowing, size

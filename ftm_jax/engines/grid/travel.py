@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import finite, ratio, root
+from ..._numerics import finite, ratio, safe_sqrt
 from ...equation.problem import Problem
 from ...tracing.inlining import scan
 
@@ -103,7 +103,7 @@ def _pulls(problem: Problem, t: Array, x: Array, loads: Array) -> tuple[Array, A
         by_z = jax.grad(lambda z: problem.driver(t, x, y, z.ravel()).sum())(z)
         return -finite(by_z * loads[None]).sum(axis=1)
 
-    noise, span = root(jnp.sum(loads**2)), root(problem.horizon)
+    noise, span = safe_sqrt(jnp.sum(loads**2)), safe_sqrt(problem.horizon)
     most = ratio(_MOST_SHIFT * noise, span)
     found = jnp.clip(
         jax.vmap(added)(x + noise * span * np.linspace(-2, 2, 6, dtype=x.dtype)), -most, most
@@ -165,10 +165,10 @@ def travel(
         travels = far | (not problem.has_continuous_event)
     else:
         scale = _noise_ratios(problem, start, path)
-        origin, deviation = path - scale * start, root(jnp.sum(variance / scale[:, 0] ** 2))
+        origin, deviation = path - scale * start, safe_sqrt(jnp.sum(variance / scale[:, 0] ** 2))
         room = jnp.minimum(path - box[0], box[1] - path) / scale
         # Mean reversion keeps the state nearer to the path, and a parabola may miss its turn.
-        kept = deviation / root(1 - 2 * jnp.minimum(growth.sum(), 0))
+        kept = deviation / safe_sqrt(1 - 2 * jnp.minimum(growth.sum(), 0))
         missed = jnp.sum(jnp.abs(path[:, 1] - path[:, 0]) * growth**2) / 50
         travels = jnp.abs(path - start).max() > _FAR * kept
         travels &= (room.min() > _CLEAR * deviation) & (missed < _FAR * kept)
@@ -206,5 +206,5 @@ def _noise_ratios(problem: Problem, start: Array, path: Array) -> Array:
     loads = jax.vmap(lambda x: coefficients(problem, problem.horizon / 2, x)[1])(
         jnp.append(path, start)
     )
-    noises = root(jnp.sum(loads**2, axis=1))
+    noises = safe_sqrt(jnp.sum(loads**2, axis=1))
     return jnp.where(jnp.all(noises > 0), noises[:-1] / noises[-1], 1).reshape(path.shape)

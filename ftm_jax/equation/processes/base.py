@@ -3,11 +3,12 @@
 import abc
 from typing import ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import ShapeDtypeStruct
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._inputs import Module, internal
+from ..._inputs import Module
 
 Times = Float[Array, " steps+1"]
 Indices = Int[Array, " seen"]
@@ -123,7 +124,8 @@ class Forward(Module):
     """A Markov process as its user states it."""
 
     x0: Array
-    _breaks: Array | None = internal()  # times at which its market's coefficients jump
+    # The times at which its market's coefficients jump.
+    _breaks: Array | None = eqx.field(default=None, init=False, repr=False)
 
     gaussian: ClassVar[bool] = False
     """Whether `process` gives a `Gaussian`: x(t) is then a function of (t, W(t)), on any grid."""
@@ -143,12 +145,8 @@ class Forward(Module):
 
     @property
     def kinked(self) -> bool:
-        """Whether the diffusion is known to have kinks in x."""
+        """Whether it is `proportional`, with a volatility that is known to have kinks in x."""
         return False
-
-    def corners(self, horizon: Array) -> Array | None:
-        """Where along the state's first entry the sharpest of those are, if finite."""
-        return None
 
     def bounds(self) -> Float[Array, "2 *shape"]:
         """The range that x never leaves."""

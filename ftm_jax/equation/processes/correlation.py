@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._inputs import concrete, real, require
-from ..._numerics import ratio, root
+from ..._numerics import ratio, safe_sqrt
 from ...tracing.inlining import scan
 
 
@@ -60,7 +60,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         pivot = jnp.where(rest[j, j] > _tolerance(matrix), rest[j, j], 0)
-        column = jnp.where(index >= j, ratio(rest[j], root(pivot)), 0)
+        column = jnp.where(index >= j, ratio(rest[j], safe_sqrt(pivot)), 0)
         return rest - jnp.outer(column, column), column
 
     return scan(eliminate, matrix, index)[1].T

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._inputs import common_shape, updated
-from ..._numerics import ratio, root
+from ..._numerics import ratio, safe_sqrt
 from .base import Times
 from .linear import Exponential, Linear
 
@@ -52,4 +52,4 @@ class Gaussian(Linear):
 
 class LogNormal(Exponential, Gaussian):
     def deviation(self, horizon: Array) -> Array:
-        return self.scale.max() * root(horizon)
+        return self.scale.max() * safe_sqrt(horizon)

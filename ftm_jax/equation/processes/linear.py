@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics import frozen, ratio, root
+from ..._numerics import frozen, ratio, safe_sqrt
 from . import correlation
 from .base import Increments, Indices, Process, Times
 
@@ -81,7 +81,7 @@ class Linear(Process):
         """Each period between two times seen takes back what is in excess of the period before."""
 
         def gaussian(self: Self, times: Times, shifts: Increments) -> Array:
-            increments = normals * root(jnp.diff(times))[:, None] - shifts
+            increments = normals * safe_sqrt(jnp.diff(times))[:, None] - shifts
             return (
                 self.origin[None] + self.trend(times[seen]) + self.summary(times, seen, increments)
             )
@@ -89,7 +89,7 @@ class Linear(Process):
         excess = gaussian(self, times, shifts) - gaussian(*frozen((self, times, shifts)))
         within = jnp.sum(seen[None] <= np.arange(len(shifts), dtype="int32")[:, None], 1, "int32")
         periods = (within[None] == np.arange(len(seen), dtype="int32")[:, None]).astype(times.dtype)
-        deviations = root(jnp.diff(times))[:, None]
+        deviations = safe_sqrt(jnp.diff(times))[:, None]
         loads = self.scales(times) * deviations
         reach, still = (periods @ (each * deviations) for each in (loads, frozen(loads)))
         by_period = jax.vmap(self.uncorrelated)(ratio(jnp.diff(excess, axis=0, prepend=0), reach))

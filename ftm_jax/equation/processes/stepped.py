@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics import frozen, ratio, root
+from ..._numerics import frozen, ratio, safe_sqrt
 from ...tracing.inlining import repeat, scan
 from ..dated import Event, moved
 from .base import Increments, Indices, Process, Times
@@ -42,11 +42,11 @@ class Stepped(Process):
         numbers = np.arange(len(shifts), dtype="int32")
         last = jnp.min(jnp.where(seen[None] > numbers[:, None], seen[None], len(shifts)), 1) - 1
         closes, lengths = last == numbers, frozen(jnp.diff(times))
-        direction = root(ratio(lengths, jnp.zeros_like(lengths).at[last].add(lengths)[last]))
+        direction = safe_sqrt(ratio(lengths, jnp.zeros_like(lengths).at[last].add(lengths)[last]))
         first = np.arange(self.x0.size).reshape(self.x0.shape) == 0
 
         def walker(self: Self, times: Times, shifts: Increments, held: Array | None) -> Callable:
-            deviations, (inner, jump) = root(jnp.diff(times)), self._parts()
+            deviations, (inner, jump) = safe_sqrt(jnp.diff(times)), self._parts()
             rows = inner.driving(times, normals * deviations[:, None] - shifts)
 
             def step(x: Array, inputs: tuple) -> tuple[Array, Array]:

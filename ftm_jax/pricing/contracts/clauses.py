@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import frozen, ratio, root, variation
+from ..._numerics import frozen, ratio, safe_sqrt, variation
 from ...equation.stepwise import Stepwise
 from ...sampling.kinks import locate
 from ...sampling.quadrature import REACH
@@ -47,7 +47,7 @@ class Paid(Known):
     def features(self, t: Array, x: Array) -> Array:
         assert self.scales is not None
         (start, vol, maturity), legs = self.scales, distinct_legs(self.payoff)
-        spread = vol * root(maturity - frozen(t))
+        spread = vol * safe_sqrt(maturity - frozen(t))
         found = [leg._features(self._spot(x), start, spread) for leg in legs]
         return jnp.concatenate(found) if found else super().features(t, x)
 

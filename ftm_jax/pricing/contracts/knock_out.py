@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._inputs import concrete, increasing, nan_unless
-from ..._numerics import ratio, root
+from ..._numerics import ratio, safe_sqrt
 from ...equation.dated import Event, closeness
 from ...sampling.cells import indicator
 from ...tracing.known import Known
@@ -113,5 +113,5 @@ class Barriers(Known):
         end = self.dates[-1]
         following = jnp.min(jnp.where(self.dates > t + closeness(end) * end, self.dates, 2 * end))
         faded = order * ratio(following - t, following + t)
-        tail = jnp.exp(-faded) - root(jnp.pi * faded) * jax.lax.erfc(root(faded))
-        return _LAST_JUMP * self.vol * root(t / order) * tail / jnp.pi
+        tail = jnp.exp(-faded) - safe_sqrt(jnp.pi * faded) * jax.lax.erfc(safe_sqrt(faded))
+        return _LAST_JUMP * self.vol * safe_sqrt(t / order) * tail / jnp.pi

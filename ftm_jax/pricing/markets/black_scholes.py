@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._inputs import common_shape, concrete, nan_unless, positive, real, updated
-from ..._numerics import frozen, ratio, root
+from ..._numerics import frozen, ratio, safe_sqrt
 from ...equation.processes import correlation as correlations
 from ...equation.processes.base import Forward
 from ...equation.processes.geometric import GeometricBrownian
@@ -104,7 +104,7 @@ class BlackScholes(Funded):
 
     def reach(self, horizon: Array) -> Array:
         rates = {name: x.reshape(()) for name, x in self._forwards(vol=self.vol).values.items()}
-        lend, deviation = rates["rate"], rates["vol"] * root(horizon)
+        lend, deviation = rates["rate"], rates["vol"] * safe_sqrt(horizon)
         drift = (
             jnp.abs(lend - rates["dividend"]) + rates.get("borrow_rate", lend) - lend
         ) * horizon
@@ -119,7 +119,9 @@ class BlackScholes(Funded):
     def _implied(self, table: Forwards, maturity: Array) -> Array:
         """The flat volatilities with the same variances at the maturity."""
         vols = self._by_asset(table.values["vol"])
-        means = root(Stepwise(table.knots, vols**2).mean(maturity)) if len(vols) > 1 else vols[0]
+        means = (
+            safe_sqrt(Stepwise(table.knots, vols**2).mean(maturity)) if len(vols) > 1 else vols[0]
+        )
         return jnp.where(jnp.all(vols >= 0), means, jnp.nan)
 
     def _flattened(self, table: Forwards, maturity: Array) -> Self:

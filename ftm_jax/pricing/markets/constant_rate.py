@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from ..._numerics import anywhere, frozen, ratio, root, variation
+from ..._numerics import anywhere, frozen, ratio, safe_sqrt, variation
 from ...tracing.inlining import scan
 from ..contracts.clauses import Paid
 
@@ -58,7 +58,7 @@ def _best(flat: Flat) -> tuple[Array, Bool[Array, ""]]:
     one_asset, dtype = spot.size == 1, spot.dtype
     normals = np.linspace(-6, 6, 49, dtype=dtype) if one_asset else np.zeros(1, dtype)
     weights = np.exp(-(normals**2) / 2) / np.exp(-(normals**2) / 2).sum()
-    shares, deviation = np.linspace(0, 1, _RATES + 1, dtype=dtype), root(maturity)
+    shares, deviation = np.linspace(0, 1, _RATES + 1, dtype=dtype), safe_sqrt(maturity)
 
     @jax.vmap
     def discounted(rate: Array, normal: ArrayLike) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics import root
+from ..._numerics import safe_sqrt
 from ...equation.processes.base import Times
 from ...equation.processes.linear import Exponential
 from ...equation.stepwise import Stepwise
@@ -36,4 +36,4 @@ class Curved(Positive, Exponential):
         return x * jnp.exp(change).reshape(x.shape)
 
     def deviation(self, horizon: Array) -> Array:
-        return root(Stepwise(self.vol.knots, self.vol.values**2).integral(horizon).max())
+        return safe_sqrt(Stepwise(self.vol.knots, self.vol.values**2).integral(horizon).max())

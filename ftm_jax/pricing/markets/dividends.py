@@ -71,7 +71,3 @@ class Drop(Known):
     @property
     def of_first(self) -> bool:
         return True
-
-    def corners(self) -> Array:
-        """Where the largest cash dividends take all."""
-        return jnp.sort(self.cash)[-4:]

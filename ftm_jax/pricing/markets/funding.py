@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import frozen, root
+from ..._numerics import frozen, safe_sqrt
 from ...equation.stepwise import Stepwise
 from ...sampling.cells import positive_part
 from ...tracing.known import Known
@@ -63,7 +63,7 @@ def shift_of(table: Forwards, maturity: Array, vol: Array) -> Array:
     """Of one asset with this implied volatility."""
     rates = table.values
     gap = Stepwise(table.knots, rates.get("borrow_rate", rates["rate"]) - rates["rate"])
-    apart, deviation = frozen((gap.integral(maturity), vol * root(maturity)))
+    apart, deviation = frozen((gap.integral(maturity), vol * safe_sqrt(maturity)))
     return jnp.where(apart > 0, apart / deviation, 0)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._inputs import nonnegative, real, require, updated
-from ..._numerics import frozen, ratio, root, variation
+from ..._numerics import frozen, ratio, safe_sqrt, variation
 from ...equation.processes.base import Increments, Times
 from ...equation.stepwise import Stepwise
 from ...tracing.inlining import scan
@@ -77,7 +77,9 @@ class Heston(OneAsset):
 
     def shifted(self, shifts: dict[str, Array]) -> Self:
         shift = shifts["vega"]
-        return updated(super().shifted(shifts), v0=self.v0 + shift * (2 * root(self.v0) + shift))
+        return updated(
+            super().shifted(shifts), v0=self.v0 + shift * (2 * safe_sqrt(self.v0) + shift)
+        )
 
     @property
     def _variance(self) -> Variance:
@@ -98,7 +100,7 @@ class Heston(OneAsset):
         )
 
     def _typical_vol(self, maturity: Array) -> Array:
-        return frozen(root(ratio(self._variance.total(self.v0, maturity), maturity)))
+        return frozen(safe_sqrt(ratio(self._variance.total(self.v0, maturity), maturity)))
 
     def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
         dynamics = super().dynamics(contract, sign, any_drift)
@@ -134,10 +136,10 @@ class Stochastic(Diffusing):
 
     def _row(self, length: Array, v: Array, increment: Array) -> Array:
         """The next variance, and the log return's mean and load on the last entry, given B."""
-        step = self.variance.step(v, length, ratio(increment[0], root(length)))
+        step = self.variance.step(v, length, ratio(increment[0], safe_sqrt(length)))
         own = (1 - self.rho**2) * step.total + self.rho**2 * step.unexplained
         mean = self.rho * step.martingale - step.total / 2
-        return jnp.stack([step.end, mean, root(ratio(own, length)), increment[1]])
+        return jnp.stack([step.end, mean, safe_sqrt(ratio(own, length)), increment[1]])
 
     def driving(self, times: Times, increments: Increments) -> Array:
         def step(v: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -150,7 +152,7 @@ class Stochastic(Diffusing):
         return self.x0.at[1].add(self.variance.tail(horizon))
 
     def deviation(self, horizon: Array) -> Array:
-        return root(self.variance.total(self.x0[1], horizon))
+        return safe_sqrt(self.variance.total(self.x0[1], horizon))
 
     def straight(self, increments: Increments) -> Increments:
         return increments.at[:, 0].set(0)

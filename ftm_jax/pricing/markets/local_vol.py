@@ -10,7 +10,7 @@ from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
 from ..._inputs import concrete, internal, nan_unless, require, updated
-from ..._numerics import frozen, root, variation
+from ..._numerics import frozen, safe_sqrt, variation
 from ...equation.breaks import jumps_of
 from ...equation.stepwise import Stepwise
 from ...tracing.callables import as_pytree
@@ -94,11 +94,11 @@ class LocalVol(OneAsset):
         return each(*frozen((times, spots))).astype(spots.dtype).reshape(len(times), -1)
 
     def _typical_vol(self, maturity: Array) -> Array:
-        return root(jnp.mean(self._probed(maturity, self.spot[None]) ** 2))
+        return safe_sqrt(jnp.mean(self._probed(maturity, self.spot[None]) ** 2))
 
     def _is_negative(self, maturity: Array) -> Array:
         deviations = np.linspace(-_PROBED, _PROBED, 65, dtype=self.spot.dtype)
-        spots = self.spot * jnp.exp(self._typical_vol(maturity) * root(maturity) * deviations)
+        spots = self.spot * jnp.exp(self._typical_vol(maturity) * safe_sqrt(maturity) * deviations)
         return jnp.any(self._probed(maturity, spots) < 0)
 
     def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
@@ -144,13 +144,8 @@ class Local(Diffusing):
     def kinked(self) -> bool:
         return self.vol.kinks_with(1)
 
-    def corners(self, horizon: Array) -> Array | None:
-        if not isinstance(self.vol, Surface) or not self.kinked:
-            return None
-        return frozen(self.vol)._sharpest(*frozen((self.x0, horizon, self.deviation(horizon))))
-
     def deviation(self, horizon: Array) -> Array:
-        return self.own_vol(horizon / 2, self.x0) * root(horizon)
+        return self.own_vol(horizon / 2, self.x0) * safe_sqrt(horizon)
 
     def own_vol(self, t: Array, x: Array) -> Array:
         vol = self.vol(t + self.age, x).astype(x.dtype).reshape(()) + self.lift
@@ -166,7 +161,7 @@ class Local(Diffusing):
         A path never meets a kink, so the plain derivatives past the first would all be 0.
         """
         vol, change = self.own_vol(t, frozen(x)), variation(jnp.log(x))
-        width = frozen(jnp.clip(2 * vol * root(length), 1e-4, 0.5))
+        width = frozen(jnp.clip(2 * vol * safe_sqrt(length), 1e-4, 0.5))
         far_low, low, high, far_high = (
             self.own_vol(t, frozen(x) * jnp.exp(n * width)) for n in (-2, -1, 1, 2)
         )

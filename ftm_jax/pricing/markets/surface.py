@@ -2,18 +2,14 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..._inputs import nonnegative, positive, require
-from ..._numerics import ratio
 from ...tracing.known import Known
 from ..payoffs import alike
 from .curves import knots
-
-_MOST_SHARP = 8
 
 
 class Surface(Known):
@@ -65,18 +61,6 @@ class Surface(Known):
 
     def kinks_with(self, place: int) -> bool:
         return self.values.shape[1] > 1
-
-    def _sharpest(self, spot: Array, horizon: Array, deviation: Array) -> Array:
-        """The levels at which the slope changes by more than the value over about a deviation."""
-        levels = jnp.broadcast_to(self.levels, self.values.shape)
-        slopes = jnp.pad(jnp.diff(self.values) / jnp.diff(jnp.log(levels)), ((0, 0), (1, 1)))
-        bends = ratio(jnp.abs(jnp.diff(slopes)) * deviation, self.values)
-        bends *= jnp.exp(-(ratio(jnp.log(levels / spot), deviation) ** 2) / 8)
-        bends = jnp.where((jnp.pad(self.times[:-1], (1, 0)) < horizon)[:, None], bends, 0)
-        if self.levels.ndim == 1:
-            bends = bends.max(axis=0)
-        sizes, places = jax.lax.top_k(bends.ravel(), min(bends.size, _MOST_SHARP))
-        return jnp.where(sizes > 1, self.levels.ravel()[places], jnp.inf)
 
     @property
     def _valid(self) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._numerics import ratio, root
+from ..._numerics import ratio, safe_sqrt
 
 _MOST_SPREAD = 1e3  # the deviation of the next value over its mean
 _WIDTH = 1 / 32  # of a piece of the spline
@@ -47,12 +47,12 @@ class Variance(NamedTuple):
         kept, lasting = jnp.exp(-kappa * length), length * _mean_decay(kappa * length)
         mean, total = v * kept + kappa * theta * lasting, self.total(v, length)
         variance = lasting * (v * kept + kappa * theta * lasting / 2)  # of the end, over sigma²
-        spread = ratio(self.sigma * root(variance), mean)
+        spread = ratio(self.sigma * safe_sqrt(variance), mean)
         score = _score(spread, normal)
         change = mean * jnp.where(spread > _MOST_SPREAD, _MOST_SPREAD, spread) * score
 
         # Both integrals are regressed on the end.
-        load = ratio(theta * (lasting - length * kept) + v * length * kept, root(variance))
+        load = ratio(theta * (lasting - length * kept) + v * length * kept, safe_sqrt(variance))
         u = jnp.maximum(kappa * length, 0.05)  # any less, and these two would cancel badly
         decay, left = _mean_decay(u), jnp.exp(-u)
         of_v, of_theta = left * (1 - decay) / u, ((decay - left) / u - decay**2 / 2) / u

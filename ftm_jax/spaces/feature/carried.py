@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._inputs import internal
-from ..._numerics import frozen, ratio, root
+from ..._numerics import frozen, ratio, safe_sqrt
 from ...sampling.cells import SCATTER
 from ..base import Moment, Space, Y, Z
 from .paths import Leg
@@ -93,7 +93,7 @@ class Carried(Space):
     def size(self, y: Y) -> Array:
         if self._points is None:
             return super().size(y[:, :PAID])
-        return super().size(root(self._parts(frozen(y))[1] ** 2 @ self._here.weights))
+        return super().size(safe_sqrt(self._parts(frozen(y))[1] ** 2 @ self._here.weights))
 
     def stored(self, y: Array, of_z: bool = False) -> Any:
         """Fresh points give the mean, and the others what the step has added to the fit."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics import frozen, ratio, root, second_variation, variation
+from ..._numerics import frozen, ratio, safe_sqrt, second_variation, variation
 from ...equation.processes.gaussian import Gaussian
 from ...equation.processes.linear import Linear
 from ...sampling.samplers import Draw
@@ -65,12 +65,12 @@ class Paths(NamedTuple):
             # W(0) needs no draw. The branch also keeps the draw from fusing with the update of w
             # in place, which XLA's older code generator would not vectorise.
             normals = jax.lax.cond(k > 0, self.draw, lambda _: jnp.zeros_like(later), steps - k)
-            w = share * later + root(share * (times[k + 1] - times[k])) * normals
+            w = share * later + safe_sqrt(share * (times[k + 1] - times[k])) * normals
             moved, x = held(k, w)
             state, output = step(self._leg(k, x, moved_later - moved), state, rest)
             return (w, moved, state), output
 
-        last = root(times[-1]) * self.draw(0)
+        last = safe_sqrt(times[-1]) * self.draw(0)
         moved, x = held(steps, last)
         given = np.arange(steps, dtype="int32"), inputs
         back = jax.checkpoint(back, prevent_cse=False)
@@ -92,7 +92,7 @@ class Paths(NamedTuple):
                 advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
                 return advance(times[k], length, x, increments - shifts[k][:, None])
 
-            increments = root(length) * self.draw(k)
+            increments = safe_sqrt(length) * self.draw(k)
             increments += self._steadying(k, after(increments))
             leg = self._leg(k, confined(x), increments)
             return jnp.where(number < 0, x, after(increments)), leg
@@ -139,7 +139,7 @@ class Paths(NamedTuple):
             return Leg(x, increments, ones)
         logs, blind = 0 * ones, jnp.array(True)
         if isinstance(process, Linear):
-            pivots = root(length) * self._scale(process, k)
+            pivots = safe_sqrt(length) * self._scale(process, k)
             pivots *= 1 if process.factor is None else jnp.diagonal(process.factor)
             logs = -ratio(jnp.sum(increments**2, axis=0), 2 * length)
             logs -= jnp.log(jnp.where(pivots > 0, pivots, 1)).sum()

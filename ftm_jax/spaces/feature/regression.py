@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..._numerics import frozen, root, variation
+from ..._numerics import frozen, safe_sqrt, variation
 from ...equation.processes import correlation
 
 
@@ -30,10 +30,10 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array, weights: Array, points: int, mesh: Mesh | None) -> "Regression":
-        weighted = frozen(rows * root(weights)[None])
+        weighted = frozen(rows * safe_sqrt(weights)[None])
         gram = summed(jnp.inner(weighted, weighted), mesh)
         norms, identity = (
-            root(jnp.maximum(jnp.diagonal(gram), 1)),
+            safe_sqrt(jnp.maximum(jnp.diagonal(gram), 1)),
             jnp.eye(len(gram), dtype=gram.dtype),
         )
         ridge = max(1 / points, 16 * len(gram) * float(jnp.finfo(gram.dtype).eps))

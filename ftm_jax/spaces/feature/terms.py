@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics import finite, ratio, root
+from ..._numerics import finite, ratio, safe_sqrt
 from ...chaos.basis import Basis
 from ...equation.problem import Problem
 from ...equation.processes import correlation
@@ -42,7 +42,7 @@ class Frame(NamedTuple):
         """A variable that is constant, or that the earlier ones determine, becomes 0."""
         values = jnp.concatenate([start, end], axis=1)
         mean = values.mean(axis=1, keepdims=True)
-        spread = root(jnp.mean((values - mean) ** 2, axis=1))
+        spread = safe_sqrt(jnp.mean((values - mean) ** 2, axis=1))
         varies = spread > 100 * jnp.finfo(spread.dtype).eps * jnp.abs(mean[:, 0])
         whitening = ratio(varies.astype(spread.dtype), spread)
         if jointly:
@@ -152,7 +152,7 @@ class Survey(NamedTuple):
         def forward(x: States, given: tuple) -> tuple[States, tuple[Frame, ...]]:
             t, length, shift, key = given
             now, process = terms._replace(time=t), terms.process
-            increments = root(length) * jax.random.normal(key, (len(shift), _PILOTS), t.dtype)
+            increments = safe_sqrt(length) * jax.random.normal(key, (len(shift), _PILOTS), t.dtype)
             here = jax.vmap(lambda x: problem.moved(t, process.confined(x)), -1, -1)(x)
             values, changes = jax.jvp(
                 lambda noise: now.raw(now.pushed(here, noise)), (0 * increments,), (increments,)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._inputs import Module
-from ..._numerics import root, variation
+from ..._numerics import safe_sqrt, variation
 from ...equation.problem import Problem
 from ...equation.processes.base import Indices, Process, Times
 from ...tracing.known import Known
@@ -31,7 +31,7 @@ class Terminal(Module):
     frame: "Terminal | None" = None
 
     def _increments(self, normals: Normals) -> Float[Array, "steps d"]:
-        return normals.reshape(self.shifts.shape) * root(jnp.diff(self.times))[:, None]
+        return normals.reshape(self.shifts.shape) * safe_sqrt(jnp.diff(self.times))[:, None]
 
     def summary(self, normals: Normals) -> Array:
         increments = self._increments(self.moved(normals)[0])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._inputs import Module
-from ..._numerics import frozen, ratio, root
+from ..._numerics import frozen, ratio, safe_sqrt
 from ...equation.processes import correlation
 from ...equation.processes.base import Process
 from ..base import Setting
@@ -89,7 +89,7 @@ def _covariances(process: Process, times: Array) -> Float[Array, "times n n"]:
 
 def _shear(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Its unit triangular factor."""
-    spread = root(jnp.diagonal(covariance))
+    spread = safe_sqrt(jnp.diagonal(covariance))
     factor = spread[:, None] * correlation.cholesky(ratio(covariance, jnp.outer(spread, spread)))
     shear = ratio(factor, jnp.diagonal(factor)[None])
     return jnp.where(np.eye(len(shear), dtype=bool), 1, jnp.where(abs(shear) < _STEEPEST, shear, 0))

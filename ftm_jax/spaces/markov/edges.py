@@ -15,11 +15,10 @@ _MIDDLE = 0.6  # the width of the middle elements, beside even ones
 # The least width of an element, beside even ones between the quartiles. Narrow ones are stiff, and
 # the factors of a step lose digits on them.
 _NARROWEST = {"float64": 1 / 64, "float32": 1.0}
-_FOCUS, _FOCUS_WIDTH = 0.3, 0.05
 
 
 def edges_of(
-    samples: Array, usual: Array, low: Array, high: Array, number: int, level: Callable | None
+    samples: Array, usual: Array, low: Array, high: Array, number: int
 ) -> Float[Array, " number+1"]:
     """Mostly by the normal scores of the samples, so that a log-normal state gets a log scale."""
     within = (samples >= low) & (samples <= high)
@@ -38,10 +37,6 @@ def edges_of(
     shares = np.array([1 - _EVENNESS, _EVENNESS], low.dtype) @ (
         (both - both[:, :1]) / (both[:, -1:] - both[:, :1])
     )
-    if level is not None:
-        shares = (1 - _FOCUS) * shares + _FOCUS * _focused(
-            samples, jax.vmap(level)(samples), spread
-        )
     # Many samples may rest on a wall, and no elements are spent on that.
     resting = jnp.minimum(samples[1:] - low, high - samples[:-1]) < 1e-7 * spread
     shares = jnp.pad(jnp.where(resting, 0, jnp.diff(shares)), (1, 0)).cumsum()
@@ -50,15 +45,6 @@ def edges_of(
     least = spread * _NARROWEST[low.dtype.name] / number  # other samples may be equal too
     sums = jnp.pad(jnp.maximum(widths, least), (1, 0)).cumsum()
     return low + (high - low) * sums / sums[-1]
-
-
-def _focused(samples: Array, levels: Float[Array, "samples levels"], spread: Array) -> Array:
-    """From 0 to 1 along the sorted samples, and steepest where a level changes its sign."""
-    changes = jnp.diff(levels > 0, axis=0)
-    places = samples[jnp.argmax(changes, axis=0)]
-    each = jnp.arcsinh((samples[:, None] - places[None]) / (_FOCUS_WIDTH * spread))
-    total = jnp.where(changes.any(axis=0)[None], each, 0).sum(axis=1)
-    return ratio(total - total[0], total[-1] - total[0])
 
 
 def zeros_of(level: Callable[[Array], Array], edges: Array) -> Float[Array, " levels"]:

@@ -18,7 +18,6 @@ from .frames import Frame
 
 Field = Float[Array, "m *nodes"]
 _VANISHING = 0.02  # of the variance at an end, beside that at the other end of its element
-_MOST_CONTRAST, _LEAST_SHARE = 400.0, 0.2  # in an element whose variance is averaged
 
 
 class Lattice(Module):
@@ -74,11 +73,10 @@ class Generator(NamedTuple):
     states: Float[Array, "*shape terms"]
     drift: Float[Array, "n *nodes"]
     loads: Float[Array, "n d *nodes"]
-    variance: Float[Array, " nodes"] | None  # of one state, if its value at a node would mislead
 
     @classmethod
     def of(
-        cls, lattice: Lattice, chart: Chart, t: Array, frame: Frame, motion: Frame, kinked: bool
+        cls, lattice: Lattice, chart: Chart, t: Array, frame: Frame, motion: Frame
     ) -> "Generator":
         def at(u: Array) -> tuple[Array, Array, Array]:
             x = chart.state(frame.state(u))
@@ -87,15 +85,10 @@ class Generator(NamedTuple):
 
         states, *rest = jax.vmap(at, 1, -1)(lattice.points.reshape(len(lattice.axes), -1))
         drift, loads = (x.reshape(x.shape[:-1] + lattice.shape) for x in rest)
-        variance = None
-        if kinked and len(lattice.axes) == 1:
-            finer = jax.vmap(jax.vmap(at))(lattice.axes[0].finer()[..., None])[2]
-            variance = _averaged(lattice.axes[0], jnp.sum(loads[0] ** 2, 0), jnp.sum(finer**2, -1))
-        return cls(lattice, frame, states, drift, loads, variance)
+        return cls(lattice, frame, states, drift, loads)
 
     def covariance(self, i: int, j: int) -> Float[Array, "*nodes"]:
-        own = reduce(jnp.add, self.loads[i] * self.loads[j])
-        return own if self.variance is None else self.variance
+        return reduce(jnp.add, self.loads[i] * self.loads[j])
 
     def slope(self, gradient: list[Field]) -> Float[Array, "m d *nodes"]:
         pairs = zip(gradient, self.loads, strict=True)
@@ -161,17 +154,6 @@ class Generator(NamedTuple):
             return y
 
         return solve
-
-
-def _averaged(axis: Axis, own: Array, finer: Float[Array, "elements finer 1"]) -> Array:
-    """The variance at the nodes, from that at finer points, in elements where it is not near 0.
-
-    What adds up over a short way is the time taken, which goes as 1 / variance.
-    """
-    share = own * axis.from_finer(1 / (finer + jnp.finfo(own.dtype).tiny ** 0.3))[:, 0]
-    wild = finer.max(axis=1) >= _MOST_CONTRAST * finer.min(axis=1)
-    wild = axis.assembled(jnp.broadcast_to(wild, axis.elements.places.shape).astype(own.dtype)) > 0
-    return own / jnp.where(wild, 1, jnp.where(share < _LEAST_SHARE, _LEAST_SHARE, share))
 
 
 def as_lines(j: int, y: Field) -> Float[Array, "m nodes lines"]:

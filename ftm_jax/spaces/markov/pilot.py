@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import finite, ratio, root
+from ..._numerics import finite, ratio, safe_sqrt
 from ...equation.box import just_inside
 from ...equation.processes.base import Process
 from ...sampling.samplers import normals_of
@@ -55,7 +55,7 @@ def _steering(setting: Setting, t: Array, x: Array, loads: Array, way: Array) ->
         y, rise = jax.linearize(lambda x: problem.flat(problem.terminal(x)), x)
         z = jax.vmap(rise, 0, 1)(loads.T.reshape(-1, *x.shape))
         slope += jax.grad(lambda z: problem.driver(t, x, y, z.ravel()).sum())(z).mean(axis=0)
-    most = ratio(jnp.asarray(_MOST_SHIFT, t.dtype), root(problem.horizon))
+    most = ratio(jnp.asarray(_MOST_SHIFT, t.dtype), safe_sqrt(problem.horizon))
     slope = way**2 * jnp.clip(finite(slope), -most, most)
     return -(loads * (slope if pull is None else slope + way * pull.ravel())[None]).sum(axis=1)
 
@@ -79,12 +79,12 @@ def _stride(
     state = process.confined(x.reshape(process.x0.shape))
     drift, loads, slopes = _coefficients(process, t + length / 2, state.ravel())
     calm = length * drift * ratio(jnp.expm1(slopes * length), slopes * length, otherwise=1)
-    free = process.amplified(t, length, state, root(length) * normals, gain).ravel()
+    free = process.amplified(t, length, state, safe_sqrt(length) * normals, gain).ravel()
     # A step in the logarithm must not leap far past Euler's, as it would where the vol is vast.
     most = (
         x[0]
         + jnp.abs(calm[0])
-        + _MOST_LEAP * gain * root(length) * jnp.abs(loads[0] * normals).sum()
+        + _MOST_LEAP * gain * safe_sqrt(length) * jnp.abs(loads[0] * normals).sum()
     )
     free = free.at[0].min(most)
     push = length * _steering(setting, t, state, loads, way)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..._inputs import internal
 from ..._numerics import frozen, variation
 from ...equation.dated import closeness
+from ...equation.stopping import stopped_paths
 from ...tracing.inlining import each, scan
 from ..base import Found, Walk, Y
 from .axis import read
@@ -83,7 +84,7 @@ class Readable(Sized):
         x, y, z = super().along(found, increments)
         if problem.events:  # the coefficients at time 0 are those before any
             y = y.at[0].set(self.at(found, times[0], found.process.x0)[0][:, None])
-        return problem.stopped_paths(times, x, y, z)
+        return stopped_paths(problem, times, x, y, z)
 
     def evaluate(self, y: Array, z: Array, times: Array, increments: Array, states: Array) -> tuple:
         return self._on_paths(y, times, states, False), self._on_paths(z, times, states, True)

@@ -46,10 +46,9 @@ class Sized(Space):
     @classmethod
     def default(cls, problem: Problem, steps: int, sampler: Sampler | None) -> Self:
         even, more, fewer = _ORDERS.get(problem.states, (1, 1, 1))
-        rough = problem.obstacle is not None or problem.has_move or problem.forward.kinked
-        rough |= problem.is_sharp
+        rough = problem.obstacle is not None or problem.is_sharp or problem.has_move
         across = problem.obstacle is not None and not problem.obstacle.of_first
-        if across or (rough and problem.states == 1):
+        if across or (problem.states == 1 and (rough or problem.forward.kinked)):
             return cls(_FINER[problem.states])
         read = problem.terminal.entries() if problem.seen is None else None
         if not read or len(read) == problem.states:

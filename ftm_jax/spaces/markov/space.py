@@ -30,6 +30,8 @@ _LEAST_STRAIN = 0.01  # the difference of the two sweeps that is always allowed,
 class MarkovChaos(Readable):
     """Continuous piecewise polynomials in the state x(t), held by their values at nodes.
 
+    On one state, `SecondOrder` takes hat functions on nested grids. The rest take Lobatto elements.
+
     Valid for one to three states, and a terminal value that is a function of x(T). An axis has
     order + 1 nodes, and a tuple gives one order for each state. It finds its own ranges.
     """
@@ -95,7 +97,7 @@ class MarkovChaos(Readable):
                 for which, event in enumerate(problem.events)
             ]
             if problem.has_move:  # y may still be sharp at a corner, which then moves too
-                declared += [moved.ravel()[0] - problem.corners(mild=False)]
+                declared += [moved.ravel()[0] - problem.corners()]
             known = read(axes, y, self._place(frame, x)) if problem.has_move else later
             return problem.settled(now.time, x, later, happens) - known, jnp.concatenate(declared)
 

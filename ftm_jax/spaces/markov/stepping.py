@@ -19,8 +19,7 @@ from .frames import Frame, Track
 from .generator import Field, Generator, Lattice, as_lines
 from .projection import CUTS_ON_A_LINE, project
 
-# One axis damps the stiffest modes outright. Several need more to stay stable under a strong drift.
-_IMPLICITNESS_OF_ONE, _IMPLICITNESS = 1 - 0.5**0.5, 0.5 + 3**0.5 / 6
+_IMPLICITNESS = 0.5 + 3**0.5 / 6  # with less, several axes are unstable under a strong drift
 _MOST_CUT = 2  # axes, on which a driver that jumps can afford pieces that end at its jumps
 
 
@@ -35,8 +34,7 @@ class Nodes(Module):
         return self.track.at(self.setting.times, step, t)
 
     def generator(self, step: Array, t: Array, inset: Array | float = 0.0) -> Generator:
-        kinked = self.setting.problem.forward.kinked
-        return Generator.of(self.lattice, self.chart, t + inset, *self.frame(step, t), kinked)
+        return Generator.of(self.lattice, self.chart, t + inset, *self.frame(step, t))
 
     def field(self, y: Y) -> Field:
         return y.reshape(len(y), *self.lattice.shape)
@@ -143,7 +141,7 @@ class Nodes(Module):
         return (y + (end - start) * solve(rate)).reshape(len(y), -1)
 
     def integrate(self, y: Y, step: Array, start: Array, end: Array) -> Y:
-        """For the rate F = (generator) y − f, and P about 1 − θ τ ∂F/∂y:
+        """A Rosenbrock W-method, ROS2. For the rate F = (generator) y − f, and P ≈ 1 − θ τ ∂F/∂y:
 
         P k₁ = τ F(end, y),    P k₂ = τ F(start, y + k₁) − 2 k₁,    y ← y + 3 k₁ / 2 + k₂ / 2
 
@@ -160,7 +158,7 @@ class Nodes(Module):
         pinned = jnp.zeros_like(fixed) if rests is None else rests & (first[0] < 0)
         fixed |= pinned
         by_y, by_z = frozen(self)._slopes(*frozen((end - inset, late.states, later, z)))
-        weight = (_IMPLICITNESS if len(late.drift) > 1 else _IMPLICITNESS_OF_ONE) * frozen(length)
+        weight = _IMPLICITNESS * frozen(length)
         resolvent = late.resolvent(early, weight, -by_z, fixed)
 
         def solved(change: Field, on_exits: Field) -> Field:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics import finite, frozen
 from ...chaos import lobatto
-from ...equation.problem import Problem
 from ..base import Setting
 from .axis import Axis
 from .chart import Chart
@@ -102,11 +101,6 @@ def _range(paths: Paths, frames: Frame, widening: float) -> Float[Array, "2 n"]:
     return middle[None] + np.array([[-1], [1]], u.dtype) * jnp.maximum(reach, least[None])
 
 
-def _is_demanding(problem: Problem) -> bool:
-    """Whether y stays rough long after the horizon, so that nodes are best spent near ξ's kinks."""
-    return problem.is_sharp or problem.obstacle is not None or problem.has_move
-
-
 def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey:
     chart = Chart.of(setting)
     live, corners, setting = setting.problem.box()[0], setting.problem.corners(), frozen(setting)
@@ -134,7 +128,6 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
 
     moments = np.linspace(0, len(times) - 1, _MOMENTS + 1).astype(int)
     u = _coordinates(paths, frames)[0]
-    focuses = len(orders) == 1 and _is_demanding(setting.problem)
 
     def kinks(u: Array) -> Array:
         v = frames.origin[1, -1] + frames.scale[1, -1] * u
@@ -144,14 +137,7 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     for j, order in enumerate(orders):
         low, high = frozen(ends[:, j])
         count = len(lobatto.elements(order, box.dtype).places)
-        edges = edges_of(
-            u[moments, j].ravel(),
-            u[moments, j, 0].mean(),
-            low,
-            high,
-            count,
-            kinks if focuses else None,
-        )
+        edges = edges_of(u[moments, j].ravel(), u[moments, j, 0].mean(), low, high, count)
         # As a wall moves, all the elements stretch with it.
         shares, (start, stop) = (edges - low) / (high - low), ends[:, j]
         axes.append(Axis(start * (1 - shares) + stop * shares, walls[:, j], order))
