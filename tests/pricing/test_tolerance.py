@@ -68,3 +68,17 @@ def test_fewer_nodes_round_less_in_single_precision():
         value = float(ftm.price(ftm.European(ftm.Straddle(100), 2.0), market, tolerance=0.02))
     truth = two_rate_price(lambda s: abs(s - 100), 100, 0.2, 0.01, 2.0, 0.06)
     assert value == pytest.approx(truth, abs=0.02)
+
+
+def test_a_method_that_is_copied_from_its_printout_prices_alike(compilations):
+    straddle = ftm.European(ftm.Straddle(100), 2.0)
+    market = ftm.BlackScholes(100, 0.2, 0.01, borrow_rate=0.06)
+    picked = ftm.pick_method(straddle, market, 1e-3)
+    compilations.clear()
+    found = ftm.price(straddle, market, tolerance=1e-3)
+    assert not compilations
+    assert found == pytest.approx(24.84146, abs=1e-3)  # by Crank–Nicolson on 8,001 nodes
+    parts = picked.space, picked.steps, picked.sampler, picked.scheme
+    assert jax.tree.structure(ftm.Method(*parts, spacing=picked.spacing)) == jax.tree.structure(
+        picked
+    )
