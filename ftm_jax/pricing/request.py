@@ -136,13 +136,13 @@ class Shared(NamedTuple):
 
 
 def may_share(method: Method | None) -> bool:
-    """Only second-order sweeps on nodes, with a count of steps, can serve many contracts."""
+    """A method may serve a whole book if it spells out these three, as a picked one does."""
     if method is None:
         return True
     return (
         isinstance(method.space, MarkovChaos)
         and isinstance(method.steps, int)
-        and isinstance(method.scheme, SecondOrder | None)
+        and isinstance(method.scheme, SecondOrder)
     )
 
 
