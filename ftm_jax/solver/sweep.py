@@ -60,7 +60,7 @@ def sweep_twice(space: Space, scheme: Scheme, terminal: Y, order: int) -> Swept:
         state = jax.tree.map(partial(jnp.where, inputs[1]), first, state)
         return _back(scheme, space, state, inputs[0])
 
-    kept = space.scan(back, first, (steps, np.arange(3 * count) == count - 1))[1]
+    kept = space.scan_twice(back, first, (steps, np.arange(3 * count) == count - 1))[1]
     rough, better = (jax.tree.map(itemgetter(x), kept) for x in np.s_[:count, count::2])
     mixture = jax.tree.map(partial(mixed, order), better, rough)
     strain = space.strain(better.centre, rough.centre, better.size)

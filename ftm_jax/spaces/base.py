@@ -283,6 +283,10 @@ class Space(Module):
         """`lax.scan` of back(space, state, step), from the last step to the first."""
         return scan(lambda *both: back(self, *both), state, steps, reverse=True)
 
+    def scan_twice(self, back: Callable[..., tuple], state: Any, steps: tuple) -> tuple:
+        """`scan` over the steps followed by their halves. `steps` starts with their `Times`."""
+        return self.scan(back, state, steps)
+
     def outrun(self) -> Bool[Array, ""]:
         """Whether y has its mass beyond the points of `project`."""
         return jnp.array(False)

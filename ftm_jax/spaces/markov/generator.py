@@ -64,6 +64,45 @@ class Lattice(Module):
     def gradient(self, y: Field) -> list[Field]:
         return [self.along(j, matrices[0], y) for j, matrices in enumerate(self.matrices)]
 
+    def factors(self, j: int, drift: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """Of the first derivative along an axis, the second, and the secant at its ends.
+
+        Where the noise vanishes, an end needs no condition. Otherwise a wall reflects. Beyond any
+        other end, y is taken to go on as it does over the last element.
+        """
+        side, wall = self.spread(j, self.side(j)), self.at_ends(j, self.axes[j].walls)
+        places = self.axes[j].elements.places
+        inner = jnp.take(variance, np.where(self.side(j) < 0, places[0, -1], places[-1, 0]), j)
+        vanishes = variance < _VANISHING * inner
+        flux = side * variance / (2 * self.spread(j, self.masses[j]))
+        leaving = jnp.where((side * drift > 0) & ~(wall & ~vanishes), drift, 0)
+        first = drift - leaving + jnp.where(vanishes, flux, 0)
+        return first, variance / 2, leaving + jnp.where(vanishes | wall, 0, flux)
+
+    def resolvent(
+        self, on_axes: Float[Array, "times 2 n *nodes"], weight: Array, fixed: Array
+    ) -> Callable[[Field], Field]:
+        """About (1 − weight · generator)⁻¹, as one factor for each axis, and 1 at `fixed` nodes.
+
+        It serves several times, with their mean drift and their largest noise.
+        """
+        self, on_axes, weight = frozen((self, on_axes, weight))
+        drift, variance = sum(on_axes[:, 0]) / len(on_axes), reduce(jnp.maximum, on_axes[:, 1])
+        factored = []
+        for j, (axis, blocks) in enumerate(zip(self.axes, self.blocks, strict=True)):
+            factors = weight * jnp.stack(self.factors(j, drift[j], variance[j]))
+            rows = as_lines(j, jnp.where(fixed[None], 0, factors))[:, axis.elements.places.T]
+            matrix = blocks[0] - sum(rows[:, :, None] * blocks[1:])
+            factored.append(condensed.factored(matrix, axis.elements.places))
+
+        def solve(y: Field) -> Field:
+            for j, along in enumerate(factored):
+                turned = jnp.moveaxis(y, j + 1, 1)
+                y = jnp.moveaxis(along(as_lines(j, y)).reshape(turned.shape), 1, j + 1)
+            return y
+
+        return solve
+
 
 class Generator(NamedTuple):
     """At one time, and in the coordinate of the nodes."""
@@ -94,26 +133,10 @@ class Generator(NamedTuple):
         pairs = zip(gradient, self.loads, strict=True)
         return reduce(jnp.add, (each[:, None] * loads[None] for each, loads in pairs))
 
-    def _factors(self, j: int, drift: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """Of the first derivative along an axis, the second, and the secant at its ends.
-
-        Where the noise vanishes, an end needs no condition. Otherwise a wall reflects. Beyond any
-        other end, y is taken to go on as it does over the last element.
-        """
-        lattice = self.lattice
-        side, wall = lattice.spread(j, lattice.side(j)), lattice.at_ends(j, lattice.axes[j].walls)
-        places = lattice.axes[j].elements.places
-        inner = jnp.take(variance, np.where(lattice.side(j) < 0, places[0, -1], places[-1, 0]), j)
-        vanishes = variance < _VANISHING * inner
-        flux = side * variance / (2 * lattice.spread(j, lattice.masses[j]))
-        leaving = jnp.where((side * drift > 0) & ~(wall & ~vanishes), drift, 0)
-        first = drift - leaving + jnp.where(vanishes, flux, 0)
-        return first, variance / 2, leaving + jnp.where(vanishes | wall, 0, flux)
-
     def __call__(self, y: Field, gradient: list[Field]) -> Field:
         lattice, total = self.lattice, jnp.zeros_like(y)
         for j, slope in enumerate(gradient):
-            first, second, secant = self._factors(j, self.drift[j], self.covariance(j, j))
+            first, second, secant = lattice.factors(j, self.drift[j], self.covariance(j, j))
             low, high = jnp.split(lattice.along(j, lattice.secants[j], y), 2, j + 1)
             total += first[None] * slope + second[None] * lattice.along(
                 j, lattice.matrices[j][1], y
@@ -127,33 +150,11 @@ class Generator(NamedTuple):
                 )
         return total
 
-    def resolvent(
-        self, other: "Generator", weight: Array, push: Array, fixed: Array
-    ) -> Callable[[Field], Field]:
-        """About (1 − weight · generator)⁻¹, as one factor for each axis, and 1 at `fixed` nodes.
-
-        It takes the larger noise of two times. `push` is a drift of the Brownian motions.
-        """
-        self, other, weight, push = frozen((self, other, weight, push))
-        lattice, factored = self.lattice, []
-        for j, (axis, blocks) in enumerate(zip(lattice.axes, lattice.blocks, strict=True)):
-            drift = (self.drift[j] + other.drift[j]) / 2 + sum(self.loads[j] * push)
-            variance = jnp.maximum(self.covariance(j, j), other.covariance(j, j))
-            factors = jnp.where(
-                fixed[None], 0, weight * jnp.stack(self._factors(j, drift, variance))
-            )
-            rows = as_lines(j, factors)[:, axis.elements.places.T][:, :, None]
-            factored.append(
-                condensed.factored(blocks[0] - sum(rows * blocks[1:]), axis.elements.places)
-            )
-
-        def solve(y: Field) -> Field:
-            for j, along in enumerate(factored):
-                turned = jnp.moveaxis(y, j + 1, 1)
-                y = jnp.moveaxis(along(as_lines(j, y)).reshape(turned.shape), 1, j + 1)
-            return y
-
-        return solve
+    def on_axes(self, push: Array) -> Float[Array, "2 n *nodes"]:
+        """The drift along each axis, with that of a `push` of the noises, and the variance."""
+        axes = range(len(self.drift))
+        drifts = [self.drift[j] + sum(self.loads[j] * push) for j in axes]
+        return jnp.stack([jnp.stack(drifts), jnp.stack([self.covariance(j, j) for j in axes])])
 
 
 def as_lines(j: int, y: Field) -> Float[Array, "m nodes lines"]:

@@ -14,6 +14,7 @@ from ...sampling.samplers import Sampler
 from ..base import MAX_BYTES, MAX_ORDER, Space
 
 MAX_STATES = 3
+BLOCK = 4  # steps that share a matrix on elements
 _STEPS = {1: 24, 2: 32, 3: 16}
 # By the number of states: for all, or else for those that the terminal value reads, and the rest.
 _ORDERS = {1: (64, 64, 64), 2: (56, 72, 40), 3: (32, 40, 24)}
@@ -65,16 +66,18 @@ class Sized(Space):
         return (prod(order + 1 for order in self._orders(problem)),) * 2
 
     def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
-        steps = _STEPS.get(problem.states, 1) * (
-            1 if order == 2 else 16 if problem.states == 1 else 8
-        )
+        factor = 1 if order == 2 else 16 if problem.states == 1 else 8
+        steps = factor * _STEPS.get(problem.states, 1)
         # An event may leave a kink, which takes some steps to smooth. A break needs only its time.
         breaks = 0 if problem.breaks is None else len(problem.breaks)
         periods = problem.periods - breaks
         dated = max(ceil(steps * periods**0.5), steps // 8 * periods)
-        if problem.has_continuous_event and problem.states > 1:
-            return max(2 * steps, dated) + breaks, (0.0, 1.0)
-        return max(steps, dated, problem.forward.least_steps) + breaks, (0.5, 0.0)
+        total, spacing = max(dated, problem.forward.least_steps), (0.5, 0.0)
+        if problem.states == 1:
+            return total + breaks, spacing
+        if problem.has_continuous_event:
+            total, spacing = max(2 * steps, dated), (0.0, 1.0)
+        return ceil((total + breaks) / BLOCK) * BLOCK, spacing
 
     def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
         return self.enough_points(Quadrature(2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import gcd
 from typing import Any, Self, cast
 
 import jax
@@ -20,7 +21,7 @@ from .frames import Frame
 from .generator import Lattice
 from .marginals import Marginals
 from .reading import Readable
-from .sizes import Sized
+from .sizes import BLOCK, Sized
 from .stepping import Nodes
 from .survey import paid_size, survey
 
@@ -123,12 +124,28 @@ class MarkovChaos(Readable):
         return self._nodes.mapped(fn, states, y, *([] if z is None else [z]))
 
     def scan(self, back: Callable[..., tuple], state: Any, steps: Any) -> tuple:
-        def step(state: Any, inputs: Any) -> tuple:
-            return back(self, state, inputs)
-
         # Without the checkpoint, a gradient would keep the factors of every step.
-        step = jax.checkpoint(step, prevent_cse=False) if len(self._survey.axes) > 1 else step
+        step = jax.checkpoint(lambda state, inputs: back(self, state, inputs), prevent_cse=False)
         return scan(step, state, steps, reverse=True)
+
+    def scan_twice(self, back: Callable[..., tuple], state: Any, steps: tuple) -> tuple:
+        """Blocks of steps share their matrix, which is half of the work of a step."""
+        lengths = frozen(jnp.diff(self.setting.times))
+        size = gcd(len(lengths), BLOCK)
+        if size == 1 or not self._nodes.can_share:
+            return self.scan(back, state, steps)
+        # For the extrapolation, a step and its halves must have it in the same proportion.
+        longest = lengths.reshape(-1, size).max(axis=1)
+        longest = jnp.append(longest, jnp.repeat(longest / 2, 2))
+
+        def block(space: Self, state: Any, inputs: tuple) -> tuple:
+            times = inputs[0][0]
+            nodes = space._nodes.for_block(times.number, times.start, times.end, inputs[1])
+            return scan(partial(back, updated(space, _nodes=nodes)), state, inputs[0], reverse=True)
+
+        blocks = jax.tree.map(lambda x: x.reshape(len(longest), size, *x.shape[1:]), steps)
+        state, kept = self.scan(block, state, (blocks, longest))
+        return state, jax.tree.map(lambda x: x.reshape(3 * len(lengths), *x.shape[2:]), kept)
 
     def on_first(self, weights: Float[Array, "rows terms"]) -> Float[Array, "rows nodes"]:
         """State prices, summed over the other axes."""

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._inputs import Module
+from ..._inputs import Module, updated
 from ..._numerics import finite, frozen
 from ...equation.dated import closeness
 from ...sampling.cells import Cells
+from ...tracing.inlining import each
 from ..base import Setting, Y
 from .axis import read
 from .chart import Chart
@@ -29,6 +30,29 @@ class Nodes(Module):
     lattice: Lattice
     track: Track
     corners: Bool[Array, " nodes"] | None  # of the first axis: where an event leaves y kinked
+    shared: Callable[[Field], Field] | None = None  # P⁻¹, if a block of steps has it in common
+
+    @property
+    def can_share(self) -> bool:
+        """Whether the matrix of a step depends on the time alone."""
+        problem = self.setting.problem
+        pins = problem.obstacle is not None and self.corners is not None
+        return not pins and (problem.remainder is None or not problem.remainder.reads(3))
+
+    def for_block(self, steps: Array, starts: Array, ends: Array, longest: Array) -> "Nodes":
+        """With the matrix of steps that are at most so long."""
+
+        still = frozen(self)
+
+        def on_axes(moment: tuple[Array, Array]) -> Array:
+            step, t = moment
+            push = -still.setting.problem.b(t).reshape(-1, *(1,) * len(self.lattice.shape))
+            return still.generator(step, t).on_axes(push)
+
+        # Under vmap, the compiler makes a kernel that takes as long as the factors do.
+        found = each(on_axes, frozen((steps, (starts + ends) / 2)))
+        solve = self.lattice.resolvent(found, _IMPLICITNESS * longest, self._exits())
+        return updated(self, shared=solve)
 
     def frame(self, step: Array, t: Array) -> tuple[Frame, Frame]:
         return self.track.at(self.setting.times, step, t)
@@ -137,7 +161,9 @@ class Nodes(Module):
         generator, fixed = self.generator(step, (start + end) / 2), self._exits()
         y = self._with_exits(self.field(y), start, generator.states)
         rate = jnp.where(fixed[None], 0, generator(y, self.lattice.gradient(y)))
-        solve = generator.resolvent(generator, end - start, 0 * generator.loads[0], fixed)
+        solve = self.lattice.resolvent(
+            generator.on_axes(0 * generator.loads[0])[None], end - start, fixed
+        )
         return (y + (end - start) * solve(rate)).reshape(len(y), -1)
 
     def integrate(self, y: Y, step: Array, start: Array, end: Array) -> Y:
@@ -145,7 +171,8 @@ class Nodes(Module):
 
         P k₁ = τ F(end, y),    P k₂ = τ F(start, y + k₁) − 2 k₁,    y ← y + 3 k₁ / 2 + k₂ / 2
 
-        This is of second order whatever P is, so P is factored by axis and is not differentiated.
+        This is of second order whatever P is, so P is factored by axis, may serve a block of
+        steps, and is not differentiated.
         """
         problem, length, fixed = self.setting.problem, end - start, self._exits()
         # Coefficients may jump at the times of the grid, so they are taken just inside the step.
@@ -159,7 +186,9 @@ class Nodes(Module):
         fixed |= pinned
         by_y, by_z = frozen(self)._slopes(*frozen((end - inset, late.states, later, z)))
         weight = _IMPLICITNESS * frozen(length)
-        resolvent = late.resolvent(early, weight, -by_z, fixed)
+        resolvent = self.shared or self.lattice.resolvent(
+            jnp.stack([side.on_axes(-by_z) for side in (late, early)]), weight, fixed
+        )
 
         def solved(change: Field, on_exits: Field) -> Field:
             damped = change / (1 + weight * jnp.maximum(by_y, 0))
@@ -187,7 +216,7 @@ class Nodes(Module):
         def between_nodes(x: Array) -> tuple[Array, Array]:
             given = (v.reshape(-1, y[0].size) for v in (y, z))
             values = [
-                read(axes, each, frame.coordinate(self.chart.coordinate(x))) for each in given
+                read(axes, rows, frame.coordinate(self.chart.coordinate(x))) for rows in given
             ]
             return self._driver(t, x, values[0], values[1]), jnp.zeros(0, x.dtype)
 
