@@ -15,12 +15,12 @@ from ..pricing import books, scaled
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.contracts.european import European
 from ..pricing.equation import prepared, sign_of
-from ..pricing.error import price_error
+from ..pricing.error import assess_one, assess_together, price_error
 from ..pricing.greeks import Greeks, greeks
 from ..pricing.markets.base import Dynamics
 from ..pricing.markets.funded import Funded
 from ..pricing.price import price
-from ..pricing.request import Request, equation, priced
+from ..pricing.request import Request, checked, equation, over_book, priced
 from ..pricing.struck import Call
 from ..pricing.tolerance import meet_tolerance
 from ..solver.goal import Found
@@ -49,7 +49,10 @@ def _greeks(
 
 
 def _error(contract: Contract, method: Method | None, market: Funded) -> dict[str, Array]:
-    return {"error": price_error(contract, market, method).total}
+    request = Request(market, method, sign_of("seller"), None)
+    found, verdict = over_book(assess_one, *checked(contract, request), None, assess_together)
+    wants_finer = False if verdict.wants_finer is None else verdict.wants_finer
+    return {"error": found.error.total, "wants_finer": wants_finer & (verdict.status >= 0)}
 
 
 def within(tolerance: float, books: list[Contract], market: Funded, tell: Progress) -> list[Found]:
@@ -110,7 +113,7 @@ class Valuation:
         shares = market.transposes and any(prod(book_shape(book)) > 1 for book in books)
         if found or market.borrow_rate is not None:
             shares |= any(scaled.serves(book, market) for book in books)
-        self._priced_apart = shares or not order
+        self._order, self._priced_apart = order, shares or not order
         needs_prices = self._priced_apart or preview or market.borrow_rate is not None
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []
         if preview is not None:
@@ -145,12 +148,24 @@ class Valuation:
     def now(self) -> Columns:
         """Prices, greeks and errors. Raises if any seller's price cannot be trusted."""
         errors = self._estimates()  # ready while the greeks still load
+        if np.any(errors.pop("wants_finer", False)):
+            return self._refined()
         columns = self._at(self.market)
         if not np.isfinite(columns["price"]).all():
             for book in self.books:
                 price(book, self.market)  # a program only gives NaN; this names the cause
             raise ValueError("the price is not finite; check the size of the terms")
         return {"buyer_price": columns["price"]} | columns | errors
+
+    def _refined(self) -> Columns:
+        """By the library's own calls, which unlike a program can follow up with a finer grid."""
+        market, parts = self.market, []
+        for book in self.books:
+            found = _greeks(book, None, market, self._order) if self._order else {}
+            found |= {"price": price(book, market), "error": price_error(book, market).total}
+            found["buyer_price"] = price(book, market, side="buyer")
+            parts.append({name: x if book_shape(book) else x[None] for name, x in found.items()})
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def against(self, spots: np.ndarray, progress: Callable[[int, int], None]) -> Columns:
         """Prices and greeks as the first asset's spot moves, which becomes the first axis."""

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Bool
 
 from ..sampling.points import device_count, on_every_device
 from .contracts.base import Contract, book_shape
@@ -24,8 +26,8 @@ def _split(book: Contract) -> tuple[list[jax.Array], Callable[[Any], Contract]]:
         columns.append(jnp.broadcast_to(leaf, shape + own).reshape(-1, *own))
 
     def rebuild(row: Any) -> Contract:
-        chosen = dict(zip(varying, row, strict=True))
-        return jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+        given = dict(zip(varying, row, strict=True))
+        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return columns, rebuild
 
@@ -33,6 +35,15 @@ def _split(book: Contract) -> tuple[list[jax.Array], Callable[[Any], Contract]]:
 def first(book: Contract) -> Contract:
     columns, rebuild = _split(book)
     return rebuild([column[0] for column in columns])
+
+
+def chosen(book: Contract, rows: Bool[np.ndarray, "*book"]) -> Contract:
+    """Those rows in a line, repeated up to a power of two so that few sizes are compiled."""
+    if not rows.ndim:
+        return book
+    (columns, rebuild), places = _split(book), np.flatnonzero(rows)
+    places = np.resize(places, 2 ** (len(places) - 1).bit_length())
+    return rebuild([column[places] for column in columns])
 
 
 def flattened(book: Contract) -> Contract:

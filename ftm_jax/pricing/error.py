@@ -14,7 +14,7 @@ from . import books
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, equation, evaluate, shared, solve_hedge
+from .request import Request, Verdict, equation, evaluate, shared, solve_hedge
 
 
 def price_error(
@@ -33,7 +33,9 @@ def price_error(
     return evaluate(assess_one, contract, request, None, together=assess_together).error
 
 
-def assess_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple[Assessment, Array]:
+def assess_one(
+    contract: Contract, mesh: Mesh | None, request: Request
+) -> tuple[Assessment, Verdict]:
     """Each neighbour is a whole price, with whatever corrects it."""
     stated, plan = equation(contract, request)
 
@@ -42,15 +44,19 @@ def assess_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple
         method = request.method if other is plan else other.method()
         return solve_hedge(contract, mesh, request._replace(method=method, key=key))
 
-    y0, status, error = of_solves(solved, stated.problem, plan, request.key)
+    only = solve_hedge(contract, mesh, request) if plan.on_grid(stated.problem) else None
+    solver = solved if only is None else lambda *_: only
+    y0, status, error = of_solves(solver, stated.problem, plan, request.key)
     slack = stated.slack * jnp.abs(y0)
     error = updated(error, truncation=error.truncation + slack, total=error.total + slack)
-    return Assessment(y0, status, error), status
+    return Assessment(y0, status, error), Verdict(
+        status, None if only is None else only._wants_finer
+    )
 
 
 def assess_together(
     book: Contract, mesh: Mesh | None, request: Request
-) -> tuple[Assessment, Array] | None:
+) -> tuple[Assessment, Verdict] | None:
     if (sweeps := shared(book, mesh, request)) is None:
         return None
     problem, plan, prices_by = sweeps
@@ -62,7 +68,7 @@ def assess_together(
         truncation += slack * jnp.abs(prices)
     size = jnp.abs(prices) + jnp.abs(finite(prices)).mean()
     rounding = jnp.finfo(prices.dtype).eps * plan.space.highest_order**2 * size
-    return summed(prices, status, 0 * size, time, truncation, rounding), status
+    return summed(prices, status, 0 * size, time, truncation, rounding), Verdict(status)
 
 
 def _slack(contract: Contract, _: Mesh | None, request: Request) -> Array:

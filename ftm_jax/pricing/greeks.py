@@ -16,7 +16,7 @@ from . import europeans
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, equation, evaluate, price_book, price_one, shared
+from .request import Request, Verdict, equation, evaluate, price_book, price_one, shared
 
 
 class Greeks(eqx.Module):
@@ -70,12 +70,12 @@ def greeks(
 
 
 Shifts = dict[str, Array]
-Value = Callable[[Shifts], tuple[Array, Array]]  # a price and its status
+Value = Callable[[Shifts], tuple[Array, Verdict]]
 
 
 def _of_one(
     order: int, contract: Contract, mesh: Mesh | None, request: Request
-) -> tuple[Greeks, Array]:
+) -> tuple[Greeks, Verdict]:
     # Forward mode compiles sooner, and runs as fast only while the sweep is small.
     stated, plan = equation(contract, request)
     small = request.market.spot.size == 1 and contract.is_final and not request.in_book
@@ -88,7 +88,7 @@ def _of_one(
 
 def _of_book(
     order: int, book: Contract, mesh: Mesh | None, request: Request
-) -> tuple[Greeks, Array] | None:
+) -> tuple[Greeks, Verdict] | None:
     """Europeans on the grid differentiate the sweep that they share, in forward mode."""
     if request.market.shape or not europeans.serves(book, request.market):
         return None
@@ -100,26 +100,28 @@ def _of_book(
 
 def _greeks(
     mode: Callable, priced: Callable, contract: Contract, request: Request
-) -> tuple[Greeks, Array]:
+) -> tuple[Greeks, Verdict]:
     market = request.market
     meant, zero = market.shifts(), jnp.zeros((), market.spot.dtype)
 
-    def value(shifts: Shifts) -> tuple[Array, Array]:
+    def value(shifts: Shifts) -> tuple[Array, Verdict]:
         moved = market.shifted({name: shifts[name] for name in meant}).aged(shifts["theta"])
         return priced(contract.aged(shifts["theta"]), request._replace(market=moved))
 
-    price, status, found = mode(value, jax.tree.map(jnp.zeros_like, meant) | {"theta": zero})
+    price, verdict, found = mode(value, jax.tree.map(jnp.zeros_like, meant) | {"theta": zero})
     found |= {
         name: found[name] + jnp.broadcast_to(nan, found[name].shape) for name, nan in meant.items()
     }
     lacking = dict.fromkeys(("rho", "borrow_rho"), 0 * price) | {"dividend_rho": 0 * found["delta"]}
     nothing = dict.fromkeys(("correlation", "gamma", "vanna", "volga"))
-    return nan_unless(status == 0, Greeks(price=price, **(nothing | lacking | found))), status
+    return nan_unless(
+        verdict.status == 0, Greeks(price=price, **(nothing | lacking | found))
+    ), verdict
 
 
-def _reverse(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
-    (price, status), slopes = jax.value_and_grad(value, has_aux=True)(origin)
-    return price, status, slopes
+def _reverse(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
+    (price, verdict), slopes = jax.value_and_grad(value, has_aux=True)(origin)
+    return price, verdict, slopes
 
 
 def _directions(origin: Shifts, names: Sequence[str]) -> dict:
@@ -128,14 +130,18 @@ def _directions(origin: Shifts, names: Sequence[str]) -> dict:
     return {n: chosen[n].astype(x.dtype).reshape(-1, *x.shape) for n, x in origin.items()}
 
 
-def _first_order(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
-    price, slopes, status = jax.vmap(lambda way: jax.jvp(value, (origin,), (way,), has_aux=True))(
+def _first_row(verdict: Verdict) -> Verdict:
+    return jax.tree.map(lambda x: x[0], verdict)
+
+
+def _first_order(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
+    price, slopes, verdict = jax.vmap(lambda way: jax.jvp(value, (origin,), (way,), has_aux=True))(
         _directions(origin, list(origin))
     )
-    return price[0], status[0], dict(zip(origin, slopes, strict=True))
+    return price[0], _first_row(verdict), dict(zip(origin, slopes, strict=True))
 
 
-def _forward(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
+def _forward(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
     """For one asset. Each pair of directions gives two first derivatives and a second one."""
     rest = [name for name in origin if name not in ("delta", "vega")]
     pairs = [("delta", "delta"), ("delta", "vega"), ("vega", "vega")]
@@ -143,14 +149,14 @@ def _forward(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
 
     def along(inner: Shifts, outer: Shifts) -> tuple:
         def slope(shifts: Shifts) -> tuple:
-            price, slope, status = jax.jvp(value, (shifts,), (inner,), has_aux=True)
-            return (price, slope), status
+            price, slope, verdict = jax.jvp(value, (shifts,), (inner,), has_aux=True)
+            return (price, slope), verdict
 
         return jax.jvp(slope, (origin,), (outer,), has_aux=True)
 
     inner, outer = zip(*pairs, strict=True)
     ways = _directions(origin, inner), _directions(origin, outer)
-    (price, slopes), (others, bends), status = jax.vmap(along)(*ways)
+    (price, slopes), (others, bends), verdict = jax.vmap(along)(*ways)
     found = dict(zip(inner + outer, jnp.concatenate([slopes, others]), strict=True))
     found |= {"gamma": bends[0], "vanna": bends[1], "volga": bends[2]}
     shape = origin["delta"].shape
@@ -159,13 +165,17 @@ def _forward(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
         "vanna": shape,
         "volga": shape,
     }
-    return price[0], status[0], {n: x.reshape(x.shape + shapes[n]) for n, x in found.items()}
+    return (
+        price[0],
+        _first_row(verdict),
+        {n: x.reshape(x.shape + shapes[n]) for n, x in found.items()},
+    )
 
 
-def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Array, Shifts]:
+def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
     shape, assets = origin["delta"].shape, origin["delta"].size
 
-    def first_order(spot: Array, vol: Array) -> tuple[tuple[Array, Array], Shifts]:
+    def first_order(spot: Array, vol: Array) -> tuple[tuple[Array, Verdict], Shifts]:
         return jax.value_and_grad(value, has_aux=True)(origin | {"delta": spot, "vega": vol})
 
     def along(direction: Array) -> tuple[tuple, Array, Array]:
@@ -174,11 +184,11 @@ def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Array, S
 
     directions = jnp.eye(2 * assets, dtype=origin["delta"].dtype).reshape(-1, 2, *shape)
     first, deltas, vegas = jax.lax.map(along, directions, batch_size=2)
-    (price, status), slopes = jax.tree.map(lambda x: x[0], first)
+    (price, verdict), slopes = jax.tree.map(lambda x: x[0], first)
     deltas, vegas = deltas.reshape(2, assets, assets), vegas.reshape(2, assets, assets)
     vanna, volga = (jnp.diagonal(x[1]).reshape(shape) for x in (deltas, vegas))
     gamma = ((deltas[0] + deltas[0].T) / 2).reshape(shape + shape)
-    return price, status, slopes | {"gamma": gamma, "vanna": vanna, "volga": volga}
+    return price, verdict, slopes | {"gamma": gamma, "vanna": vanna, "volga": volga}
 
 
 _OF_ONE = {order: partial(_of_one, order) for order in (1, 2)}

@@ -6,10 +6,11 @@ from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from .._inputs import concrete, updated
 from .._numerics import frozen, variation
@@ -19,6 +20,7 @@ from ..equation.processes.linear import Exponential
 from ..sampling.points import check_mesh, chunk_size
 from ..solver import defaults
 from ..solver.method import Method, Plan
+from ..solver.refinement import FINER_GRIDS, finer_grid
 from ..solver.run import checked_key, run
 from ..solver.schemes import SecondOrder
 from ..solver.solution import Solution, Status
@@ -51,10 +53,22 @@ class Request(NamedTuple):
     sign: Array
     key: PRNGKeyArray | None
     in_book: bool = False
+    finer: int = 1  # times the cells and the steps of a default method on the grid
 
 
-Valuer = Callable[[Contract, Mesh | None, Request], tuple[Any, Array]]  # with its status
-Together = Callable[[Contract, Mesh | None, Request], tuple[Any, Array] | None]  # if it can
+class Verdict(NamedTuple):
+    """How the solve of each contract ended."""
+
+    status: Int[Array, "*book"]
+    wants_finer: Bool[Array, "*book"] | None = None  # if it was alone on the grid
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Verdict":
+        return cls(solution.status, solution._wants_finer)
+
+
+Valuer = Callable[[Contract, Mesh | None, Request], tuple[Any, Verdict]]  # with its status
+Together = Callable[[Contract, Mesh | None, Request], tuple[Any, Verdict] | None]  # if it can
 
 
 class Stated(NamedTuple):
@@ -83,7 +97,8 @@ def equation(contract: Contract, request: Request) -> tuple[Stated, Plan]:
     stated = _stated(
         contract, market, sign, any_drift, method if isinstance(contract, Limited) else None
     )
-    return stated, defaults.plan(stated.problem, method, y0_only=True)
+    plan = defaults.plan(stated.problem, method, y0_only=True)
+    return stated, plan if request.finer == 1 else finer_grid(stated.problem, plan, request.finer)
 
 
 def solve_hedge(contract: Contract, mesh: Mesh | None, request: Request) -> Solution:
@@ -92,8 +107,13 @@ def solve_hedge(contract: Contract, mesh: Mesh | None, request: Request) -> Solu
     missed = [] if plan.space.finds_kinks else hazards.of_declared(stated.problem)
     solution = run(cautioned(stated.problem, missed), plan, request.key, mesh, y0_only=True)
     value, status = _corrected(contract, stated, plan, (solution.y0, solution.status))
+    wants_finer = solution._wants_finer
+    if wants_finer is not None:  # unless a correction has replaced what the grid found
+        wants_finer &= (value == solution.y0) | (status != 0)
     value = propagate_failure(floored(value, stated.floor), status, contract, market)
-    return updated(solution, y0=value, status=reported(stated.resolved, status))
+    return updated(
+        solution, y0=value, status=reported(stated.resolved, status), _wants_finer=wants_finer
+    )
 
 
 def _corrected(contract: Contract, stated: Stated, plan: Plan, found: Priced) -> Priced:
@@ -120,11 +140,9 @@ def _corrected(contract: Contract, stated: Stated, plan: Plan, found: Priced) ->
     return jnp.where(alone, value, found[0]), jnp.where(alone, mean.status, found[1])
 
 
-def price_one(
-    contract: Contract, mesh: Mesh | None, request: Request
-) -> tuple[Array, Int[Array, ""]]:
+def price_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Verdict]:
     solution = solve_hedge(contract, mesh, request)
-    return solution.y0, solution.status
+    return solution.y0, Verdict.of(solution)
 
 
 class Shared(NamedTuple):
@@ -173,10 +191,12 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
     return None if plan.space.exact else Shared(stated.problem, plan, from_leaders)
 
 
-def price_book(book: Contract, mesh: Mesh | None, request: Request) -> Priced | None:
+def price_book(book: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Verdict] | None:
     """If it can share sweeps."""
-    sweeps = shared(book, mesh, request)
-    return None if sweeps is None else sweeps.prices(sweeps.plan)
+    if (sweeps := shared(book, mesh, request)) is None:
+        return None
+    prices, status = sweeps.prices(sweeps.plan)
+    return prices, Verdict(status)
 
 
 def priced(contract: Contract, request: Request, mesh: Mesh | None) -> Array:
@@ -201,7 +221,18 @@ def evaluate(
 ) -> Any:
     """Maps a function like `price_one` over a book, and raises on a failure that it can see."""
     contract, request = checked(contract, request, derivatives)
-    result, statuses = over_book(fn, contract, request, mesh, together)
+    result, (statuses, wanting) = over_book(fn, contract, request, mesh, together)
+    # Few contracts need a finer grid, so it is a second call and not a part of every program.
+    for factor in FINER_GRIDS if request.method is None and wanting is not None else ():
+        if (rows := concrete(wanting)) is None or not rows.any():
+            break
+        again = over_book(
+            fn, books.chosen(contract, rows), request._replace(finer=factor), mesh, None
+        )
+        merge = partial(_merged, rows)
+        result, (statuses, wanting) = jax.tree.map(
+            merge, (result, Verdict(statuses, wanting)), again
+        )
     known = concrete(statuses)
     if known is not None and known.any():
         place = tuple(np.argwhere(known)[0].tolist())
@@ -211,10 +242,14 @@ def evaluate(
     return result
 
 
+def _merged(rows: np.ndarray, whole: Array, part: Array) -> Array:
+    return whole.at[rows].set(part[: rows.sum()]) if rows.ndim else part
+
+
 @compiled
 def over_book(
     fn: Valuer, book: Contract, request: Request, mesh: Mesh | None, together: Together | None
-) -> tuple[Any, Array]:
+) -> tuple[Any, Verdict]:
     """`together` takes the place of fn for a whole book that can share sweeps."""
     check_mesh(mesh)
     if together is not None and (found := together(book, mesh, request)):

@@ -21,7 +21,7 @@ from ..tracing.inlining import each, inlined, staged
 from . import defaults, grid, refinement
 from .method import Method, Plan
 from .residual import residual_effect
-from .run import checked_key, run
+from .run import checked_key, run, run_refining
 from .solution import Solution
 from .tails import Outline
 
@@ -87,6 +87,8 @@ def estimate_error(
     """
     problem = Problem(bsde, beside=method)
     plan = defaults.plan(problem, method)
+    if method is None and plan.on_grid(problem):
+        plan = run_refining(problem, plan, checked_key(key), mesh)._plan
     return assess(problem, plan, checked_key(key), mesh).error
 
 

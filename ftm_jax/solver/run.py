@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._inputs import nan_unless, updated
+from .._inputs import concrete, nan_unless, updated
 from ..engines.grid.sweep import sweep as sweep_grid
 from ..equation.breaks import with_breaks
 from ..equation.problem import Problem
@@ -20,6 +20,7 @@ from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
 from . import grid
 from .method import Plan
+from .refinement import FINER_GRIDS, finer_grid
 from .solution import Iterates, Solution, Status
 from .steering import steers_out_of_space
 from .sweep import Swept, mixed, sweep, sweep_twice
@@ -40,6 +41,18 @@ def run(
 ) -> Solution:
     """Solves by a complete method. With `y0_only`, nothing else in the result may be used."""
     return on_every_device(_run, mesh, problem, plan, key, y0_only)
+
+
+def run_refining(
+    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None
+) -> Solution:
+    """For a default method. If the result can be read and asks for it, a finer grid follows."""
+    solution = run(problem, plan, key, mesh, y0_only=False)
+    for factor in FINER_GRIDS if plan.on_grid(problem) else ():
+        if not concrete(solution._wants_finer):
+            break
+        solution = run(problem, finer_grid(problem, plan, factor), key, mesh, y0_only=False)
+    return solution
 
 
 def _run(
@@ -114,6 +127,9 @@ def _on_grid(problem: Problem, plan: Plan, on: grid.Grid, y0_only: bool) -> Solu
         Status.INVALID_INPUT: ~(on.valid & process.valid),
     }
     status = status_of(failures)
+    # A coarse grid's ripples can pass for mass beyond its range.
+    curable = (status == Status.STEP_TOO_LONG.value) | (status == Status.TAILS_TOO_HEAVY.value)
+    wants_finer = curable | (status == 0) & swept.coarse
     y0, z0 = nan_unless(status == 0, (swept.y0, swept.z0))
     y, z = y0[None, :, None], z0[None, ..., None]
     if not y0_only:
@@ -130,6 +146,7 @@ def _on_grid(problem: Problem, plan: Plan, on: grid.Grid, y0_only: bool) -> Solu
         plan.shifts(problem, on.times),
         None,
         swept.errors,
+        wants_finer,
     )
 
 

@@ -87,6 +87,7 @@ class Solution(Module):
     _shifts: Float[Array, "steps d"] = eqx.field(repr=False)
     _held: Array | None = eqx.field(repr=False)
     _errors: Errors | None = eqx.field(default=None, repr=False)  # if the sweep knows its own
+    _wants_finer: Array | None = eqx.field(default=None, repr=False)  # and a finer grid would help
 
     @property
     def method(self) -> Method:

@@ -13,7 +13,7 @@ from . import defaults
 from .error import assess, least_error
 from .goal import Goal, checked_tolerance
 from .method import Method
-from .run import checked_key, run
+from .run import checked_key, run, run_refining
 from .solution import Solution
 from .tolerance import search
 
@@ -57,4 +57,5 @@ def solve(
     known = hazards.of_problem(problem, on_nodes=not plan.space.exact)
     if not plan.space.finds_kinks and problem.terminal.declares:
         known += hazards.of_declared(problem)
-    return run(cautioned(problem, known), plan, key, mesh, y0_only=False)
+    solver = run_refining if method is None else partial(run, y0_only=False)
+    return solver(cautioned(problem, known), plan, key, mesh)

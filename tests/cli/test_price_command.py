@@ -143,3 +143,13 @@ def test_ordinary_contracts_do_not_warn(ftm, style):
         terms = f"--strike {strike} --vol {vol} --rate {rate} --maturity {maturity}"
         outcome = ftm(f"price --payoff put --spot 100 {terms} --greeks 0 --style {style}")
         assert (outcome.status, outcome.err) == (0, ""), terms
+
+
+@pytest.mark.slow
+def test_a_barrier_that_needs_a_finer_grid(run_json):
+    """The barrier is out of reach of so strong a drift, so this is the European's price."""
+    terms = "--payoff put --strike 165 --spot 100 --vol 0.01 --rate 0.05 --maturity 10"
+    found = run_json(f"price {terms} --style barrier --lower 90 --greeks 1")
+    expected = black_scholes_greeks("put", 100, 165, 0.01, 0.05, 10)
+    assert abs(found["price"] - expected["price"]) < min(found["error"], 3e-5)
+    assert found["delta"] == pytest.approx(expected["delta"], rel=1e-3)

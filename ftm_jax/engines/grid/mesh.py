@@ -1,7 +1,5 @@
 """The nodes of the nested grids: a smooth map of even steps, densest where the state mostly is."""
 
-from functools import cache
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +16,9 @@ from .travel import Track, after_moves, obstacle_corners, travel
 _KNOTS = 24  # with 64, the map is rough enough to make a digital ten times less accurate
 _FOCUS = 1.2  # deviations within which the cells are about even; beyond, they grow in proportion
 _MOST_HULL = 12.0  # deviations' worth of nodes for the way that the state goes without noise
+# Nodes for each factor of e by which the hull's cells shrink towards an end, in deviations' worth;
+# the share of the hull at which they stop; and how often that is halved to get there.
+_GRADED, _LEAST_SCALE, _HALVINGS = 0.6, 1e-3, 11
 _CORE, _RIM = 1.5, 5.75  # deviations that hold the typical states, and all but the rarest
 _SQUEEZE = 0.2  # of the narrow grid beyond the rim, so that it ends at about 6 deviations
 _CLEARANCE = 0.01  # of a cell: corners that are nearer to each other share a node
@@ -77,7 +78,7 @@ def place_nodes(
     )
     (core, deviations), (rim, _) = (_edges(found, limit) for limit in (_CORE, _RIM))
     knots = _knots(found, core, deviations)
-    fine = knots[0] + _spline(FINEST * cells, knots.dtype) @ (knots - knots[0])
+    fine = _spline(knots, FINEST * cells)
     if logarithmic:
         fine, core, rim = jnp.exp(fine), jnp.exp(core), jnp.exp(rim)
     # As a wall moves, all the cells stretch with it.
@@ -120,26 +121,39 @@ def _edges(found: Reach, limit: float) -> tuple[Float[Array, " 2"], Float[Array,
 
 
 def _knots(found: Reach, core: Array, deviations: Array) -> Float[Array, " knots+1"]:
-    """Places that share out the effort evenly. In the hull, cells are as wide as in the core."""
+    """Places that share out the effort evenly.
+
+    In the hull, cells are as wide as in the core. They shrink towards an end beyond which the state
+    has a shorter scale, as in the layer at a wall, or where mean reversion settles.
+    """
     (lower, upper), (below, above) = found.places, found.efforts
-    hull = upper[0] - lower[0]
-    deviation = ratio(core[1] - core[0] - hull, deviations.sum())
-    across = jnp.minimum(ratio(hull, deviation, _MOST_HULL), _MOST_HULL)
-    places, shares = jnp.append(lower[::-1], upper), jnp.append(-below[::-1], across + above)
+    hull, beyond = upper[0] - lower[0], jnp.stack([lower[0] - core[0], core[1] - upper[0]])
+    across = jnp.minimum(ratio(hull * deviations.sum(), beyond.sum(), _MOST_HULL), _MOST_HULL)
+    scales = jnp.maximum(ratio(beyond, deviations * hull), _LEAST_SCALE)  # as shares of the hull
+    halves = np.append(0, 0.5 ** np.arange(_HALVINGS, 0, -1)).astype(hull.dtype)
+    inner = np.append(halves, 1 - halves[-2::-1])
+    away, even = np.stack([inner, 1 - inner]), jnp.maximum(scales, 1 / jnp.maximum(across, 1e-9))
+    graded = _GRADED * (jnp.log1p(away / scales[:, None]) - jnp.log1p(away / even[:, None]))
+    efforts = across * inner + (graded[0] + graded[1, 0] - graded[1]) * jnp.minimum(across, 1)
+    places = jnp.concatenate([lower[::-1], lower[0] + hull * inner, upper])
+    shares = jnp.concatenate([-below[::-1], efforts, efforts[-1] + above])
     wanted = shares[0] + (shares[-1] - shares[0]) * np.linspace(0, 1, _KNOTS + 1, dtype=hull.dtype)
     passed = jnp.clip(ratio(wanted[:, None] - shares[None, :-1], jnp.diff(shares)[None]), 0, 1)
-    inner = places[0] + jnp.sum(passed[1:-1] * jnp.diff(places)[None], axis=1)
-    return jnp.concatenate([places[:1], inner, places[-1:]])
+    knots = places[0] + jnp.sum(passed[1:-1] * jnp.diff(places)[None], axis=1)
+    return jnp.concatenate([places[:1], knots, places[-1:]])
 
 
-@cache
-def _spline(cells: int, dtype: np.dtype) -> Float[np.ndarray, "cells+1 knots+1"]:
+def _spline(knots: Float[Array, " knots+1"], cells: int) -> Float[Array, " cells+1"]:
     """The cubic B-spline on the knots, at even points. It keeps their order and their ends."""
-    distance = np.abs(np.linspace(0, _KNOTS, cells + 1)[:, None] - np.arange(-1, _KNOTS + 2))
-    weights = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-    weights[:, [1, -2]] += 2 * weights[:, [0, -1]]
-    weights[:, [2, -3]] -= weights[:, [0, -1]]
-    return weights[:, 1:-1].astype(dtype)
+    points = np.linspace(0, _KNOTS, cells + 1)
+    piece = np.minimum(points.astype("int32"), _KNOTS - 1)
+    padded = jnp.concatenate([2 * knots[:1] - knots[1:2], knots, 2 * knots[-1:] - knots[-2:-1]])
+    fine = jnp.zeros(cells + 1, knots.dtype)
+    for offset in range(-1, 3):
+        distance = np.abs(points - piece - offset)
+        weight = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+        fine += weight.astype(knots.dtype) * (padded[piece + offset + 1] - knots[0])
+    return knots[0] + fine
 
 
 def _through(fine: Array, points: Float[Array, " points"]) -> tuple[Array, Int[Array, " points"]]:

@@ -26,7 +26,7 @@ class Nesting(NamedTuple):
     grid: Int[np.ndarray, " nodes"]
     place: Int[np.ndarray, " nodes"]  # among the nodes of the finest grid
     stride: Int[np.ndarray, " nodes"]  # between its neighbours there
-    substeps: Int[np.ndarray, " nodes"]  # in a step of the coarsest grid
+    substeps: Int[np.ndarray, " grids"]  # in a step of the coarsest grid
 
     @property
     def first(self) -> Bool[np.ndarray, " nodes"]:
@@ -56,7 +56,7 @@ def nesting(cells: int, grids: int = len(COMPANIONS)) -> Nesting:
     grid = np.repeat(np.arange(grids), sizes)
     stride = FINEST // factors[grid, 0]
     place = np.concatenate([np.arange(size, dtype="int32") for size in sizes]) * stride
-    return Nesting(cells, parts, grid, place, stride, factors[grid, 1])
+    return Nesting(cells, parts, grid, place, stride, factors[:, 1])
 
 
 def neighbours(y: Float[Array, "*rows nodes"]) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from .nesting import neighbours
 
 # Policy iteration frees one node in a round, and a boundary may cross this many in a long step.
 _MOST_ROUNDS = 200
+UNSETTLED = 1e-3  # a last correction past this share of y is a failure
 
 
 class Bands(NamedTuple):
@@ -108,9 +109,12 @@ def _root_jvp(
     def by(bands: Bands) -> Callable:
         def solve(times: Callable[[Y], Y], right: Y) -> Y:
             typical = jnp.abs(right).mean(keepdims=True) / 1000
-            return _iterate(
-                lambda y: solve_bands(bands, times(y) - right), 0 * right, typical, tolerance
-            )[0]
+
+            def correction(y: Y) -> Y:
+                return solve_bands(bands, times(y) - right)
+
+            y, left = _iterate(correction, 0 * right, typical, tolerance)
+            return jnp.where(left > UNSETTLED, jnp.nan, y)
 
         return solve
 

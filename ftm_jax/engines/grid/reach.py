@@ -25,8 +25,11 @@ _TO_A_WALL = 0.35  # of the way there, so that the cells shrink where the noise 
 _MOST_LOG_STRIDE, _MOST_LOG = 0.8, 27.0  # a positive state stays within a factor of 10¹²
 _MOST_SPAN = 1e6  # times the first deviation, for any other
 _LEAST_REACHED = 5.0  # deviations. A range that must end sooner does not hold the state
+_OF_CARRIED = 0.65  # so that the rim of dx = x dt + dW is as far out as its Gaussian law says
+_OF_HULL = 0.75  # the rest is a margin, without which a state with no noise ends on the last node
 _OF_DOUBLING = 0.15  # keeps a put on the inverse Bessel process within 1e-4
-_LEAST_LENGTH = 2000  # of a deviation, in roundings of the state, so that cells keep some digits
+# The least length of a deviation, as a share of the state's size, so that cells keep some digits.
+_LEAST_LENGTH = {"float64": 2e-9, "float32": 2e-4}
 _WITHOUT_NOISE = 1 / 200  # of the state's size: what stands for a deviation if it has none
 
 
@@ -88,6 +91,7 @@ class _March(NamedTuple):
     here: _Local
     steepest: Array  # the most that the drift has been against it
     first: Array  # the length of a deviation at the start
+    allowed: Array  # how far the drift at the start carries
     caution: Array  # the share of a stride that it dares
 
 
@@ -101,23 +105,25 @@ def reach(
         jnp.abs(on.hull).max(),
     )
     size = jnp.where((size > 0) & (not logarithmic), size, 1)
-    least = _LEAST_LENGTH * jnp.finfo(times.dtype).eps * size
+    least = _LEAST_LENGTH[times.dtype.name] * size
     if logarithmic:
         hull, box = jnp.log(hull), jnp.log(jnp.maximum(box, 0))
 
-    def length(local: _Local) -> Array:
-        """Of one deviation."""
-        own = local.noise + (local.carried + local.moved) / DEVIATIONS
+    def length(local: _Local, deviations: Array, allowed: Array) -> Array:
+        """Of one deviation. The hull has `allowed` for the drift that there is at its end."""
+        own = local.noise + _OF_CARRIED * jnp.maximum(local.carried - allowed, 0) / (1 + deviations)
+        own += (local.moved + logarithmic * local.noise**2 / 2) / DEVIATIONS
         return jnp.maximum(own, jnp.where(local.noise > 0, least, _WITHOUT_NOISE * size))
 
     def march(way: Array, start: Array, bound: Array) -> tuple[Array, ...]:
         def stride(state: _March, _: None) -> tuple[_March, Array]:
-            place, deviations, effort, here, steepest, first, caution = state
+            place, deviations, effort, here, steepest, first, allowed, caution = state
+            unit = length(here, deviations, allowed)
             covered, against = jnp.abs(place - start), jnp.minimum(here.against, 1 / least)
             # Past a ridge lies another well. It takes no action to enter, but as many nodes.
             downhill = jnp.where(here.carried > 0, 1.5 * steepest, 0)
             limits: list[Any] = [
-                _STRIDE * length(here),
+                _STRIDE * unit,
                 _STRIDE * (2 * deviations + _STRIDE) / (4 * against),
                 4 * _STRIDE / downhill,
                 covered + _FIRST_STRIDE * _STRIDE * first,
@@ -132,7 +138,7 @@ def reach(
             barred |= jnp.isnan(there.noise + there.carried)
             ahead = jnp.where(barred, 0, ahead)
             further = jnp.maximum(
-                deviations + ahead / length(here), jnp.sqrt(deviations**2 + 4 * against * ahead)
+                deviations + ahead / unit, jnp.sqrt(deviations**2 + 4 * against * ahead)
             )
             effort = jnp.maximum(further - deviations, downhill * ahead) / jnp.hypot(
                 1, further / focus
@@ -145,13 +151,16 @@ def reach(
                 state.effort + effort,
                 jax.tree.map(partial(jnp.where, barred), here, there),
                 jnp.maximum(steepest, against),
-                jnp.where(first > 0, first, length(there)),
+                jnp.where(first > 0, first, length(there, deviations, there.carried)),
+                jnp.where(first > 0, allowed, _OF_HULL * there.carried),
                 jnp.where(barred, caution / 4, jnp.minimum(1.5 * caution, 1)),
             )
             return state, jnp.stack(state[:3])
 
         zero = jnp.zeros_like(start)
-        begun = _March(start, zero, zero, _Local(zero, zero, zero, zero), zero, zero, zero + 1)
+        begun = _March(
+            start, zero, zero, _Local(zero, zero, zero, zero), zero, zero, zero, zero + 1
+        )
         end, found = scan(stride, begun, length=_STRIDES)
         covered = jnp.abs(end.place - start)
         wall = (end.deviations < DEVIATIONS) & (jnp.abs(bound - end.place) <= covered / 100)

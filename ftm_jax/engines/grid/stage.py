@@ -1,6 +1,7 @@
 """One implicit stage of a step: y = known + τ H(t, x, y, ∂y/∂x, ∂²y/∂x²), held to its events.
 
-H is the generator less the driver. Hats have three-point differences, so Newton's matrix is
+H is the generator less the driver, but for its a·y.
+Hats have three-point differences, so Newton's matrix is
 tridiagonal. At a kink of the driver or on an obstacle, Newton's method is policy iteration.
 """
 
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics import finite, frozen, ratio, variation
-from ...equation.problem import Problem, times_y
+from ...equation.problem import Problem
 from ...sampling.cells import Cells
 from . import hats
 from .differences import Differences, Nodal, Y, weighted
@@ -62,8 +63,9 @@ class Stage(NamedTuple):
         variance = jnp.sum(loads**2, axis=1) if averaged is None else x**2 * averaged
         spread, carried = tau * variance / (2 * frame.scale**2), (tau * drift - swept) / frame.scale
         lower, upper = (spread * q + carried * p for p, q in zip(*differences, strict=True))
-        on_wall = mesh.at_ends(mesh.walls)  # no drift leads through it
-        generator = tuple(jnp.where(on_wall & (w < 0), 0, w) for w in (lower, upper))
+        # No drift leads through a wall. Nor through any other end, where that would be unstable.
+        ends = mesh.nesting.first | mesh.nesting.last
+        generator = tuple(jnp.where(ends & (w < 0), 0, w) for w in (lower, upper))
         slope = tuple(p / frame.scale for p in differences.first)
         states = jax.vmap(problem.forward.process().confined)(
             x.reshape(-1, *problem.forward.x0.shape)
@@ -73,21 +75,18 @@ class Stage(NamedTuple):
     def solved(self, known: Y, guess: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
         """y, and Newton's last correction beside its size."""
         problem, rest, (on_exit, at_exit) = self.problem, self.problem.remainder, self._exit()
-        rates, held = self._rates(), self._events()
+        held = self._events()
 
         def system(y: Y) -> tuple[Y, Bands]:
             cost, by_y, by_slope = self._remainder(y)
-            own = jax.vmap(times_y, -1, 1)(rates, y)
-            defect = y - known - weighted(self.generator, y) + own + cost
-            defect, bands = held(y, defect, self.bands(by_y, by_slope))
+            defect = y - known - weighted(self.generator, y) + cost
+            defect, bands = held(y, defect, self.bands(y, by_y, by_slope))
             if on_exit is None:
                 return defect, bands
             fixed = (jnp.where(on_exit, *both) for both in zip((0, 1, 0), bands, strict=True))
             return jnp.where(on_exit, y - at_exit, defect), Bands(*fixed)
 
-        coupled = len(known) > 1 and (
-            rates.ndim == 3 or rest is not None or problem.has_continuous_event
-        )
+        coupled = len(known) > 1 and (rest is not None or problem.has_continuous_event)
         if not (coupled or problem.has_continuous_event or (rest is not None and rest.reads(2, 3))):
             defect, bands = system(known)
             return known - solve_bands(bands, defect), jnp.zeros((), known.dtype)
@@ -96,21 +95,13 @@ class Stage(NamedTuple):
         tolerance = _QUADRATIC if exact and not problem.has_continuous_event else _LINEAR
         return find_root(system, guess, typical, tolerance, exact)
 
-    def _rates(self) -> Float[Array, "m nodes"] | Float[Array, "m m nodes"]:
-        """τ times the driver's a."""
-        return jax.vmap(lambda t, tau: tau * self.problem.a(t), (_axis(self.clock), 0), -1)(
-            self.clock, self.tau
-        )
-
-    def bands(self, by_y: Y | float = 0.0, by_slope: Y | float = 0.0) -> Bands:
+    def bands(self, like: Y, by_y: Y | float = 0.0, by_slope: Y | float = 0.0) -> Bands:
         """Of 1 − τ ∂H/∂y, given τ times the remainder's derivatives in y and in ∂y/∂x."""
-        rates = self._rates()
-        rates = rates if rates.ndim == 2 else jnp.diagonal(rates).T
         lower, upper = (
-            jnp.broadcast_to(by_slope * slope[None] - own[None], rates.shape)
+            jnp.broadcast_to(by_slope * slope[None] - own[None], like.shape)
             for own, slope in zip(self.generator, self.slope, strict=True)
         )
-        return Bands(lower, 1 + rates + by_y - lower - upper, upper)
+        return Bands(lower, 1 + by_y - lower - upper, upper)
 
     @property
     def _jumps(self) -> bool:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics import frozen, ratio
@@ -76,9 +75,9 @@ def sweep_forward(
     def stage(step: Step, state: tuple[Y, Y], row: Rows) -> tuple[tuple[Y, Y], None]:
         weights, middle = state
         now = stepper.stage(step, row)
-        solved = solve_bands(now.bands().transposed(), weights)
+        solved = solve_bands(now.bands(weights).transposed(), weights)
         later = jnp.where(row.second, solved, weights + CARRIED * (solved - weights))
-        return (later, jnp.where(row.halfway, weights, middle)), None
+        return (stepper.discount(step, row, later), jnp.where(row.halfway, weights, middle)), None
 
     def forward(weights: Y, step: Step) -> tuple[Y, Array]:
         start = _transposed(partial(stepper.settle, step=step), like, weights)
@@ -96,7 +95,7 @@ def sweep_forward(
         fine[:, ::2]
         + (jnp.pad(fine[:, 1::2], ((0, 0), (0, 1))) + jnp.pad(fine[:, 1::2], ((0, 0), (1, 0)))) / 2
     )
-    digitals = (3 / 4 * gathered + 3 * middle) @ np.tri(middle.shape[1], dtype=middle.dtype)
+    digitals = jnp.cumsum(3 / 4 * gathered + 3 * middle, axis=1)
     strained = jnp.abs(digitals).max(axis=1) > _MOST_STRAIN * (
         middle.sum(axis=1) + fine.sum(axis=1)
     )

@@ -31,8 +31,9 @@ CARRIED = (1 - GAMMA) / GAMMA  # of the first stage's change, into the second
 class Rows(NamedTuple):
     """The stages of a step, last in time first. A coarser grid sits some of them out."""
 
-    left: Float[np.ndarray, "stages nodes"]  # the share of the step that is before each
-    weight: Float[np.ndarray, "stages nodes"]  # τ, as a share of the step
+    left: Float[np.ndarray, "stages grids"]  # the share of the step that is before each
+    since: Float[np.ndarray, "stages grids"]  # the share back from the stage before
+    weight: Float[np.ndarray, "stages grids"]  # τ, as a share of the step
     second: Bool[np.ndarray, " stages"]
     halfway: Bool[np.ndarray, " stages"]
 
@@ -41,14 +42,14 @@ class Rows(NamedTuple):
         number, substeps = np.arange(2 * FINEST), mesh.nesting.substeps[None]
         done, second = (number // 2 + 1)[:, None], number % 2 == 1
         acts = done * substeps % FINEST == 0
-        left = 1 - done / FINEST + np.where(second, 0, 1 - GAMMA)[:, None] * acts / substeps
-        dtype = mesh.nodes.dtype
-        return cls(
-            left.astype(dtype),
-            (GAMMA * acts / substeps).astype(dtype),
-            second,
-            number == FINEST - 1,
+        share, rest = acts / substeps, np.where(second, 0, 1 - GAMMA)[:, None]
+        shares = (
+            1 - done / FINEST + rest * share,
+            np.where(rest, GAMMA, 1 - GAMMA) * share,
+            GAMMA * share,
         )
+        left, since, weight = (each.astype(mesh.nodes.dtype) for each in shares)
+        return cls(left, since, weight, second, number == FINEST - 1)
 
 
 class Step(NamedTuple):
@@ -81,10 +82,8 @@ class Stepper(NamedTuple):
         problem, mesh, _ = self
         if not problem.forward.kinked:
             return step
-        (lower, upper), (rule, weights) = (
-            hats.cell_ends(mesh, mesh.nodes),
-            hats.gauss(4, problem.dtype),
-        )
+        lower, upper = hats.cell_ends(mesh, mesh.nodes)
+        rule, weights = hats.gauss(4, problem.dtype)  # with 3, a jagged surface is 3e-5 off
 
         def averaged(share: Array) -> Array:
             def slowness(u: Array) -> Array:
@@ -105,18 +104,33 @@ class Stepper(NamedTuple):
     def stage(self, step: Step, row: Rows) -> Stage:
         # Coefficients may jump at the times of the grid, so they are taken just inside the step.
         inset = frozen(jnp.minimum(closeness(step.start) * self.problem.horizon, step.length / 16))
-        t = step.start + row.left * step.length + jnp.where(row.left == 0, inset, 0)
-        frame, motion = step.track.at(row.left)  # type: ignore[arg-type]
-        swept = row.weight * motion.state(self.mesh.nodes)
+        left, weight = (each[self.mesh.nesting.grid] for each in (row.left, row.weight))
+        t = step.start + left * step.length + jnp.where(left == 0, inset, 0)
+        frame, motion = step.track.at(left)  # type: ignore[arg-type]
+        swept = weight * motion.state(self.mesh.nodes)
         variance = None
         if step.variances is not None:
             early, late = step.variances
-            variance = (early + late) / 2 + (row.left - 0.5) * 3**0.5 * (late - early)
+            variance = (early + late) / 2 + (left - 0.5) * 3**0.5 * (late - early)
             variance = jnp.where(variance < 0, 0, variance)
         # The library's own coefficients change only at the breaks, so one look-up serves all.
         users = traced_in((self.problem.forward, self.problem.affine, self.problem.remainder))
         clock = t if any(fn.reads(0) for fn in users) else step.start + step.length / 2
-        return Stage.of(*self, t, clock, row.weight * step.length, frame, swept, variance)
+        return Stage.of(*self, t, clock, weight * step.length, frame, swept, variance)
+
+    def discount(self, step: Step, row: Rows, y: Y) -> Y:
+        """What the driver's a·y makes of y since the stage before: Lawson's integrating factor."""
+        problem = self.problem
+        if problem.affine["a"] is None:
+            return y
+        starts = step.start + row.left * step.length
+        is_matrix = problem.a(step.start).ndim == 2
+        one = jnp.eye(len(y), dtype=y.dtype) if is_matrix else jnp.ones(len(y), y.dtype)
+        factors = jax.vmap(partial(problem.discount, one), 0, -1)(
+            starts, starts + row.since * step.length
+        )
+        factors = factors[..., self.mesh.nesting.grid]
+        return jnp.sum(factors * y[None], axis=1) if is_matrix else factors * y
 
     def integrate(self, y: Y, rate: Y, step: Step, typical: Array) -> tuple[Y, Y, Y, Array]:
         """y at the start of a step, its last rate of change, y at the step's middle, and the worst
@@ -126,18 +140,16 @@ class Stepper(NamedTuple):
 
         def advance(state: tuple, row: Rows) -> tuple[tuple, None]:
             y, rate, middle, worst, begun = state
-            begun, stage = jnp.where(row.second, begun, y), self.stage(step, row)
-            known, tau = begun + CARRIED * (y - begun), frozen(stage.tau)[None]
+            stage = self.stage(step, row)
+            known = self.discount(
+                step, row, jnp.where(row.second, begun + CARRIED * (y - begun), y)
+            )
+            tau = frozen(stage.tau)[None]
             solved, left = stage.solved(known, known + tau * rate, typical)
-            y = jnp.where(row.weight[None] > 0, solved, y)
+            y = jnp.where(row.weight[None, self.mesh.nesting.grid] > 0, solved, y)
             rate = jnp.where(tau > 0, ratio(frozen(solved - known), tau), rate)
-            return (
-                y,
-                rate,
-                jnp.where(row.halfway, y, middle),
-                jnp.maximum(worst, left),
-                begun,
-            ), None
+            middle = jnp.where(row.halfway, y, middle)
+            return (y, rate, middle, jnp.maximum(worst, left), known), None
 
         return scan(advance, (y, rate, y, jnp.zeros((), y.dtype), y), Rows.of(self.mesh))[0][:4]
 

@@ -1,9 +1,7 @@
 """The backward sweep on the nested grids, and what they tell of its error."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -15,7 +13,8 @@ from . import hats
 from .differences import Differences, Y
 from .history import History, with_slope
 from .mesh import Mesh, place_nodes, start_of
-from .nesting import COARSE, COMPANIONS, MIDDLE, NARROW, SHORT_STEPS
+from .nesting import COARSE, COMPANIONS, FINE, FINEST, MIDDLE, NARROW, SHORT_STEPS
+from .newton import UNSETTLED
 from .stepping import Step, Stepper
 
 # Where y is smooth, the coarser extrapolation is 8 to 16 times as far off as the finer.
@@ -25,9 +24,12 @@ _OF_DIFFERENCE = 0.5
 _OF_CORRECTION = 0.05
 _OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
 _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
-_MOST_ERROR = 0.01  # of the size of y, past which a result is refused
+# Of the size of y near the start: an error past the first is refused, and one past the second asks
+# for a finer grid. Where y is smooth, that leaves a true error of 1e-5 or less.
+_MOST_ERROR, _FAIR_ERROR = 1e-2, 1e-4
+_OF_CORE = 1e-2  # of y's size among the typical starts, which is the scale of a y0 near 0
+_OF_ALL = 1e-7  # of its size at any time short of the rim, which is the scale of a remote payment
 _NEGLIGIBLE = 1e-12  # of the largest y, if that is far out and y is about 0 in the core
-_MOST_UNSETTLED = 1e-3  # of Newton's last correction
 
 
 class Errors(NamedTuple):
@@ -42,6 +44,7 @@ class Swept(NamedTuple):
     z0: Float[Array, "m d"]
     history: History
     errors: Errors
+    coarse: Bool[Array, ""]  # they are larger than those of a default method should be
     unresolved: Bool[Array, ""]  # the grids disagree, or Newton's method has failed
     outrun: Bool[Array, ""]  # y has its mass beyond the range
 
@@ -52,20 +55,14 @@ def sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> S
     terminal, in_core = stepper.terminal(happens), mesh.within(mesh.core)[None]
 
     def back(state: tuple[Y, Y], step: Step) -> tuple[tuple[Y, Y], tuple]:
-        later = state[0]
-        size = jnp.where(in_core, jnp.abs(frozen(later)), 0).max(axis=1)
-        typical = size[:, None] + _NEGLIGIBLE * jnp.abs(frozen(later)).max()
+        later = jnp.abs(frozen(state[0]))
+        typical = jnp.where(in_core, later, _NEGLIGIBLE * later).max(axis=1, keepdims=True)
         held, rate, middle, unsettled = stepper.integrate(*state, step, typical)
-        size = jnp.where(in_core, jnp.abs(frozen(held)), 0).max(axis=1)
-        return (stepper.settle(held, step), rate), (
-            mixed(jnp.stack([held, middle, later])),
-            unsettled,
-            size,
-        )
+        kept = mixed(jnp.stack([held, middle, state[0]])), unsettled, _sizes(mesh, frozen(held))
+        return (stepper.settle(held, step), rate), kept
 
-    (y, _), (values, unsettled, sizes) = scan(
-        back, (terminal, 0 * frozen(terminal)), Step.all(mesh, times, happens), reverse=True
-    )
+    begun, steps = (terminal, 0 * frozen(terminal)), Step.all(mesh, times, happens)
+    (y, _), (values, unsettled, sizes) = scan(back, begun, steps, reverse=True)
     first, final = ([flags[end] for flags in happens] for end in (0, -1))
 
     def at_start(x: Array) -> Array:
@@ -75,29 +72,45 @@ def sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> S
 
     y0, z0 = with_slope(problem, at_start, times[0], problem.forward.x0)
     swings = problem.has_continuous_event or problem.forward.kinked
-    errors, narrowing, nearby = _errors(mesh, frozen(y), frozen(start_of(problem, happens)), swings)
+    start = frozen(start_of(problem, happens))
+    time, truncation, narrowing, nearby = _errors(mesh, frozen(y), start, swings)
     decided = problem.horizon == 0
     if problem.exit is not None:
         decided |= problem.exit.reached(problem.moved(times[0], problem.forward.x0, first))
-    size = sizes[0] + 1e-3 * sizes.max(axis=0) + 1e-9 * sizes.max()
-    unresolved = jnp.any(errors.time + errors.truncation > _MOST_ERROR * size)
+    time, truncation, narrowing = (jnp.where(decided, 0, x) for x in (time, truncation, narrowing))
+
+    coarse = mesh.nesting.parts[COARSE]
+    in_core, in_rim = (mesh.within(span)[None, None, coarse] for span in (mesh.core, mesh.rim))
+    typical = jnp.where(in_core, sizes, 0).max(axis=2)
+    size = nearby + _OF_CORE * typical[0] + _OF_ALL * typical.max()
     # A value that is paid only far out is all in the tail, but then it is of no account.
-    outrun = jnp.any(
-        (narrowing > _MOST_ERROR * nearby) & (sizes[-1] > 1e-6 * nearby) & (narrowing > 1e-9 * size)
+    remote = typical[-1] <= 1e-6 * nearby
+    size += jnp.where(remote, _OF_ALL * jnp.where(in_rim, sizes, 0).max(axis=(0, 2)), 0)
+    error, is_settled = time + truncation, decided | (unsettled.max() <= UNSETTLED)
+    outrun = (
+        (narrowing > jnp.maximum(_MOST_ERROR * nearby, error))
+        & ~remote
+        & (narrowing > _OF_ALL * size)
     )
-    errors = errors._replace(truncation=errors.truncation + _OF_NARROWING * narrowing)
     return Swept(
         y0,
         z0,
         History(problem, mesh, times, happens, values),
-        jax.tree.map(partial(jnp.where, decided, 0), errors),
-        ~decided & (unresolved | (unsettled.max() > _MOST_UNSETTLED)),
-        ~decided & outrun,
+        Errors(time, truncation + _OF_NARROWING * narrowing),
+        jnp.any(error > _FAIR_ERROR * size),
+        jnp.any(error > _MOST_ERROR * size) | ~is_settled,
+        outrun.any(),
     )
 
 
-def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Errors, Array, Array]:
-    """With what a narrower range changes, and the size of y, near the start."""
+def _sizes(mesh: Mesh, y: Y) -> Float[Array, "m coarse"]:
+    """The least |y| of three grids, so that one which blows up does not excuse its own error."""
+    coarse, middle, fine = (jnp.abs(y[:, mesh.nesting.parts[n]]) for n in (COARSE, MIDDLE, FINE))
+    return jnp.minimum(coarse, jnp.minimum(middle[:, ::2], fine[:, ::FINEST]))
+
+
+def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Array, ...]:
+    """Near the start: those from the steps, the cells and a narrower range, and the size of y."""
     layout = mesh.nesting
     coarse, short_steps, narrow = (y[:, layout.parts[n]] for n in (COARSE, SHORT_STEPS, NARROW))
     cell = jnp.sum(frozen(mesh.nodes[layout.parts[COARSE]][1:-1]) <= start, dtype="int32")
@@ -107,7 +120,7 @@ def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Errors, Array
         short_steps - coarse,
         y[:, layout.parts[MIDDLE]][:, ::2] - short_steps,
         narrow - coarse,
-        coarse,
+        _sizes(mesh, y),
     ]
     total, by_steps, by_cells, narrowing, size = jnp.where(
         is_near[None, None], jnp.abs(jnp.stack(differences)), 0
@@ -116,4 +129,4 @@ def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Errors, Array
     total = total + _OF_CORRECTION * correction if swings else _OF_DIFFERENCE * total
     # What is left is shared out as the errors that the extrapolation took away.
     time = total * ratio(by_steps, by_steps + by_cells)
-    return Errors(time, total - time), narrowing, size
+    return time, total - time, narrowing, size

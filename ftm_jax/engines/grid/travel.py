@@ -18,7 +18,7 @@ from ...tracing.inlining import scan
 
 _MOST_SHIFT = 12.0  # deviations of W by which the range follows a driver's slope in z
 _FAR = 4.0  # deviations of travel. Within them, nodes that stand still are as accurate
-_CLEAR = 8.0  # deviations that travelling nodes keep from a bound
+_CLEAR = 8.0  # deviations that travelling nodes keep from a bound or an exit
 _DEEPEST_DROP = 0.5  # of a positive state in one move, so that a frame outlives a total loss
 
 
@@ -124,9 +124,10 @@ class _Leg(NamedTuple):
 def _follow(problem: Problem, box: Array, way: Array, x: Array, step: tuple) -> tuple[Array, _Leg]:
     """By an exponential Euler step, which is exact for a linear drift however stiff it is."""
     middle, length, end, happens = step
-    (drift, loads), (slope, _) = jax.jvp(
-        partial(coefficients, problem, middle), (x,), (jnp.ones_like(x),)
-    )
+    drift, loads = coefficients(problem, middle, x)
+    # A secant, as the derivative of a square root may be NaN.
+    nudge = jnp.finfo(x.dtype).eps ** 0.5 * (jnp.abs(x) + length * jnp.abs(drift))
+    slope = ratio(coefficients(problem, middle, x + nudge)[0] - drift, (x + nudge) - x)
     centre, width = _pulls(problem, middle, x, loads) if _is_pulled(problem) else (0 * x, 0 * x)
     pull, growth = length * (centre + way * width), length * finite(slope)
     shares = np.array([0.5, 1], x.dtype)
@@ -158,22 +159,27 @@ def travel(
     legs = scan(partial(each, ways), jnp.full(len(ways), start), steps)[1]
     path, variance, growth, _, excess = (x[:, 0] for x in legs)
 
-    if problem.forward.process().proportional:
+    proportional, whole = problem.forward.process().proportional, jnp.append(path, start)
+    if proportional:
         scale, origin = path / start, jnp.zeros_like(path)
+        deviation = safe_sqrt(jnp.sum(variance / path[:, 0] ** 2))
+        room = jnp.log(jnp.minimum(whole / jnp.maximum(box[0], 0), box[1] / whole))
         # It always gains by travelling, unless that drags a free boundary across the nodes.
-        far = jnp.ptp(jnp.log(scale)) ** 2 > _FAR**2 * jnp.sum(variance / path[:, 0] ** 2)
-        travels = far | (not problem.has_continuous_event)
+        travels = (jnp.ptp(jnp.log(scale)) > _FAR * deviation) | (not problem.has_continuous_event)
     else:
         scale = _noise_ratios(problem, start, path)
         origin, deviation = path - scale * start, safe_sqrt(jnp.sum(variance / scale[:, 0] ** 2))
-        room = jnp.minimum(path - box[0], box[1] - path) / scale
+        room = jnp.minimum(whole - box[0], box[1] - whole) / jnp.append(scale, 1)
         # Mean reversion keeps the state nearer to the path, and a parabola may miss its turn.
         kept = deviation / safe_sqrt(1 - 2 * jnp.minimum(growth.sum(), 0))
         missed = jnp.sum(jnp.abs(path[:, 1] - path[:, 0]) * growth**2) / 50
-        travels = jnp.abs(path - start).max() > _FAR * kept
-        travels &= (room.min() > _CLEAR * deviation) & (missed < _FAR * kept)
-    if problem.exit is not None:  # an end of the grid must stay on its face
-        travels &= ~problem.box()[1].any()
+        travels = (jnp.abs(path - start).max() > _FAR * kept) & (missed <= _FAR * kept)
+    if _is_pulled(problem):  # which may carry the state to a wall too
+        deviation += (
+            jnp.sum(jnp.abs(legs.pull).max(axis=1) / (path if proportional else scale)[:, 0])
+            / _CLEAR
+        )
+    travels &= room.min() > _CLEAR * deviation  # an end of the grid must stay on a wall in reach
     if (corners := obstacle_corners(problem)) is not None:
         travels &= ~jnp.isfinite(corners).any()
 

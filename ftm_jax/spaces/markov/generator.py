@@ -87,7 +87,10 @@ class Lattice(Module):
         It serves several times, with their mean drift and their largest noise.
         """
         self, on_axes, weight = frozen((self, on_axes, weight))
-        drift, variance = sum(on_axes[:, 0]) / len(on_axes), reduce(jnp.maximum, on_axes[:, 1])
+        drift, variance = (
+            reduce(jnp.add, on_axes[:, 0]) / len(on_axes),
+            reduce(jnp.maximum, on_axes[:, 1]),
+        )
         factored = []
         for j, (axis, blocks) in enumerate(zip(self.axes, self.blocks, strict=True)):
             factors = weight * jnp.stack(self.factors(j, drift[j], variance[j]))

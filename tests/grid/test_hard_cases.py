@@ -1,0 +1,102 @@
+"""Equations on which the default grid is too coarse, or nearly so."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from scipy.stats import norm
+
+import ftm_jax as ftm
+from tests.markov.equations import FREE, cir_bond
+from tests.references import diffusions
+from tests.references.closed_forms import black_scholes
+
+
+def hit(drift, distance):
+    forward = ftm.SDE(0.0, lambda t, x: drift, lambda t, x: 1.0)
+    return ftm.BSDE(
+        forward, FREE, lambda x: 0.0, 1.0, exit=ftm.Exit(lambda t, x: 1.0, lower=-distance)
+    )
+
+
+def chance(drift, distance):
+    return norm.cdf(-distance - drift) + np.exp(
+        -2 * drift * distance + norm.logcdf(drift - distance)
+    )
+
+
+HITS = [(50.0, 0.02), (100.0, 0.01), (-14.0, 14.0), (7.0, 0.714), (-3.0, 3.0)]
+
+
+@pytest.mark.parametrize("terms", HITS)
+def test_a_finer_grid_follows_where_it_is_needed(terms):
+    solution = ftm.solve(hit(*terms))
+    assert solution.y0 == pytest.approx(chance(*terms), rel=1e-4)
+    assert (solution.method.space.order == 64) == (terms == HITS[-1])
+    assert abs(solution.y0 - chance(*terms)) <= ftm.estimate_error(hit(*terms)).total < 1e-4
+
+
+@jax.jit
+def under_jit(drift, distance):
+    return ftm.solve(hit(drift, distance)).y0
+
+
+@pytest.mark.parametrize("terms", [*HITS, (1000.0, 0.001), (-100.0, 100.0)])
+def test_under_jit_a_coarse_result_is_within_a_percent_or_refused(terms):
+    found = under_jit(*terms)
+    assert np.isnan(found) or found == pytest.approx(chance(*terms), rel=1e-2, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_only_the_hard_contracts_of_a_book_are_priced_again():
+    """Neither barrier is within reach of so strong a drift."""
+    strikes, maturities = (
+        np.array([[165.0, 101.0], [100.0, 130.0]]),
+        np.array([[10, 0.1], [0.1, 5]]),
+    )
+    book, market = (
+        ftm.Barrier(ftm.Put(strikes), maturities, lower=90),
+        ftm.BlackScholes(100, 0.01, 0.05),
+    )
+    expected = black_scholes("put", 100, strikes, 0.01, 0.05, maturities)
+    np.testing.assert_allclose(ftm.price(book, market), expected, rtol=2e-5, atol=1e-6)
+    assert abs(jax.jit(ftm.price)(book, market)[0, 0] / expected[0, 0] - 1) > 2e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("start", "speed", "variance", "horizon"),
+    [(1000.0, 5.0, 1.0, 3.0), (0.0, -1.0, 1.0, 3.0), (1.0, -1.0, 1.0, 5.0), (1.0, 30.0, 0.0, 0.1)],
+)
+def test_the_second_moment_under_a_linear_drift(start, speed, variance, horizon):
+    """The derivative of this noise is NaN where there is none."""
+    noise = lambda t, x: jnp.sqrt(variance * (1 + 0 * x))  # noqa: E731
+    bsde = ftm.BSDE(ftm.SDE(start, lambda t, x: -speed * x, noise), FREE, jnp.square, horizon)
+    decay = np.exp(-2 * speed * horizon)
+    expected = start**2 * decay + variance * (1 - decay) / (2 * speed)
+    assert ftm.solve(bsde).y0 == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "a", [[[-20, 0], [0, 50]], [[1e5, -1e5], [-1e5, 1e5]], [[0, -100], [100, 0]]]
+)
+def test_a_fast_affine_part_is_exact(a):
+    a, forward = np.array(a, float), ftm.SDE(0.0, lambda t, x: 0.0, lambda t, x: 1.0)
+    bsde = ftm.BSDE(forward, ftm.AffineDriver(a, 0.0), lambda x: jnp.stack([x**2, 2 + x]), 1.0)
+    np.testing.assert_allclose(ftm.solve(bsde).y0, expm(-a) @ [1, 2], rtol=1e-5)
+
+
+def test_a_start_on_a_bound_where_the_noise_vanishes():
+    terms = 0.0, 0.5, 0.04, 0.5, 5.0
+    assert ftm.solve(cir_bond(*terms)).y0 == pytest.approx(diffusions.cir_bond(*terms), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0.0, 0.3])
+def test_a_bound_reflects_noise_that_does_not_vanish(start):
+    """cos x has no slope at 0, so it decays as it would with no bound."""
+    forward = ftm.SDE(start, lambda t, x: 0.0, lambda t, x: 1.0, lower=0)
+    found = ftm.solve(ftm.BSDE(forward, FREE, jnp.cos, 1.0)).y0
+    assert found == pytest.approx(np.exp(-0.5) * np.cos(start), rel=1e-5)
