@@ -146,10 +146,10 @@ def test_ordinary_contracts_do_not_warn(ftm, style):
 
 
 @pytest.mark.slow
-def test_a_barrier_that_needs_a_finer_grid(run_json):
+def test_a_barrier_that_needs_a_finer_grid(ftm):
     """The barrier is out of reach of so strong a drift, so this is the European's price."""
     terms = "--payoff put --strike 165 --spot 100 --vol 0.01 --rate 0.05 --maturity 10"
-    found = run_json(f"price {terms} --style barrier --lower 90 --greeks 1")
+    found = ftm(f"price {terms} --style barrier --lower 90 --greeks 1 --json").json
     expected = black_scholes_greeks("put", 100, 165, 0.01, 0.05, 10)
     assert abs(found["price"] - expected["price"]) < min(found["error"], 3e-5)
     assert found["delta"] == pytest.approx(expected["delta"], rel=1e-3)

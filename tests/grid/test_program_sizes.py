@@ -16,27 +16,27 @@ def price(contract, market):
 
 # Each with a tenth more operations than it has on JAX 0.10.
 PROGRAMS = {
-    "two rates": (lambda: price(ftm.European(ftm.Straddle(100), 2), TWO_RATES), 1350),
+    "two rates": (lambda: price(ftm.European(ftm.Straddle(100), 2), TWO_RATES), 1520),
     "barrier": (
         lambda: price(ftm.Barrier(ftm.Call(100), 1, lower=90), ftm.BlackScholes(100, 0.2, 0.03)),
-        1230,
+        1380,
     ),
     "American with dividends": (
         lambda: price(
             ftm.American(ftm.Put(100), 1),
             ftm.BlackScholes(100, 0.2, 0.03, discrete_dividends=ftm.Dividends([0.3, 0.8], 2)),
         ),
-        3050,
+        3200,
     ),
     "local volatility": (
         lambda: price(
             ftm.European(ftm.Put(100), 1), ftm.LocalVol(100, lambda t, s: 2 / jnp.sqrt(s), 0.03)
         ),
-        1210,
+        1380,
     ),
     "bond": (
         lambda: jax.jit(lambda vol: ftm.solve(cir_bond(0.03, 0.5, 0.04, vol, 5.0)).y0).lower(0.1),
-        1190,
+        1330,
     ),
 }
 

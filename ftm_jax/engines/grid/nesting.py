@@ -53,7 +53,7 @@ def nesting(cells: int, grids: int = len(COMPANIONS)) -> Nesting:
     sizes = cells * factors[:, 0] + 1
     ends = np.cumsum(sizes).tolist()
     parts = tuple(map(slice, [0, *ends], ends))
-    grid = np.repeat(np.arange(grids), sizes)
+    grid = np.repeat(np.arange(grids, dtype="int32"), sizes)
     stride = FINEST // factors[grid, 0]
     place = np.concatenate([np.arange(size, dtype="int32") for size in sizes]) * stride
     return Nesting(cells, parts, grid, place, stride, factors[:, 1])

@@ -112,7 +112,7 @@ def reach(
     def length(local: _Local, deviations: Array, allowed: Array) -> Array:
         """Of one deviation. The hull has `allowed` for the drift that there is at its end."""
         own = local.noise + _OF_CARRIED * jnp.maximum(local.carried - allowed, 0) / (1 + deviations)
-        own += (local.moved + logarithmic * local.noise**2 / 2) / DEVIATIONS
+        own += (local.moved + (local.noise**2 / 2 if logarithmic else 0)) / DEVIATIONS
         return jnp.maximum(own, jnp.where(local.noise > 0, least, _WITHOUT_NOISE * size))
 
     def march(way: Array, start: Array, bound: Array) -> tuple[Array, ...]:
