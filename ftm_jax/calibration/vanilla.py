@@ -30,8 +30,8 @@ _QUICK_BLOCK, _SLOW_BLOCK = 256, 8
 # Quicker and less exact than the defaults of `price`. Dividends need nodes, European or American.
 _EARLY = Method(StateChaos(64), 16, Quadrature(128), spacing=(0.0, 1.0))
 _ON_NODES = {
-    False: Method(MarkovChaos(64), 12, spacing=(0.5, 0.0)),
-    True: Method(MarkovChaos(64), 24, spacing=(0.5, 1.0)),
+    False: Method(MarkovChaos(32), 8, spacing=(0.5, 0.0)),
+    True: Method(MarkovChaos(40), 12, spacing=(0.5, 1.0)),
 }
 
 

@@ -33,7 +33,7 @@ HITS = [(50.0, 0.02), (100.0, 0.01), (-14.0, 14.0), (7.0, 0.714), (-3.0, 3.0)]
 def test_a_finer_grid_follows_where_it_is_needed(terms):
     solution = ftm.solve(hit(*terms))
     assert solution.y0 == pytest.approx(chance(*terms), rel=1e-4)
-    assert (solution.method.space.order == 64) == (terms == HITS[-1])
+    assert (solution.method.space.order == 96) == (terms == HITS[-1])
     assert abs(solution.y0 - chance(*terms)) <= ftm.estimate_error(hit(*terms)).total < 1e-4
 
 

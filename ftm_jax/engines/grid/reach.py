@@ -157,7 +157,7 @@ def reach(
             )
             return state, jnp.stack(state[:3])
 
-        zero = jnp.zeros_like(start)
+        zero = 0 * way  # with plain zeros, vmap would trace the loop again
         begun = _March(
             start, zero, zero, _Local(zero, zero, zero, zero), zero, zero, zero, zero + 1
         )

@@ -49,7 +49,9 @@ class Sized(Space):
         even, more, fewer = _ORDERS.get(problem.states, (1, 1, 1))
         rough = problem.obstacle is not None or problem.is_sharp or problem.has_move
         across = problem.obstacle is not None and not problem.obstacle.of_first
-        if across or (problem.states == 1 and (rough or problem.forward.kinked)):
+        if across or (
+            problem.states == 1 and (rough or problem.forward.kinked or problem.exit is not None)
+        ):
             return cls(_FINER[problem.states])
         read = problem.terminal.entries() if problem.seen is None else None
         if not read or len(read) == problem.states:
@@ -68,6 +70,8 @@ class Sized(Space):
     def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
         factor = 1 if order == 2 else 16 if problem.states == 1 else 8
         steps = factor * _STEPS.get(problem.states, 1)
+        if problem.states == 1 and problem.exit is not None:  # the nodes cannot follow the drift
+            steps += steps // 2
         # An event may leave a kink, which takes some steps to smooth. A break needs only its time.
         breaks = 0 if problem.breaks is None else len(problem.breaks)
         periods = problem.periods - breaks
