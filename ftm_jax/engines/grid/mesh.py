@@ -91,25 +91,13 @@ def place_nodes(
         fine, places = _through(fine, corners)
 
     layout = nesting(cells, grids)
-    nodes, rim = (
-        fine[layout.place],
-        jnp.where(found.walls, open_ends, rim),
-    )
+    nodes, rim = (fine[layout.place], jnp.where(found.walls, open_ends, rim))
     inside = jnp.clip(frozen(nodes), *rim)
     nodes = jnp.where(
         (layout.grid == NARROW) & (inside != nodes), inside + _SQUEEZE * (nodes - inside), nodes
     )
     return Mesh(
-        nodes,
-        on.track,
-        found.walls,
-        places,
-        core,
-        rim,
-        found.lost,
-        on.shifted_far,
-        cells,
-        grids,
+        nodes, on.track, found.walls, places, core, rim, found.lost, on.shifted_far, cells, grids
     )
 
 

@@ -1,8 +1,8 @@
 """How far the state can stray to either side, in deviations.
 
 A march outwards adds up the action of Freidlin and Wentzell's large deviations, which is half the
-square of that number. It is exact for constant coefficients and for linear mean reversion, and
-needs no random paths. Nothing here is differentiated.
+square of that number. It is right for a Brownian motion and for linear mean reversion, generous for
+other drifts, and needs no random paths. Nothing here is differentiated.
 """
 
 from functools import partial, reduce
@@ -99,11 +99,8 @@ def reach(
     problem: Problem, times: Array, happens: list, on: Travel, box: Array, focus: Array | float
 ) -> Reach:
     """`box` is in the coordinate of the nodes. Cells grow beyond `focus` deviations."""
-    logarithmic, hull, size = (
-        problem.forward.process().proportional,
-        on.hull,
-        jnp.abs(on.hull).max(),
-    )
+    logarithmic, hull = problem.forward.process().proportional, on.hull
+    size = jnp.abs(hull).max()
     size = jnp.where((size > 0) & (not logarithmic), size, 1)
     least = _LEAST_LENGTH[times.dtype.name] * size
     if logarithmic:
@@ -116,8 +113,8 @@ def reach(
         return jnp.maximum(own, jnp.where(local.noise > 0, least, _WITHOUT_NOISE * size))
 
     def march(way: Array, start: Array, bound: Array) -> tuple[Array, ...]:
-        def stride(state: _March, _: None) -> tuple[_March, Array]:
-            place, deviations, effort, here, steepest, first, allowed, caution = state
+        def stride(state: _March, _: Any) -> tuple[_March, Array]:
+            place, deviations, _, here, steepest, first, allowed, caution = state
             unit = length(here, deviations, allowed)
             covered, against = jnp.abs(place - start), jnp.minimum(here.against, 1 / least)
             # Past a ridge lies another well. It takes no action to enter, but as many nodes.
@@ -140,9 +137,8 @@ def reach(
             further = jnp.maximum(
                 deviations + ahead / unit, jnp.sqrt(deviations**2 + 4 * against * ahead)
             )
-            effort = jnp.maximum(further - deviations, downhill * ahead) / jnp.hypot(
-                1, further / focus
-            )
+            effort = jnp.maximum(further - deviations, downhill * ahead)
+            effort /= jnp.hypot(1, further / focus)
             if not logarithmic:  # cells must not grow too fast where the noise outgrows the state
                 effort = jnp.maximum(effort, _OF_DOUBLING * ratio(ahead, covered + first))
             state = _March(
@@ -166,9 +162,8 @@ def reach(
         wall = (end.deviations < DEVIATIONS) & (jnp.abs(bound - end.place) <= covered / 100)
         lost = (end.caution < 1e-3) & (end.here.noise > end.first / 20)
         if not logarithmic:  # it explodes if its drift outgrows its noise, as in Feller's test
-            lost |= (covered > _MOST_SPAN / 100 * end.first) & (
-                end.here.carried * covered > end.here.noise**2
-            )
+            unbounded = covered > _MOST_SPAN / 100 * end.first
+            lost |= unbounded & (end.here.carried * covered > end.here.noise**2)
         places = jnp.where(wall & (np.arange(_STRIDES) == _STRIDES - 1), bound, found[:, 0])
         return (
             places,
