@@ -121,8 +121,8 @@ def reach(
             downhill = jnp.where(here.carried > 0, 1.5 * steepest, 0)
             limits: list[Any] = [
                 _STRIDE * unit,
-                _STRIDE * (2 * deviations + _STRIDE) / (4 * against),
-                4 * _STRIDE / downhill,
+                ratio(_STRIDE * (2 * deviations + _STRIDE), 4 * against, jnp.inf),
+                ratio(jnp.full_like(place, 4 * _STRIDE), downhill, jnp.inf),
                 covered + _FIRST_STRIDE * _STRIDE * first,
                 _TO_A_WALL * jnp.abs(bound - place),
                 (_MOST_LOG if logarithmic else _MOST_SPAN * first) - covered,
@@ -153,7 +153,7 @@ def reach(
             )
             return state, jnp.stack(state[:3])
 
-        zero = 0 * way  # with plain zeros, vmap would trace the loop again
+        zero = way - way  # with plain zeros, vmap would trace the loop again
         begun = _March(
             start, zero, zero, _Local(zero, zero, zero, zero), zero, zero, zero, zero + 1
         )
