@@ -1,4 +1,4 @@
-"""A space, a market and a contract, each added as one class and with no edit to the library."""
+"""A space, a market and a contract, each added with no edit to the library."""
 
 from typing import ClassVar
 
@@ -10,10 +10,12 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import ftm_jax as ftm
+from ftm_jax.engines.space import Space
+from ftm_jax.engines.stepwise.operations import Operations
+from ftm_jax.engines.stepwise.solve import solve_in_steps
 from ftm_jax.pricing.contracts.base import Dated
 from ftm_jax.pricing.markets.base import Dynamics, Market
 from ftm_jax.pricing.payoffs import as_payoff
-from ftm_jax.spaces.base import Space
 from tests.references.closed_forms import black_scholes, black_scholes_greeks
 
 pytestmark = pytest.mark.usefixtures("compile_quickly")
@@ -24,6 +26,15 @@ class Fourier(Space):
 
     def terms(self, problem, steps):
         return 2 * self.order, 2 * self.order
+
+    def solve(self, job):
+        return solve_in_steps(self, job, lambda setting: Waves(self, setting))
+
+
+class Waves(Operations):
+    @property
+    def order(self):
+        return self.space.order
 
     def _at_nodes(self, fn, time, shift, *values):
         w = np.pi * np.arange(2 * self.order)[:, None] / self.order - shift[None]

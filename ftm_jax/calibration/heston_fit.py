@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import least_squares
 
+from ..engines.grid.space import MarkovChaos
 from ..pricing import europeans
 from ..pricing.contracts.european import European
 from ..pricing.markets.heston import VOLATILITY, Heston
 from ..pricing.struck import CallOrPut
 from ..solver.method import Method
-from ..spaces.markov.space import MarkovChaos
 from ..tracing.compiling import compiled
 from . import smile
 from .targets import Parameters, Targets

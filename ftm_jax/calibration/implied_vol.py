@@ -14,7 +14,8 @@ from ..pricing import books
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.equation import prepared, prepared_method, sign_of
 from ..pricing.markets.black_scholes import BlackScholes
-from ..pricing.request import Request, price_one
+from ..pricing.request import Request
+from ..pricing.routing import price_one
 from ..solver.method import Method
 from ..solver.run import checked_key
 from ..tracing.compiling import compiled

@@ -15,7 +15,7 @@ from ..pricing import europeans
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.markets.base import Market
 from ..pricing.price import price
-from ..pricing.request import may_share
+from ..pricing.routing import may_share, transposes
 from ..solver.method import Method
 
 
@@ -29,7 +29,7 @@ class Instruments(eqx.Module):
     side: str = eqx.field(static=True)
 
     def prices(self, market: Market) -> Float[Array, " quotes"]:
-        shared = [x for x in self.stacks if europeans.serves(x, market) and may_share(self.method)]
+        shared = [x for x in self.stacks if transposes(x, market) and may_share(self.method)]
         swept = None
         if shared and self.order is not None:  # a book alone gets that from `price`
             maturities = jnp.concatenate([x.maturity.ravel() for x in shared])

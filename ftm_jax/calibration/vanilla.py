@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..engines.grid.space import MarkovChaos
+from ..engines.series.space import StateChaos
 from ..pricing.contracts.early import American
 from ..pricing.contracts.european import European
 from ..pricing.markets.black_scholes import BlackScholes
@@ -18,8 +20,6 @@ from ..pricing.price import price
 from ..pricing.struck import CallOrPut, Put
 from ..sampling.quadrature import Quadrature
 from ..solver.method import Method
-from ..spaces.markov.space import MarkovChaos
-from ..spaces.state import StateChaos
 from ..tracing.compiling import compiled
 from .payouts import Payouts
 

@@ -85,7 +85,7 @@ def _marking_hits(folder: Path) -> Iterator[None]:
 
 def _reworded(message: str, precision: str) -> str:
     """The solver's account of a failure speaks of equations, and the command has only flags."""
-    from ..solver.solution import Status
+    from ..engines.status import Status
 
     overflow = (
         "the price overflows; check that the maturity is in years, that vol and the rates are "

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..pricing import books, scaled
+from ..pricing import books
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.contracts.european import European
 from ..pricing.equation import prepared, sign_of
@@ -20,7 +20,8 @@ from ..pricing.greeks import Greeks, greeks
 from ..pricing.markets.base import Dynamics
 from ..pricing.markets.funded import Funded
 from ..pricing.price import price
-from ..pricing.request import Request, checked, equation, over_book, priced
+from ..pricing.request import Request, checked, equation, over_book
+from ..pricing.routing import priced, scales
 from ..pricing.struck import Call
 from ..pricing.tolerance import meet_tolerance
 from ..solver.goal import Found
@@ -112,7 +113,7 @@ class Valuation:
         # Greeks solve each contract alone, but the error is that of the sweep that a book shares.
         shares = market.transposes and any(prod(book_shape(book)) > 1 for book in books)
         if found or market.borrow_rate is not None:
-            shares |= any(scaled.serves(book, market) for book in books)
+            shares |= any(scales(book, market) for book in books)
         self._order, self._priced_apart = order, shares or not order
         needs_prices = self._priced_apart or preview or market.borrow_rate is not None
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..engines.grid.space import MarkovChaos
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..solver import defaults
 from ..solver.method import Method
 from ..solver.run import run
-from ..spaces.markov.space import MarkovChaos
 from ..tracing.known import Known
 
 
@@ -28,7 +28,7 @@ class Delivery(Known):
 
 def solve_delivery(problem: Problem, outer: Method) -> Delivery:
     """It is refined with the barrier's own method."""
-    space = outer.space if outer.space and not outer.space.exact else None
+    space = outer.space if isinstance(outer.space, MarkovChaos) else None
     space = space or MarkovChaos.default(problem, 1, None)
     steps, spacing = space.default_steps(problem, 2)
     if outer.steps is not None:
@@ -36,5 +36,5 @@ def solve_delivery(problem: Problem, outer: Method) -> Delivery:
     # It is read between its times, where it is less accurate. Only one state can afford more.
     method = Method(space, 2 * steps if problem.states == 1 else steps, spacing=spacing)
     solution = run(problem, defaults.plan(problem, method), None, None, y0_only=False)
-    table = solution._space.table(solution._found())  # type: ignore[union-attr]
+    table = solution._reader.table(solution._found())  # type: ignore[attr-defined]
     return Delivery(table, solution.y0, problem.terminal, problem.forward.x0, problem.horizon)

@@ -14,7 +14,8 @@ from . import books
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, Verdict, equation, evaluate, shared, solve_hedge
+from .request import Request, Verdict, equation, evaluate
+from .routing import shared, solve_hedge
 
 
 def price_error(
@@ -44,7 +45,7 @@ def assess_one(
         method = request.method if other is plan else other.method()
         return solve_hedge(contract, mesh, request._replace(method=method, key=key))
 
-    only = solve_hedge(contract, mesh, request) if plan.on_grid(stated.problem) else None
+    only = solve_hedge(contract, mesh, request) if plan.checks_itself(stated.problem) else None
     solver = solved if only is None else lambda *_: only
     y0, status, error = of_solves(solver, stated.problem, plan, request.key)
     slack = stated.slack * jnp.abs(y0)

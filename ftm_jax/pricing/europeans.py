@@ -14,10 +14,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics import anywhere, frozen
+from ..engines.grid.space import MarkovChaos
+from ..engines.grid.transposed import StatePrices, state_prices
 from ..equation.problem import Problem
 from ..solver import defaults
 from ..solver.method import Method
-from ..solver.transposed import StatePrices, state_prices
 from ..tracing.compiling import compiled
 from ..tracing.inlining import each, inlined, scan, staged
 from . import books
@@ -31,10 +32,6 @@ from .payoffs import Cash
 # The ratio of a band's maturities, by the number of states. The grid can draw its nodes together.
 _BANDS, _MOST_PASSES = {1: 64.0, 2: 8.0}, 7
 _BATCH = 128  # of contracts that are read at once
-
-
-def serves(contract: Contract, market: Market) -> bool:
-    return contract.is_final and market.transposes
 
 
 class Europeans(NamedTuple):
@@ -77,7 +74,8 @@ def swept(
 @inlined
 def _pass(market: Market, method: Method | None, band: Float[Array, " 2"]) -> StatePrices:
     problem = equation(market, band[1])[0]
-    return state_prices(problem, defaults.transposed_plan(problem, method), band[0])
+    plan = defaults.transposed_plan(problem, method)
+    return state_prices(cast(MarkovChaos, plan.space), plan.job(problem), band[0])
 
 
 @compiled

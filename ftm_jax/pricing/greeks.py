@@ -12,11 +12,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import nan_unless
 from ..solver.method import Method
-from . import europeans
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, Verdict, equation, evaluate, price_book, price_one, shared
+from .request import Request, Verdict, equation, evaluate
+from .routing import price_book, price_one, shared, transposes
 
 
 class Greeks(eqx.Module):
@@ -79,7 +79,7 @@ def _of_one(
     # Forward mode compiles sooner, and runs as fast only while the sweep is small.
     stated, plan = equation(contract, request)
     small = request.market.spot.size == 1 and contract.is_final and not request.in_book
-    second = _forward if small or plan.on_grid(stated.problem) else _forward_over_reverse
+    second = _forward if small or plan.checks_itself(stated.problem) else _forward_over_reverse
     mode = _reverse if order == 1 else second
     return _greeks(
         mode, lambda contract, request: price_one(contract, mesh, request), contract, request
@@ -90,7 +90,7 @@ def _of_book(
     order: int, book: Contract, mesh: Mesh | None, request: Request
 ) -> tuple[Greeks, Verdict] | None:
     """Europeans on the grid differentiate the sweep that they share, in forward mode."""
-    if request.market.shape or not europeans.serves(book, request.market):
+    if request.market.shape or not transposes(book, request.market):
         return None
     if shared(book, mesh, request) is None:
         return None

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._inputs import count
 from .._numerics import finite, ratio
+from ..engines.status import Status
 from ..equation.problem import Problem
 from ..equation.processes import correlation
 from ..equation.stepwise import Stepwise
 from ..solver import defaults
 from ..solver.method import Method
-from ..solver.solution import Solution, Status, along
+from ..solver.solution import Solution, along
 from ..solver.solve import solve
 from ..tracing.compiling import compiled
 from .contracts.base import Contract

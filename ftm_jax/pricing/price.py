@@ -8,7 +8,8 @@ from ..solver.method import Method
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
-from .request import Request, priced
+from .request import Request
+from .routing import priced
 from .tolerance import meet_tolerance, search_method
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics import ratio, safe_sqrt
+from ..engines.series.space import StateChaos
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem
 from ..equation.processes.brownian import Brownian
@@ -21,7 +22,6 @@ from ..solver import defaults
 from ..solver.method import Method, Plan
 from ..solver.run import run
 from ..solver.solution import Solution
-from ..spaces.state import StateChaos
 from ..tracing.known import Known
 from .contracts.base import Contract
 from .equation import Priced
@@ -67,9 +67,7 @@ class Reclocked(Known):
 
 def corrected(contract: Contract, problem: Problem, plan: Plan, found: Priced) -> Priced:
     """y0 of a hedging equation with two rates, plus the difference of the two extra sweeps."""
-    order, assets = plan.space.series_order, problem.forward.x0.size
-    if order is None:  # the low sweep stands for a series of that order, and y is not one
-        return found
+    order, assets = plan.space.order, problem.forward.x0.size
     truncated = problem.seen is not None or assets > 1
     has_line = contract.payoff._has_one_index(assets) and problem.terminal.declares
     if not (truncated and has_line and plan.absorbs_b and all(e.moves for e in problem.events)):

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from .._inputs import updated
 from .._numerics import anywhere, frozen, ratio
-from ..engines.grid.history import History
+from ..engines.grid.nested.history import History
 from ..solver.solution import Solution
 from ..tracing.inlining import inlined, scan, staged
 from . import books
@@ -28,17 +28,9 @@ from .equation import floored, propagate_failure
 from .markets.base import Market
 from .struck import Struck
 
-_LEAST_BOOK = 16
 _BAND = 4.0  # a leader's maturity is at most so many times a follower's
 
 Prices = tuple[Float[Array, " n"], Int[Array, " n"]]  # with their statuses
-
-
-def serves(book: Contract, market: Market) -> bool:
-    """A digital does not pay in proportion to its strike."""
-    scales = book.scales and isinstance(book.payoff, Struck) and not book.payoff.jumps
-    timeless = book.is_timeless and market.is_timeless
-    return scales and timeless and prod(book_shape(book)) >= _LEAST_BOOK
 
 
 @inlined
@@ -76,7 +68,7 @@ def _strike(contract: Contract) -> Array:
 
 
 def _read(solution: Solution, leader: Contract, market: Market, contract: Contract) -> Array:
-    scale, space = ratio(_strike(contract), _strike(leader), 1), cast(History, solution._space)
+    scale, space = ratio(_strike(contract), _strike(leader), 1), cast(History, solution._reader)
     t = leader.maturity - contract.maturity
     value = scale * space(t, market.spot / scale)[0]
     floor = jnp.zeros_like(value) if contract.is_final else contract.payoff(market.spot).reshape(())

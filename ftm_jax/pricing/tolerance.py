@@ -15,7 +15,8 @@ from ..tracing.compiling import compiled
 from . import books
 from .contracts.base import Contract
 from .error import assess_one, assess_together
-from .request import Request, checked, equation, over_book, priced
+from .request import Request, checked, equation, over_book
+from .routing import priced
 
 
 def search_method(

@@ -7,20 +7,18 @@ import numpy as np
 from jaxtyping import Array
 
 from .._inputs import concrete, updated
+from ..engines import times as grid
+from ..engines.grid.space import MAX_STATES, MarkovChaos
+from ..engines.regression.space import FeatureChaos
+from ..engines.series.space import PathChaos, StateChaos
+from ..engines.space import EVEN
+from ..engines.stepwise.schemes import Scheme, SecondOrder
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..sampling import sparse
 from ..sampling.samplers import Sampler, Sobol
-from ..spaces.base import EVEN
-from ..spaces.feature.space import FeatureChaos
-from ..spaces.markov.sizes import MAX_STATES
-from ..spaces.markov.space import MarkovChaos
-from ..spaces.path import PathChaos
-from ..spaces.state import StateChaos
 from ..tracing.known import Known
-from . import grid
 from .method import Method, Plan
-from .schemes import Scheme, SecondOrder
 
 
 def check_end(method: Method | None, horizon: Array) -> None:
@@ -72,7 +70,7 @@ def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> P
     scheme = method.scheme or SecondOrder()
     family = _family(problem, method.sampler, scheme)
     space = (method.space or family(1)).traced(*problem.likes)
-    mean_only = y0_only and problem.is_linear and scheme.absorbs_b and space.exact
+    mean_only = y0_only and problem.is_linear and space.absorbs_b(scheme)
 
     steps, spacing = method.steps, EVEN
     if steps is None:

@@ -13,12 +13,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._inputs import concrete
 from .._numerics import finite, safe_sqrt
+from ..engines import times as grid
+from ..engines.space import EVEN
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem, times_y
-from ..spaces.base import EVEN
 from ..tracing.compiling import compiled
 from ..tracing.inlining import each, inlined, staged
-from . import defaults, grid, refinement
+from . import defaults, refinement
 from .method import Method, Plan
 from .residual import residual_effect
 from .run import checked_key, run, run_refining
@@ -87,7 +88,7 @@ def estimate_error(
     """
     problem = Problem(bsde, beside=method)
     plan = defaults.plan(problem, method)
-    if method is None and plan.on_grid(problem):
+    if method is None and plan.checks_itself(problem):
         plan = run_refining(problem, plan, checked_key(key), mesh)._plan
     return assess(problem, plan, checked_key(key), mesh).error
 
@@ -100,7 +101,7 @@ class Assessment(NamedTuple):
 
 def assess(problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None) -> Assessment:
     """What `run` gives for the same arguments, and its error. The grid needs no other program."""
-    if plan.on_grid(problem):
+    if plan.checks_itself(problem):
         return _of_one_solve(problem, plan, run(problem, plan, key, mesh, y0_only=False))
     return _of_runs(problem, plan, key, mesh)
 
@@ -131,7 +132,7 @@ def of_solves(
     solved: KeyedSolver, problem: Problem, plan: Plan, key: PRNGKeyArray | None
 ) -> Assessment:
     key = jax.random.key(0) if key is None else key
-    if plan.space.exact:
+    if not plan.on_nodes:
         return _of_series(solved, problem, plan, key)
     solution = solved(plan, key)
     y0, order = solution.y0, plan.space.highest_order
@@ -140,7 +141,7 @@ def of_solves(
     else:
         time, truncation = (part.reshape(y0.shape) for part in solution._errors)
     size = jnp.abs(y0) + safe_sqrt(problem.horizon * jnp.sum(solution.z0**2))
-    roundings = (4 * order if plan.on_grid(problem) else order**2) + plan.count
+    roundings = (4 * order if plan.checks_itself(problem) else order**2) + plan.count
     rounding = jnp.finfo(y0.dtype).eps * roundings * size
     return summed(y0, solution.status, jnp.zeros_like(y0), time, truncation, rounding)
 
@@ -247,7 +248,7 @@ def from_sizes(
     """
     stepwise = problem.varies or problem.forward.weak_order or problem.has_continuous_event
     stepwise = stepwise or problem.remainder is not None or not plan.absorbs_b
-    exact_order = problem.is_linear and plan.space.exact  # or `residual_effect` is a bound
+    exact_order = problem.is_linear and not plan.on_nodes  # or `residual_effect` is a bound
     others = [] if exact_order else refinement.other_orders(problem, plan)
     time = truncation = jnp.zeros_like(y0)
     if len(others) == 2 and plan.sampler.exact:

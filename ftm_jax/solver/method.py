@@ -1,18 +1,20 @@
 """How to solve an equation."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._inputs import Module, count, increasing, require
+from ..engines.grid.space import MarkovChaos
+from ..engines.space import Job, Space
+from ..engines.stepwise.operations import shifts_of
+from ..engines.stepwise.schemes import Scheme
 from ..equation.problem import Problem
 from ..sampling.samplers import Sampler
-from ..spaces.base import Space
-from .schemes import Scheme
 
 MAX_STEPS = 100_000
 
@@ -101,17 +103,28 @@ class Plan(Module):
 
     @property
     def absorbs_b(self) -> bool:
-        """Whether the affine part of a driver is taken exactly, in the space of W + ∫b dt."""
-        return self.scheme.absorbs_b and self.space.exact
+        return self.space.absorbs_b(self.scheme)
 
-    def on_grid(self, problem: Problem) -> bool:
-        """Whether it runs on the nested grids of one state, and not in its space's own sweep."""
-        return not self.space.exact and problem.states == 1 and self.scheme.order == 2
+    def checks_itself(self, problem: Problem) -> bool:
+        return self.space.checks_itself(problem, self.scheme)
+
+    def job(
+        self,
+        problem: Problem,
+        key: PRNGKeyArray | None = None,
+        mesh: Mesh | None = None,
+        y0_only: bool = False,
+    ) -> Job:
+        key = jax.random.key(0) if key is None else key
+        return Job(problem, self.scheme, self.sampler, self.steps, self.spacing, key, mesh, y0_only)
 
     def shifts(self, problem: Problem, times: Array) -> Float[Array, "steps d"]:
-        if not self.absorbs_b or problem.affine["b"] is None:
-            return jnp.zeros((len(times) - 1, problem.noises), times.dtype)
-        return jax.vmap(partial(problem.integral, "b"))(times[:-1], times[1:])
+        return shifts_of(problem, times, self.absorbs_b)
+
+    @property
+    def on_nodes(self) -> bool:
+        """Whether y is held by its values at places in the state, and not as a function of W."""
+        return isinstance(self.space, MarkovChaos)
 
     def cancelled(self, problem: Problem) -> int | None:
         """The order of the error that a second sweep, with halved steps, takes out."""
@@ -126,7 +139,7 @@ class Plan(Module):
 
     def work(self, problem: Problem) -> float:
         """About in proportion to the time that it takes."""
-        if self.on_grid(problem):  # a node's step takes as long as so many terms at a point
+        if self.checks_itself(problem):  # a node's step takes as long as so many terms at a point
             return 4000.0 * self.count * self.space.highest_order
         steps = self.finest(problem)
         terms = self.space.terms(problem, steps)[0]

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics import halve
+from ..engines.space import Space
 from ..equation.problem import Problem
 from ..sampling.samplers import Sobol
-from ..spaces.base import Space
 from .method import Plan
 
 _CHEAP_TERMS = 4096  # a basis of this size is affordable, whatever the method's own

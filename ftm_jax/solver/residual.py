@@ -12,10 +12,10 @@ from jax.scipy.special import gammainc
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import finite, ratio, safe_sqrt
+from ..equation.on_paths import terminal_value
 from ..equation.problem import Problem
 from .method import Plan
 from .solution import Solution
-from .tails import terminal_value
 
 _PATHS, _DRIVER_PATHS, _MOMENTS, _MOVES = 1024, 128, 6, 8
 

@@ -1,6 +1,5 @@
 """The result of a solve: the processes y and z, as coefficients."""
 
-import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,47 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._inputs import Module, concrete, nan_unless, real, require
-from ..engines.grid.history import History
-from ..engines.grid.sweep import Errors
+from ..engines.space import Errors, Found, Reader
 from ..equation.dated import closeness
 from ..equation.processes.base import Process
 from ..sampling.points import chunk_size
-from ..spaces.base import Found, Space
 from ..tracing.compiling import compiled
 from ..tracing.inlining import each, inlined
 from .method import Method, Plan
-
-
-class Status(enum.IntEnum):
-    """How a solve ended. Unless it is `OK`, y and z are NaN."""
-
-    OK = 0
-    INVALID_INPUT = 1
-    STEP_TOO_LONG = 2
-    NOT_FINITE = 3
-    SHIFT_TOO_LARGE = 4
-    TAILS_TOO_HEAVY = 5
-    NO_RANGE = 6
-
-    @property
-    def message(self) -> str:
-        return (
-            "the solve succeeded",
-            "an input is out of range, such as a negative volatility or horizon, a correlation "
-            "matrix that is none, or dates out of order; outside jit, the error names it",
-            "a time step is too long for this driver or this drift; use more steps, or move a "
-            "stiff linear part into an AffineDriver",
-            "the terminal value, the driver, an event or a feature gave NaN or infinity; check "
-            "them far from x0, or use double precision",
-            "the driver's slope in z moves W further than this space can follow, as it does at low "
-            "volatility or in a strong control; raise the order, give FeatureChaos the features "
-            "that y depends on, or move that drift into the forward process. SecondOrder takes an "
-            "AffineDriver's b·z exactly, and with two rates leave the space out",
-            "a value has its mass beyond the nodes, as it does once vol · √time is past about 4, "
-            "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
-            "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
-            "they go; shorten the horizon, or give the SDE its bounds, or an Exit",
-        )[self]
 
 
 class Iterates(NamedTuple):
@@ -82,7 +47,7 @@ class Solution(Module):
     z_coefficients: Array
     iterates: Iterates | None
     _plan: Plan = eqx.field(repr=False)
-    _space: Space | History = eqx.field(repr=False)
+    _reader: Reader = eqx.field(repr=False)
     _process: Process = eqx.field(repr=False)
     _shifts: Float[Array, "steps d"] = eqx.field(repr=False)
     _held: Array | None = eqx.field(repr=False)
@@ -144,24 +109,23 @@ class Solution(Module):
 @compiled
 @inlined
 def _at(solution: Solution, t: Array, x: Array) -> tuple[Array, Array]:
-    y, z = solution._space.at(solution._found(), t, x)
+    y, z = solution._reader.at(solution._found(), t, x)
     valid = (t >= 0) & (t <= solution.times[-1] * (1 + closeness(t))) & (solution.status == 0)
     return nan_unless(valid, (y.reshape(solution.y0.shape), z.reshape(solution.z0.shape)))
 
 
 @compiled
 def along(solution: Solution, increments: Array, held: bool) -> tuple[Array, Array, Array]:
-    """With `held`, y is the space's `continuation`."""
-    space, found, (steps, noises) = solution._space, solution._found(), solution._shifts.shape
+    """With `held`, y is the reader's `continuation`."""
+    reader, found, (steps, noises) = solution._reader, solution._found(), solution._shifts.shape
     number = len(increments)
-    width = found.z.shape[-1] + space.dimension(steps, noises) * found.y.shape[1]
-    size = min(number, chunk_size(width))
+    size = min(number, chunk_size(reader.numbers_per_path(found)))
     chunks = jnp.pad(increments.reshape(number, -1), ((0, -number % size), (0, 0)))
     chunks = jnp.moveaxis(chunks.reshape(-1, size, steps, noises), 1, -1)
 
     def on_paths(chunk: Array) -> tuple[Array, Array, Array]:
-        x, y, z = space.along(found, chunk)
-        return x, space.continuation(found, chunk) if held else y, z
+        x, y, z = reader.along(found, chunk)
+        return x, reader.continuation(found, chunk) if held else y, z
 
     x, y, z = (
         jnp.moveaxis(values, -1, 1).reshape(-1, steps + 1, *like.shape)[:number]

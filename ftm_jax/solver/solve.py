@@ -54,7 +54,7 @@ def solve(
         return found.checked(solve(bsde, found.method, key=key, mesh=mesh))
 
     plan = defaults.plan(problem, method)
-    known = hazards.of_problem(problem, on_nodes=not plan.space.exact)
+    known = hazards.of_problem(problem, on_nodes=plan.on_nodes)
     if not plan.space.finds_kinks and problem.terminal.declares:
         known += hazards.of_declared(problem)
     solver = run_refining if method is None else partial(run, y0_only=False)

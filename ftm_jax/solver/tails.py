@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import finite, ratio, safe_sqrt
-from ..equation.dated import closeness
+from ..equation.on_paths import argument, terminal_value
 from ..equation.problem import Problem
 from ..sampling import kinks
 from ..sampling.quadrature import REACH
@@ -24,19 +24,6 @@ _FAR = 5.0  # standard deviations at which the steepest directions are sought
 _NUDGE = 2.0**-10
 
 Value = Callable[[Float[Array, " dimension"]], Float[Array, " m"]]
-
-
-def argument(problem: Problem, times: Array, path: Array) -> Array:
-    """What the terminal function takes, from the states at all the times of a grid."""
-    middles = (times[1:] + times[:-1]) / 2
-    return path[-1] if problem.seen is None else path[jnp.searchsorted(middles, problem.seen)]
-
-
-def terminal_value(problem: Problem, times: Array, path: Array) -> Float[Array, " m"]:
-    """ξ on a path, after the events that fall on the horizon."""
-    last = times[-1] * (1 - closeness(times))
-    happens = [jnp.asarray(e.times is None or e.times[-1] >= last) for e in problem.events]
-    return problem.final(argument(problem, times, path), path[-1], happens)
 
 
 def _unit(vectors: Array) -> Array:

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics import halve
+from ..engines.status import Status
 from ..equation.problem import Problem
 from ..tracing.compiling import timed
 from .error import Assessment
 from .goal import Found, Goal
 from .method import Method, Plan
 from .refinement import in_space
-from .solution import Status
 
 Progress = Callable[[str], None]
 Levels = dict[str, int]  # for each part of the error, how many rungs its size climbs
@@ -130,7 +130,7 @@ def _start(goal: Goal, plan: Plan, size: float) -> Plan:
     else:  # the order is low already
         del sizes["truncation"]
     levels = next((x for times, x in _CHEAPER if goal.tolerance > times * finest * size), {})
-    if plan.on_grid(goal.problem) and size > 0:
+    if plan.checks_itself(goal.problem) and size > 0:
         spare = log(
             goal.tolerance / (_FINEST_ON_GRID[goal.problem.has_continuous_event] * size), 2**1.5
         )
@@ -230,7 +230,7 @@ def _rounding_less(goal: Goal, rounds: list[_Round]) -> tuple[Plan, Levels] | st
     last, dtype, rounding = rounds[-1], goal.problem.dtype, rounds[-1].worst("rounding")
     levels = {"truncation": -min(ceil(log(2 * rounding / (_AIM * goal.tolerance), 2)), 4)}
     free = len(rounds) == 1 and (goal.given is None or goal.given.space is None)
-    if free and not last.plan.space.exact and (plan := _resized(goal.problem, last.plan, levels)):
+    if free and last.plan.on_nodes and (plan := _resized(goal.problem, last.plan, levels)):
         return plan, levels
     return f"The limit is rounding in {dtype}, which adds {rounding:.2g}{_advice(dtype)}"
 

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import ftm_jax as ftm
 from ftm_jax.calibration.instruments import Instruments, stacked
 from ftm_jax.pricing.equation import sign_of
-from ftm_jax.pricing.request import Request, shared
+from ftm_jax.pricing.request import Request
+from ftm_jax.pricing.routing import shared
 from tests.calibration.chains import HESTON
 from tests.markets import cases
 from tests.references import one_factor

@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
-from ftm_jax.engines.grid import hats
-from ftm_jax.engines.grid.differences import Differences, weighted
-from ftm_jax.engines.grid.mesh import place_nodes
-from ftm_jax.engines.grid.nesting import COARSE, FINE, MIDDLE, NARROW, neighbours
-from ftm_jax.engines.grid.newton import Bands, find_root
-from ftm_jax.engines.grid.reach import DEVIATIONS
+from ftm_jax.engines.grid.nested import hats
+from ftm_jax.engines.grid.nested.differences import Differences, weighted
+from ftm_jax.engines.grid.nested.mesh import place_nodes
+from ftm_jax.engines.grid.nested.nesting import COARSE, FINE, MIDDLE, NARROW, neighbours
+from ftm_jax.engines.grid.nested.newton import Bands, find_root
+from ftm_jax.engines.grid.nested.reach import DEVIATIONS
 from ftm_jax.equation.problem import Problem
 
 CELLS = 32

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import ftm_jax as ftm
 from ftm_jax.pricing import books, scaled
 from ftm_jax.pricing.equation import sign_of
-from ftm_jax.pricing.request import Request, checked, shared
+from ftm_jax.pricing.request import Request, checked
+from ftm_jax.pricing.routing import shared
 from ftm_jax.pricing.struck import CallOrPut
 from tests.references import quantlib
 from tests.references.closed_forms import black_scholes, black_scholes_greeks

@@ -10,12 +10,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from ftm_jax.engines.series.operations import basis_of
+from ftm_jax.engines.series.path import PathSeries
+from ftm_jax.engines.series.state import StateSeries
+from ftm_jax.engines.stepwise.operations import Setting
 from ftm_jax.equation.problem import Problem
-from ftm_jax.spaces.base import Setting
 from tests.chaos.gaussians import gauss_grid, generators, terms
 
 ORDER, STEPS, NOISES = 3, 3, 2
 PATH, STATE = ftm.PathChaos(ORDER), ftm.StateChaos(ORDER)
+SERIES = {ftm.PathChaos: PathSeries, ftm.StateChaos: StateSeries}
 lengths = st.floats(0.01, 3)
 
 DIMENSIONS = {  # the paper's table, by (M, N), for d = 1, 2, 3, 4, 5 and 10
@@ -31,7 +35,9 @@ DIMENSIONS = {  # the paper's table, by (M, N), for d = 1, 2, 3, 4, 5 and 10
 def bound(space, steps, noises):
     bsde = ftm.BSDE(ftm.Brownian(np.zeros(noises)), ftm.AffineDriver(0, 0), lambda x: x[0], 1)
     grid = np.linspace(0, 1, steps + 1), np.zeros((steps, noises)), None, []
-    return space.bind(Setting(Problem(bsde), None, *grid, ftm.Sobol(2), None, None))
+    return SERIES[type(space)].bind(
+        space, Setting(Problem(bsde), None, *grid, ftm.Sobol(2), None, None)
+    )
 
 
 @jax.jit
@@ -47,15 +53,15 @@ def condition(space, y, index, start, end):
 @pytest.mark.parametrize(("order", "steps"), DIMENSIONS)
 def test_the_papers_dimension_table(order, steps):
     space = ftm.PathChaos(order)
-    sizes = [sum(space.basis(k, d).size for k in range(steps)) for d in (1, 2, 3, 4, 5, 10)]
+    sizes = [sum(basis_of(space, k, d).size for k in range(steps)) for d in (1, 2, 3, 4, 5, 10)]
     assert tuple(sizes) == DIMENSIONS[order, steps]
 
 
 @given(rng=generators, index=st.integers(0, STEPS - 1), length=lengths)
 def test_path_chaos_integrates_out_the_last_increment(rng, index, length):
-    basis, known = PATH.basis(STEPS, NOISES), index * NOISES
+    basis, known = basis_of(PATH, STEPS, NOISES), index * NOISES
     y = rng.normal(size=(1, basis.size))
-    y[:, PATH.basis(index + 1, NOISES).size :] = 0
+    y[:, basis_of(PATH, index + 1, NOISES).size :] = 0
     mean, slope = condition(PATH, y, index, 0.5, 0.5 + length)
 
     path, (new, weights) = rng.normal(size=(basis.variables, 1)), gauss_grid(NOISES, ORDER + 1)
@@ -69,7 +75,7 @@ def test_path_chaos_integrates_out_the_last_increment(rng, index, length):
 
 @given(rng=generators, start=st.just(0.0) | lengths, length=lengths)
 def test_state_chaos_integrates_out_the_last_increment(rng, start, length):
-    basis, end = STATE.basis(STEPS, NOISES), start + length
+    basis, end = basis_of(STATE, STEPS, NOISES), start + length
     y = rng.normal(size=(1, basis.size))
     mean, slope = condition(STATE, y, 0, start, end)
 
@@ -85,7 +91,7 @@ def test_state_chaos_integrates_out_the_last_increment(rng, start, length):
 @given(rng=generators, gaps=st.tuples(lengths, lengths, lengths))
 def test_tower_property(space, rng, gaps):
     early, middle, late = np.cumsum(gaps)
-    y = rng.normal(size=(1, space.basis(STEPS, NOISES).size))
+    y = rng.normal(size=(1, basis_of(space, STEPS, NOISES).size))
     halfway, _ = condition(space, y, 2, middle, late)
     in_two_steps, _ = condition(space, halfway, 1, early, middle)
     at_once, _ = condition(space, y, 1, early, late)
@@ -101,7 +107,7 @@ def coarsened(steps, noises, y):
 @pytest.mark.parametrize(("steps", "noises"), [(3, 1), (2, 2)])
 @given(rng=generators)
 def test_coarsening_integrates_out_the_middle_of_each_step(steps, noises, rng):
-    fine, coarse = PATH.basis(2 * steps, noises), PATH.basis(steps, noises)
+    fine, coarse = basis_of(PATH, 2 * steps, noises), basis_of(PATH, steps, noises)
     y, whole = rng.normal(size=(1, fine.size)), rng.normal(size=(coarse.variables, 1))
     difference, weights = gauss_grid(coarse.variables, 2)
     halves = [(whole + sign * difference).reshape(steps, noises, -1) for sign in (1, -1)]

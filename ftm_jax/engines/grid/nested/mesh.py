@@ -1,0 +1,163 @@
+"""The nodes of the nested grids: a smooth map of even steps, densest where the state mostly is."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...._inputs import Module
+from ...._numerics import frozen, ratio
+from ....equation.problem import Problem
+from .nesting import FINEST, NARROW, Nesting, nesting
+from .reach import Reach, reach
+from .travel import Track, after_moves, obstacle_corners, travel
+
+_KNOTS = 24  # with 64, the map is rough enough to make a digital ten times less accurate
+_FOCUS = 1.2  # deviations within which the cells are about even; beyond, they grow in proportion
+_MOST_HULL = 12.0  # deviations' worth of nodes for the way that the state goes without noise
+# Nodes for each factor of e by which the hull's cells shrink towards an end, in deviations' worth;
+# the share of the hull at which they stop; and how often that is halved to get there.
+_GRADED, _LEAST_SCALE, _HALVINGS = 0.6, 1e-3, 11
+_CORE, _RIM = 1.5, 5.75  # deviations that hold the typical states, and all but the rarest
+_SQUEEZE = 0.2  # of the narrow grid beyond the rim, so that it ends at about 6 deviations
+_CLEARANCE = 0.01  # of a cell: corners that are nearer to each other share a node
+
+
+class Mesh(Module):
+    nodes: Float[Array, " nodes"]  # of all the grids, in the coordinate u
+    track: Track
+    walls: Bool[Array, " 2"]  # whether each end is a bound or an exit, and not just far enough
+    corners: Int[Array, " corners"] | None  # their places in the finest grid; spare ones are 0
+    core: Float[Array, " 2"]
+    rim: Float[Array, " 2"]
+    lost: Bool[Array, ""]
+    shifted_far: Bool[Array, ""]
+    cells: int = eqx.field(static=True)
+    grids: int = eqx.field(static=True)
+
+    @property
+    def nesting(self) -> Nesting:
+        return nesting(self.cells, self.grids)
+
+    def within(self, span: Float[Array, " 2"]) -> Bool[Array, " nodes"]:
+        return (self.nodes >= span[0]) & (self.nodes <= span[1])
+
+    def at_ends(self, flags: Bool[Array, " 2"]) -> Bool[Array, " nodes"]:
+        return self.nesting.first & flags[0] | self.nesting.last & flags[1]
+
+
+def start_of(problem: Problem, happens: list[Array]) -> Array:
+    """x0 after any move at time 0, or if that is beyond an exit, the nearest point within."""
+    zero, (low, high) = jnp.zeros((), problem.dtype), problem.box()[0][:, 0]
+    x = after_moves(problem, zero, problem.forward.x0, [flags[0] for flags in happens])
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def place_nodes(
+    problem: Problem,
+    times: Array,
+    happens: list[Array],
+    cells: int,
+    grids: int,
+    focus: Array | float = 1.0,
+) -> Mesh:
+    """They stand still as the parameters change, but for those on a wall or a corner.
+
+    A `focus` below 1 draws them towards the start, for the sake of shorter horizons.
+    """
+    walls, corners = problem.box()[0][:, 0], obstacle_corners(problem)
+    problem, times, box = frozen((problem, times, walls))
+    logarithmic, start = problem.forward.process().proportional, start_of(problem, happens)
+    if logarithmic:  # a move at time 0 may have taken all
+        start = jnp.maximum(start, 1e-9 * problem.forward.x0.reshape(()))
+    on = travel(problem, times, happens, start, box)
+    open_ends = np.array([-np.inf, np.inf], box.dtype)
+    found = reach(
+        problem, times, happens, on, jnp.where(on.travels, open_ends, box), _FOCUS * focus
+    )
+    (core, deviations), (rim, _) = (_edges(found, limit) for limit in (_CORE, _RIM))
+    knots = _knots(found, core, deviations)
+    fine = _spline(knots, FINEST * cells)
+    if logarithmic:
+        fine, core, rim = jnp.exp(fine), jnp.exp(core), jnp.exp(rim)
+    # As a wall moves, all the cells stretch with it.
+    ends = jnp.stack([fine[0], fine[-1]])
+    low, high = jnp.where(found.walls, walls, ends)
+    share = (fine - ends[0]) / (ends[1] - ends[0])
+    fine += (1 - share) * (low - ends[0]) + share * (high - ends[1])
+    places = None
+    if corners is not None:
+        fine, places = _through(fine, corners)
+
+    layout = nesting(cells, grids)
+    nodes, rim = (fine[layout.place], jnp.where(found.walls, open_ends, rim))
+    inside = jnp.clip(frozen(nodes), *rim)
+    nodes = jnp.where(
+        (layout.grid == NARROW) & (inside != nodes), inside + _SQUEEZE * (nodes - inside), nodes
+    )
+    return Mesh(
+        nodes, on.track, found.walls, places, core, rim, found.lost, on.shifted_far, cells, grids
+    )
+
+
+def _edges(found: Reach, limit: float) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
+    """The outermost places within so many deviations, and how many they are at."""
+    inside, ways = found.deviations <= limit, np.array([-1, 1], found.places.dtype)
+    places = jnp.where(inside, ways[:, None] * found.places, -jnp.inf).max(axis=1)
+    return ways * places, jnp.where(inside, found.deviations, 0).max(axis=1)
+
+
+def _knots(found: Reach, core: Array, deviations: Array) -> Float[Array, " knots+1"]:
+    """Places that share out the effort evenly.
+
+    In the hull, cells are as wide as in the core. They shrink towards an end beyond which the state
+    has a shorter scale, as in the layer at a wall, or where mean reversion settles.
+    """
+    (lower, upper), (below, above) = found.places, found.efforts
+    hull, beyond = upper[0] - lower[0], jnp.stack([lower[0] - core[0], core[1] - upper[0]])
+    across = jnp.minimum(ratio(hull * deviations.sum(), beyond.sum(), _MOST_HULL), _MOST_HULL)
+    scales = jnp.maximum(ratio(beyond, deviations * hull), _LEAST_SCALE)  # as shares of the hull
+    halves = np.append(0, 0.5 ** np.arange(_HALVINGS, 0, -1)).astype(hull.dtype)
+    inner = np.append(halves, 1 - halves[-2::-1])
+    away, even = np.stack([inner, 1 - inner]), jnp.maximum(scales, 1 / jnp.maximum(across, 1e-9))
+    graded = _GRADED * (jnp.log1p(away / scales[:, None]) - jnp.log1p(away / even[:, None]))
+    efforts = across * inner + (graded[0] + graded[1, 0] - graded[1]) * jnp.minimum(across, 1)
+    places = jnp.concatenate([lower[::-1], lower[0] + hull * inner, upper])
+    shares = jnp.concatenate([-below[::-1], efforts, efforts[-1] + above])
+    wanted = shares[0] + (shares[-1] - shares[0]) * np.linspace(0, 1, _KNOTS + 1, dtype=hull.dtype)
+    passed = jnp.clip(ratio(wanted[:, None] - shares[None, :-1], jnp.diff(shares)[None]), 0, 1)
+    knots = places[0] + jnp.sum(passed[1:-1] * jnp.diff(places)[None], axis=1)
+    return jnp.concatenate([places[:1], knots, places[-1:]])
+
+
+def _spline(knots: Float[Array, " knots+1"], cells: int) -> Float[Array, " cells+1"]:
+    """The cubic B-spline on the knots, at even points. It keeps their order and their ends."""
+    points = np.linspace(0, _KNOTS, cells + 1)
+    piece = np.minimum(points.astype("int32"), _KNOTS - 1)
+    padded = jnp.concatenate([2 * knots[:1] - knots[1:2], knots, 2 * knots[-1:] - knots[-2:-1]])
+    fine = jnp.zeros(cells + 1, knots.dtype)
+    for offset in range(-1, 3):
+        distance = np.abs(points - piece - offset)
+        weight = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+        fine += weight.astype(knots.dtype) * (padded[piece + offset + 1] - knots[0])
+    return knots[0] + fine
+
+
+def _through(fine: Array, points: Float[Array, " points"]) -> tuple[Array, Int[Array, " points"]]:
+    """With the nearest free node of the coarsest grid on each point that is inside, and which."""
+    coarse, points = fine[::FINEST], jnp.sort(points)
+    count = len(coarse) - 1
+    numbers = np.arange(count + 1, dtype=fine.dtype)
+    wanted = jnp.interp(frozen(points), frozen(coarse), numbers)
+    new = (jnp.diff(wanted, prepend=0) > _CLEARANCE) & (wanted < count - _CLEARANCE)
+    needed = jnp.cumsum(new, dtype=fine.dtype)
+    spare = jax.lax.cummax(jnp.where(new, jnp.round(wanted) - needed, 0))
+    places = jnp.where(
+        new & (needed < count), needed + jnp.clip(spare, 0, count - 1 - needed[-1]), 0
+    )
+    taken = (numbers[:, None] == places[None]) & (places > 0)[None]
+    moved = jnp.where(taken.any(axis=1), jnp.where(taken, points[None], 0).sum(axis=1), coarse)
+    shares = (fine[:-1].reshape(count, FINEST) - coarse[:-1, None]) / jnp.diff(coarse)[:, None]
+    inner = moved[:-1, None] + shares * jnp.diff(moved)[:, None]
+    return jnp.append(inner, moved[-1]), FINEST * places.astype("int32")

@@ -1,0 +1,220 @@
+"""One implicit stage of a step: y = known + τ H(t, x, y, ∂y/∂x, ∂²y/∂x²), held to its events.
+
+H is the generator less the driver, but for its a·y.
+Hats have three-point differences, so Newton's matrix is
+tridiagonal. At a kink of the driver or on an obstacle, Newton's method is policy iteration.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...._numerics import finite, frozen, ratio, variation
+from ....equation.problem import Problem
+from ....sampling.cells import Cells
+from . import hats
+from .differences import Differences, Nodal, Y, weighted
+from .mesh import Mesh
+from .nesting import neighbours
+from .newton import Bands, find_root, solve_bands
+from .travel import Frame, coefficients
+
+# The size of a last correction. Either leaves under 1e-7 of y in a solve at the default sizes.
+_QUADRATIC, _LINEAR = 2e-4, 1e-7
+
+
+class Stage(NamedTuple):
+    """All that does not depend on y. Each grid is at a time of its own."""
+
+    problem: Problem
+    mesh: Mesh
+    differences: Differences
+    t: Nodal
+    clock: Array  # the time for the coefficients: t, or one number if they stand still in a step
+    tau: Nodal
+    x: Float[Array, "nodes *shape"]
+    generator: tuple[Nodal, Nodal]  # times τ, as `Differences`
+    slope: tuple[Nodal, Nodal]  # in x
+    loads: Float[Array, "nodes d"]
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        mesh: Mesh,
+        differences: Differences,
+        t: Nodal,
+        clock: Array,
+        tau: Nodal,
+        frame: Frame,
+        swept: Nodal,
+        averaged: Nodal | None,
+    ) -> "Stage":
+        """`swept` is how far each node travels in the time τ. The variance of the logarithm may
+        have been `averaged`.
+        """
+        x = frame.state(mesh.nodes)
+        drift, loads = jax.vmap(partial(coefficients, problem), (_axis(clock), 0))(clock, x)
+        variance = jnp.sum(loads**2, axis=1) if averaged is None else x**2 * averaged
+        spread, carried = tau * variance / (2 * frame.scale**2), (tau * drift - swept) / frame.scale
+        lower, upper = (spread * q + carried * p for p, q in zip(*differences, strict=True))
+        # No drift leads through a wall. Nor through any other end, where that would be unstable.
+        ends = mesh.nesting.first | mesh.nesting.last
+        generator = tuple(jnp.where(ends & (w < 0), 0, w) for w in (lower, upper))
+        slope = tuple(p / frame.scale for p in differences.first)
+        states = jax.vmap(problem.forward.process().confined)(
+            x.reshape(-1, *problem.forward.x0.shape)
+        )
+        return cls(problem, mesh, differences, t, clock, tau, states, generator, slope, loads)  # type: ignore[arg-type]
+
+    def solved(self, known: Y, guess: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
+        """y, and Newton's last correction beside its size."""
+        problem, rest, (on_exit, at_exit) = self.problem, self.problem.remainder, self._exit()
+        held = self._events()
+
+        def system(y: Y) -> tuple[Y, Bands]:
+            cost, by_y, by_slope = self._remainder(y)
+            defect = y - known - weighted(self.generator, y) + cost
+            defect, bands = held(y, defect, self.bands(y, by_y, by_slope))
+            if on_exit is None:
+                return defect, bands
+            fixed = (jnp.where(on_exit, *both) for both in zip((0, 1, 0), bands, strict=True))
+            return jnp.where(on_exit, y - at_exit, defect), Bands(*fixed)
+
+        coupled = len(known) > 1 and (rest is not None or problem.has_continuous_event)
+        if not (coupled or problem.has_continuous_event or (rest is not None and rest.reads(2, 3))):
+            defect, bands = system(known)
+            return known - solve_bands(bands, defect), jnp.zeros((), known.dtype)
+        exact = not (coupled or self._jumps)
+        # Newton's method squares a small correction, but not while an obstacle's set may change.
+        tolerance = _QUADRATIC if exact and not problem.has_continuous_event else _LINEAR
+        return find_root(system, guess, typical, tolerance, exact)
+
+    def bands(self, like: Y, by_y: Y | float = 0.0, by_slope: Y | float = 0.0) -> Bands:
+        """Of 1 − τ ∂H/∂y, given τ times the remainder's derivatives in y and in ∂y/∂x."""
+        lower, upper = (
+            jnp.broadcast_to(by_slope * slope[None] - own[None], like.shape)
+            for own, slope in zip(self.generator, self.slope, strict=True)
+        )
+        return Bands(lower, 1 + by_y - lower - upper, upper)
+
+    @property
+    def _jumps(self) -> bool:
+        return self.problem.remainder is not None and self.problem.remainder.jumps_with(1, 2)
+
+    def _exit(self) -> tuple[Any, Any]:
+        """The nodes that are on its faces, and its value there."""
+        problem, layout = self.problem, self.mesh.nesting
+        if problem.exit is None:
+            return None, None
+        ends, exit = np.flatnonzero(layout.first | layout.last), problem.exit
+        values = jax.vmap(lambda t, x: problem.flat(exit.value(t, x)), 0, 1)(
+            self.t[ends], self.x[ends]
+        )
+        on_exit = self.mesh.at_ends(self.mesh.walls & problem.box()[1][:, 0])
+        return on_exit[None], values[:, 2 * layout.grid + layout.last]
+
+    def _remainder(self, y: Y) -> tuple[Any, ...]:
+        """τ times it, with each component's derivatives in its own y and its own slope."""
+        if self.problem.remainder is None:
+            return 0.0, 0.0, 0.0
+
+        def cost(y: Y, slope: Y) -> Y:
+            each = jax.vmap(
+                self.problem.driver, (_axis(self.clock), 0, 1, 2), 1, axis_name=Cells(self.t.shape)
+            )
+            return self.tau[None] * each(self.clock, self.x, y, slope[:, None] * self.loads.T[None])
+
+        value, *derivatives = _with_own_derivatives(cost, y, weighted(self.slope, y))
+        return self._projected(y) if self._jumps else value, *derivatives
+
+    def _projected(self, y: Y) -> Y:
+        """At the nodes alone, a jump of the driver would be placed only to within a cell."""
+        problem, mesh = self.problem, self.mesh
+        xs, ys, loads = (hats.cell_ends(mesh, v) for v in (self.x.ravel(), y, self.loads.T))
+        slopes = ratio(ys[1] - ys[0], (xs[1] - xs[0])[None])
+
+        def in_cell(cell: Array, share: Array) -> tuple[Array, Array]:
+            x, y, load = (hats.between(ends, cell, share) for ends in (xs, ys, loads))
+            z = slopes[:, cell, None] * load[None]
+            return problem.driver(self.t[cell], x.reshape(self.x.shape[1:]), y, z), jnp.zeros(
+                0, x.dtype
+            )
+
+        return self.tau[None] * hats.cut_means(mesh, in_cell, declares=False, jumps=True)
+
+    def _events(self) -> Callable[[Y, Y, Bands], tuple[Y, Bands]]:
+        """What the events that act at all times make of a defect and its bands: y = event(free),
+        where free = y − defect is what the equation alone would make of y.
+        """
+        problem, obstacle = self.problem, self.problem.obstacle
+        acting = [n for n, event in enumerate(problem.events) if event.times is None]
+        if not acting:
+            return lambda y, defect, bands: (defect, bands)
+        heights = None if obstacle is None else jax.vmap(obstacle.height)(self.t, self.x)[None]
+
+        def lift(free: Y) -> Y:
+            after = free
+            for which in acting:
+                if which == 0 and heights is not None:
+                    after = jnp.where(after < heights, heights, after)
+                else:
+                    event = jax.vmap(partial(problem.event, which), (0, 0, 1), 1)
+                    after = event(self.t, self.x, after)
+            return after - free
+
+        def held(y: Y, defect: Y, bands: Bands) -> tuple[Y, Bands]:
+            lifted, slope = _with_own_derivatives(lift, y - defect)
+            lower, diagonal, upper = ((1 + slope) * band for band in bands)
+            rise, down, up = map(variation, self._boundary_motion(y, frozen(lifted)))
+            bands = Bands(lower - down, diagonal - slope + down + up, upper - up)
+            return defect - lifted - rise, bands
+
+        return held
+
+    def _boundary_motion(self, y: Y, lift: Y) -> tuple[Y, Y, Y]:
+        """Zero, with the second derivative that y has because its free boundary moves, and the
+        derivatives of that in y at the nodes before and after.
+
+        At a distance e from the boundary, y leaves the obstacle as γ e² / 2. The last node that is
+        held stands in for the boundary, so it should rise by that much as the boundary moves. The
+        free node beside it tells how far, and its curvature tells γ.
+        """
+        lifts, held = neighbours(lift), lift != 0
+        if self.mesh.corners is not None:  # there y does not paste smoothly
+            held &= ~jnp.any(self.mesh.nesting.place[:, None] == self.mesh.corners[None], axis=1)[
+                None
+            ]
+        second = frozen(self.differences.second)
+        bends, rises, slopes = neighbours(weighted(second, frozen(y))), [], []
+        for side, beside in enumerate(neighbours(y)):
+            inner = lifts[1 - side]
+            is_last = held & (lifts[side] == 0) & (jnp.abs(inner) > jnp.abs(lift) / 2)
+            # The lift of a held node tells γ too, more roughly but never as 0.
+            least = ratio(jnp.abs(inner), frozen(self.generator[side])[None]) / 2
+            bend = jnp.maximum(
+                jnp.abs(bends[side] - bends[1 - side])
+                * ratio(jnp.ones_like(self.t), second[side])[None],
+                least,
+            )
+            gap = variation(beside - y)
+            slopes.append(ratio(jnp.sign(inner), jnp.where(is_last, bend, 0)) * gap)
+            rises.append(slopes[-1] * gap / 2)
+        return rises[0] + rises[1], slopes[0], slopes[1]
+
+
+def _axis(clock: Array) -> int | None:
+    return 0 if clock.ndim else None
+
+
+def _with_own_derivatives(fn: Callable[..., Y], *arguments: Y) -> tuple[Y, ...]:
+    """For a function of each node alone: with each component's derivatives in its own inputs."""
+    value, pull_back = jax.vjp(fn, *arguments)
+    masks = np.eye(len(value), dtype=value.dtype)[..., None]
+    rows = jax.vmap(pull_back)(jnp.broadcast_to(masks, (len(value), *value.shape)))
+    return value, *(finite(jnp.where(masks > 0, each, 0).sum(axis=0)) for each in rows)

@@ -1,0 +1,153 @@
+"""The backward sweep on the nested grids, and what they tell of its error."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...._inputs import nan_unless
+from ...._numerics import frozen, ratio
+from ....equation.problem import Problem
+from ....tracing.inlining import scan
+from ...space import Errors, Found, Job, Outcome
+from ...status import Status, status_of
+from . import hats
+from .differences import Differences, Y
+from .history import History, with_slope
+from .mesh import Mesh, place_nodes, start_of
+from .nesting import COARSE, COMPANIONS, FINE, FINEST, MIDDLE, NARROW, SHORT_STEPS
+from .newton import UNSETTLED
+from .stepping import Step, Stepper
+
+# Where y is smooth, the coarser extrapolation is 8 to 16 times as far off as the finer.
+_OF_DIFFERENCE = 0.5
+# A free boundary or a kinked volatility makes the error swing with the nodes, so that the two may
+# agree by chance. Then all of their difference counts, and this share of Richardson's correction.
+_OF_CORRECTION = 0.05
+_OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
+_NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
+# Of the size of y near the start: an error past the first is refused, and one past the second asks
+# for a finer grid. Where y is smooth, that leaves a true error of 1e-5 or less.
+_MOST_ERROR, _FAIR_ERROR = 1e-2, 1e-4
+_OF_CORE = 1e-2  # of y's size among the typical starts, which is the scale of a y0 near 0
+_OF_ALL = 1e-7  # of its size at any time short of the rim, which is the scale of a remote payment
+_NEGLIGIBLE = 1e-12  # of the largest y, if that is far out and y is about 0 in the core
+
+
+class _Swept(NamedTuple):
+    y0: Float[Array, " m"]
+    z0: Float[Array, "m d"]
+    history: History
+    errors: Errors
+    coarse: Bool[Array, ""]  # they are larger than those of a default method should be
+    unresolved: Bool[Array, ""]  # the grids disagree, or Newton's method has failed
+    outrun: Bool[Array, ""]  # y has its mass beyond the range
+
+
+def solve(job: Job, cells: int) -> Outcome:
+    problem, grid = job.problem, job.grid()
+    process, swept = problem.process(), _sweep(problem, grid.times, grid.marks(problem)[1], cells)
+    mesh = swept.history.mesh
+    failures = {
+        Status.NOT_FINITE: ~jnp.isfinite(swept.y0.sum() + swept.z0.sum()),
+        Status.STEP_TOO_LONG: swept.unresolved,
+        Status.TAILS_TOO_HEAVY: swept.outrun,
+        Status.SHIFT_TOO_LARGE: swept.outrun & mesh.shifted_far,
+        Status.NO_RANGE: mesh.lost,
+        Status.INVALID_INPUT: ~(grid.valid & process.valid),
+    }
+    status = status_of(failures)
+    # A coarse grid's ripples can pass for mass beyond its range.
+    curable = (status == Status.STEP_TOO_LONG.value) | (status == Status.TAILS_TOO_HEAVY.value)
+    wants_finer = curable | (status == 0) & swept.coarse
+    y0, z0 = nan_unless(status == 0, (swept.y0, swept.z0))
+    y, z = y0[None, :, None], z0[None, ..., None]
+    if not job.y0_only:
+        y, z = nan_unless(status == 0, swept.history.coefficients())
+    shifts = jnp.zeros((len(grid.times) - 1, problem.noises), problem.dtype)
+    found = Found(process, grid.times, shifts, y, z, None)
+    return Outcome(y0, z0, status, found, swept.history, None, swept.errors, wants_finer)
+
+
+def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> _Swept:
+    mesh = place_nodes(problem, times, happens, cells, len(COMPANIONS))
+    stepper, mixed = Stepper(problem, mesh, Differences.of(mesh)), mesh.nesting.extrapolated
+    terminal, in_core = stepper.terminal(happens), mesh.within(mesh.core)[None]
+
+    def back(state: tuple[Y, Y], step: Step) -> tuple[tuple[Y, Y], tuple]:
+        later = jnp.abs(frozen(state[0]))
+        typical = jnp.where(in_core, later, _NEGLIGIBLE * later).max(axis=1, keepdims=True)
+        held, rate, middle, unsettled = stepper.integrate(*state, step, typical)
+        kept = mixed(jnp.stack([held, middle, state[0]])), unsettled, _sizes(mesh, frozen(held))
+        return (stepper.settle(held, step), rate), kept
+
+    begun, steps = (terminal, 0 * frozen(terminal)), Step.all(mesh, times, happens)
+    (y, _), (values, unsettled, sizes) = scan(back, begun, steps, reverse=True)
+    first, final = ([flags[end] for flags in happens] for end in (0, -1))
+
+    def at_start(x: Array) -> Array:
+        read = hats.read_value(mesh, mixed(y), problem.moved(times[0], x, first).reshape(()))
+        value = problem.settled(times[0], x, read, first)
+        return jnp.where(problem.horizon > 0, value, problem.final(x, x, final))
+
+    y0, z0 = with_slope(problem, at_start, times[0], problem.forward.x0)
+    swings = problem.has_continuous_event or problem.forward.kinked
+    start = frozen(start_of(problem, happens))
+    time, truncation, narrowing, nearby = _errors(mesh, frozen(y), start, swings)
+    decided = problem.horizon == 0
+    if problem.exit is not None:
+        decided |= problem.exit.reached(problem.moved(times[0], problem.forward.x0, first))
+    time, truncation, narrowing = (jnp.where(decided, 0, x) for x in (time, truncation, narrowing))
+
+    coarse = mesh.nesting.parts[COARSE]
+    in_core, in_rim = (mesh.within(span)[None, None, coarse] for span in (mesh.core, mesh.rim))
+    typical = jnp.where(in_core, sizes, 0).max(axis=2)
+    size = nearby + _OF_CORE * typical[0] + _OF_ALL * typical.max()
+    # A value that is paid only far out is all in the tail, but then it is of no account.
+    remote = typical[-1] <= 1e-6 * nearby
+    size += jnp.where(remote, _OF_ALL * jnp.where(in_rim, sizes, 0).max(axis=(0, 2)), 0)
+    error, is_settled = time + truncation, decided | (unsettled.max() <= UNSETTLED)
+    outrun = (
+        (narrowing > jnp.maximum(_MOST_ERROR * nearby, error))
+        & ~remote
+        & (narrowing > _OF_ALL * size)
+    )
+    return _Swept(
+        y0,
+        z0,
+        History(problem, mesh, times, happens, values),
+        Errors(time, truncation + _OF_NARROWING * narrowing),
+        jnp.any(error > _FAIR_ERROR * size),
+        jnp.any(error > _MOST_ERROR * size) | ~is_settled,
+        outrun.any(),
+    )
+
+
+def _sizes(mesh: Mesh, y: Y) -> Float[Array, "m coarse"]:
+    """The least |y| of three grids, so that one which blows up does not excuse its own error."""
+    coarse, middle, fine = (jnp.abs(y[:, mesh.nesting.parts[n]]) for n in (COARSE, MIDDLE, FINE))
+    return jnp.minimum(coarse, jnp.minimum(middle[:, ::2], fine[:, ::FINEST]))
+
+
+def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Array, ...]:
+    """Near the start: those from the steps, the cells and a narrower range, and the size of y."""
+    layout = mesh.nesting
+    coarse, short_steps, narrow = (y[:, layout.parts[n]] for n in (COARSE, SHORT_STEPS, NARROW))
+    cell = jnp.sum(frozen(mesh.nodes[layout.parts[COARSE]][1:-1]) <= start, dtype="int32")
+    is_near = jnp.abs(2 * (np.arange(mesh.cells + 1, dtype="int32") - cell) - 1) < 2 * _NEARBY
+    differences = [
+        layout.extrapolated(y)[:, ::2] - layout.extrapolated(y, MIDDLE, COARSE),
+        short_steps - coarse,
+        y[:, layout.parts[MIDDLE]][:, ::2] - short_steps,
+        narrow - coarse,
+        _sizes(mesh, y),
+    ]
+    total, by_steps, by_cells, narrowing, size = jnp.where(
+        is_near[None, None], jnp.abs(jnp.stack(differences)), 0
+    ).max(axis=2)
+    correction = (by_steps + by_cells) / 12  # a quarter of the middle grid's
+    total = total + _OF_CORRECTION * correction if swings else _OF_DIFFERENCE * total
+    # What is left is shared out as the errors that the extrapolation took away.
+    time = total * ratio(by_steps, by_steps + by_cells)
+    return time, total - time, narrowing, size

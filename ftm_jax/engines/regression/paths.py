@@ -1,0 +1,149 @@
+"""Paths that are read from their ends back to their starts, and never held whole."""
+
+from collections.abc import Callable
+from math import ceil
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._numerics import frozen, ratio, safe_sqrt, second_variation, variation
+from ...equation.processes.gaussian import Gaussian
+from ...equation.processes.linear import Linear
+from ...sampling.samplers import Draw
+from ...tracing.inlining import scan
+from ...tracing.known import Rough
+from ..stepwise.operations import Setting
+
+Noise = Float[Array, "d points"]
+States = Float[Array, "*shape points"]
+
+
+class Leg(NamedTuple):
+    """One step of each path."""
+
+    x: States  # at its start, before any move
+    increments: Noise  # of W plus the shifts
+    likelihood: Float[Array, " points"]  # 1, with the derivatives of the step's density
+
+
+class Paths(NamedTuple):
+    """Where y kinks or jumps, a path sees no second or no first derivative.
+
+    For those orders the states stand still as the parameters move, and the likelihood moves.
+    """
+
+    setting: Setting
+    draw: Draw
+
+    def backward(
+        self,
+        begin: Callable[[States], Any],
+        step: Callable[[Leg, Any, Any], tuple[Any, Any]],
+        inputs: Any,
+    ) -> Any:
+        """The outputs of step(leg, state, input), from the state begin(x(T)) back to time 0."""
+        walk = self._by_bridge if self.setting.problem.gaussian else self._by_segments
+        return walk(begin, step, inputs)
+
+    def _by_bridge(self, begin: Callable, step: Callable, inputs: Any) -> Any:
+        process, times = cast(Gaussian, self.setting.process), self.setting.times
+        reached, steps = self.setting.reached, len(times) - 1
+
+        def held(k: Any, w: Noise) -> tuple[Noise, States]:
+            def states(w: Noise) -> States:
+                return jax.vmap(process.state, (None, 1), -1)(times[k], w - reached[k][:, None])
+
+            w += jnp.where(times[k] > 0, self._steadying(k, states(w)), 0)
+            return w, states(w)
+
+        def back(carry: tuple, given: tuple) -> tuple[tuple, Any]:
+            (later, moved_later, state), (k, rest) = carry, given
+            share = ratio(times[k], times[k + 1])
+            # W(0) needs no draw. The branch also keeps the draw from fusing with the update of w
+            # in place, which XLA's older code generator would not vectorise.
+            normals = jax.lax.cond(k > 0, self.draw, lambda _: jnp.zeros_like(later), steps - k)
+            w = share * later + safe_sqrt(share * (times[k + 1] - times[k])) * normals
+            moved, x = held(k, w)
+            state, output = step(self._leg(k, x, moved_later - moved), state, rest)
+            return (w, moved, state), output
+
+        last = safe_sqrt(times[-1]) * self.draw(0)
+        moved, x = held(steps, last)
+        given = np.arange(steps, dtype="int32"), inputs
+        back = jax.checkpoint(back, prevent_cse=False)
+        return scan(back, (last, moved, begin(x)), given, reverse=True)[1]
+
+    def _by_segments(self, begin: Callable, step: Callable, inputs: Any) -> Any:
+        """Only the start of each √steps steps is kept, and from it they are taken again."""
+        _, process, times, shifts, *_ = self.setting
+        size = ceil(len(shifts) ** 0.5)
+        idle = -len(shifts) % size
+        numbers = np.arange(-idle, len(shifts), dtype="int32").reshape(-1, size)
+        confined = jax.vmap(process.confined, -1, -1)
+
+        def forward(x: States, number: Array) -> tuple[States, Leg]:
+            k = jnp.maximum(number, 0)
+            length = times[k + 1] - times[k]
+
+            def after(increments: Noise) -> States:
+                advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
+                return advance(times[k], length, x, increments - shifts[k][:, None])
+
+            increments = safe_sqrt(length) * self.draw(k)
+            increments += self._steadying(k, after(increments))
+            leg = self._leg(k, confined(x), increments)
+            return jnp.where(number < 0, x, after(increments)), leg
+
+        def back(state: Any, segment: tuple) -> tuple[Any, Any]:
+            x, numbers, rest = segment
+            each = jax.checkpoint(lambda s, given: step(given[0], s, given[1]), prevent_cse=False)
+            return scan(each, state, (scan(forward, x, numbers)[1], rest), reverse=True)
+
+        def onward(x: States, numbers: Array) -> tuple[States, States]:
+            return scan(forward, x, numbers)[0], x
+
+        points = jax.eval_shape(self.draw, 0).shape[1]
+        start = jnp.broadcast_to(process.x0[..., None], (*process.x0.shape, points))
+        last, starts = scan(jax.checkpoint(onward, prevent_cse=False), start, numbers)
+        given = starts, numbers, jax.tree.map(lambda x: x[np.maximum(numbers, 0)], inputs)
+        back = jax.checkpoint(back, prevent_cse=False)
+        outputs = scan(back, begin(confined(last)), given, reverse=True)[1]
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[idle:], outputs)
+
+    @property
+    def _by_density(self) -> Callable[[Array], Array] | None:
+        problem = self.setting.problem
+        kinds = {Rough.KINK: second_variation, Rough.JUMP: variation}
+        return kinds.get(problem.roughness) if problem.has_density else None
+
+    def _scale(self, process: Linear, k: Any) -> Float[Array, " n"]:
+        scales = process.scales(self.setting.times)
+        return scales[jnp.minimum(k, len(scales) - 1)]
+
+    def _steadying(self, k: Any, x: States) -> Noise | float:
+        """What W must add for these states to stand still."""
+        process, varied = self.setting.process, self._by_density
+        if varied is None or not isinstance(process, Linear):
+            return 0.0
+        levels = jax.vmap(process.level, -1, 1)(x)
+        excess = ratio(levels - frozen(levels), self._scale(process, k)[:, None])
+        return varied(-jax.vmap(process.uncorrelated, 1, 1)(excess))
+
+    def _leg(self, k: Array, x: States, increments: Noise) -> Leg:
+        _, process, times, *_ = self.setting
+        ones, length = jnp.ones_like(increments[0]), times[k + 1] - times[k]
+        if (varied := self._by_density) is None:
+            return Leg(x, increments, ones)
+        logs, blind = 0 * ones, jnp.array(True)
+        if isinstance(process, Linear):
+            pivots = safe_sqrt(length) * self._scale(process, k)
+            pivots *= 1 if process.factor is None else jnp.diagonal(process.factor)
+            logs = -ratio(jnp.sum(increments**2, axis=0), 2 * length)
+            logs -= jnp.log(jnp.where(pivots > 0, pivots, 1)).sum()
+            blind = jnp.any(pivots > 0) & jnp.any(pivots == 0)
+        # With some noise but no density, those derivatives are NaN, as that of √0 is.
+        logs += jnp.sqrt(jnp.where(blind, (x - frozen(x)).sum(), 1))
+        return Leg(x, increments, jnp.exp(varied(logs)))

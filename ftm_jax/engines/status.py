@@ -1,0 +1,46 @@
+"""How a solve ends."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Unless it is `OK`, y and z are NaN."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    STEP_TOO_LONG = 2
+    NOT_FINITE = 3
+    SHIFT_TOO_LARGE = 4
+    TAILS_TOO_HEAVY = 5
+    NO_RANGE = 6
+
+    @property
+    def message(self) -> str:
+        return (
+            "the solve succeeded",
+            "an input is out of range, such as a negative volatility or horizon, a correlation "
+            "matrix that is none, or dates out of order; outside jit, the error names it",
+            "a time step is too long for this driver or this drift; use more steps, or move a "
+            "stiff linear part into an AffineDriver",
+            "the terminal value, the driver, an event or a feature gave NaN or infinity; check "
+            "them far from x0, or use double precision",
+            "the driver's slope in z moves W further than this space can follow, as it does at low "
+            "volatility or in a strong control; raise the order, give FeatureChaos the features "
+            "that y depends on, or move that drift into the forward process. SecondOrder takes an "
+            "AffineDriver's b·z exactly, and with two rates leave the space out",
+            "a value has its mass beyond the nodes, as it does once vol · √time is past about 4, "
+            "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
+            "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
+            "they go; shorten the horizon, or give the SDE its bounds, or an Exit",
+        )[self]
+
+
+def status_of(failures: dict[Status, Array]) -> Int[Array, "*shape"]:
+    """The last that has happened, so a cause must come after what it causes."""
+    status = jnp.zeros((), "int32")
+    for failure, happened in failures.items():
+        status = jnp.where(happened, failure.value, status)
+    return status

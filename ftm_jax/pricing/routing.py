@@ -1,0 +1,152 @@
+"""The way to each price: a solve of its own, a sweep that a book shares, or a correction."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from .._inputs import updated
+from .._numerics import frozen, variation
+from ..engines.grid.space import MarkovChaos
+from ..engines.series.space import HermiteSpace
+from ..engines.stepwise.schemes import SecondOrder
+from ..equation import hazards
+from ..equation.problem import Problem
+from ..equation.processes.linear import Exponential
+from ..solver import defaults
+from ..solver.method import Method, Plan
+from ..solver.run import run
+from ..solver.solution import Solution
+from ..tracing.cautions import cautioned
+from . import books, europeans, ridge, scaled
+from .contracts.base import Contract, book_shape
+from .equation import (
+    Priced,
+    floored,
+    propagate_failure,
+    reported,
+)
+from .markets.base import Market
+from .markets.funding import Spread
+from .request import Request, Stated, Verdict, equation, evaluate
+from .struck import Struck
+
+_LEAST_BOOK = 16
+
+
+def solve_hedge(contract: Contract, mesh: Mesh | None, request: Request) -> Solution:
+    """The solution, with the price as its y0."""
+    market, (stated, plan) = request.market, equation(contract, request)
+    missed = [] if plan.space.finds_kinks else hazards.of_declared(stated.problem)
+    solution = run(cautioned(stated.problem, missed), plan, request.key, mesh, y0_only=True)
+    value, status = _corrected(contract, stated, plan, (solution.y0, solution.status))
+    wants_finer = solution._wants_finer
+    if wants_finer is not None:  # unless a correction has replaced what the grid found
+        wants_finer &= (value == solution.y0) | (status != 0)
+    value = propagate_failure(floored(value, stated.floor), status, contract, market)
+    return updated(
+        solution, y0=value, status=reported(stated.resolved, status), _wants_finer=wants_finer
+    )
+
+
+def _corrected(contract: Contract, stated: Stated, plan: Plan, found: Priced) -> Priced:
+    """With two rates, a second solve may know better than the first."""
+    problem = stated.problem
+    if not isinstance(problem.remainder, Spread):
+        return found
+    if isinstance(plan.space, HermiteSpace):
+        log_normal = isinstance(problem.forward.process(), Exponential)
+        return ridge.corrected(contract, problem, plan, found) if log_normal else found
+    if not plan.on_nodes or stated.equal_rates is None:
+        return found
+    # Where one rate does alone, the price is a plain mean, which is exact at any volatility.
+    linear, alone = (
+        updated(problem, remainder=None),
+        problem.remainder.gap.values[0] * problem.horizon == 0,
+    )
+    mean = run(linear, defaults.plan(linear, None, y0_only=True), None, None, y0_only=True)
+    # With equal rates, only the sweep knows how the price moves as they part.
+    parting = (
+        stated.equal_rates & (found[1] == 0) & (problem.process().deviation(problem.horizon) > 0)
+    )
+    value = jnp.where(parting, frozen(mean.y0) + variation(found[0]), mean.y0)
+    return jnp.where(alone, value, found[0]), jnp.where(alone, mean.status, found[1])
+
+
+def price_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Verdict]:
+    solution = solve_hedge(contract, mesh, request)
+    return solution.y0, Verdict.of(solution)
+
+
+class Shared(NamedTuple):
+    """The sweeps that a whole book is read from."""
+
+    problem: Problem  # like that of each
+    plan: Plan
+    prices: Callable[[Plan], tuple[Array, Array]]  # by a plan like that, with their statuses
+
+
+def may_share(method: Method | None) -> bool:
+    """A method may serve a whole book if it spells out these three, as a picked one does."""
+    if method is None:
+        return True
+    return (
+        isinstance(method.space, MarkovChaos)
+        and isinstance(method.steps, int)
+        and isinstance(method.scheme, SecondOrder)
+    )
+
+
+def transposes(contract: Contract, market: Market) -> bool:
+    return contract.is_final and market.transposes
+
+
+def scales(book: Contract, market: Market) -> bool:
+    """A digital does not pay in proportion to its strike."""
+    scales = book.scales and isinstance(book.payoff, Struck) and not book.payoff.jumps
+    timeless = book.is_timeless and market.is_timeless
+    return scales and timeless and prod(book_shape(book)) >= _LEAST_BOOK
+
+
+def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None:
+    market, method = request.market, request.method
+    if prod(book_shape(book)) < 2 or not may_share(method):
+        return None
+    if transposes(book, market):
+        maturities = book.maturity.ravel()
+        problem = europeans.equation(market, maturities.max())[0]
+
+        def transposed(plan: Plan) -> tuple[Array, Array]:
+            sizes = Method(plan.space, plan.count - problem.periods + 1)
+            return europeans.swept(market, maturities, sizes).prices(book, mesh)
+
+        return Shared(problem, defaults.transposed_plan(problem, method), transposed)
+    # An American loses accuracy near its boundary, which only a search for a tolerance makes good.
+    if not scales(book, market) or (method is None and not book.is_final):
+        return None
+    stated, plan = equation(books.first(book), request)
+
+    def from_leaders(plan: Plan) -> tuple[Array, Array]:
+        # Short contracts are read from the last steps of their leader, so those must be short too.
+        plan = replace(plan, times=None, spacing=(plan.spacing[0], 0.0))
+        sized = request._replace(method=plan.method())
+        return scaled.prices(book, market, partial(solve_hedge, mesh=None, request=sized))
+
+    return Shared(stated.problem, plan, from_leaders) if plan.on_nodes else None
+
+
+def price_book(book: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Verdict] | None:
+    """If it can share sweeps."""
+    if (sweeps := shared(book, mesh, request)) is None:
+        return None
+    prices, status = sweeps.prices(sweeps.plan)
+    return prices, Verdict(status)
+
+
+def priced(contract: Contract, request: Request, mesh: Mesh | None) -> Array:
+    return evaluate(price_one, contract, request, mesh, together=price_book)
