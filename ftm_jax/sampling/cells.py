@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
@@ -25,6 +26,7 @@ class Cells:
     """The name of the axis for a grid whose sides may differ."""
 
     shape: tuple[int, ...]
+    starts: tuple[int, ...] = (0,)  # on a line: where each of several grids begins
 
 
 def _everywhere(u: Array, axis: Hashable) -> Array | None:
@@ -41,9 +43,12 @@ def _cells(values: Array, axis: Any) -> tuple[Array, Array]:
     dimension = GRIDS.index(axis) + 1 if axis in GRIDS else len(axis.shape)
     if dimension == 1:
         # By the parabola through three nodes, so that all nodes agree on where the zero is.
-        ends = 2 * values[:1] - values[1:2], 2 * values[-1:] - values[-2:-1]
-        padded = jnp.concatenate([ends[0], values, ends[1]])
-        slope, bend = jnp.abs(padded[2:] - padded[:-2]) / 2, jnp.diff(padded, 2, axis=0)
+        first = np.isin(np.arange(len(values)), getattr(axis, "starts", 0))
+        first = first.reshape(-1, *[1] * (values.ndim - 1))
+        rises = jnp.diff(values, axis=0, prepend=values[:1], append=values[-1:])
+        before = jnp.where(first, rises[1:], rises[:-1])
+        after = jnp.where(np.roll(first, -1), rises[:-1], rises[1:])
+        slope, bend = jnp.abs(before + after) / 2, after - before
         widths = safe_sqrt(jnp.clip(slope**2 - 2 * values * bend, slope**2 / 4, 4 * slope**2))
         return values * ratio(widths - slope, widths + slope), widths
     sides = getattr(axis, "shape", (round(len(values) ** (1 / dimension)),) * dimension)

@@ -53,7 +53,7 @@ def test_so_does_a_gradient_with_an_exit_and_a_move():
     program = export(jax.ShapeDtypeStruct((), "float32")).mlir_module()
     called = set(re.findall(r"custom_call @(\w+)", program))
     assert all("gtsv" in name for name in called)  # CUDA's own tridiagonal solver
-    assert_suitable(program)
+    assert_suitable(program, has_products=False)
 
 
 @pytest.mark.slow
@@ -91,7 +91,7 @@ def test_so_does_early_exercise_on_a_market_with_curves_and_dividends(make):
     assert_suitable(export(jax.ShapeDtypeStruct((), "float32")).mlir_module())
 
 
-def assert_suitable(program):
+def assert_suitable(program, has_products=True):
     lines = [line for line in program.splitlines() if not line.startswith("#loc")]
 
     def having(pattern):
@@ -100,7 +100,7 @@ def assert_suitable(program):
     assert not having(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)")
     assert not having(r"[<x]f64>")
     products = having(r"stablehlo\.(dot|convolution)")
-    assert products
+    assert products or not has_products
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
     for line in having(r'stablehlo\.constant dense<["\[]'):
         shape = re.findall(r"(\d+)x", line.rpartition(": tensor<")[2].partition(">")[0])

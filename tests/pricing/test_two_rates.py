@@ -205,12 +205,11 @@ def test_a_series_is_refused_where_only_the_nodes_can_follow():
         ftm.price(contract, two_rates(0.01), ftm.Method(ftm.StateChaos(64)))
 
 
-def test_a_wild_digital_is_right_or_refused():
+@pytest.mark.parametrize("vol", [1.2, 2.0, 3.0])
+def test_a_wild_digital_whose_spot_reaches_the_lowest_node(vol):
     contract = ftm.European(1.0 * ftm.DigitalCall(100) + 0.0 * ftm.DigitalPut(100), 10)
-    expected = reference(lambda spot: 1.0 * (spot > 100), 10, 1.2)
-    assert_close(ftm.price(contract, two_rates(1.2)), expected, 2e-4)
-    with pytest.raises(ValueError, match="vol · √time"):
-        ftm.price(contract, two_rates(2))
+    expected = reference(lambda spot: 1.0 * (spot > 100), 10, vol)
+    assert ftm.price(contract, two_rates(vol)) == pytest.approx(expected, rel=2e-4)
 
 
 def test_at_equal_rates_the_borrow_rho_is_that_of_rates_about_to_part():

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import ftm_jax as ftm
+from ftm_jax.sampling.cells import Cells
 
 
 def test_outside_the_solver_it_is_the_plain_function():
@@ -41,3 +42,13 @@ def test_in_a_driver_its_integral_has_the_right_curvature(sampler, tolerances):
         expected = (norm.pdf(k) - k * norm.sf(k), -norm.sf(k), norm.pdf(k))
         for ours, exact, tolerance in zip(derivatives(k), expected, tolerances, strict=True):
             assert_allclose(ours, exact, atol=tolerance)
+
+
+def test_grids_that_lie_side_by_side_do_not_see_each_other():
+    first, second = np.linspace(-1, 5, 8), np.linspace(0.1, -2, 5)
+
+    def averaged(u, *starts):
+        return jax.vmap(ftm.positive_part, axis_name=Cells(u.shape, starts))(u)
+
+    apart = np.append(averaged(first, 0), averaged(second, 0))
+    np.testing.assert_allclose(averaged(np.append(first, second), 0, 8), apart, atol=1e-15)

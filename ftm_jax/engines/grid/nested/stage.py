@@ -1,8 +1,7 @@
 """One implicit stage of a step: y = known + τ H(t, x, y, ∂y/∂x, ∂²y/∂x²), held to its events.
 
-H is the generator less the driver, but for its a·y.
-Hats have three-point differences, so Newton's matrix is
-tridiagonal. At a kink of the driver or on an obstacle, Newton's method is policy iteration.
+H is the generator less the driver, but for its a·y. Hats have three-point differences, so Newton's
+matrix is tridiagonal. At a kink of the driver or on an obstacle, the method is policy iteration.
 """
 
 from collections.abc import Callable
@@ -123,11 +122,10 @@ class Stage(NamedTuple):
         """τ times it, with each component's derivatives in its own y and its own slope."""
         if self.problem.remainder is None:
             return 0.0, 0.0, 0.0
+        cells = Cells(self.t.shape, tuple(part.start for part in self.mesh.nesting.parts))
 
         def cost(y: Y, slope: Y) -> Y:
-            each = jax.vmap(
-                self.problem.driver, (_axis(self.clock), 0, 1, 2), 1, axis_name=Cells(self.t.shape)
-            )
+            each = jax.vmap(self.problem.driver, (_axis(self.clock), 0, 1, 2), 1, axis_name=cells)
             return self.tau[None] * each(self.clock, self.x, y, slope[:, None] * self.loads.T[None])
 
         value, *derivatives = _with_own_derivatives(cost, y, weighted(self.slope, y))
