@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,6 +18,10 @@ class Module(eqx.Module):
     """With plain methods. Equinox makes a pytree of each that is looked up, at 50 µs a time."""
 
     __getattribute__ = object.__getattribute__
+
+    def __check_init__(self) -> None:
+        """Equinox can mistake the structure of a module that leaves fields at their defaults."""
+        vars(self).update({field.name: getattr(self, field.name) for field in fields(self)})
 
 
 def internal() -> Any:

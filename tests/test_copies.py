@@ -46,6 +46,13 @@ def test_a_hedging_equation_with_a_payoff_function(copier):
     assert_allclose(ftm.solve(bsde).y0, black_scholes("call", 100, 100, 0.2, 0.03, 1), rtol=1e-6)
 
 
+@pytest.mark.parametrize("space", [ftm.StateChaos(4), ftm.MarkovChaos(16)], ids=["series", "grid"])
+def test_a_copy_of_a_solution_has_its_structure(space):
+    bsde = ftm.BSDE(ftm.Brownian(0.0), ftm.AffineDriver(0.05, 0.0), jnp.cos, 1.0)
+    solution = ftm.solve(bsde, ftm.Method(space, 4))
+    assert jax.tree.structure(copy.deepcopy(solution)) == jax.tree.structure(solution)
+
+
 def test_a_copy_of_an_equation_is_another_argument_to_jit():
     driver, y0 = Discount(), jax.jit(lambda bsde: ftm.solve(bsde).y0)
     bsde = ftm.BSDE(ftm.Brownian(0.0), driver, jnp.cos, 1.0)

@@ -5,7 +5,6 @@ its engine. What comes back is an `Outcome`, with a `Reader` for y and z at othe
 """
 
 import abc
-from dataclasses import fields
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -99,8 +98,8 @@ class Outcome(NamedTuple):
     found: Found
     reader: Reader
     iterates: tuple[Array, Array] | None = None  # y0 and z0 of each
-    errors: Errors | None = None  # if the space `checks_itself`
-    wants_finer: Bool[Array, ""] | None = None  # and a finer one would help
+    errors: Errors | None = None  # if the sweep knows its own
+    wants_finer: Bool[Array, ""] | None = None  # and a finer space would help
 
 
 class Space(Module):
@@ -117,10 +116,6 @@ class Space(Module):
 
     def __init__(self, order: int):
         self.order = count("order", order, MAX_ORDER)
-
-    def __check_init__(self) -> None:
-        """Equinox can mistake the structure of a module that leaves fields at their defaults."""
-        vars(self).update({field.name: getattr(self, field.name) for field in fields(self)})
 
     @abc.abstractmethod
     def solve(self, job: Job) -> Outcome:
@@ -181,13 +176,13 @@ class Space(Module):
         first = explicit or problem.has_continuous_event or problem.forward.weak_order == 1
         return 1 if first else None
 
+    def cancelled(self, problem: Problem, scheme: "Scheme") -> int | None:
+        """The order of the error that a second sweep, with halved steps, takes out."""
+        return self.leading_error(problem) if scheme.order == 2 else None
+
     def absorbs_b(self, scheme: "Scheme") -> bool:
         """Whether the affine part of a driver is taken exactly, in the space of W + ∫b dt."""
         return scheme.absorbs_b
-
-    def checks_itself(self, problem: Problem, scheme: "Scheme") -> bool:
-        """Whether an `Outcome` holds its own `errors`."""
-        return False
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
         """Raises if it cannot hold this problem, before anything is allocated."""

@@ -45,7 +45,7 @@ def assess_one(
         method = request.method if other is plan else other.method()
         return solve_hedge(contract, mesh, request._replace(method=method, key=key))
 
-    only = solve_hedge(contract, mesh, request) if plan.checks_itself(stated.problem) else None
+    only = solve_hedge(contract, mesh, request) if plan.on_nested_grids(stated.problem) else None
     solver = solved if only is None else lambda *_: only
     y0, status, error = of_solves(solver, stated.problem, plan, request.key)
     slack = stated.slack * jnp.abs(y0)

@@ -79,7 +79,7 @@ def _of_one(
     # Forward mode compiles sooner, and runs as fast only while the sweep is small.
     stated, plan = equation(contract, request)
     small = request.market.spot.size == 1 and contract.is_final and not request.in_book
-    second = _forward if small or plan.checks_itself(stated.problem) else _forward_over_reverse
+    second = _forward if small or plan.on_nested_grids(stated.problem) else _forward_over_reverse
     mode = _reverse if order == 1 else second
     return _greeks(
         mode, lambda contract, request: price_one(contract, mesh, request), contract, request

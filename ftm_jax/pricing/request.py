@@ -145,7 +145,7 @@ def over_book(
         terms = plan.space.terms(stated.problem, plan.count)[0]
         if not plan.sampler.exact or request.market.spot.size > 1:
             return chunk_size(2**19) // 8
-        if plan.checks_itself(stated.problem):  # a gradient keeps every stage of every contract
+        if plan.on_nested_grids(stated.problem):  # a gradient keeps every stage of every contract
             return chunk_size(64 * terms * plan.count)
         if plan.on_nodes:  # each contract has nodes of its own, and their matrices
             return chunk_size(16 * terms**2)

@@ -108,9 +108,9 @@ def transposes(contract: Contract, market: Market) -> bool:
 
 def scales(book: Contract, market: Market) -> bool:
     """A digital does not pay in proportion to its strike."""
-    scales = book.scales and isinstance(book.payoff, Struck) and not book.payoff.jumps
+    proportional = book.scales and isinstance(book.payoff, Struck) and not book.payoff.jumps
     timeless = book.is_timeless and market.is_timeless
-    return scales and timeless and prod(book_shape(book)) >= _LEAST_BOOK
+    return proportional and timeless and prod(book_shape(book)) >= _LEAST_BOOK
 
 
 def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None:

@@ -68,9 +68,9 @@ def _strike(contract: Contract) -> Array:
 
 
 def _read(solution: Solution, leader: Contract, market: Market, contract: Contract) -> Array:
-    scale, space = ratio(_strike(contract), _strike(leader), 1), cast(History, solution._reader)
+    scale, history = ratio(_strike(contract), _strike(leader), 1), cast(History, solution._reader)
     t = leader.maturity - contract.maturity
-    value = scale * space(t, market.spot / scale)[0]
+    value = scale * history(t, market.spot / scale)[0]
     floor = jnp.zeros_like(value) if contract.is_final else contract.payoff(market.spot).reshape(())
     return propagate_failure(floored(value, floor), solution.status, contract, market)
 

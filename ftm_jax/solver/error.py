@@ -88,7 +88,7 @@ def estimate_error(
     """
     problem = Problem(bsde, beside=method)
     plan = defaults.plan(problem, method)
-    if method is None and plan.checks_itself(problem):
+    if method is None and plan.on_nested_grids(problem):
         plan = run_refining(problem, plan, checked_key(key), mesh)._plan
     return assess(problem, plan, checked_key(key), mesh).error
 
@@ -101,7 +101,7 @@ class Assessment(NamedTuple):
 
 def assess(problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None) -> Assessment:
     """What `run` gives for the same arguments, and its error. The grid needs no other program."""
-    if plan.checks_itself(problem):
+    if plan.on_nested_grids(problem):
         return _of_one_solve(problem, plan, run(problem, plan, key, mesh, y0_only=False))
     return _of_runs(problem, plan, key, mesh)
 
@@ -141,7 +141,7 @@ def of_solves(
     else:
         time, truncation = (part.reshape(y0.shape) for part in solution._errors)
     size = jnp.abs(y0) + safe_sqrt(problem.horizon * jnp.sum(solution.z0**2))
-    roundings = (4 * order if plan.checks_itself(problem) else order**2) + plan.count
+    roundings = (4 * order if plan.on_nested_grids(problem) else order**2) + plan.count
     rounding = jnp.finfo(y0.dtype).eps * roundings * size
     return summed(y0, solution.status, jnp.zeros_like(y0), time, truncation, rounding)
 

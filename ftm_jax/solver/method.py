@@ -105,8 +105,8 @@ class Plan(Module):
     def absorbs_b(self) -> bool:
         return self.space.absorbs_b(self.scheme)
 
-    def checks_itself(self, problem: Problem) -> bool:
-        return self.space.checks_itself(problem, self.scheme)
+    def on_nested_grids(self, problem: Problem) -> bool:
+        return isinstance(self.space, MarkovChaos) and self.space.nests(problem, self.scheme)
 
     def job(
         self,
@@ -126,20 +126,16 @@ class Plan(Module):
         """Whether y is held by its values at places in the state, and not as a function of W."""
         return isinstance(self.space, MarkovChaos)
 
-    def cancelled(self, problem: Problem) -> int | None:
-        """The order of the error that a second sweep, with halved steps, takes out."""
-        return self.space.leading_error(problem) if self.scheme.order == 2 else None
-
     def finest(self, problem: Problem) -> int:
         """The steps of its finest sweep."""
-        return self.count * (2 if self.cancelled(problem) else 1)
+        return self.count * (2 if self.space.cancelled(problem, self.scheme) else 1)
 
     def check(self, problem: Problem) -> None:
         self.space.check(problem, self.sampler, self.finest(problem))
 
     def work(self, problem: Problem) -> float:
         """About in proportion to the time that it takes."""
-        if self.checks_itself(problem):  # a node's step takes as long as so many terms at a point
+        if self.on_nested_grids(problem):  # a node's step takes as long as so many terms at a point
             return 4000.0 * self.count * self.space.highest_order
         steps = self.finest(problem)
         terms = self.space.terms(problem, steps)[0]

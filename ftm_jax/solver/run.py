@@ -36,7 +36,7 @@ def run_refining(
 ) -> Solution:
     """For a default method. If the result can be read and asks for it, a finer grid follows."""
     solution = run(problem, plan, key, mesh, y0_only=False)
-    for factor in FINER_GRIDS if plan.checks_itself(problem) else ():
+    for factor in FINER_GRIDS if plan.on_nested_grids(problem) else ():
         if not concrete(solution._wants_finer):
             break
         solution = run(problem, finer_grid(problem, plan, factor), key, mesh, y0_only=False)

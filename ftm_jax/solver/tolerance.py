@@ -130,7 +130,7 @@ def _start(goal: Goal, plan: Plan, size: float) -> Plan:
     else:  # the order is low already
         del sizes["truncation"]
     levels = next((x for times, x in _CHEAPER if goal.tolerance > times * finest * size), {})
-    if plan.checks_itself(goal.problem) and size > 0:
+    if plan.on_nested_grids(goal.problem) and size > 0:
         spare = log(
             goal.tolerance / (_FINEST_ON_GRID[goal.problem.has_continuous_event] * size), 2**1.5
         )

@@ -100,3 +100,30 @@ def test_a_bound_reflects_noise_that_does_not_vanish(start):
     forward = ftm.SDE(start, lambda t, x: 0.0, lambda t, x: 1.0, lower=0)
     found = ftm.solve(ftm.BSDE(forward, FREE, jnp.cos, 1.0)).y0
     assert found == pytest.approx(np.exp(-0.5) * np.cos(start), rel=1e-5)
+
+
+def test_a_terminal_value_need_have_no_value_on_either_exit():
+    def y0(terminal):
+        exit = ftm.Exit(lambda t, x: 0.0, lower=0.0, upper=1.0)
+        return ftm.solve(ftm.BSDE(ftm.Brownian(0.5), FREE, terminal, 0.1, exit=exit)).y0
+
+    waves, x = np.pi * np.arange(1, 12), (np.arange(10**5) + 0.5) / 10**5
+    sines = 2 * np.mean(np.sin(np.outer(waves, x)) * x * np.log(x), axis=1)
+    expected = np.sum(sines * np.sin(waves / 2) * np.exp(-0.05 * waves**2))
+    assert y0(lambda x: (1 - x) * jnp.log(1 - x)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_second_derivative_where_an_obstacle_holds_at_both_walls():
+    def paid(x):
+        return (x - 0.5) ** 2
+
+    def y0(vol):
+        forward = ftm.SDE(0.3, lambda t, x: 0.0, lambda t, x: vol, lower=0.0, upper=1.0)
+        stop = ftm.Event(lambda t, x, y: y + ftm.positive_part(paid(x) - y))
+        return ftm.solve(ftm.BSDE(forward, FREE, paid, 1.0, events=[stop])).y0
+
+    # It is best to stop at a wall, so y is ¼ less a sine series.
+    waves = np.pi * np.arange(1, 400, 2)
+    terms = 8 / waves**3 * np.sin(0.3 * waves) * np.exp(-0.08 * waves**2)
+    expected = np.sum(terms * (waves**2 - 0.16 * waves**4))
+    assert jax.jit(jax.jacfwd(jax.jacfwd(y0)))(0.4) == pytest.approx(expected, rel=1e-4)

@@ -48,11 +48,12 @@ class MarkovChaos(Space):
     def solve(self, job: Job) -> Outcome:
         if isinstance(job.steps, int):  # a step reads the coefficients at its ends
             job = job._replace(problem=with_breaks(job.problem, job.steps))
-        if self.checks_itself(job.problem, job.scheme):
+        if self.nests(job.problem, job.scheme):
             return nested.solve(job, self.highest_order)
         return elements.solve(self, job, self.orders(job.problem))
 
-    def checks_itself(self, problem: Problem, scheme: Scheme) -> bool:
+    def nests(self, problem: Problem, scheme: Scheme) -> bool:
+        """Whether it takes hat functions on nested grids, and not elements."""
         return problem.states == 1 and scheme.order == 2
 
     def absorbs_b(self, scheme: Scheme) -> bool:

@@ -31,6 +31,7 @@ class Fits(Readable):
     def of(
         cls, space: Space, setting: Setting, groups: tuple[Known, ...], bases: tuple[Basis, ...]
     ) -> Self:
+        """Its survey also serves a sweep with halved steps, so that the two sets of fits mix."""
         problem, process, times, shifts, *_ = frozen(setting)
         if space.leading_error(problem):
             times, shifts = halve(times), jnp.repeat(shifts / 2, 2, axis=0)
@@ -38,10 +39,6 @@ class Fits(Readable):
         fitted = setting.sampler.total_points(1, driver=True)
         survey = Survey.of(terms, problem, times, shifts, fitted)
         return updated(cls(space, setting), _groups=groups, _bases=bases, _survey=survey)
-
-    def halved(self, setting: Setting) -> Self:
-        """One survey serves both sweeps, so that the two sets of fits mix."""
-        return updated(self, setting=setting)
 
     def reader(self) -> Self:
         setting = self.setting._replace(key=None, mesh=None)  # type: ignore[arg-type]

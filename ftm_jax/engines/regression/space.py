@@ -39,7 +39,7 @@ class FeatureChaos(Space):
             contract what its payoff offers.
     """
 
-    features: Any
+    features: Any = None
 
     continuous: ClassVar[bool] = False
     finds_kinks: ClassVar[bool] = False

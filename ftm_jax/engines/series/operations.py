@@ -98,6 +98,9 @@ class Series(Operations):
         limits = guards.limits(still.setting, probes, lambda now: still._states(first, now))
         return updated(self, _limits=limits)
 
+    def halved(self, setting: Setting) -> Self:
+        return self.bind(self.space, setting)
+
     def terminal(self, mean_only: bool) -> Y:
         setting, basis = (
             self.setting,

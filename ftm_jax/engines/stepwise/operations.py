@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._inputs import Module
+from ..._inputs import Module, updated
 from ..._numerics import frozen, seldom
 from ...equation.problem import Problem
 from ...equation.processes.base import Process
@@ -83,11 +83,6 @@ class Operations(Module):
     free_shift: ClassVar[float] = 2.0
     """The deviations by which a driver may shift W, whatever the order."""
 
-    @classmethod
-    def bind(cls, space: Space, setting: Setting) -> Self:
-        """With whatever it prepares before the loop."""
-        return cls(space, setting)
-
     @property
     def series_order(self) -> int | None:
         """The order of the series that holds y, unless y is a regression."""
@@ -95,7 +90,7 @@ class Operations(Module):
 
     def halved(self, setting: Setting) -> Self:
         """For the same equation with halved steps, whose results `coarsen` brings back."""
-        return self.bind(self.space, setting)
+        return updated(self, setting=setting)
 
     def reader(self) -> Self:
         """With only what it needs to be read."""

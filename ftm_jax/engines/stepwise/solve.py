@@ -25,7 +25,7 @@ def solve_in_steps(space: Space, job: Job, bind: Callable[[Setting], Operations]
     process, grid, absorbs_b = problem.process(), job.grid(), space.absorbs_b(scheme)
     mean_only = job.y0_only and problem.is_linear and absorbs_b
     ops = bind(Setting.of(job, process, grid, absorbs_b))
-    if scheme.order == 2 and (order := space.leading_error(problem)):
+    if order := space.cancelled(problem, scheme):
         fine = ops.halved(Setting.of(job, process, grid.halved(), absorbs_b))
         swept = _extrapolated(ops, fine, scheme, order, mean_only)
     else:

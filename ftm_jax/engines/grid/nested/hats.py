@@ -117,7 +117,9 @@ def cut_means(
         tests = [1 - shares, shares, *([_bubble(1 - shares), _bubble(shares)] if jumps else [])]
         return [jnp.sum(test[:, None] * values, axis=0) for test in tests]
 
-    falling, rising, *bubbles = jax.vmap(moments, 0, 1)(jnp.arange(len(mesh.nodes), dtype="int32"))
+    # A cell of no width reads the one before it, as fn may have no value on the end of the range.
+    cells = np.arange(len(mesh.nodes), dtype="int32") - mesh.nesting.last
+    falling, rising, *bubbles = jax.vmap(moments, 0, 1)(cells)
     means = hat_means(mesh, falling, rising)
     if not jumps:
         return means

@@ -183,11 +183,10 @@ class Stage(NamedTuple):
         held stands in for the boundary, so it should rise by that much as the boundary moves. The
         free node beside it tells how far, and its curvature tells γ.
         """
-        lifts, held = neighbours(lift), lift != 0
+        layout = self.mesh.nesting  # past the end of a grid lies another, and no free node
+        lifts, held = neighbours(lift), (lift != 0) & ~(layout.first | layout.last)[None]
         if self.mesh.corners is not None:  # there y does not paste smoothly
-            held &= ~jnp.any(self.mesh.nesting.place[:, None] == self.mesh.corners[None], axis=1)[
-                None
-            ]
+            held &= ~jnp.any(layout.place[:, None] == self.mesh.corners[None], axis=1)[None]
         second = frozen(self.differences.second)
         bends, rises, slopes = neighbours(weighted(second, frozen(y))), [], []
         for side, beside in enumerate(neighbours(y)):
