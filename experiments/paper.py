@@ -20,6 +20,7 @@ from rich.table import Table
 
 import ftm_jax as ftm
 from experiments._study import CITATION, publish, table, tracked
+from ftm_jax.engines.series.operations import basis_of
 from tests.references import published
 
 DIMENSIONS = {  # by (M, N), for each d in NOISES
@@ -156,7 +157,7 @@ def dimension_table() -> Table:
     rows = []
     for (order, steps), printed in DIMENSIONS.items():
         space = ftm.PathChaos(order)
-        ours = tuple(sum(space.basis(k, d).size for k in range(steps)) for d in NOISES)
+        ours = tuple(sum(basis_of(space, k, d).size for k in range(steps)) for d in NOISES)
         agrees = "the same" if ours == printed else str(printed)
         rows.append([str(order), str(steps), *(f"{size:,}" for size in ours), agrees])
     headings = ["M", "N", *(f"d = {d}" for d in NOISES), "paper"]

@@ -196,7 +196,9 @@ def _next(goal: Goal, rounds: list[_Round], seconds: float) -> tuple[Plan, Level
     last, problem = rounds[-1], goal.problem
     if not last.status and last.worst("rounding") >= _AIM * goal.tolerance:
         return _rounding_less(goal, rounds)
-    cures = {"time": 2} | ({"truncation": 2} if last.status == Status.SHIFT_TOO_LARGE else {})
+    # Nested grids that disagree may lack cells as well as steps.
+    in_space_too = last.status == Status.SHIFT_TOO_LARGE or last.plan.on_nested_grids(problem)
+    cures = {"time": 2} | ({"truncation": 2} if in_space_too else {})
     wanted = cures if last.status else _wanted(goal, rounds)
     largest = list(wanted)[-1]
     limit = f"The limit is its {largest} part, which comes from {_REMEDIES[largest]}: "

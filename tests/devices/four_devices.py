@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from ftm_jax.engines.series.operations import basis_of
 from ftm_jax.sampling.points import numbered, total
 from tests.devices.problems import BOOK, POINTS, STRADDLE, equation, method, numbers
 from tests.references.finite_differences import two_rate_price
@@ -132,7 +133,7 @@ def test_only_coefficients_cross_between_devices():
     exchanges = re.findall(pattern, program)
     assert {kind for _, kind in exchanges} == {"all-reduce"}
     for shape in re.findall(r"\[([\d,]+)\]", " ".join(shapes for shapes, _ in exchanges)):
-        assert np.prod([int(n) for n in shape.split(",")]) <= 2 * space.basis(2, 1).size
+        assert np.prod([int(n) for n in shape.split(",")]) <= 2 * basis_of(space, 2, 1).size
 
 
 @pytest.mark.parametrize("contract", [STRADDLE, BOOK], ids=["one", "book"])

@@ -127,3 +127,12 @@ def test_the_second_derivative_where_an_obstacle_holds_at_both_walls():
     terms = 8 / waves**3 * np.sin(0.3 * waves) * np.exp(-0.08 * waves**2)
     expected = np.sum(terms * (waves**2 - 0.16 * waves**4))
     assert jax.jit(jax.jacfwd(jax.jacfwd(y0)))(0.4) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", [None, ftm.Method(ftm.MarkovChaos(32), 8)])
+def test_an_option_far_out_of_the_money_is_not_refused_under_jit(method):
+    market = ftm.LocalVol(100, lambda t, spot: 0.25, 0.05)
+    price = jax.jit(lambda strike: ftm.price(ftm.European(ftm.Put(strike), 0.1), market, method))
+    for strike in np.arange(55, 80, 2.5):
+        expected = black_scholes("put", 100, strike, 0.25, 0.05, 0.1)
+        assert price(strike) == pytest.approx(expected, abs=1e-5)

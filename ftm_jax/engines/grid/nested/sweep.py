@@ -32,6 +32,7 @@ _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at
 _MOST_ERROR, _FAIR_ERROR = 1e-2, 1e-4
 _OF_CORE = 1e-2  # of y's size among the typical starts, which is the scale of a y0 near 0
 _OF_ALL = 1e-7  # of its size at any time short of the rim, which is the scale of a remote payment
+_OF_PAYMENT = 1e-3  # so an option far out of the money may be off by about 1e-6 of the spot
 _NEGLIGIBLE = 1e-12  # of the largest y, if that is far out and y is about 0 in the core
 
 
@@ -107,6 +108,9 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
     # A value that is paid only far out is all in the tail, but then it is of no account.
     remote = typical[-1] <= 1e-6 * nearby
     size += jnp.where(remote, _OF_ALL * jnp.where(in_rim, sizes, 0).max(axis=(0, 2)), 0)
+    # The grids may disagree on a value that is tiny beside the distant payment that it comes from.
+    distances = ratio(jnp.abs(frozen(mesh.nodes[coarse]) - start), mesh.core[1] - mesh.core[0])
+    payment = jnp.where(typical[-1] <= nearby, (sizes[-1] / (1 + distances[None])).max(axis=1), 0)
     error, is_settled = time + truncation, decided | (unsettled.max() <= UNSETTLED)
     outrun = (
         (narrowing > jnp.maximum(_MOST_ERROR * nearby, error))
@@ -119,7 +123,7 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
         History(problem, mesh, times, happens, values),
         Errors(time, truncation + _OF_NARROWING * narrowing),
         jnp.any(error > _FAIR_ERROR * size),
-        jnp.any(error > _MOST_ERROR * size) | ~is_settled,
+        jnp.any(error > _MOST_ERROR * (size + _OF_PAYMENT * payment)) | ~is_settled,
         outrun.any(),
     )
 
