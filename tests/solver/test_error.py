@@ -29,6 +29,8 @@ CASES = {
     "local vol, book": 2,
     "remote payment": 3,
 }
+# In one case the driver shifts W further than order 2 can follow, which is `SHIFT_TOO_LARGE`.
+REFUSED = {"own driver, low vol, order 2": 1}
 LINEAR = ftm.AffineDriver(0.03, 0.0)
 
 
@@ -36,7 +38,7 @@ LINEAR = ftm.AffineDriver(0.03, 0.0)
 @pytest.mark.parametrize("name", CASES)
 def test_the_total_covers_the_error_and_is_near_it(name):
     summary = measure.summary(list(measure.estimates(name, CASES[name], seed=2)))
-    assert summary.failed == 0
+    assert summary.failed == REFUSED.get(name, 0)
     assert summary.ratios.min() >= 1
     assert np.median(summary.ratios) <= 50
 
