@@ -56,7 +56,7 @@ def test_published_max_calls(row):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("assets", [7, 40])
+@pytest.mark.parametrize("assets", [7, pytest.param(40, marks=pytest.mark.longest)])
 def test_a_bermudan_put_on_the_geometric_mean(assets):
     got = ftm.greeks(ftm.Bermudan(of_the_mean("put"), DATES), market(assets), order=1)
     one = two_rate_greeks(PAYOFFS["put"], maturity=1, exercise_dates=DATES, **as_one_asset(assets))
@@ -80,6 +80,7 @@ def test_a_bermudan_put_on_the_geometric_mean(assets):
     ],
     ids=["bermudan", "knock-out"],
 )
+@pytest.mark.longest
 def test_greeks_to_second_order_of_a_basket_that_holds_one_asset(contract, options):
     got = ftm.greeks(contract, market(3), ftm.Method(sampler=ftm.Sobol(2**16)))
     one = two_rate_greeks(PAYOFFS["put"], 100, 0.3, 0.05, 1, dividend=0.02, **options)
@@ -141,6 +142,7 @@ def test_a_bermudan_with_two_rates(side):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_max_spread_on_a_hundred_assets():
     low, high = max_spread.bounds(100, 100, 0.2, 0.04, 0.06, 0.5, [(1, 120), (-2, 150)], paths=512)
     assert 21.15 < low < high < 21.2

@@ -77,6 +77,7 @@ def test_first_order_schemes_on_a_system_with_an_affine_part(scheme):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_derivatives_to_second_order_in_both_modes():
     def y0(p):
         return ftm.solve(quadratic(*p), method(order=2)).y0
