@@ -5,7 +5,6 @@ that read y at x0. At each time it then holds the state prices: the weights that
 terminal value at that horizon.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -28,16 +27,12 @@ from ..stepwise.step import Step, Times
 from ..stepwise.sweep import mixed
 from .elements.marginals import Marginals
 from .elements.operations import Elements
-from .nested.state_prices import Weights, sweep_forward
+from .nested.state_prices import Weights, sweep_forward, transposed
 from .space import MarkovChaos
 
 _PROBES = 256
 _GRADED = 10.0  # times the first horizon, past which the steps grow in proportion to the time
 _MOST_STRAIN = 0.05  # between the two sweeps' prices of a digital, beside that of a bond
-
-
-def transposed(linear: Callable[[Y], Array], like: Y, weights: Array) -> Y:
-    return jax.vjp(linear, jnp.zeros_like(like))[1](weights)[0]
 
 
 def advance(step: Step, weights: Y) -> tuple[Y, Y]:

@@ -56,7 +56,7 @@ class Weights(NamedTuple):
         return parts.sum(), (core > 0) & (beyond > _MOST_BEYOND * sizes.sum())
 
 
-def _transposed(linear: Callable[[Y], Array], like: Y, weights: Array) -> Y:
+def transposed(linear: Callable[[Y], Array], like: Y, weights: Array) -> Y:
     return jax.vjp(linear, jnp.zeros_like(like))[1](weights)[0]
 
 
@@ -68,7 +68,7 @@ def sweep_forward(
     stepper, layout = Stepper(problem, mesh, Differences.of(mesh)), mesh.nesting
     like = jnp.zeros((1, len(mesh.nodes)), problem.dtype)
     x0 = problem.moved(times[0], problem.forward.x0, [flags[0] for flags in happens]).reshape(())
-    at_x0 = _transposed(
+    at_x0 = transposed(
         lambda y: hats.read_value(mesh, layout.extrapolated(y), x0), like, like[:, 0] + 1
     )
 
@@ -80,7 +80,7 @@ def sweep_forward(
         return (stepper.discount(step, row, later), jnp.where(row.halfway, weights, middle)), None
 
     def forward(weights: Y, step: Step) -> tuple[Y, Array]:
-        start = _transposed(partial(stepper.settle, step=step), like, weights)
+        start = transposed(partial(stepper.settle, step=step), like, weights)
         end, middle = scan(
             partial(stage, stepper.tabulated(step)), (start, start), Rows.of(mesh), reverse=True
         )[0]
