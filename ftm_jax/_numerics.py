@@ -7,7 +7,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 Tree = TypeVar("Tree")
 
@@ -22,6 +22,22 @@ def safe_sqrt(x: Array) -> Array:
 def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array:
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def rank(rising: ArrayLike, x: ArrayLike, side: str = "left") -> Array:
+    """`searchsorted` in one kernel. With `jit` disabled, its usual bisection would be unrolled."""
+    return jnp.searchsorted(rising, x, side, method="compare_all").astype("int32")  # noqa: TID251
+
+
+def interpolate(x: ArrayLike, places: ArrayLike, values: ArrayLike) -> Array:
+    """`interp`, by `rank`."""
+    places, values = jnp.asarray(places), jnp.asarray(values)
+    cell = rank(places[1:-1], x, "right")
+    low, high = values[cell], values[cell + 1]
+    share = ratio(x - places[cell], places[cell + 1] - places[cell])
+    return jnp.where(
+        x < places[0], low, jnp.where(x >= places[-1], high, low + share * (high - low))
+    )
 
 
 def finite(x: Array) -> Array:

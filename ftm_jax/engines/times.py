@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import concrete
-from .._numerics import halve, ratio
+from .._numerics import halve, rank, ratio
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 
@@ -75,13 +75,13 @@ def build(problem: Problem, steps: int | Array, spacing: tuple[float, float]) ->
     ordered = wanted[by_time]
     reached = jax.lax.stop_gradient(ratio(ordered, horizon, otherwise=1))
     needed = jnp.cumsum(jnp.diff(reached, prepend=0) > closeness(horizon), dtype="int32")
-    nearest = jnp.searchsorted((shares[1:] + shares[:-1]) / 2, reached).astype("int32")
+    nearest = rank((shares[1:] + shares[:-1]) / 2, reached)
     places = needed + jnp.clip(jax.lax.cummax(nearest - needed), 0, last - needed[-1])
     valid &= (needed[-1] <= last) & (ordered[0] >= 0) & (reached[-1] <= 1 + closeness(horizon))
     valid &= jnp.all(jnp.concatenate([jnp.diff(times) >= 0 for times in problem.dates]))
 
     knots, values = jnp.pad(places, (1, 0)), jnp.pad(ordered, (1, 0))
-    right = jnp.searchsorted(knots, jnp.arange(1, last, dtype="int32"))
+    right = rank(knots, jnp.arange(1, last, dtype="int32"))
     start, end = shares[knots[right - 1]], shares[knots[right]]
     inner = values[right] - (values[right] - values[right - 1]) * (end - shares[1:-1]) / (
         end - start

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics import rank
 from .dated import closeness
 from .problem import Problem
 
@@ -10,7 +11,7 @@ from .problem import Problem
 def argument(problem: Problem, times: Array, path: Array) -> Array:
     """What the terminal function takes, from the states at all the times of a grid."""
     middles = (times[1:] + times[:-1]) / 2
-    return path[-1] if problem.seen is None else path[jnp.searchsorted(middles, problem.seen)]
+    return path[-1] if problem.seen is None else path[rank(middles, problem.seen)]
 
 
 def terminal_value(problem: Problem, times: Array, path: Array) -> Float[Array, " m"]:

@@ -1,8 +1,13 @@
 """The European that a contract becomes when it is knocked in, as the value of an exit."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._inputs import nan_unless
+from ..engines.grid.elements.reading import Readable
+from ..engines.grid.nested.history import History
 from ..engines.grid.space import MarkovChaos
 from ..equation.dated import closeness
 from ..equation.problem import Problem
@@ -13,17 +18,16 @@ from ..tracing.known import Known
 
 
 class Delivery(Known):
+    problem: Problem
     table: Known
-    y0: Array
-    paid: Known
-    x0: Array
-    maturity: Array
+    solved: Array
 
     def __call__(self, t: Array, x: Array) -> Array:
-        over = t >= self.maturity * (1 - closeness(t) / 2)
-        value = jnp.where(over, self.paid(x), self.table(t, x)[0])
+        problem = self.problem
         # The table is for the state after a dividend, and the start is before one at time 0.
-        return jnp.where((t == 0) & jnp.all(x == self.x0), self.y0, value)
+        x = jnp.where((t == 0) & jnp.all(x == problem.forward.x0), problem.moved(t, x), x)
+        over = t >= problem.horizon * (1 - closeness(t) / 2)
+        return jnp.where(over, problem.terminal(x), nan_unless(self.solved, self.table(t, x)[0]))
 
 
 def solve_delivery(problem: Problem, outer: Method) -> Delivery:
@@ -36,5 +40,5 @@ def solve_delivery(problem: Problem, outer: Method) -> Delivery:
     # It is read between its times, where it is less accurate. Only one state can afford more.
     method = Method(space, 2 * steps if problem.states == 1 else steps, spacing=spacing)
     solution = run(problem, defaults.plan(problem, method), None, None, y0_only=False)
-    table = solution._reader.table(solution._found())  # type: ignore[attr-defined]
-    return Delivery(table, solution.y0, problem.terminal, problem.forward.x0, problem.horizon)
+    table = cast(History | Readable, solution._reader).table(solution._found())
+    return Delivery(problem, table, solution.status == 0)

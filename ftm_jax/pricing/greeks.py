@@ -79,7 +79,8 @@ def _of_one(
     # Forward mode compiles sooner, and runs as fast only while the sweep is small.
     stated, plan = equation(contract, request)
     small = request.market.spot.size == 1 and contract.is_final and not request.in_book
-    second = _forward if small or plan.on_nested_grids(stated.problem) else _forward_over_reverse
+    second = _forward if small else _forward_over_reverse
+    second = _forward_on_nodes if plan.on_nested_grids(stated.problem) else second
     mode = _reverse if order == 1 else second
     return _greeks(
         mode, lambda contract, request: price_one(contract, mesh, request), contract, request
@@ -141,11 +142,15 @@ def _first_order(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
     return price[0], _first_row(verdict), dict(zip(origin, slopes, strict=True))
 
 
-def _forward(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
-    """For one asset. Each pair of directions gives two first derivatives and a second one."""
-    rest = [name for name in origin if name not in ("delta", "vega")]
-    pairs = [("delta", "delta"), ("delta", "vega"), ("vega", "vega")]
-    pairs += zip(rest[::2], [*rest[1::2], rest[-1]], strict=False)
+def _in_pairs(
+    value: Value, origin: Shifts, pairs: list[tuple[str, str]]
+) -> tuple[Array, Verdict, Shifts, Array]:
+    """For one asset. Each pair of directions gives two first derivatives and a second one.
+
+    The second ones of the given `pairs` come first. The rest of the `origin` is paired off.
+    """
+    rest = [name for name in origin if not any(name in pair for pair in pairs)]
+    inner, outer = zip(*pairs, *zip(rest[::2], [*rest[1::2], rest[-1]], strict=False), strict=True)
 
     def along(inner: Shifts, outer: Shifts) -> tuple:
         def slope(shifts: Shifts) -> tuple:
@@ -154,22 +159,45 @@ def _forward(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
 
         return jax.jvp(slope, (origin,), (outer,), has_aux=True)
 
-    inner, outer = zip(*pairs, strict=True)
     ways = _directions(origin, inner), _directions(origin, outer)
     (price, slopes), (others, bends), verdict = jax.vmap(along)(*ways)
     found = dict(zip(inner + outer, jnp.concatenate([slopes, others]), strict=True))
-    found |= {"gamma": bends[0], "vanna": bends[1], "volga": bends[2]}
+    return price[0], _first_row(verdict), found, bends
+
+
+def _with_asset_axes(found: Shifts, origin: Shifts) -> Shifts:
+    """One asset may have been given as a vector."""
     shape = origin["delta"].shape
-    shapes = {n: x.shape for n, x in origin.items()} | {
-        "gamma": 2 * shape,
-        "vanna": shape,
-        "volga": shape,
-    }
-    return (
-        price[0],
-        _first_row(verdict),
-        {n: x.reshape(x.shape + shapes[n]) for n, x in found.items()},
-    )
+    shapes = {n: x.shape for n, x in origin.items()}
+    shapes |= {"gamma": 2 * shape, "vanna": shape, "volga": shape}
+    return {n: x.reshape(x.shape + shapes[n]) for n, x in found.items()}
+
+
+def _forward(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
+    pairs = [("delta", "delta"), ("delta", "vega"), ("vega", "vega")]
+    price, verdict, found, bends = _in_pairs(value, origin, pairs)
+    found |= {"gamma": bends[0], "vanna": bends[1], "volga": bends[2]}
+    return price, verdict, _with_asset_axes(found, origin)
+
+
+def _forward_on_nodes(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:
+    """The spot moves only the point that is read, so its derivatives add nothing to the sweep."""
+    spot, others = origin["delta"], {n: x for n, x in origin.items() if n != "delta"}
+    way = jnp.ones_like(spot)
+
+    def read(shifts: Shifts) -> tuple[Array, Verdict]:
+        def slope(spot: Array) -> tuple:
+            at = lambda spot: value(shifts | {"delta": spot})  # noqa: E731
+            price, delta, verdict = jax.jvp(at, (spot,), (way,), has_aux=True)
+            return delta, (price, verdict)
+
+        delta, gamma, (price, verdict) = jax.jvp(slope, (spot,), (way,), has_aux=True)
+        return jnp.stack([price, delta, gamma]), verdict
+
+    (price, delta, gamma), verdict, slopes, bends = _in_pairs(read, others, [("vega", "vega")])
+    found = {name: x[0] for name, x in slopes.items()}
+    found |= {"delta": delta, "gamma": gamma, "vanna": slopes["vega"][1], "volga": bends[0, 0]}
+    return price, verdict, _with_asset_axes(found, origin)
 
 
 def _forward_over_reverse(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import ratio, safe_sqrt
+from .._numerics import rank, ratio, safe_sqrt
 from ..engines.series.space import StateChaos
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem
@@ -97,7 +97,7 @@ def _on_the_line(problem: Problem, times: Array) -> tuple[Problem, Array, Array]
     """The equation in u, the variance of u at each time, and whether one line crosses all kinks."""
     process, fn, lengths = problem.process(), problem.terminal, jnp.diff(times)
     dates = problem.horizon[None] if problem.seen is None else problem.seen
-    seen = jnp.searchsorted(times, dates).astype("int32")
+    seen = rank(times, dates)
     x0, geometric = process.x0, getattr(fn, "geometric", False)
 
     def logs(normals: Array) -> Array:

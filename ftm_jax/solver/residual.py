@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import gammainc
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics import finite, ratio, safe_sqrt
+from .._numerics import finite, rank, ratio, safe_sqrt
 from ..equation.on_paths import terminal_value
 from ..equation.problem import Problem
 from .method import Plan
@@ -38,7 +38,7 @@ def residual_effect(
 
     signs = jax.random.rademacher(for_moves, (_MOVES, m, d + 1), dtype) * missed[None, :, None]
     shares = jnp.asarray((np.arange(_MOMENTS) + 0.5) / _MOMENTS, dtype)
-    moments = jnp.clip(jnp.searchsorted(times, shares * horizon), 0, steps - 1)
+    moments = jnp.clip(rank(times, shares * horizon), 0, steps - 1)
 
     def response(k: Array, share: Array) -> tuple[Array, Array, Array]:
         """Of the driver: the change common to all paths, the rest, and its convexity."""

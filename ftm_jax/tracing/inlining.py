@@ -41,3 +41,8 @@ def each(body: Callable, items: Any) -> Any:
 
 def repeat(times: int, body: Callable, state: Any, unroll: bool = False) -> Any:
     return scan(lambda state, _: (body(state), None), state, length=times, unroll=unroll)[0]
+
+
+def bisection(rising: jax.Array, x: jax.Array) -> jax.Array:
+    """How many entries are at most x. For few entries or few points, `rank` compiles sooner."""
+    return staged(jax.numpy.searchsorted)(rising, x, side="right").astype("int32")  # noqa: TID251

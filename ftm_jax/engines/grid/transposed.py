@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._inputs import nan_unless, updated
-from ..._numerics import frozen, ratio
+from ..._numerics import frozen, interpolate, ratio
 from ...equation.breaks import with_breaks
 from ...equation.dated import closeness
 from ...equation.problem import Problem
@@ -131,6 +131,6 @@ def _times(problem: Problem, steps: int, first: Array) -> Float[Array, " steps+1
 
     total = jnp.cumsum(jnp.diff(times) * jax.vmap(variance)((times[1:] + times[:-1]) / 2))
     total = jnp.pad(total, (1, 0))
-    clocks = jnp.stack([times / first, ratio(total, jnp.interp(first, times, total))])
+    clocks = jnp.stack([times / first, ratio(total, interpolate(first, times, total))])
     clock = jnp.arcsinh(jnp.sqrt(clocks / _GRADED)).sum(axis=0)
-    return jnp.interp(clock[-1] * np.linspace(0, 1, steps + 1, dtype=first.dtype), clock, times)
+    return interpolate(clock[-1] * np.linspace(0, 1, steps + 1, dtype=first.dtype), clock, times)

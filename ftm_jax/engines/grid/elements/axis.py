@@ -11,9 +11,9 @@ from ...._inputs import Module
 from ...._numerics import frozen
 from ....chaos import lobatto
 from ....tracing.levels import SMOOTH
+from ..corners import through
 
 _FINER = 4
-_CLEARANCE = 0.01  # of an element: points that are nearer to each other share an edge
 
 
 class Axis(Module):
@@ -31,26 +31,10 @@ class Axis(Module):
 
     def through(self, points: Float[Array, " points"]) -> tuple["Axis", Bool[Array, " nodes"]]:
         """With the nearest free edge on each point that is inside, and which nodes those are."""
-        edges, count = self.edges, len(self.edges) - 1
-        numbers = np.arange(count + 1, dtype=edges.dtype)
-        wanted = jnp.interp(frozen(points), frozen(edges), numbers)
-        wanted = jnp.where((wanted > _CLEARANCE) & (wanted < count - _CLEARANCE), wanted, count)
-        by_place = jnp.argsort(wanted)
-        wanted, points = wanted[by_place], points[by_place]
-        new = (jnp.diff(wanted, prepend=0) > _CLEARANCE) & (wanted < count)
-        needed = jnp.cumsum(new, dtype=edges.dtype)
-        new &= needed < count
-        spare = jax.lax.cummax(jnp.round(wanted) - needed)
-        places = jnp.where(
-            wanted < count, needed + jnp.clip(spare, 0, count - 1 - needed[-1]), count
-        )
-        # The edges between stretch to fit.
-        knots, values = (jnp.pad(x, 1, constant_values=(0, count)) for x in (places, wanted))
-        edges = jnp.interp(jnp.interp(numbers, knots, values), numbers, edges)
-        taken = new[None] & (numbers[:, None] == places[None])
-        edges = jnp.where(taken.any(1), jnp.where(taken, points[None], 0).sum(1), edges)
-        vertices = np.append(self.elements.places[:, 0], self.order)
-        on_points = jnp.zeros(self.order + 1, bool).at[vertices].set(taken.any(1))
+        edges, places = through(self.edges, points, stretch=True)
+        taken = jnp.asarray(self.elements.places[:, 0])[places]
+        nodes = np.arange(self.order + 1, dtype="int32")
+        on_points = (nodes > 0) & jnp.any(nodes[:, None] == taken[None], axis=1)
         return Axis(edges, self.walls, self.order), on_points
 
     def assembled(self, parts: Float[Array, "elements slots *rest"]) -> Array:

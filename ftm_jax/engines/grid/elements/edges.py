@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._numerics import finite, ratio
+from ...._numerics import finite, interpolate, ratio
 
 _EVENNESS = 0.3  # the share of the edges that the range decides, and not the samples
 _MIDDLE = 0.6  # the width of the middle elements, beside even ones
@@ -41,7 +41,7 @@ def edges_of(
     resting = jnp.minimum(samples[1:] - low, high - samples[:-1]) < 1e-7 * spread
     shares = jnp.pad(jnp.where(resting, 0, jnp.diff(shares)), (1, 0)).cumsum()
     wanted = (1 + even * (_MIDDLE + (1 - _MIDDLE) * even**2)) / 2 * shares[-1]
-    widths = jnp.diff(jnp.interp(wanted, shares, samples))
+    widths = jnp.diff(interpolate(wanted, shares, samples))
     least = spread * _NARROWEST[low.dtype.name] / number  # other samples may be equal too
     sums = jnp.pad(jnp.maximum(widths, least), (1, 0)).cumsum()
     return low + (high - low) * sums / sums[-1]

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 
 from ...._inputs import Module
 from ...._numerics import frozen
+from ..frames import Frame
 from . import condensed
 from .axis import Axis
 from .chart import Chart
-from .frames import Frame
 
 Field = Float[Array, "m *nodes"]
 _VANISHING = 0.02  # of the variance at an end, beside that at the other end of its element

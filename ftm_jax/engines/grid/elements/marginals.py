@@ -8,9 +8,8 @@ from jaxtyping import Array, Float
 
 from ...._numerics import frozen, ratio
 from ....tracing.known import Known
-from ..nested.travel import parabola
+from ..frames import Frame, parabola
 from .axis import Axis
-from .frames import Frame
 from .projection import CUTS_ON_A_LINE, project
 from .survey import Tails
 

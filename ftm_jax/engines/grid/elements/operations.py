@@ -16,8 +16,8 @@ from ....tracing.inlining import scan
 from ....tracing.known import Known
 from ...space import Space
 from ...stepwise.operations import Moment, Setting, Y, Z
+from ..frames import Frame
 from .axis import read
-from .frames import Frame
 from .marginals import Marginals
 from .reading import Readable
 from .survey import paid_size, survey
@@ -55,7 +55,7 @@ class Elements(Readable):
             declared = problem.terminal.kinks(problem.moved(problem.horizon, x, happens))
             return problem.final(x, x, happens), declared
 
-        frame = jax.tree.map(lambda x: x[-1], self._survey.track.frames)
+        frame = self._survey.track.late.at(-1)
         return self._nodes.projected(final, frame, by_line=self._by_line)
 
     def settle(self, now: Moment, y: Y, happens: list[Array]) -> Y:
@@ -72,7 +72,7 @@ class Elements(Readable):
     def _on_date(self, now: Moment, happens: list[Array], y: Y) -> Y:
         """All the events at once, so that no kink or jump is projected twice."""
         problem, axes, track = self.setting.problem, self._survey.axes, self._survey.track
-        frame, given, _ = jax.tree.map(lambda x: x[now.step], track.on(self.setting.times))
+        frame, given, *_ = track.of(now.step)
         if not problem.has_move:  # the nodes are inside
             problem = updated(problem, exit=None)
 

@@ -16,8 +16,8 @@ from ....equation.stopping import stopped_paths
 from ....tracing.inlining import each, scan
 from ...space import Found
 from ...stepwise.operations import Operations, Walk, Y
+from ..frames import Frame
 from .axis import read
-from .frames import Frame
 from .generator import Lattice
 from .stepping import Nodes
 from .survey import Survey
@@ -54,7 +54,8 @@ class Readable(Operations):
         return read(axes, y, u) * jnp.where(inside, 1, jnp.nan).astype(y.dtype)
 
     def probe(self, found: Found, k: Array, walk: Walk) -> tuple[Array, Array]:
-        frame = jax.tree.map(lambda x: x[k], self._survey.track.on(found.times).frames)
+        track = self._survey.track
+        frame = track.with_horizon(track.arriving).at(k)
         z = found.z[jnp.minimum(k, len(found.z) - 1)]
         rows = jnp.concatenate([found.y[k], z.reshape(-1, z.shape[-1])])
         both = jax.vmap(lambda x: self._within(rows, self._place(frame, x)), -1, 1)(walk.x)
@@ -77,7 +78,7 @@ class Readable(Operations):
         y = jnp.where(on_grid, found.y[k] + variation(y - stepped(frozen(t))), y)
         frame, last = self._nodes.frame(k, t)[0], t >= times[-1] * (1 - closeness(times))
         # On the grid, y is that of the state before any move.
-        before, after, _ = jax.tree.map(lambda x: x[k], self._survey.track.on(times))
+        before, after, *_ = self._survey.track.of(k)
         frame = jax.tree.map(lambda x, a, b: x + jnp.where(on_grid, a - b, 0), frame, before, after)
         first, final = ([flags[end] for flags in self.setting.happens] for end in (0, -1))
         first = [flag & on_grid & (k == 0) for flag in first]
@@ -107,14 +108,15 @@ class Readable(Operations):
         return self._on_paths(held, found.times, states, True)
 
     def _on_paths(self, values: Array, times: Array, states: Array, after_moves: bool) -> Array:
-        track, problem = self._survey.track.on(times), self.setting.problem
+        track, problem = self._survey.track, self.setting.problem
 
         def at(moment: tuple) -> Array:
             t, rows, frame, states = moment
             moved = jax.vmap(partial(problem.moved, t), -1, -1)(states) if after_moves else states
             return jax.vmap(lambda x: self._within(rows, self._place(frame, x)), -1, 1)(moved)
 
-        return each(at, (times, values, track.moved if after_moves else track.frames, states))
+        frames = track.with_horizon(track.early if after_moves else track.arriving)
+        return each(at, (times, values, frames, states))
 
     def table(self, found: Found) -> Table:
         starts = found.y[:-1] if found.held is None else found.held

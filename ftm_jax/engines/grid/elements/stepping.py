@@ -14,9 +14,9 @@ from ....equation.dated import closeness
 from ....sampling.cells import Cells
 from ....tracing.inlining import each
 from ...stepwise.operations import Setting, Y
+from ..frames import Frame, Track
 from .axis import read
 from .chart import Chart
-from .frames import Frame, Track
 from .generator import Field, Generator, Lattice, as_lines
 from .projection import CUTS_ON_A_LINE, project
 
@@ -55,7 +55,7 @@ class Nodes(Module):
         return updated(self, shared=solve)
 
     def frame(self, step: Array, t: Array) -> tuple[Frame, Frame]:
-        return self.track.at(self.setting.times, step, t)
+        return self.track.at_time(self.setting.times, step, t)
 
     def generator(self, step: Array, t: Array, inset: Array | float = 0.0) -> Generator:
         return Generator.of(self.lattice, self.chart, t + inset, *self.frame(step, t))

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float
 from ...._numerics import finite, frozen
 from ....chaos import lobatto
 from ...stepwise.operations import Setting
+from ..frames import Frame, Track
 from .axis import Axis
 from .chart import Chart
 from .edges import edges_of, zeros_of
-from .frames import Frame, Track
 from .pilot import PLAIN, Paths, pilot_paths
 
 _STEPS, _MOMENTS = 64, 6
@@ -105,7 +105,7 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     chart = Chart.of(setting)
     live, corners, setting = setting.problem.box()[0], setting.problem.corners(), frozen(setting)
     box, steps = frozen(live), len(setting.shifts)
-    parts = ceil(_STEPS / steps)
+    parts = 2 * ceil(_STEPS / 2 / steps)  # so that the pilot passes the middle of each step
     shares = (np.arange(parts) / parts).astype(box.dtype)[None]
     times = setting.times[:-1, None] + jnp.diff(setting.times)[:, None] * shares
     times = jnp.append(times, setting.times[-1])
@@ -154,7 +154,9 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     too_wide &= ~jnp.all(paths.touched & (box != 0))
     tails = Tails(of_state.x[-1], within.astype(u.dtype) * _RARITY ** (widening**2), too_wide)
     lost = ~jnp.all(jnp.isfinite(paths.x[..., :PLAIN]))
-    track = Track.of(times, *(Frame(*pair) for pair in zip(*frames, strict=True)))
+    arriving, moved, starts = frames.at(0), frames.at(1), np.s_[:-1:parts]
+    middle, late = (arriving.at(np.s_[first::parts]) for first in (parts // 2, parts))
+    track = Track(arriving.at(starts), moved.at(starts), middle, late)
     return Survey(chart, tuple(axes), track, lost, tails, on_corners if len(corners) else None)
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from ...._numerics import ratio
 from ....equation.dated import closeness
 from ....tracing.known import Known
+from ..frames import Track
 from .axis import Axis, read
-from .frames import Track
 
 
 class Table(Known):
@@ -27,4 +27,4 @@ class Table(Known):
         step = jnp.sum(times[1:-1] <= t + closeness(times) * times[-1] / 2, dtype="int32")
         start, end = jax.tree.map(partial(jnp.take, indices=step, axis=0), (self.starts, self.ends))
         y = start + ratio(t - times[step], times[step + 1] - times[step]) * (end - start)
-        return read(self.axes, y, self.track.at(times, step, t)[0].coordinate(x))
+        return read(self.axes, y, self.track.at_time(times, step, t)[0].coordinate(x))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...._numerics import frozen, ratio
-from ....tracing.inlining import staged
+from ....tracing.inlining import bisection
 from ....tracing.levels import SMOOTH, levels_of
 from .differences import Differences, weighted
 from .mesh import Mesh
@@ -41,7 +41,7 @@ def read(mesh: Mesh, y: Float[Array, "m nodes"], u: Array, like: Array | int, po
     if isinstance(like, int):
         place = jnp.sum(finest[1:-1] <= frozen(u), dtype="int32")
     else:  # for many points at once
-        place = staged(jnp.searchsorted)(finest[1:-1], frozen(u), side="right").astype("int32")
+        place = bisection(finest[1:-1], frozen(u))
     first = place // stride - (points // 2 - 1)
     if mesh.corners is not None:
         behind = jnp.where(mesh.corners <= place, mesh.corners, lowest).max()

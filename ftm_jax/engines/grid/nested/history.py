@@ -14,11 +14,12 @@ from ....equation.stopping import stopped_paths
 from ....tracing.inlining import each
 from ....tracing.known import Known
 from ...space import Found
+from ..frames import Frame, parabola
 from . import hats
 from .differences import Differences, weighted
 from .mesh import Mesh
 from .nesting import MIDDLE
-from .travel import Frame, coefficients, parabola
+from .travel import coefficients
 
 _MARGIN = 0.05  # of the range: how far past it y may be read
 

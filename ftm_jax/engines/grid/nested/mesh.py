@@ -1,7 +1,6 @@
 """The nodes of the nested grids: a smooth map of even steps, densest where the state mostly is."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -9,9 +8,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ...._inputs import Module
 from ...._numerics import frozen, ratio
 from ....equation.problem import Problem
+from ..corners import through
+from ..frames import Track
 from .nesting import FINEST, NARROW, Nesting, nesting
 from .reach import Reach, reach
-from .travel import Track, after_moves, obstacle_corners, travel
+from .travel import after_moves, obstacle_corners, travel
 
 _KNOTS = 24  # with 64, the map is rough enough to make a digital ten times less accurate
 _FOCUS = 1.2  # deviations within which the cells are about even; beyond, they grow in proportion
@@ -21,7 +22,6 @@ _MOST_HULL = 12.0  # deviations' worth of nodes for the way that the state goes 
 _GRADED, _LEAST_SCALE, _HALVINGS = 0.6, 1e-3, 11
 _CORE, _RIM = 1.5, 5.75  # deviations that hold the typical states, and all but the rarest
 _SQUEEZE = 0.2  # of the narrow grid beyond the rim, so that it ends at about 6 deviations
-_CLEARANCE = 0.01  # of a cell: corners that are nearer to each other share a node
 
 
 class Mesh(Module):
@@ -146,18 +146,8 @@ def _spline(knots: Float[Array, " knots+1"], cells: int) -> Float[Array, " cells
 
 def _through(fine: Array, points: Float[Array, " points"]) -> tuple[Array, Int[Array, " points"]]:
     """With the nearest free node of the coarsest grid on each point that is inside, and which."""
-    coarse, points = fine[::FINEST], jnp.sort(points)
-    count = len(coarse) - 1
-    numbers = np.arange(count + 1, dtype=fine.dtype)
-    wanted = jnp.interp(frozen(points), frozen(coarse), numbers)
-    new = (jnp.diff(wanted, prepend=0) > _CLEARANCE) & (wanted < count - _CLEARANCE)
-    needed = jnp.cumsum(new, dtype=fine.dtype)
-    spare = jax.lax.cummax(jnp.where(new, jnp.round(wanted) - needed, 0))
-    places = jnp.where(
-        new & (needed < count), needed + jnp.clip(spare, 0, count - 1 - needed[-1]), 0
-    )
-    taken = (numbers[:, None] == places[None]) & (places > 0)[None]
-    moved = jnp.where(taken.any(axis=1), jnp.where(taken, points[None], 0).sum(axis=1), coarse)
+    coarse, count = fine[::FINEST], len(fine) // FINEST
+    moved, places = through(coarse, points, stretch=False)
     shares = (fine[:-1].reshape(count, FINEST) - coarse[:-1, None]) / jnp.diff(coarse)[:, None]
     inner = moved[:-1, None] + shares * jnp.diff(moved)[:, None]
-    return jnp.append(inner, moved[-1]), FINEST * places.astype("int32")
+    return jnp.append(inner, moved[-1]), FINEST * places

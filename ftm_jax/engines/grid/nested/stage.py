@@ -16,12 +16,13 @@ from jaxtyping import Array, Float
 from ...._numerics import finite, frozen, ratio, variation
 from ....equation.problem import Problem
 from ....sampling.cells import Cells
+from ..frames import Frame
 from . import hats
 from .differences import Differences, Nodal, Y, weighted
 from .mesh import Mesh
 from .nesting import neighbours
 from .newton import Bands, find_root, solve_bands
-from .travel import Frame, coefficients
+from .travel import coefficients
 
 # The size of a last correction. Either leaves under 1e-7 of y in a solve at the default sizes.
 _QUADRATIC, _LINEAR = 2e-4, 1e-7

@@ -12,13 +12,13 @@ from ...._numerics import frozen, ratio
 from ....equation.problem import Problem
 from ....tracing.inlining import scan
 from ....tracing.known import Known, Rough
+from ..frames import parabola
 from . import hats
 from .differences import Differences, Y
 from .mesh import Mesh, place_nodes
 from .nesting import FINE, MIDDLE
 from .newton import solve_bands
 from .stepping import CARRIED, Rows, Step, Stepper
-from .travel import parabola
 
 _MOST_BEYOND = 0.003  # of a value, beyond the rim; about a hundredth of that is then lost
 _MOST_STRAIN = 0.05  # between the two grids' prices of a digital, beside that of a bond

@@ -16,12 +16,13 @@ from ....equation.problem import Problem
 from ....tracing.functions import traced_in
 from ....tracing.inlining import scan
 from ....tracing.known import Known, Rough
+from ..frames import Track
 from . import hats
 from .differences import Differences, Y
 from .mesh import Mesh
 from .nesting import FINE, FINEST
 from .stage import Stage
-from .travel import Track, coefficients
+from .travel import coefficients
 
 # Alexander's SDIRK2. It is L-stable, so kinks do not ring, and it needs no restart after a date.
 GAMMA = 1 - 0.5**0.5

@@ -15,55 +15,12 @@ from jaxtyping import Array, Bool, Float
 from ...._numerics import finite, ratio, safe_sqrt
 from ....equation.problem import Problem
 from ....tracing.inlining import scan
+from ..frames import Frame, Track
 
 _MOST_SHIFT = 12.0  # deviations of W by which the range follows a driver's slope in z
 _FAR = 4.0  # deviations of travel. Within them, nodes that stand still are as accurate
 _CLEAR = 8.0  # deviations that travelling nodes keep from a bound or an exit
 _DEEPEST_DROP = 0.5  # of a positive state in one move, so that a frame outlives a total loss
-
-
-class Frame(NamedTuple):
-    """A node keeps its coordinate u, and stands at x = origin + scale · u."""
-
-    origin: Float[Array, "*times"]
-    scale: Float[Array, "*times"]
-
-    def state(self, u: Array) -> Array:
-        return self.origin + self.scale * u
-
-    def coordinate(self, x: Array) -> Array:
-        return (x.reshape(()) - self.origin) / self.scale
-
-    def at(self, k: Array | int) -> "Frame":
-        return Frame(self.origin[k], self.scale[k])
-
-
-def parabola(share: Array) -> tuple[Array, Array, Array]:
-    """The weights of a step's start, middle and end, at this share of it."""
-    return (1 - share) * (1 - 2 * share), 4 * share * (1 - share), share * (2 * share - 1)
-
-
-class Track(NamedTuple):
-    """The frames of each step, or of one. Between its start and its end they follow a parabola."""
-
-    arriving: Frame  # at the start, before any move
-    early: Frame  # after it
-    middle: Frame
-    late: Frame
-
-    def of(self, step: Array | int) -> "Track":
-        return Track(*(frame.at(step) for frame in self))
-
-    def at(self, share: Array) -> tuple[Frame, Frame]:
-        """The frame within a step, and its derivative in the share."""
-
-        def along(early: Array, middle: Array, late: Array) -> tuple[Array, Array]:
-            bend = 2 * ((early - middle) + (late - middle))
-            slope = late - early - bend
-            return early + share * (slope + share * bend), slope + 2 * share * bend
-
-        origin, scale = map(along, *self[1:])
-        return Frame(origin[0], scale[0]), Frame(origin[1], scale[1])
 
 
 class Travel(NamedTuple):
