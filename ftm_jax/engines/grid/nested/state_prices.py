@@ -77,13 +77,12 @@ def sweep_forward(
         now = stepper.stage(step, row)
         solved = solve_bands(now.bands(weights).transposed(), weights)
         later = jnp.where(row.second, solved, weights + CARRIED * (solved - weights))
-        return (stepper.discount(step, row, later), jnp.where(row.halfway, weights, middle)), None
+        return (stepper.discount(row, later), jnp.where(row.halfway, weights, middle)), None
 
     def forward(weights: Y, step: Step) -> tuple[Y, Array]:
         start = transposed(partial(stepper.settle, step=step), like, weights)
-        end, middle = scan(
-            partial(stage, stepper.tabulated(step)), (start, start), Rows.of(mesh), reverse=True
-        )[0]
+        advance = partial(stage, stepper.tabulated(step))
+        end, middle = scan(advance, (start, start), stepper.rows(step), reverse=True)[0]
         return end, jnp.concatenate([start, middle, end])
 
     weights = scan(

@@ -37,6 +37,7 @@ class Rows(NamedTuple):
     weight: Float[np.ndarray, "stages grids"]  # τ, as a share of the step
     second: Bool[np.ndarray, " stages"]
     halfway: Bool[np.ndarray, " stages"]
+    factors: Float[Array, "stages *components grids"] | None = None
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Rows":
@@ -119,19 +120,22 @@ class Stepper(NamedTuple):
         clock = t if any(fn.reads(0) for fn in users) else step.start + step.length / 2
         return Stage.of(*self, t, clock, weight * step.length, frame, swept, variance)
 
-    def discount(self, step: Step, row: Rows, y: Y) -> Y:
-        """What the driver's a·y makes of y since the stage before: Lawson's integrating factor."""
-        problem = self.problem
+    def rows(self, step: Step) -> Rows:
+        """With what the driver's a·y makes of y in each stage: Lawson's integrating factor."""
+        problem, rows = self.problem, Rows.of(self.mesh)
         if problem.affine["a"] is None:
+            return rows
+        one = jnp.ones(problem.components, problem.dtype)
+        one = jnp.diag(one) if problem.a(step.start).ndim == 2 else one
+        starts = step.start + rows.left * step.length
+        by_grid = jax.vmap(partial(problem.discount, one), 0, -1)
+        return rows._replace(factors=jax.vmap(by_grid)(starts, starts + rows.since * step.length))
+
+    def discount(self, row: Rows, y: Y) -> Y:
+        if row.factors is None:
             return y
-        starts = step.start + row.left * step.length
-        is_matrix = problem.a(step.start).ndim == 2
-        one = jnp.eye(len(y), dtype=y.dtype) if is_matrix else jnp.ones(len(y), y.dtype)
-        factors = jax.vmap(partial(problem.discount, one), 0, -1)(
-            starts, starts + row.since * step.length
-        )
-        factors = factors[..., self.mesh.nesting.grid]
-        return jnp.sum(factors * y[None], axis=1) if is_matrix else factors * y
+        factors = row.factors[..., self.mesh.nesting.grid]
+        return jnp.sum(factors * y[None], axis=1) if factors.ndim == 3 else factors * y
 
     def integrate(self, y: Y, rate: Y, step: Step, typical: Array) -> tuple[Y, Y, Y, Array]:
         """y at the start of a step, its last rate of change, y at the step's middle, and the worst
@@ -142,9 +146,7 @@ class Stepper(NamedTuple):
         def advance(state: tuple, row: Rows) -> tuple[tuple, None]:
             y, rate, middle, worst, begun = state
             stage = self.stage(step, row)
-            known = self.discount(
-                step, row, jnp.where(row.second, begun + CARRIED * (y - begun), y)
-            )
+            known = self.discount(row, jnp.where(row.second, begun + CARRIED * (y - begun), y))
             tau = frozen(stage.tau)[None]
             solved, left = stage.solved(known, known + tau * rate, typical)
             y = jnp.where(row.weight[None, self.mesh.nesting.grid] > 0, solved, y)
@@ -152,7 +154,7 @@ class Stepper(NamedTuple):
             middle = jnp.where(row.halfway, y, middle)
             return (y, rate, middle, jnp.maximum(worst, left), known), None
 
-        return scan(advance, (y, rate, y, jnp.zeros((), y.dtype), y), Rows.of(self.mesh))[0][:4]
+        return scan(advance, (y, rate, y, jnp.zeros((), y.dtype), y), self.rows(step))[0][:4]
 
     def settle(self, y: Y, step: Step) -> Y:
         """y after the events on the date at which a step starts, if it is one."""
