@@ -31,7 +31,7 @@ def rank(rising: ArrayLike, x: ArrayLike, side: str = "left") -> Array:
 
 def interpolate(x: ArrayLike, places: ArrayLike, values: ArrayLike) -> Array:
     """`interp`, by `rank`."""
-    places, values = jnp.asarray(places), jnp.asarray(values)
+    x, places, values = jnp.asarray(x), jnp.asarray(places), jnp.asarray(values)
     cell = rank(places[1:-1], x, "right")
     low, high = values[cell], values[cell + 1]
     share = ratio(x - places[cell], places[cell + 1] - places[cell])

@@ -3,6 +3,7 @@
 from functools import lru_cache
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
@@ -44,7 +45,7 @@ def elements(order: int, dtype: np.dtype) -> Elements:
 
 def polynomials(series: Float[Array, "slots slots"], s: Array) -> Float[Array, " slots"]:
     """Those of one element, at one point of it, by Clenshaw's recurrence."""
-    last, before = series[:, -1], 0
+    last, before = series[:, -1], jnp.zeros((), s.dtype)
     for k in range(len(series) - 2, 0, -1):
         last, before = series[:, k] + 2 * s * last - before, last
     return series[:, 0] + s * last - before

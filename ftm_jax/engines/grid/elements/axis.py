@@ -34,7 +34,7 @@ class Axis(Module):
         edges, places = through(self.edges, points, stretch=True)
         taken = jnp.asarray(self.elements.places[:, 0])[places]
         nodes = np.arange(self.order + 1, dtype="int32")
-        on_points = (nodes > 0) & jnp.any(nodes[:, None] == taken[None], axis=1)
+        on_points = jnp.any(nodes[:, None] == taken[None], axis=1) & (nodes > 0)
         return Axis(edges, self.walls, self.order), on_points
 
     def assembled(self, parts: Float[Array, "elements slots *rest"]) -> Array:
