@@ -43,3 +43,9 @@ def ftm(capsys, monkeypatch, cache_home):
         return Outcome(status, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return tmp_path
