@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from ftm_jax.engines.grid.corners import through
 from ftm_jax.engines.grid.nested import hats
 from ftm_jax.engines.grid.nested.differences import Differences, weighted
 from ftm_jax.engines.grid.nested.mesh import place_nodes
@@ -122,3 +123,19 @@ def test_a_root_has_its_second_derivative_whether_or_not_the_bands_are_exact(exa
 
     found = jax.jit(lambda p: (root(p), jax.grad(root)(p), jax.hessian(root)(p)))(4.0)
     assert_allclose(found, [2, 1 / 4, -1 / 32], rtol=1e-9)
+
+
+@pytest.mark.parametrize("stretch", [False, True])
+@pytest.mark.parametrize(
+    ("corners", "inside"),
+    [
+        ([3.3, -2.0, 0.4, 11.0], [0.4, 3.3]),
+        ([4.1, 4.2, 4.3, 4.3], [4.1, 4.2, 4.3]),  # all nearest to one node
+        ([7.7, 7.8, 7.9, 8.0], [7.7, 7.8, 7.9]),  # with no free node above them
+        ([np.inf, 0.0, np.inf, -np.inf], []),
+    ],
+)
+def test_each_corner_inside_gets_a_node_and_the_order_is_kept(corners, inside, stretch):
+    nodes, places = map(np.asarray, through(jnp.arange(9.0), jnp.array(corners), stretch))
+    assert nodes[places[places > 0]].tolist() == inside
+    assert (nodes[0], nodes[-1]) == (0, 8) and np.all(np.diff(nodes) > 0)
