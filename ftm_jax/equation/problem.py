@@ -11,6 +11,7 @@ from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import Module, updated
+from .._numerics import finite
 from ..tracing.functions import precision_of, trace, traced_in
 from ..tracing.inlining import staged
 from ..tracing.known import Known, Rough
@@ -238,6 +239,14 @@ class Problem(Module):
         elif self.has_move:
             argument = jax.vmap(self.moved)(self.seen, argument)
         return self.settled(self.horizon, x, self.flat(self.terminal(argument)), happens)
+
+    def paid_size(self, x: Array) -> Float[Array, " m"]:
+        """The size of what the terminal value and the driver's own source pay at a final state."""
+        x = x.reshape(self.forward.x0.shape)
+        value = self.flat(self.terminal(x))
+        nothing = jnp.zeros(len(value) * self.noises, x.dtype)
+        source = self.horizon * self.driver(self.horizon, x, 0 * value, nothing)
+        return jnp.abs(finite(value)) + jnp.abs(finite(source))
 
     def box(self) -> tuple[Float[Array, "2 n"], Bool[Array, "2 n"]]:
         """Where x can be while the equation runs, and which of those ends are exits."""

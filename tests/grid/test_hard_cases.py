@@ -136,3 +136,29 @@ def test_an_option_far_out_of_the_money_is_not_refused_under_jit(method):
     for strike in np.arange(55, 80, 2.5):
         expected = black_scholes("put", 100, strike, 0.25, 0.05, 0.1)
         assert price(strike) == pytest.approx(expected, abs=1e-5)
+
+
+def _power(volatility, where):
+    """y0 as a share of its true value, where y is paid the sixth power of a lognormal state."""
+    forward = ftm.SDE(1.0, lambda t, x: 0.0, lambda t, x: volatility * x, lower=0.0)
+    growth = 15 * volatility**2
+    if where == "terminal":
+        return ftm.solve(ftm.BSDE(forward, FREE, lambda x: x**6, 10.0)).y0 / jnp.exp(10 * growth)
+    bsde = ftm.BSDE(forward, lambda t, x, y, z: -(x**6), lambda x: 0.0, 10.0)
+    return ftm.solve(bsde).y0 * growth / jnp.expm1(10 * growth)
+
+
+@pytest.mark.parametrize("where", ["terminal", "driver"])
+def test_a_payment_that_outgrows_the_range_is_not_taken_for_a_remote_one(where):
+    share = jax.jit(lambda volatility: _power(volatility, where))
+    assert share(0.05) == pytest.approx(1, rel=1e-3)
+    for volatility in np.arange(0.1, 1.05, 0.05):
+        assert not abs(share(volatility) - 1) > 0.02, volatility  # a refusal is NaN
+
+
+def test_a_knock_in_is_refused_if_the_option_that_it_becomes_is():
+    contract = ftm.Barrier(lambda spot: (spot / 100) ** 6, 10, lower=90, upper=110, knock="in")
+    price = jax.jit(lambda vol: ftm.price(contract, ftm.BlackScholes(100, vol, 0.0)))
+    # It is all but sure to be knocked in.
+    assert price(0.1) == pytest.approx(np.exp(150 * 0.1**2), rel=1e-3)
+    assert np.isnan(price(0.4)) and np.isnan(price(0.8))

@@ -20,7 +20,7 @@ from ..frames import Frame
 from .axis import read
 from .marginals import Marginals
 from .reading import Readable
-from .survey import paid_size, survey
+from .survey import survey
 
 
 class Elements(Readable):
@@ -35,7 +35,8 @@ class Elements(Readable):
         return updated(self, setting=self.setting._replace(key=None, mesh=None), _nodes=None)  # type: ignore[arg-type]
 
     def outrun(self) -> Bool[Array, ""]:
-        return self._survey.tails.outrun(partial(paid_size, frozen(self.setting)))
+        problem = frozen(self.setting.problem)
+        return self._survey.tails.outrun(lambda x: problem.paid_size(x).max())
 
     def lost(self) -> Bool[Array, ""]:
         return self._survey.lost

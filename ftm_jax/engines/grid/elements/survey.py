@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...._numerics import finite, frozen
+from ...._numerics import frozen
 from ....chaos import lobatto
 from ...stepwise.operations import Setting
 from ..frames import Frame, Track
@@ -158,12 +158,3 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     middle, late = (arriving.at(np.s_[first::parts]) for first in (parts // 2, parts))
     track = Track(arriving.at(starts), moved.at(starts), middle, late)
     return Survey(chart, tuple(axes), track, lost, tails, on_corners if len(corners) else None)
-
-
-def paid_size(setting: Setting, x: Array) -> Float[Array, ""]:
-    """The size of what the terminal value and the driver's own source pay at a final state."""
-    problem, x = setting.problem, x.reshape(setting.process.x0.shape)
-    value = problem.flat(problem.terminal(x))
-    nothing = jnp.zeros(len(value) * problem.noises, x.dtype)
-    source = problem.horizon * problem.driver(problem.horizon, x, 0 * value, nothing)
-    return (jnp.abs(finite(value)) + jnp.abs(finite(source))).max()

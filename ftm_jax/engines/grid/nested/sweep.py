@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -16,7 +17,7 @@ from . import hats
 from .differences import Differences, Y
 from .history import History, with_slope
 from .mesh import Mesh, place_nodes, start_of
-from .nesting import COARSE, COMPANIONS, FINE, FINEST, MIDDLE, NARROW, SHORT_STEPS
+from .nesting import COARSE, COMPANIONS, FINE, FINEST, MIDDLE, NARROW, SHORT_STEPS, neighbours
 from .newton import UNSETTLED
 from .stepping import Step, Stepper
 
@@ -105,8 +106,10 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
     in_core, in_rim = (mesh.within(span)[None, None, coarse] for span in (mesh.core, mesh.rim))
     typical = jnp.where(in_core, sizes, 0).max(axis=2)
     size = nearby + _OF_CORE * typical[0] + _OF_ALL * typical.max()
-    # A value that is paid only far out is all in the tail, but then it is of no account.
+    # A value that is paid only far out is all in the tail, and of no account while it is tiny
+    # beside the payment where that begins. One that is there because the payment grows fast is not.
     remote = typical[-1] <= 1e-6 * nearby
+    remote &= narrowing <= _OF_PAYMENT * _onset(*frozen((problem, mesh, terminal)))
     size += jnp.where(remote, _OF_ALL * jnp.where(in_rim, sizes, 0).max(axis=(0, 2)), 0)
     # The grids may disagree on a value that is tiny beside the distant payment that it comes from.
     distances = ratio(jnp.abs(frozen(mesh.nodes[coarse]) - start), mesh.core[1] - mesh.core[0])
@@ -132,6 +135,17 @@ def _sizes(mesh: Mesh, y: Y) -> Float[Array, "m coarse"]:
     """The least |y| of three grids, so that one which blows up does not excuse its own error."""
     coarse, middle, fine = (jnp.abs(y[:, mesh.nesting.parts[n]]) for n in (COARSE, MIDDLE, FINE))
     return jnp.minimum(coarse, jnp.minimum(middle[:, ::2], fine[:, ::FINEST]))
+
+
+def _onset(problem: Problem, mesh: Mesh, terminal: Y) -> Float[Array, " m"]:
+    """The most that is paid within two nodes of one that pays nothing; infinite if none pays."""
+    coarse = mesh.nesting.parts[COARSE]
+    paid = jax.vmap(problem.paid_size, 0, 1)(mesh.track.late.at(-1).state(mesh.nodes[coarse]))
+    near = jnp.maximum(paid, jnp.abs(terminal[:, coarse]))  # which sees between the nodes
+    for _ in range(_NEARBY):  # the first node may be just past a strike
+        near = jnp.maximum(near, jnp.maximum(*neighbours(near)))
+    is_idle = paid == 0
+    return jnp.where(is_idle.all(axis=1), jnp.inf, jnp.where(is_idle, near, 0).max(axis=1))
 
 
 def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Array, ...]:
