@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtr
 from scipy.linalg import expm
 from scipy.stats import norm
 
@@ -141,14 +142,24 @@ def test_an_option_far_out_of_the_money_is_not_refused_under_jit(method):
 def _power(volatility, where):
     """y0 as a share of its true value, where y is paid the sixth power of a lognormal state."""
     forward = ftm.SDE(1.0, lambda t, x: 0.0, lambda t, x: volatility * x, lower=0.0)
-    growth = 15 * volatility**2
+    growth, spread = 15 * volatility**2, volatility * 10**0.5
+    moment = jnp.exp(10 * growth)
     if where == "terminal":
-        return ftm.solve(ftm.BSDE(forward, FREE, lambda x: x**6, 10.0)).y0 / jnp.exp(10 * growth)
-    bsde = ftm.BSDE(forward, lambda t, x, y, z: -(x**6), lambda x: 0.0, 10.0)
-    return ftm.solve(bsde).y0 * growth / jnp.expm1(10 * growth)
+        bsde = ftm.BSDE(forward, FREE, lambda x: x**6, 10.0)
+    elif where == "event":
+        paid = ftm.Event(lambda t, x, y: y + x**6, [10.0])
+        bsde = ftm.BSDE(forward, FREE, lambda x: 0 * x, 10.0, events=[paid])
+    elif where == "past a level":
+        strike = jnp.exp(3 * spread - spread**2 / 2)
+        bsde = ftm.BSDE(forward, FREE, lambda x: jnp.where(x > strike, x**6, 0), 10.0)
+        moment *= ndtr(6 * spread - 3)
+    else:
+        bsde = ftm.BSDE(forward, lambda t, x, y, z: -(x**6), lambda x: 0.0, 10.0)
+        moment = (moment - 1) / growth
+    return ftm.solve(bsde).y0 / moment
 
 
-@pytest.mark.parametrize("where", ["terminal", "driver"])
+@pytest.mark.parametrize("where", ["terminal", "event", "past a level", "driver"])
 def test_a_payment_that_outgrows_the_range_is_not_taken_for_a_remote_one(where):
     share = jax.jit(lambda volatility: _power(volatility, where))
     assert share(0.05) == pytest.approx(1, rel=1e-3)
@@ -162,3 +173,20 @@ def test_a_knock_in_is_refused_if_the_option_that_it_becomes_is():
     # It is all but sure to be knocked in.
     assert price(0.1) == pytest.approx(np.exp(150 * 0.1**2), rel=1e-3)
     assert np.isnan(price(0.4)) and np.isnan(price(0.8))
+
+
+def test_a_smoothed_digital_far_out_of_the_money_is_not_refused_under_jit():
+    def value(strike, width):
+        bsde = ftm.BSDE(
+            ftm.SDE(0.0, lambda t, x: 0.0, lambda t, x: 1.0),
+            FREE,
+            lambda x: ndtr((x - strike) / width),
+            1.0,
+        )
+        return ftm.solve(bsde).y0
+
+    value = jax.jit(value)
+    for width in (0.02, 0.1):
+        for strike in np.arange(4, 6.6, 0.25):  # down to a value of 4e-11
+            expected = norm.sf(strike / np.hypot(1, width))
+            assert value(strike, width) == pytest.approx(expected, abs=1e-6), (strike, width)

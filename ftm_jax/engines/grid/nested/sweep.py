@@ -17,7 +17,7 @@ from . import hats
 from .differences import Differences, Y
 from .history import History, with_slope
 from .mesh import Mesh, place_nodes, start_of
-from .nesting import COARSE, COMPANIONS, FINE, FINEST, MIDDLE, NARROW, SHORT_STEPS, neighbours
+from .nesting import COARSE, COMPANIONS, FINE, FINEST, MIDDLE, NARROW, SHORT_STEPS
 from .newton import UNSETTLED
 from .stepping import Step, Stepper
 
@@ -35,6 +35,9 @@ _OF_CORE = 1e-2  # of y's size among the typical starts, which is the scale of a
 _OF_ALL = 1e-7  # of its size at any time short of the rim, which is the scale of a remote payment
 _OF_PAYMENT = 1e-3  # so an option far out of the money may be off by about 1e-6 of the spot
 _NEGLIGIBLE = 1e-12  # of the largest y, if that is far out and y is about 0 in the core
+# A call also doubles from node to node, but not once it has paid for so many cells. Short of its
+# strike, a smoothed payoff is a far smaller share of its size at the end than any power of x is.
+_LEAD, _UNPAID = 3, 1e-30
 
 
 class _Swept(NamedTuple):
@@ -106,13 +109,13 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
     in_core, in_rim = (mesh.within(span)[None, None, coarse] for span in (mesh.core, mesh.rim))
     typical = jnp.where(in_core, sizes, 0).max(axis=2)
     size = nearby + _OF_CORE * typical[0] + _OF_ALL * typical.max()
-    # A value that is paid only far out is all in the tail, and of no account while it is tiny
-    # beside the payment where that begins. One that is there because the payment grows fast is not.
+    distances = ratio(jnp.abs(frozen(mesh.nodes[coarse]) - start), mesh.core[1] - mesh.core[0])
+    # A value that is paid only far out is all in the tail, but then it is of no account. That does
+    # not hold for one that is in the tail because its payment grows fast.
     remote = typical[-1] <= 1e-6 * nearby
-    remote &= narrowing <= _OF_PAYMENT * _onset(*frozen((problem, mesh, terminal)))
+    remote &= ~_grows_fast(*frozen((problem, mesh)), final, distances)
     size += jnp.where(remote, _OF_ALL * jnp.where(in_rim, sizes, 0).max(axis=(0, 2)), 0)
     # The grids may disagree on a value that is tiny beside the distant payment that it comes from.
-    distances = ratio(jnp.abs(frozen(mesh.nodes[coarse]) - start), mesh.core[1] - mesh.core[0])
     payment = jnp.where(typical[-1] <= nearby, (sizes[-1] / (1 + distances[None])).max(axis=1), 0)
     error, is_settled = time + truncation, decided | (unsettled.max() <= UNSETTLED)
     outrun = (
@@ -137,15 +140,20 @@ def _sizes(mesh: Mesh, y: Y) -> Float[Array, "m coarse"]:
     return jnp.minimum(coarse, jnp.minimum(middle[:, ::2], fine[:, ::FINEST]))
 
 
-def _onset(problem: Problem, mesh: Mesh, terminal: Y) -> Float[Array, " m"]:
-    """The most that is paid within two nodes of one that pays nothing; infinite if none pays."""
-    coarse = mesh.nesting.parts[COARSE]
-    paid = jax.vmap(problem.paid_size, 0, 1)(mesh.track.late.at(-1).state(mesh.nodes[coarse]))
-    near = jnp.maximum(paid, jnp.abs(terminal[:, coarse]))  # which sees between the nodes
-    for _ in range(_NEARBY):  # the first node may be just past a strike
-        near = jnp.maximum(near, jnp.maximum(*neighbours(near)))
-    is_idle = paid == 0
-    return jnp.where(is_idle.all(axis=1), jnp.inf, jnp.where(is_idle, near, 0).max(axis=1))
+def _grows_fast(
+    problem: Problem, mesh: Mesh, final: list[Array], distances: Float[Array, " coarse"]
+) -> Bool[Array, " m"]:
+    """Whether what is paid at the horizon far outgrows the distance, at either end of the range."""
+
+    def paid(x: Array) -> Float[Array, " m"]:
+        size, x = problem.paid_size(x), x.reshape(problem.forward.x0.shape)
+        return jnp.maximum(size, jnp.abs(problem.final(x, x, final))) if problem.events else size
+
+    inwards = np.minimum([0, 1, _LEAD], mesh.cells).astype("int32")
+    ends = np.stack([inwards, mesh.cells - inwards], axis=1)
+    states = mesh.track.late.at(-1).state(mesh.nodes[mesh.nesting.parts[COARSE]][ends])
+    last, before, inner = jax.vmap(jax.vmap(paid))(states) / (1 + distances[ends])[..., None]
+    return jnp.any((last > 2 * before) & (inner > _UNPAID * last), axis=0)
 
 
 def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Array, ...]:
