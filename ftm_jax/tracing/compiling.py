@@ -4,6 +4,7 @@ import functools
 import os
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,8 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from .functions import in_precision, precision_of
-from .inlining import Arguments, Result, staged
+from .inlining import Arguments, Result
+from .kept import program_for
 
 # XLA's older code generator for a CPU takes under half the time. Its code is about as fast, except
 # that it does not vectorise a kernel that updates an array in place.
@@ -64,24 +66,48 @@ def xla_knows(**options: Any) -> bool:
 def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`jit`, with all arrays in one precision and every matrix product at the highest.
 
-    Users' functions among the arguments must have been through `trace`.
+    What is not an array is static. Users' functions must have been through `trace`.
     """
 
-    def traced(*given: Any) -> Result:
-        args, kwargs = in_precision(given, precision_of(given))
-        with jax.default_matmul_precision("highest"):
-            return fn(*args, **kwargs)
+    def jitted(static: _Static, outermost: bool) -> Callable:
+        def traced(arrays: list) -> tuple[list, _Static]:
+            given = static.joined(arrays)
+            args, kwargs = in_precision(given, precision_of(given))
+            with jax.default_matmul_precision("highest"):
+                return _Static.split(fn(*args, **kwargs))
 
-    traced.__name__ = traced.__qualname__ = fn.__name__
-
-    @functools.cache
-    def jitted(outermost: bool) -> Callable[..., Result]:
-        """JAX takes compiler options only from the outermost transformation."""
-        options: Any = {"compiler_options": compiler_options()} if outermost else {}
-        return staged(eqx.filter_jit(traced, **options))
+        traced.__name__ = traced.__qualname__ = fn.__name__
+        # JAX takes compiler options only from the outermost transformation.
+        return jax.jit(traced, compiler_options=compiler_options() if outermost else None)
 
     @functools.wraps(fn)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return jitted(not is_transformed())(args, kwargs)
+        (arrays, static), outermost = _Static.split((args, kwargs)), not is_transformed()
+        key = fn, static, outermost, tuple((x.shape, x.dtype) for x in arrays)
+        program = program_for(key, functools.partial(jitted, static, outermost))
+        with jax.disable_jit(False):
+            results, rest = program(arrays)
+        return rest.joined(jax.block_until_ready(results) if outermost else results)
 
     return call
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    """A pytree without its arrays."""
+
+    structure: Any
+    leaves: tuple  # None stands for an array
+    types: tuple[type, ...]  # as 1 equals 1.0
+
+    @classmethod
+    def split(cls, tree: Any) -> tuple[list, "_Static"]:
+        leaves, structure = jax.tree.flatten(tree)
+        rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        arrays = [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None]
+        return arrays, cls(structure, rest, tuple(map(type, rest)))
+
+    def joined(self, arrays: list) -> Any:
+        given = iter(arrays)
+        return self.structure.unflatten([next(given) if x is None else x for x in self.leaves])
