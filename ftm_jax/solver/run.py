@@ -1,7 +1,9 @@
 """One solve by a complete method."""
 
+from contextlib import suppress
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
@@ -17,8 +19,16 @@ from .solution import Iterates, Solution
 
 
 def checked_key(key: PRNGKeyArray | None) -> PRNGKeyArray | None:
-    if key is not None and not hasattr(key, "dtype"):
+    """A typed key, also for the raw numbers of `jax.random.PRNGKey`."""
+    if key is None:
+        return None
+    if getattr(key, "dtype", None) == "uint32":
+        with suppress(TypeError):
+            key = jax.random.wrap_key_data(key)
+    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
+    if key.ndim:
+        raise ValueError(f"key must be one key, got an array of shape {key.shape}; use jax.vmap")
     return key
 
 

@@ -128,3 +128,17 @@ def test_along_wants_one_increment_for_each_step():
     for shape in [(3,), (5, 4), (5, 3, 1)]:
         with pytest.raises(ValueError, match=r"increments must have shape \(paths, 3\)"):
             solution.along(np.zeros(shape))
+
+
+def test_a_key_may_be_raw_numbers_but_not_several():
+    bsde = ftm.BSDE(ftm.Brownian(jnp.zeros(2)), ftm.AffineDriver(0, 0), lambda x: x @ x, 1.0)
+    method = ftm.Method(ftm.StateChaos(2), 1, ftm.Sobol(64))
+    raw, typed, other = (
+        ftm.solve(bsde, method, key=key).y0
+        for key in (jax.random.PRNGKey(7), jax.random.key(7), jax.random.key(8))
+    )
+    assert raw == typed != other
+    with pytest.raises(TypeError, match="key must be a JAX key"):
+        ftm.solve(bsde, method, key=jnp.zeros(3, "uint32"))
+    with pytest.raises(ValueError, match="key must be one key"):
+        ftm.solve(bsde, method, key=jax.random.split(jax.random.key(0)))
