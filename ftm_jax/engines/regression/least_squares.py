@@ -8,7 +8,6 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ..._numerics import frozen, safe_sqrt, variation
-from ...equation.processes import correlation
 
 
 def summed(x: Array, mesh: Mesh | None) -> Array:
@@ -37,8 +36,8 @@ class Regression(NamedTuple):
             jnp.eye(len(gram), dtype=gram.dtype),
         )
         ridge = max(1 / points, 16 * len(gram) * float(jnp.finfo(gram.dtype).eps))
-        factor = correlation.cholesky(gram / jnp.outer(norms, norms) + ridge * identity)
-        orthonormal = correlation.inverse(factor) / norms[None]
+        factor = jnp.linalg.cholesky(gram / jnp.outer(norms, norms) + ridge * identity)
+        orthonormal = jax.scipy.linalg.solve_triangular(factor, identity, lower=True) / norms[None]
         return cls(rows, weights, orthonormal, ridge * norms**2, mesh)
 
     def fit(self, values: Float[Array, "*batch points"]) -> Float[Array, "*batch terms"]:
