@@ -19,6 +19,7 @@ from .equation.dated import Move as Move
 from .equation.dated import PathDependent as PathDependent
 from .equation.driver import AffineDriver as AffineDriver
 from .equation.exit import Exit as Exit
+from .equation.obstacle import Obstacle as Obstacle
 from .equation.processes.brownian import Brownian as Brownian
 from .equation.processes.geometric import GeometricBrownian as GeometricBrownian
 from .equation.processes.sde import SDE as SDE
@@ -63,3 +64,4 @@ from .solver.solution import Solution as Solution
 from .solver.solve import solve as solve
 from .storage.market_file import read_market as read_market
 from .storage.market_file import write_market as write_market
+from .tracing.cautions import AccuracyWarning as AccuracyWarning

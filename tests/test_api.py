@@ -12,7 +12,8 @@ import ftm_jax as ftm
 MANUAL = Path(__file__).parents[1] / "docs" / "api.md"
 
 SIGNATURES = [
-    "BSDE(forward, driver, terminal, horizon, *, events=(), exit=None)",
+    "BSDE(forward, driver, terminal, horizon, *, events=(), exit=None, obstacle=None)",
+    "Obstacle(lower=None, upper=None)",
     "SDE(x0, drift, diffusion, *, lower=None, upper=None)",
     "Exit(value, *, lower=None, upper=None)",
     "MarkovChaos(order)",
@@ -100,7 +101,8 @@ def fields(name):
 
 
 def test_signatures():
-    names = [name for name in ftm.__all__ if name not in (*RESULTS, "Status", "ToleranceError")]
+    others = (*RESULTS, "Status", "ToleranceError", "AccuracyWarning")
+    names = [name for name in ftm.__all__ if name not in others]
     assert sorted(map(signature, names)) == sorted(SIGNATURES)
 
 

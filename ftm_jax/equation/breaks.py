@@ -1,57 +1,77 @@
-"""Finding the times at which an equation's coefficients jump."""
+"""The times at which users' functions jump, which every grid must contain."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import updated
-from .._numerics import frozen
-from ..sampling import kinks
-from ..tracing.functions import traced_in
+from .._inputs import concrete
+from ..tracing.cautions import AccuracyWarning
+from ..tracing.functions import Traced
+from ..tracing.switches import outlook, switches, with_known_switches
 from .dated import closeness
-from .problem import Problem
+
+# The most jumps to follow: if they can be counted, and if room must be made for them in advance.
+# In the space of all increments, each adds variables.
+_MOST, _MOST_ON_PATHS = (4096, 64), (32, 8)
+_PROBES = 1025
+# A ramp between two kinks within this share of the horizon may fall between two steps, as a window
+# may. Many more such kinks are a finely tabulated curve, which needs no step for each.
+_STEEP, _MOST_KINKS = 1 / 32, 16
 
 
-def jumps_of(fn: Callable[[Array], Array], horizon: Array) -> Float[Array, " located"]:
-    """The times of the largest jumps of a vector fn(t), and infinity for each that it lacks."""
-    horizon = frozen(horizon)
+def jump_times(
+    functions: Sequence[Traced], horizon: Array, on_paths: bool
+) -> Float[Array, " jumps"] | None:
+    """For functions whose first argument is the time. Spare ones are at the horizon."""
+    functions = [fn for fn in functions if fn.reads(0) and outlook(fn, 0).has_tests]
+    if not functions:
+        return None
+    most, room = _MOST_ON_PATHS if on_paths else _MOST
+    known, end = [with_known_switches(fn, 0) for fn in functions], concrete(horizon)
+    shares = np.linspace(0, 1, _PROBES, dtype=functions[0].arguments[0].dtype)
+    if end is not None and all(fn is not None for fn in known):
+        return _counted(known, shares * end.astype(shares.dtype), most)  # type: ignore[arg-type]
 
-    def scaled(s: Array) -> Array:
-        return fn(horizon * (1 + s) / 2)
-
-    places, near = kinks.locate(scaled, jnp.ones_like(horizon)), closeness(horizon)
-    before, after = (jax.vmap(scaled)(places + side) for side in (-near, near))
-    jumps = jnp.any(
-        jnp.abs(after - before) > near**0.5 * (jnp.abs(after) + jnp.abs(before)), axis=1
-    )
-    inside = jumps & (jnp.abs(places) < 1 - 4 * near)
-    return jnp.sort(jnp.where(inside, horizon * (1 + places) / 2, jnp.inf))
-
-
-def with_breaks(problem: Problem, steps: int) -> Problem:
-    """Unless it has its own, the jumps at x0 become dates, if there are steps to spare for them."""
-    functions = traced_in((problem.forward, problem.affine, problem.remainder))
-    if (
-        problem.breaks is not None
-        or not any(fn.jumps_with(0) for fn in functions)
-        or steps < problem.periods + kinks.MOST_LOCATED
-    ):
-        return problem
-    still = frozen(problem)
-    process = still.process()
-    y, z = (jnp.ones(n * still.components, still.dtype) for n in (1, still.noises))
-
-    def coefficients(t: Array) -> Array:
-        parts = (
-            *process.generator(t, process.x0),
-            still.a(t),
-            still.b(t),
-            still.driver(t, process.x0, y, z),
+    wanted = sum(outlook(fn, 0).most_jumps for fn in functions)
+    if wanted > room:
+        _warn(
+            "the jumps in time cannot be counted while JAX traces their times or the horizon, so "
+            f"only the first {room} are followed. Keep those numbers out of the traced arguments, "
+            "or give the method's steps as times that contain all the jumps"
         )
-        return jnp.concatenate([part.ravel() for part in parts])
+    if not wanted:
+        return None
+    horizon = jnp.asarray(horizon, shares.dtype)
+    found = switches(functions, 0, horizon * shares, int(min(wanted, room)), False).places
+    return jnp.where(found < horizon, found, horizon)
 
-    return updated(
-        problem, breaks=jnp.minimum(jumps_of(coefficients, still.horizon), problem.horizon)
-    )
+
+def _counted(functions: list[Traced], probes: np.ndarray, most: int) -> Array | None:
+    with jax.core.eval_context():
+        found = switches(functions, 0, jnp.asarray(probes), 2 * _MOST[0], True)
+    places, jumps = map(np.asarray, found)
+    end, near = probes[-1], closeness(probes) * probes[-1]
+    inside = (places > near) & (places < end - near)
+    kinks = places[inside & ~jumps]
+    gaps = np.diff(kinks, prepend=-np.inf, append=np.inf)
+    steep = kinks[np.minimum(gaps[:-1], gaps[1:]) < _STEEP * end]
+    times = np.union1d(places[inside & jumps], steep if len(steep) <= _MOST_KINKS else steep[:0])
+    # Of those that count as one time, the last is past them all.
+    times = times[np.diff(times, append=np.inf) > near]
+    if len(times) > most:
+        _warn(
+            f"a function jumps at more than {most:,} times, which are too many to follow in this "
+            "space, so a short window may be missed. Give the method's steps as times that contain "
+            "those that matter"
+        )
+        return None
+    # A compiled function may round otherwise, and must still have jumped by then.
+    return times * (1 + 2 * np.finfo(times.dtype).eps) if len(times) else None
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=2)

@@ -9,6 +9,7 @@ from .._inputs import Module, concrete, nonnegative
 from ..tracing.callables import as_pytree
 from .dated import Event, PathDependent, closeness
 from .exit import Exit
+from .obstacle import MAX_STATES, Obstacle
 from .processes.base import Forward
 
 
@@ -27,6 +28,7 @@ class BSDE(Module):
         events: `Event`s and `Move`s. Those that share a time act on y in this order, so the last
             happens first.
         exit: an `Exit`, which ends the equation when x leaves a box.
+        obstacle: an `Obstacle`, which bounds y at all times. For up to three states.
     """
 
     forward: Forward
@@ -35,6 +37,7 @@ class BSDE(Module):
     horizon: Array
     events: tuple[Event, ...]
     exit: Exit | None = None
+    obstacle: Obstacle | None = None
 
     def __init__(
         self,
@@ -45,6 +48,7 @@ class BSDE(Module):
         *,
         events: Iterable[Event] = (),
         exit: Exit | None = None,
+        obstacle: Obstacle | None = None,
     ):
         if not isinstance(forward, Forward):
             raise TypeError(
@@ -63,7 +67,14 @@ class BSDE(Module):
             raise TypeError(f"events must be Event(fn, times) objects, got {self.events!r}")
         if exit is not None and not isinstance(exit, Exit):
             raise TypeError(f"exit must be Exit(value, lower=, upper=), got {exit!r}")
-        self.exit = exit
+        if obstacle is not None and not isinstance(obstacle, Obstacle):
+            raise TypeError(f"obstacle must be Obstacle(lower=, upper=), got {obstacle!r}")
+        if obstacle is not None and forward.x0.size > MAX_STATES:
+            raise ValueError(
+                f"an Obstacle takes at most {MAX_STATES} states, got {forward.x0.size}; hold y on "
+                "dates instead, with Event(lambda t, x, y: jnp.maximum(y, lower(t, x)), times)"
+            )
+        self.exit, self.obstacle = exit, obstacle
         for times in (seen, *(event.times for event in self.events)):
             known, end = None if times is None else concrete(times), concrete(self.horizon)
             if known is not None and end is not None and known[-1] > end * (1 + closeness(end)):

@@ -1,6 +1,5 @@
 """The parts of an equation that have times of their own: events, and values of the path."""
 
-import abc
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -10,7 +9,6 @@ from jaxtyping import Array, Bool
 
 from .._inputs import Module, concrete, dates
 from ..tracing.callables import as_pytree
-from ..tracing.known import Known
 
 
 def closeness(like: Array | np.ndarray) -> float:
@@ -78,10 +76,3 @@ def moved(
                 x,
             )
     return x
-
-
-class Obstacle(Known):
-    """The event y ← max(y, height(t, x)), of which a sweep can make more than of any function."""
-
-    @abc.abstractmethod
-    def height(self, t: Array, x: Array) -> Array: ...

@@ -6,6 +6,7 @@ from .._inputs import concrete, updated
 from ..tracing.cautions import Hazard, hazards
 from ..tracing.functions import Traced, traced_in
 from ..tracing.known import Known
+from .obstacle import Bounds
 from .problem import Problem
 
 _DECLARE = ("Give it a method `kinks` that returns numbers that are 0 there",) * 2
@@ -49,10 +50,14 @@ def of_problem(problem: Problem, on_nodes: bool) -> list[Hazard]:
 
     terminals = users(problem.terminal, cut=True)
     found = [h for fn in terminals for h in of_terminal(fn, "terminal", unheld)]
+    # The grid in one state follows an obstacle's kinks and jumps as they move.
+    followed = on_nodes and problem.states == 1
+    bounds = problem.obstacle if isinstance(problem.obstacle, Bounds) and not followed else None
     kinds = [
         ("the drift or diffusion", traced_in(problem.forward), _SMOOTH, (t, x)),
         ("a or b", traced_in(problem.affine), _SMOOTH, (t,)),
         ("an Exit's value", traced_in(problem.exit), _SMOOTH, (t, x)),
+        ("an Obstacle", traced_in(bounds), _SMOOTH, (t, x)),
         ("the driver", users(problem.remainder), _AVERAGE, (t, x, y, y)),
     ]
     for event in problem.events:

@@ -12,13 +12,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._inputs import Module, updated
 from .._numerics import finite
-from ..tracing.functions import precision_of, trace, traced_in
+from ..tracing.functions import Traced, precision_of, trace, traced_in
 from ..tracing.inlining import staged
 from ..tracing.known import Known, Rough
+from .breaks import jump_times
 from .bsde import BSDE
-from .dated import Event, Obstacle, PathDependent, moved
+from .dated import Event, PathDependent, moved
 from .driver import AffineDriver
 from .exit import Exit
+from .obstacle import Bounds, Reflection, merged
 from .processes.base import Forward, Process
 from .processes.stepped import Moving
 
@@ -34,7 +36,8 @@ class Problem(Module):
     events: tuple[Event, ...]
     exit: Exit | None
     horizon: Array
-    breaks: Array | None
+    breaks: Array | None  # the times at which its market's coefficients jump
+    jumps: Array | None  # and those at which its user's functions do
     _final: tuple[bool, ...] = eqx.field(static=True)  # whether each event may be at the horizon
 
     def __init__(self, bsde: BSDE, beside: Any = None):
@@ -48,7 +51,7 @@ class Problem(Module):
         if breaks is not None:
             breaks, end = (jnp.asarray(x, dtype) for x in (breaks, self.horizon))
             breaks = jnp.where(breaks < end, breaks, end)
-        self.breaks = breaks
+        self.breaks, self.jumps = breaks, None
         terminal, self.seen = PathDependent.parts(bsde.terminal)
         read = x if self.seen is None else Like((len(self.seen), *x.shape), dtype)
         self.terminal = trace("terminal", terminal, read, state=0)
@@ -79,11 +82,39 @@ class Problem(Module):
                 raise ValueError(f"a Move's fn must return x0's shape {x.shape}, got {known.shape}")
             return known
 
-        self.events = tuple(updated(event, fn=of_event(event)) for event in bsde.events)
+        events = [updated(event, fn=of_event(event)) for event in bsde.events]
+        if bsde.obstacle is not None:
+            lower, upper = (
+                None if fn is None else of_y(f"an Obstacle's {name} bound", fn, still=1)
+                for name, fn in (("lower", bsde.obstacle.lower), ("upper", bsde.obstacle.upper))
+            )
+            events = self._between(Bounds(lower, upper, self.horizon, np.False_), events)
+        self.events = tuple(events)
         self.exit = bsde.exit and updated(bsde.exit, value=of_y("an Exit's value", bsde.exit.value))
         if self.exit is not None:
             self.exit.box.check(self.forward.x0)
         self._final = tuple(bool(e.fn.hidden) and e.may_be_at(self.horizon) for e in self.events)  # type: ignore[attr-defined]
+
+    def _between(self, bounds: Bounds, events: list[Event]) -> list[Event]:
+        """An obstacle holds at all times, and again just before a date's events and the horizon."""
+        dates = merged([self.horizon, *(e.times for e in events if e.times is not None)])
+        earlier = updated(Event(updated(bounds, before=np.True_)), times=dates)
+        if self.components == 1:
+            bounds = bounds.with_corners(self.forward.x0, self.forward.bounds())
+        return [Event(bounds), *events, earlier]
+
+    def with_jumps(self, on_paths: bool) -> "Problem":
+        """With the times at which its user's functions jump. A market has found its own."""
+        always = [event.fn for event in self.events if event.times is None]
+        own = [*self.affine.values(), self.remainder, self.exit and self.exit.value, *always]
+        functions = [fn for fn in own if isinstance(fn, Traced)]
+        functions += traced_in(self.forward) if self.breaks is None else []
+        events, held = self.events, isinstance(self.obstacle, Bounds)
+        functions += traced_in(self.obstacle) if held else []
+        jumps = jump_times(functions, self.horizon, on_paths)
+        if held and jumps is not None:  # the obstacle may tighten there
+            events = (*events[:-1], updated(events[-1], times=merged([events[-1].times, jumps])))  # type: ignore[list-item]
+        return updated(self, jumps=jumps, events=events)
 
     @property
     def final_events(self) -> list[Event]:
@@ -155,14 +186,19 @@ class Problem(Module):
 
     @property
     def dates(self) -> list[Array]:
-        """The times that every grid contains: the terminal value's, each event's, the breaks."""
-        named = (self.seen, *(event.times for event in self.events), self.breaks)
+        """The times that every grid contains: the terminal value's, each event's, the rest."""
+        named = (self.seen, *(event.times for event in self.events), self.breaks, self.jumps)
         return [times for times in named if times is not None]
 
     @property
     def periods(self) -> int:
         """The most steps that the dates can need, whatever their values."""
         return 1 + sum(map(len, self.dates))
+
+    @property
+    def switches(self) -> int:
+        """How many of its dates change only its coefficients, and leave y as smooth as it was."""
+        return sum(len(times) for times in (self.breaks, self.jumps) if times is not None)
 
     @property
     def is_linear(self) -> bool:
@@ -179,10 +215,10 @@ class Problem(Module):
         return any(event.times is None for event in self.events)
 
     @property
-    def obstacle(self) -> Obstacle | None:
-        """The first event, if it keeps y above a height at all times."""
+    def obstacle(self) -> Reflection | None:
+        """The first event, if it keeps y between limits at all times."""
         first = [event.fn for event in self.events[:1] if event.times is None]
-        return next((fn for fn in first if isinstance(fn, Obstacle)), None)
+        return next((fn for fn in first if isinstance(fn, Reflection)), None)
 
     @property
     def is_sharp(self) -> bool:

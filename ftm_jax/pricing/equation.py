@@ -82,7 +82,7 @@ def prepared(
     dtype = precision_of((contract, market, beside))
     contract, market = (
         contract.traced(Like(market.spot.shape, dtype)),
-        market.specialised(contract).traced(Like((), dtype)),
+        market.traced(Like((), dtype)).specialised(contract),
     )
     known = [each for fn in traced_in(contract) for each in hazards.of_terminal(fn, "payoff")]
     return cautioned((contract, market), known, derivatives)

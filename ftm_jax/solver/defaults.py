@@ -13,7 +13,9 @@ from ..engines.regression.space import FeatureChaos
 from ..engines.series.space import PathChaos, StateChaos
 from ..engines.space import EVEN
 from ..engines.stepwise.schemes import Scheme, SecondOrder
+from ..equation.bsde import BSDE
 from ..equation.dated import closeness
+from ..equation.obstacle import Bounds
 from ..equation.problem import Problem
 from ..sampling import sparse
 from ..sampling.samplers import Sampler, Sobol
@@ -34,13 +36,23 @@ def check_end(method: Method | None, horizon: Array) -> None:
             raise ValueError(f"steps must end at the horizon {end}, got {times[-1]}")
 
 
+def stated(bsde: BSDE, method: Method | None) -> Problem:
+    """With as many of its jumps in time as the space can follow."""
+    problem = Problem(bsde, beside=method)
+    check_end(method, problem.horizon)
+    method = method or Method()
+    family = _family(problem, method.sampler, method.scheme or SecondOrder())
+    return problem.with_jumps((type(method.space) if method.space else family) is PathChaos)
+
+
 def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
-    if problem.exit is not None:
+    on_nodes = scheme.order == 2 and (sampler is None or sampler.exact)
+    reflects = isinstance(problem.obstacle, Bounds) and problem.seen is None
+    if problem.exit is not None or (reflects and on_nodes):
         return MarkovChaos
     if _needs_features(problem, sampler):
         return FeatureChaos
     if problem.seen is None and problem.gaussian:
-        on_nodes = scheme.order == 2 and (sampler is None or sampler.exact)
         rough = problem.is_sharp if problem.states == 1 else problem.obstacle is not None
         return MarkovChaos if on_nodes and rough else StateChaos
     if problem.seen is not None or problem.states > MAX_STATES:

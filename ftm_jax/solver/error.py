@@ -86,7 +86,7 @@ def estimate_error(
         >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
         >>> ftm.estimate_error(bsde).total
     """
-    problem = Problem(bsde, beside=method)
+    problem = defaults.stated(bsde, method)
     plan = defaults.plan(problem, method)
     if method is None and plan.on_nested_grids(problem):
         plan = run_refining(problem, plan, checked_key(key), mesh)._plan

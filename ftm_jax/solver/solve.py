@@ -7,7 +7,6 @@ from jaxtyping import PRNGKeyArray
 
 from ..equation import hazards
 from ..equation.bsde import BSDE
-from ..equation.problem import Problem
 from ..tracing.cautions import cautioned
 from . import defaults
 from .error import assess, least_error
@@ -45,7 +44,7 @@ def solve(
         >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
         >>> solution = ftm.solve(bsde, tolerance=1e-6)
     """
-    problem, key = Problem(bsde, beside=method), checked_key(key)
+    problem, key = defaults.stated(bsde, method), checked_key(key)
     if tolerance is not None:
         tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")
         plans = defaults.candidates(problem, method)

@@ -1,4 +1,4 @@
-"""Warnings that are given only when a derivative is taken that cannot be right."""
+"""Warnings, and a way to give one only when a derivative is taken that cannot be right."""
 
 import warnings
 from functools import partial
@@ -9,6 +9,10 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from .functions import Traced, Tree
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be well off, for the reason that the message gives."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

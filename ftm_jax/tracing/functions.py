@@ -90,6 +90,15 @@ class Traced(Known):
         cast = [jnp.asarray(x, like.dtype).reshape(like.shape) for x, like in given]
         return _run(jaxpr, [*self.captured, *cast, *self.literals])
 
+    @property
+    def arguments(self) -> tuple[Like, ...]:
+        return self.program.value.arguments
+
+    def may_jump_in(self, place: int) -> bool:
+        """Whether it may jump as this argument alone changes, be it one that stands `still`."""
+        bits = [0] * len(self.captured) + [n == place for n in range(len(self.arguments))]
+        return bool(roughness(self.program.value.jaxpr, bits, 1).jumps)
+
     def kinks(self, x: Array) -> Array:
         return super().kinks(x) if self.levels is None else self.levels(x).astype(x.dtype).ravel()
 
@@ -226,7 +235,7 @@ def traced_in(tree: Any) -> list[Traced]:
 def precision_of(tree: Any) -> np.dtype:
     """Single precision if x64 is off or any array has it. What functions capture does not count."""
     leaves = jax.tree.leaves(tree, is_leaf=_is_traced)
-    arrays = (x.program.value.arguments[0] if _is_traced(x) else x for x in leaves)
+    arrays = (x.arguments[0] if _is_traced(x) else x for x in leaves)
     single = any(getattr(x, "dtype", None) == np.float32 for x in arrays)
     return np.dtype("float32") if single else jnp.result_type(float)
 

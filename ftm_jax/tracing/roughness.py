@@ -148,6 +148,11 @@ def _name_in_jax(function: Jaxpr) -> str:
     return where.func_name if (where.func_filename or "").startswith(_JAX) else ""
 
 
+def is_continuous(function: Any, operands: int) -> bool:
+    """Whether it is one of JAX's own that branch inside, and yet do not jump."""
+    return operands <= 3 and _name_in_jax(getattr(function, "jaxpr", function)) in _CONTINUOUS
+
+
 def _is_special(eqn: JaxprEqn) -> bool:
     """JAX's special functions, such as the normal distribution, are smooth where they branch."""
     stack = eqn.source_info.traceback

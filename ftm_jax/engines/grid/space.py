@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._inputs import count, updated
 from ...chaos.lobatto import DEGREE
-from ...equation.breaks import with_breaks
 from ...equation.problem import Problem
 from ...sampling.quadrature import Quadrature
 from ...sampling.samplers import Sampler
@@ -46,8 +45,6 @@ class MarkovChaos(Space):
             self.order = count("order", order, MAX_ORDER)
 
     def solve(self, job: Job) -> Outcome:
-        if isinstance(job.steps, int):  # a step reads the coefficients at its ends
-            job = job._replace(problem=with_breaks(job.problem, job.steps))
         if self.nests(job.problem, job.scheme):
             return nested.solve(job, self.highest_order)
         return elements.solve(self, job, self.orders(job.problem))
@@ -95,7 +92,7 @@ class MarkovChaos(Space):
         if problem.states == 1 and problem.exit is not None:  # the nodes cannot follow the drift
             steps += steps // 2
         # An event may leave a kink, which takes some steps to smooth. A break needs only its time.
-        breaks = 0 if problem.breaks is None else len(problem.breaks)
+        breaks = problem.switches
         periods = problem.periods - breaks
         dated = max(ceil(steps * periods**0.5), steps // 8 * periods)
         total, spacing = max(dated, problem.forward.least_steps), (0.5, 0.0)

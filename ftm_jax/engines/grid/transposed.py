@@ -15,7 +15,6 @@ from jaxtyping import Array, Float, Int
 
 from ..._inputs import nan_unless, updated
 from ..._numerics import frozen, interpolate, ratio
-from ...equation.breaks import with_breaks
 from ...equation.dated import closeness
 from ...equation.problem import Problem
 from ...tracing.inlining import scan
@@ -84,9 +83,8 @@ def state_prices(space: MarkovChaos, job: Job, first: Array) -> StatePrices:
 
     The grid is made for horizons from `first` on. On elements, two sweeps share one loop.
     """
-    count = cast(int, job.steps)
-    problem = with_breaks(job.problem, count)
-    job = job._replace(problem=problem, steps=_times(problem, count, first), spacing=EVEN)
+    problem, count = job.problem, cast(int, job.steps)
+    job = job._replace(steps=_times(problem, count, first), spacing=EVEN)
     process, on = problem.process(), job.grid()
     valid = on.valid & process.valid
     if problem.states == 1:

@@ -179,7 +179,15 @@ class SecondOrder(Scheme):
 
         middle = (start + end) / 2 if step.ops.space.continuous else start
         ahead = discount(step.expect(later, middle, end), middle, end)
-        expected = step.expect(last_remainder, end - step.extra * (end - middle), end)
+        if step.problem.jumps is None:
+            expected = step.expect(last_remainder, end - step.extra * (end - middle), end)
+        else:  # the last remainder may be from the other side of a jump
+            z = (
+                step.slope(ahead, middle, middle)
+                if step.ops.space.continuous
+                else step.slope(later)
+            )
+            expected = step.remainder(ahead, z, middle if step.ops.space.continuous else None)
         guess = ahead - length / 2 * expected
         if step.ops.space.continuous:
             remainder = step.remainder(guess, step.slope(guess, middle, middle), middle)

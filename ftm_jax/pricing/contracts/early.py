@@ -10,14 +10,13 @@ from jaxtyping import Array, Bool
 
 from ..._inputs import increasing, updated
 from ..._numerics import frozen
-from ...equation.dated import Event, Obstacle
+from ...equation.dated import Event
+from ...equation.obstacle import Reflection, hair, is_peak
 from ...sampling.cells import indicator, positive_part
 from ...tracing.levels import SMOOTH
 from ..payoffs import as_payoff
 from .base import Contract, Dated, Maturing
 from .clauses import Paid, Underlying
-
-_SHARP = 0.02  # the least change of slope, as a share of the slopes, that makes a kink
 
 
 class Exercisable(Contract):
@@ -71,7 +70,7 @@ class Bermudan(Dated, Exercisable):
         return None
 
 
-class Exercise(Obstacle):
+class Exercise(Reflection):
     """y ← max(y, payoff), but only where holding on is not certain to be worth as much.
 
     Elsewhere, the ripples of a truncated series would pass for gains from exercise.
@@ -101,15 +100,15 @@ class Exercise(Obstacle):
 
     def _beside(self, spots: Array, steps: int) -> Array:
         """The payoff a few hairs' breadths from some spots."""
-        return jax.vmap(self.paid)(spots * (1 + steps * _hair(spots)))
+        return jax.vmap(self.paid)(spots * (1 + steps * hair(spots)))
 
     def peaks_among(self, spots: Array) -> Array:
         """Where the payoff jumps, or has a concave kink."""
-        far_left, left, right, far_right = (frozen(self._beside(spots, n)) for n in (-9, -1, 1, 9))
-        rise, fall = left - far_left, right - far_right
-        slopes = jnp.abs(rise) + jnp.abs(fall)
-        is_peak = (jnp.abs(right - left) > slopes) | (rise + fall > _SHARP * slopes)
-        return jnp.where(is_peak, spots, jnp.inf)
+        values = (frozen(self._beside(spots, n)) for n in (-9, -1, 1, 9))
+        return jnp.where(is_peak(*values), spots, jnp.inf)
+
+    def limits(self, t: Array, x: Array) -> tuple[Array, None]:
+        return self.height(t, x), None
 
     def height(self, t: Array, x: Array) -> Array:
         """On a jump, the holder has the better side."""
@@ -118,9 +117,9 @@ class Exercise(Obstacle):
             return now
         with jax.named_scope(SMOOTH):
             better = jnp.maximum(self._beside(spot, -1), self._beside(spot, 1))[0]
-            near = jnp.any(jnp.abs(spot - self.peaks) < _hair(spot) * spot)
+            near = jnp.any(jnp.abs(spot - self.peaks) < hair(spot) * spot)
             return jnp.where(
-                near & (better > now * (1 + 100 * _hair(spot) * jnp.sign(now))), better, now
+                near & (better > now * (1 + 100 * hair(spot) * jnp.sign(now))), better, now
             )
 
     def resolved(self, order: int | None) -> Callable:
@@ -139,7 +138,7 @@ class Exercise(Obstacle):
     def _by_piece(self, t: Array, x: Array, y: Array) -> Array:
         """Exercise can pay right up to a break, so each smooth piece is continued past its ends."""
         assert self.breaks is not None
-        spot, inside, paid = x.ravel()[0], _hair(y) * self.breaks, jax.vmap(self.paid)
+        spot, inside, paid = x.ravel()[0], hair(y) * self.breaks, jax.vmap(self.paid)
         beyond = jnp.concatenate(
             [jnp.ones_like(y)[None], indicator(spot - self.breaks), 0 * y[None]]
         )
@@ -149,8 +148,3 @@ class Exercise(Obstacle):
         value, rise = jax.jvp(paid, (nearest,), (spot - nearest,))
         gains = jnp.where((value > 0) | ~self.never_negative, positive_part(value + rise - y), 0)
         return y - jnp.diff(beyond) @ gains
-
-
-def _hair(like: Array) -> float:
-    """A share of the spot that is well above its rounding."""
-    return float(jnp.finfo(like.dtype).eps) ** 0.55

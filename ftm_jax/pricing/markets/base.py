@@ -89,7 +89,7 @@ class Market(Module):
         return self
 
     def specialised(self, *books: Contract) -> Self:
-        """Without the rare cases that its numbers, if they are concrete, rule out for these."""
+        """With only those rare cases that these may meet, as far as its concrete numbers tell."""
         return self
 
     def check(self, contract: Contract) -> None:

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from ..._inputs import concrete, internal, nan_unless, require, updated
 from ..._numerics import frozen, safe_sqrt, variation
-from ...equation.breaks import jumps_of
+from ...equation.breaks import jump_times
 from ...equation.stepwise import Stepwise
 from ...tracing.callables import as_pytree
-from ...tracing.functions import trace
+from ...tracing.functions import Traced, trace
 from ...tracing.known import Known
 from ..contracts.base import Contract
 from .base import Dynamics
@@ -47,6 +47,7 @@ class LocalVol(OneAsset):
     dividend: Level
     discrete_dividends: Dividends | None
     _lift: Array | None = internal()  # of the whole volatility, which only vega sets
+    _jumps: Array | None = internal()  # the times at which a function does, up to the maturities
 
     def __init__(
         self,
@@ -71,6 +72,18 @@ class LocalVol(OneAsset):
         if vol.shape not in ((), (1,)):
             raise ValueError(f"vol must give one number for a time and a spot, got {vol.shape}")
         return updated(self, vol=vol)
+
+    def specialised(self, *books: Contract) -> Self:
+        if not isinstance(self.vol, Traced) or not self.vol.reads(0):
+            return self
+        known = [concrete(book.maturity) for book in books]
+        last = (
+            jnp.stack([book.maturity.max() for book in books]).max()
+            if any(each is None for each in known)
+            else max(np.max(each) for each in known)  # type: ignore[type-var, arg-type]
+        )
+        on_paths = any(book.reads_path for book in books)
+        return updated(self, _jumps=jump_times([self.vol], last, on_paths))
 
     def shifted(self, shifts: dict[str, Array]) -> Self:
         return updated(super().shifted(shifts), _lift=shifts["vega"])
@@ -108,18 +121,13 @@ class LocalVol(OneAsset):
         if isinstance(vol, Surface):
             breaks.append(vol.times[:-1] - self._elapsed)
         else:
-            if vol.jumps_with(0):
-                breaks.append(self._jumps(maturity) - self._elapsed)
+            if self._jumps is not None:
+                breaks.append(self._jumps - self._elapsed)
             fine = ~self._is_negative(maturity)
             forward = updated(dynamics.forward, x0=nan_unless(fine, dynamics.forward.x0))
             dynamics = dynamics._replace(forward=forward, resolved=dynamics.resolved & fine)
         times = jnp.sort(jnp.concatenate([jnp.zeros(0, maturity.dtype), *breaks]))
         return dynamics._replace(breaks=times if len(times) else None)
-
-    def _jumps(self, maturity: Array) -> Array:
-        vol, spot = frozen((self.vol, self.spot))
-        spots = spot * np.array([0.8, 1, 1.25], spot.dtype)
-        return jumps_of(lambda t: jax.vmap(vol, (None, 0))(t, spots).ravel(), maturity)
 
     def refusal(self, contract: Contract) -> str:
         market = self.traced(Like((), self.spot.dtype))

@@ -34,10 +34,11 @@ class Nodes(Module):
 
     @property
     def can_share(self) -> bool:
-        """Whether the matrix of a step depends on the time alone."""
+        """Whether the matrix of a step depends on the time alone, and changes little with that."""
         problem = self.setting.problem
         pins = problem.obstacle is not None and self.corners is not None
-        return not pins and (problem.remainder is None or not problem.remainder.reads(3))
+        reads_z = problem.remainder is not None and problem.remainder.reads(3)
+        return not (pins or reads_z or problem.switches)
 
     def for_block(self, steps: Array, starts: Array, ends: Array, longest: Array) -> "Nodes":
         """With the matrix of steps that are at most so long."""
@@ -147,14 +148,18 @@ class Nodes(Module):
         return jnp.where(self._exits()[None], self.field(values[:, nearest]), y)
 
     def _resting(self, y: Field, t: Array, states: Array) -> tuple[Field, Array | None]:
-        """y, no lower than an obstacle at its corners, and the corners where it rests on that."""
+        """y, within an obstacle at its corners, and where it rests on that: 1 below, −1 above."""
         obstacle = self.setting.problem.obstacle
         if obstacle is None or self.corners is None:
             return y, None
-        heights = self.field(jax.vmap(partial(obstacle.height, t), -1)(states)[None])
-        slack = jnp.finfo(y.dtype).eps ** 0.6 * jnp.abs(heights)
-        rests = self.lattice.spread(0, self.corners) & (y <= heights + slack)[0]
-        return jnp.where(rests[None], heights, y), rests
+        limits, sides = jax.vmap(partial(obstacle.limits, t), -1)(states), jnp.zeros_like(y[0])
+        for side, limit in zip((-1, 1), limits[::-1], strict=True):
+            if limit is not None:
+                heights = self.field(limit.reshape(1, -1))
+                slack = jnp.finfo(y.dtype).eps ** 0.6 * finite(jnp.abs(heights))
+                rests = self.lattice.spread(0, self.corners) & (side * (y - heights) <= slack)[0]
+                y, sides = jnp.where(rests[None], heights, y), jnp.where(rests, side, sides)
+        return y, sides
 
     def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
         """By one implicit step, for the schemes of first order."""
@@ -180,9 +185,9 @@ class Nodes(Module):
         late, early = self.generator(step, end, -inset), self.generator(step, start, inset)
 
         later = self._with_exits(self.field(y), end - inset, late.states)
-        later, rests = self._resting(later, end, late.states)
+        later, rests = self._resting(later, end - inset, late.states)
         first, z = self._rate(late, end - inset, later)
-        pinned = jnp.zeros_like(fixed) if rests is None else rests & (first[0] < 0)
+        pinned = jnp.zeros_like(fixed) if rests is None else rests * first[0] < 0
         fixed |= pinned
         by_y, by_z = frozen(self)._slopes(*frozen((end - inset, late.states, later, z)))
         weight = _IMPLICITNESS * frozen(length)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...._numerics import frozen, ratio
 from ....tracing.inlining import bisection
@@ -138,20 +138,28 @@ def _bubble(share: Array) -> Array:
     return share * (1 - share**2) / 6 - share / 12
 
 
-def _cuts(levels: Callable[[Array], Array], jumps: bool, dtype: np.dtype) -> Float[Array, " cuts"]:
-    """Up to three shares of a cell: the first zero of any level, the last, and their mean."""
+def zeros_in_cell(
+    levels: Callable[[Array], Array], jumps: bool, dtype: np.dtype
+) -> tuple[Float[Array, " levels"], Bool[Array, " levels"]]:
+    """The share of a cell at which each level is 0, and whether there is one."""
     low, high = jax.vmap(levels)(jnp.array([0, 1], dtype))
-    if not len(low):
-        return jnp.zeros(0, dtype)
     found = ((low > 0) != (high > 0)) & jnp.isfinite(high - low)
     low, rise = jnp.where(found, low, 0), jnp.where(found, high, 1) - jnp.where(found, low, 0)
     zeros = -low / rise
     if jumps:  # its place counts at first order, and the level may be curved
         better = zeros - jnp.where(found, jnp.diagonal(jax.vmap(levels)(zeros)), 0) / rise
         zeros = jnp.where(jnp.abs(better - 0.5) < 0.5, better, zeros)
+    return zeros, found
+
+
+def _cuts(levels: Callable[[Array], Array], jumps: bool, dtype: np.dtype) -> Float[Array, " cuts"]:
+    """Up to three shares of a cell: the first zero of any level, the last, and their mean."""
+    zeros, found = zeros_in_cell(levels, jumps, dtype)
+    if not len(zeros):
+        return zeros
     first, last = jnp.where(found, zeros, 2).min(), jnp.where(found, zeros, -1).max()
     mean = ratio(jnp.where(found, zeros, 0).sum(), found.sum(dtype=dtype))
-    cuts = [[first], [first, last], [first, mean, last]][min(len(low), 3) - 1]
+    cuts = [[first], [first, last], [first, mean, last]][min(len(zeros), 3) - 1]
     spare = np.linspace(0, 1, len(cuts) + 2, dtype=dtype)[1:-1]
     return jnp.where(found.any(), jnp.stack(cuts), spare)
 

@@ -18,6 +18,7 @@ from ....equation.problem import Problem
 from ....sampling.cells import Cells
 from ..frames import Frame
 from . import hats
+from .contact import contacts
 from .differences import Differences, Nodal, Y, weighted
 from .mesh import Mesh
 from .nesting import neighbours
@@ -75,12 +76,18 @@ class Stage(NamedTuple):
     def solved(self, known: Y, guess: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
         """y, and Newton's last correction beside its size."""
         problem, rest, (on_exit, at_exit) = self.problem, self.problem.remainder, self._exit()
-        held = self._events()
+        held, touching = (
+            self._events(),
+            contacts(problem, self.mesh, self.t, self.x, self.generator),
+        )
 
         def system(y: Y) -> tuple[Y, Bands]:
             cost, by_y, by_slope = self._remainder(y)
             defect = y - known - weighted(self.generator, y) + cost
-            defect, bands = held(y, defect, self.bands(y, by_y, by_slope))
+            rows = plain = defect, self.bands(y, by_y, by_slope)
+            for contact in touching:
+                rows = contact.applied(self.generator, y, plain, rows)
+            defect, bands = held(y, *rows)
             if on_exit is None:
                 return defect, bands
             fixed = (jnp.where(on_exit, *both) for both in zip((0, 1, 0), bands, strict=True))
@@ -155,13 +162,18 @@ class Stage(NamedTuple):
         acting = [n for n, event in enumerate(problem.events) if event.times is None]
         if not acting:
             return lambda y, defect, bands: (defect, bands)
-        heights = None if obstacle is None else jax.vmap(obstacle.height)(self.t, self.x)[None]
+
+        def limits(t: Array, x: Array) -> Any:
+            return obstacle and jax.tree.map(problem.flat, obstacle.limits(t, x))
+
+        low, high = jax.vmap(limits, 0, 1)(self.t, self.x) or (None, None)
 
         def lift(free: Y) -> Y:
             after = free
             for which in acting:
-                if which == 0 and heights is not None:
-                    after = jnp.where(after < heights, heights, after)
+                if which == 0 and obstacle is not None:
+                    after = after if high is None else jnp.where(after > high, high, after)
+                    after = after if low is None else jnp.where(after < low, low, after)
                 else:
                     event = jax.vmap(partial(problem.event, which), (0, 0, 1), 1)
                     after = event(self.t, self.x, after)
