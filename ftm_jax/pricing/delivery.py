@@ -9,6 +9,7 @@ from .._inputs import nan_unless
 from ..engines.grid.elements.reading import Readable
 from ..engines.grid.nested.history import History
 from ..engines.grid.space import MarkovChaos
+from ..engines.space import Errors
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 from ..solver import defaults
@@ -21,6 +22,7 @@ class Delivery(Known):
     problem: Problem
     table: Known
     solved: Array
+    errors: Errors | None  # on the nested grids, which all take this one table for exact
 
     def __call__(self, t: Array, x: Array) -> Array:
         problem = self.problem
@@ -41,4 +43,4 @@ def solve_delivery(problem: Problem, outer: Method) -> Delivery:
     method = Method(space, 2 * steps if problem.states == 1 else steps, spacing=spacing)
     solution = run(problem, defaults.plan(problem, method), None, None, y0_only=False)
     table = cast(History | Readable, solution._reader).table(solution._found())
-    return Delivery(problem, table, solution.status == 0)
+    return Delivery(problem, table, solution.status == 0, solution._errors)

@@ -1,5 +1,6 @@
 """The error of a price."""
 
+import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
@@ -12,6 +13,7 @@ from ..solver.solution import Solution
 from ..tracing.inlining import staged
 from . import books
 from .contracts.base import Contract
+from .delivery import Delivery
 from .equation import sign_of
 from .markets.base import Market
 from .request import Request, Verdict, equation, evaluate
@@ -46,6 +48,9 @@ def assess_one(
         return solve_hedge(contract, mesh, request._replace(method=method, key=key))
 
     only = solve_hedge(contract, mesh, request) if plan.on_nested_grids(stated.problem) else None
+    exit = stated.problem.exit
+    if only is not None and exit is not None and isinstance(exit.value, Delivery):
+        only = updated(only, _errors=jax.tree.map(jnp.add, only._errors, exit.value.errors))
     solver = solved if only is None else lambda *_: only
     y0, status, error = of_solves(solver, stated.problem, plan, request.key)
     slack = stated.slack * jnp.abs(y0)

@@ -12,6 +12,7 @@ import ftm_jax as ftm
 from tests.markov.equations import FREE, cir_bond
 from tests.references import diffusions
 from tests.references.closed_forms import black_scholes
+from tests.references.finite_differences import two_rate_price
 
 
 def hit(drift, distance):
@@ -190,3 +191,31 @@ def test_a_smoothed_digital_far_out_of_the_money_is_not_refused_under_jit():
         for strike in np.arange(4, 6.6, 0.25):  # down to a value of 4e-11
             expected = norm.sf(strike / np.hypot(1, width))
             assert value(strike, width) == pytest.approx(expected, abs=1e-6), (strike, width)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("strike", "vol", "lower"), [(100, 0.2, 92), (110, 0.4, 85), (95, 0.3, 80)]
+)
+def test_the_estimate_of_a_knock_in_covers_the_european_that_it_becomes(strike, vol, lower):
+    contract = ftm.Barrier(ftm.Call(strike), 1.5, lower=lower, knock="in")
+    market = ftm.BlackScholes(100, vol, 0.04)
+    image = black_scholes("call", lower**2 / 100, strike, vol, 0.04, 1.5)
+    error = abs(ftm.price(contract, market) - image * (lower / 100) ** (0.08 / vol**2 - 1))
+    assert error < ftm.price_error(contract, market).total < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_estimate_of_a_digital_with_two_rates_covers_its_error(seed):
+    ranges = (0.1, 85, 0.3, 0.03), (0.4, 115, 2.5, 0.09)
+    vol, strike, maturity, borrow = np.random.default_rng(seed).uniform(*ranges)
+    terms = 100, vol, 0.01, maturity, borrow
+    expected = two_rate_price(lambda s: 1.0 * (s > strike), *terms, nodes=6000, steps=600)
+    contract = ftm.European(ftm.DigitalCall(strike), maturity)
+    market, method = (
+        ftm.BlackScholes(*terms[:3], borrow_rate=borrow),
+        ftm.Method(ftm.MarkovChaos(48), 24),
+    )
+    error = abs(ftm.price(contract, market, method) - expected)
+    assert error < ftm.price_error(contract, market, method).total < 2e-4

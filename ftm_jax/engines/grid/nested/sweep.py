@@ -11,6 +11,7 @@ from ...._inputs import nan_unless
 from ...._numerics import frozen, ratio
 from ....equation.problem import Problem
 from ....tracing.inlining import scan
+from ....tracing.known import Rough
 from ...space import Errors, Found, Job, Outcome
 from ...status import Status, status_of
 from . import hats
@@ -26,6 +27,7 @@ _OF_DIFFERENCE = 0.5
 # A free boundary or a kinked volatility makes the error swing with the nodes, so that the two may
 # agree by chance. Then all of their difference counts, and this share of Richardson's correction.
 _OF_CORRECTION = 0.05
+_BESIDE_A_JUMP = 0.2  # the same under a driver: digitals with two rates needed up to 0.13
 _OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
 _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
 # Of the size of y near the start: an error past the first is refused, and one past the second asks
@@ -97,9 +99,8 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
         return jnp.where(problem.horizon > 0, value, problem.final(x, x, final))
 
     y0, z0 = with_slope(problem, at_start, times[0], problem.forward.x0)
-    swings = problem.has_continuous_event or problem.forward.kinked
     start = frozen(start_of(problem, happens))
-    time, truncation, narrowing, nearby = _errors(mesh, frozen(y), start, swings)
+    time, truncation, narrowing, nearby = _errors(mesh, frozen(y), start, _uncancelled(problem))
     decided = problem.horizon == 0
     if problem.exit is not None:
         decided |= problem.exit.reached(problem.moved(times[0], problem.forward.x0, first))
@@ -156,7 +157,14 @@ def _grows_fast(
     return jnp.any((last > 2 * before) & (inner > _UNPAID * last), axis=0)
 
 
-def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Array, ...]:
+def _uncancelled(problem: Problem) -> float:
+    """The share of Richardson's correction that may be left as an error."""
+    if problem.remainder is not None and problem.roughness == Rough.JUMP:
+        return _BESIDE_A_JUMP
+    return _OF_CORRECTION * (problem.has_continuous_event or problem.forward.kinked)
+
+
+def _errors(mesh: Mesh, y: Y, start: Array, uncancelled: float) -> tuple[Array, ...]:
     """Near the start: those from the steps, the cells and a narrower range, and the size of y."""
     layout = mesh.nesting
     coarse, short_steps, narrow = (y[:, layout.parts[n]] for n in (COARSE, SHORT_STEPS, NARROW))
@@ -173,7 +181,7 @@ def _errors(mesh: Mesh, y: Y, start: Array, swings: bool) -> tuple[Array, ...]:
         is_near[None, None], jnp.abs(jnp.stack(differences)), 0
     ).max(axis=2)
     correction = (by_steps + by_cells) / 12  # a quarter of the middle grid's
-    total = total + _OF_CORRECTION * correction if swings else _OF_DIFFERENCE * total
+    total = total + uncancelled * correction if uncancelled else _OF_DIFFERENCE * total
     # What is left is shared out as the errors that the extrapolation took away.
     time = total * ratio(by_steps, by_steps + by_cells)
     return time, total - time, narrowing, size
