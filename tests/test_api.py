@@ -44,7 +44,7 @@ SIGNATURES = [
     "GeometricBrownian(x0, drift, vol, correlation=None)",
     "ImplicitEuler()",
     "KnockOut(payoff, dates, *, lower=None, upper=None)",
-    "Method(space=None, steps=None, sampler=None, scheme=None, *, spacing=None)",
+    "Method(space=None, steps=None, sampler=None, scheme=None, *, spacing=None, directions=None)",
     "MonteCarlo(points, *, driver_points=None, smooth=False)",
     "PathChaos(order)",
     "PathDependent(fn, times)",

@@ -21,8 +21,10 @@ from ..tracing.compiling import compiled
 from ..tracing.inlining import each, inlined, staged
 from . import defaults, refinement
 from .method import Method, Plan
+from .reduction import narrowed
 from .residual import residual_effect
-from .run import checked_key, run, run_refining
+from .retries import has_grid, run_retrying
+from .run import checked_key, run
 from .solution import Solution
 from .tails import Outline
 
@@ -86,11 +88,13 @@ def estimate_error(
         >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
         >>> ftm.estimate_error(bsde).total
     """
-    problem = defaults.stated(bsde, method)
-    plan = defaults.plan(problem, method)
-    if method is None and plan.on_nested_grids(problem):
-        plan = run_refining(problem, plan, checked_key(key), mesh)._plan
-    return assess(problem, plan, checked_key(key), mesh).error
+    problem, chosen = narrowed(defaults.stated(bsde, method), method)
+    plan, key = defaults.plan(problem, chosen), checked_key(key)
+    found = assess(problem, plan, key, mesh)
+    may_retry = method is None and has_grid(problem) and concrete(found.status) is not None
+    if may_retry and (found.status or plan.on_nested_grids(problem)):
+        found = assess(problem, run_retrying(problem, plan, key, mesh)._plan, key, mesh)
+    return found.error
 
 
 class Assessment(NamedTuple):

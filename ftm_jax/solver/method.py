@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs import Module, count, increasing, require
+from .._inputs import Module, count, increasing, real, require
 from ..engines.grid.space import MarkovChaos
 from ..engines.space import Job, Space
 from ..engines.stepwise.operations import shifts_of
@@ -31,6 +31,8 @@ class Method(Module):
         scheme: `SecondOrder()`, `ImplicitEuler()` or `Picard(iterations)`.
         spacing: with a count of steps, the lengths of the first and the last, relative to even
             steps. Each is between 0 and 3. By default a count that you give is evenly spaced.
+        directions: orthonormal columns, with a row for each Brownian motion. If the equation reads
+            W only along these, it is solved in their span, and the rest of the method is for that.
     """
 
     space: Space | None
@@ -38,6 +40,7 @@ class Method(Module):
     sampler: Sampler | None
     scheme: Scheme | None
     spacing: tuple[float, float] | None = eqx.field(static=True)
+    directions: Float[Array, "d k"] | None
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class Method(Module):
         scheme: Scheme | None = None,
         *,
         spacing: tuple[float, float] | None = None,
+        directions: Any = None,
     ):
         for name, value, kind, example in (
             (
@@ -72,6 +76,12 @@ class Method(Module):
             first, last = spacing
             spacing = (float(first), float(last))
         self.spacing = spacing
+        self.directions = None if directions is None else real("directions", directions)
+        if self.directions is not None and self.directions.ndim != 2:
+            raise ValueError(
+                "directions must be a matrix with a column for each, got shape "
+                f"{self.directions.shape}"
+            )
 
 
 def _checked_steps(steps: Any) -> int | Array:
@@ -96,6 +106,7 @@ class Plan(Module):
     count: int = eqx.field(static=True)
     times: Array | None
     spacing: tuple[float, float] = eqx.field(static=True)
+    directions: Array | None  # in which its equation is already stated
 
     @property
     def steps(self) -> int | Array:
@@ -145,4 +156,5 @@ class Plan(Module):
         return float(steps * points * (self.space.highest_order if self.sampler.exact else terms))
 
     def method(self) -> Method:
-        return Method(self.space, self.steps, self.sampler, self.scheme, spacing=self.spacing)
+        sizes = self.space, self.steps, self.sampler, self.scheme
+        return Method(*sizes, spacing=self.spacing, directions=self.directions)

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from .._inputs import concrete
 from ..equation.problem import Problem
 from ..sampling.points import on_every_device
 from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
 from .method import Plan
-from .refinement import FINER_GRIDS, finer_grid
 from .solution import Iterates, Solution
 
 
@@ -39,18 +37,6 @@ def run(
 ) -> Solution:
     """Solves by a complete method. With `y0_only`, nothing else in the result may be used."""
     return on_every_device(_run, mesh, problem, plan, key, y0_only)
-
-
-def run_refining(
-    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None
-) -> Solution:
-    """For a default method. If the result can be read and asks for it, a finer grid follows."""
-    solution = run(problem, plan, key, mesh, y0_only=False)
-    for factor in FINER_GRIDS if plan.on_nested_grids(problem) else ():
-        if not concrete(solution._wants_finer):
-            break
-        solution = run(problem, finer_grid(problem, plan, factor), key, mesh, y0_only=False)
-    return solution
 
 
 def _run(

@@ -12,7 +12,9 @@ from . import defaults
 from .error import assess, least_error
 from .goal import Goal, checked_tolerance
 from .method import Method
-from .run import checked_key, run, run_refining
+from .reduction import narrowed, widened
+from .retries import run_retrying
+from .run import checked_key, run
 from .solution import Solution
 from .tolerance import search
 
@@ -44,7 +46,8 @@ def solve(
         >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
         >>> solution = ftm.solve(bsde, tolerance=1e-6)
     """
-    problem, key = defaults.stated(bsde, method), checked_key(key)
+    whole, key, retries = defaults.stated(bsde, method), checked_key(key), method is None
+    problem, method = narrowed(whole, method)
     if tolerance is not None:
         tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")
         plans = defaults.candidates(problem, method)
@@ -56,5 +59,5 @@ def solve(
     known = hazards.of_problem(problem, on_nodes=plan.on_nodes)
     if not plan.space.finds_kinks and problem.terminal.declares:
         known += hazards.of_declared(problem)
-    solver = run_refining if method is None else partial(run, y0_only=False)
-    return solver(cautioned(problem, known), plan, key, mesh)
+    solver = run_retrying if retries else partial(run, y0_only=False)
+    return widened(solver(cautioned(problem, known), plan, key, mesh), whole)

@@ -109,3 +109,16 @@ def test_traced_input_on_the_edge_is_valid(change):
 )
 def test_traced_input_that_is_invalid(change):
     assert_failed(traced(**VALID | change), Status.INVALID_INPUT)
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("strength", [5.0, -9.0])
+def test_the_grid_follows_a_series_that_has_failed(strength):
+    """By Cole and Hopf's transform, y0 = log E exp(strength · ξ) / strength."""
+    driver, w = lambda t, x, y, z: -strength * z**2 / 2, np.linspace(-30, 30, 60_001)
+    bsde = ftm.BSDE(ftm.Brownian(0.0), driver, lambda x: 4 * jnp.arctan(x), 1.0)
+    mean = np.trapezoid(np.exp(4 * strength * np.arctan(w) - w**2 / 2), w) / (2 * np.pi) ** 0.5
+    solution = ftm.solve(bsde)
+    assert isinstance(solution.method.space, ftm.MarkovChaos)
+    assert_allclose(solution.y0, np.log(mean) / strength, rtol=1e-5)
+    assert ftm.solve(bsde, ftm.Method()).status != Status.OK

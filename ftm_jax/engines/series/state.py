@@ -77,12 +77,10 @@ class StateSeries(Series):
         z = z.at[..., 0].add(jnp.where(mended, left * (zs[0, ..., 0] - slope), 0))
 
         gaussian = cast(Gaussian, process)
-        excess = gaussian.level(x) - gaussian.origin - t * gaussian.velocity
-        w = gaussian.unload(excess)
+        w = gaussian.noise_at(t, x)
         reached = jnp.pad(shifts, ((1, 0), (0, 0))).cumsum(axis=0)[k + 1] - left * shifts[k]
         normals = ratio(w + reached, safe_sqrt(t))
-        rounding = jnp.finfo(t.dtype).eps ** 0.5 * (jnp.abs(excess) + jnp.abs(gaussian.origin) + 1)
-        known = jnp.all(jnp.abs(gaussian.load(jnp.where(t > 0, w, 0)) - excess) <= rounding)
+        known = gaussian.leads_to(t, jnp.where(t > 0, w, 0), x)
         known &= jnp.linalg.norm(frozen(normals)) <= len(normals) ** 0.5 + _READABLE
         y, flat = basis.evaluate_pair(y, z.reshape(-1, z.shape[-1]), basis.table(normals[:, None]))
         y, z = y[:, 0], flat.reshape(z.shape[:2])

@@ -1,7 +1,7 @@
 """Processes that are a function of a Gaussian one, u(t) = velocity · t + scale · (factor W(t))."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._inputs import common_shape, updated
 from ..._numerics import ratio, safe_sqrt
@@ -45,6 +45,18 @@ class Gaussian(Linear):
     def state(self, t: Array, w: Float[Array, " n"]) -> Array:
         """x(t), given W(t)."""
         return self.at((self.load(w) + t * self.velocity).reshape(1, *self.x0.shape))[0]
+
+    def noise_at(self, t: Array, x: Array) -> Float[Array, " n"]:
+        """W(t), given x(t), if any W leads there."""
+        return self.unload(self._excess(t, x))
+
+    def leads_to(self, t: Array, w: Float[Array, " n"], x: Array) -> Bool[Array, ""]:
+        excess = self._excess(t, x)
+        rounding = jnp.finfo(t.dtype).eps ** 0.5 * (jnp.abs(excess) + jnp.abs(self.origin) + 1)
+        return jnp.all(jnp.abs(self.load(w) - excess) <= rounding)
+
+    def _excess(self, t: Array, x: Array) -> Float[Array, " n"]:
+        return self.level(x) - self.origin - t * self.velocity
 
     def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
         return updated(self, x0=x).state(length, increment)
