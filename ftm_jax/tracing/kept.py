@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 MOST_KEPT = 512  # which bounds their memory where mappings have no limit
-_OF_MAPPINGS = 0.5  # the rest is for the next program, and for the user's own
+_OF_MAPPINGS = 0.7  # the rest is for the next program, and for the user's own
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
