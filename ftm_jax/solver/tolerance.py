@@ -75,7 +75,8 @@ class _Round(NamedTuple):
 
 def search(goal: Goal, assess: Callable[[Plan], Assessment], tell: Progress | None = None) -> Found:
     least, dtype = float(np.max(goal.least)), goal.problem.dtype
-    if goal.tolerance < least:
+    # The least error is found on a few long steps, in which Euler's paths may explode.
+    if goal.tolerance < least and goal.problem.forward.process().steady:
         raise ValueError(
             f"tolerance {goal.tolerance:.2g} is below what {dtype} allows here, about {least:.1g}"
             + _advice(dtype)

@@ -219,3 +219,24 @@ def test_the_estimate_of_a_digital_with_two_rates_covers_its_error(seed):
     )
     error = abs(ftm.price(contract, market, method) - expected)
     assert error < ftm.price_error(contract, market, method).total < 2e-4
+
+
+@pytest.mark.parametrize("vol", [3.5, 5.0])
+def test_a_square_is_refused_where_the_range_has_had_to_end_short(vol):
+    def solved(power):
+        terminal = lambda x: jnp.exp(power * jnp.log(x))  # noqa: E731
+        bsde = ftm.BSDE(ftm.GeometricBrownian(1.0, 0.0, vol), FREE, terminal, 1.0)
+        return ftm.solve(bsde, ftm.Method(ftm.MarkovChaos(64)))
+
+    assert solved(2.0).status == ftm.Status.TAILS_TOO_HEAVY
+    assert solved(1.0).y0 == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_tolerance_where_long_steps_of_euler_explode():
+    """The reference is Crank–Nicolson's on 8,000 nodes."""
+    forward = ftm.SDE(0.1, lambda t, x: 1.5 * (x - x**3), lambda t, x: 0.9)
+    bsde = ftm.BSDE(forward, FREE, lambda x: (x + 1) ** 2, 3.0)
+    assert ftm.solve(bsde, tolerance=1e-6).y0 == pytest.approx(1.96608324, abs=1e-6)
+    with pytest.raises(ValueError, match="rounding in float64"):
+        ftm.solve(bsde, tolerance=1e-20)

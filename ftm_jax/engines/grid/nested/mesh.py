@@ -11,7 +11,7 @@ from ....equation.problem import Problem
 from ..corners import through
 from ..frames import Track
 from .nesting import FINEST, NARROW, Nesting, nesting
-from .reach import Reach, reach
+from .reach import DEVIATIONS, Reach, reach
 from .travel import after_moves, obstacle_corners, travel
 
 _KNOTS = 24  # with 64, the map is rough enough to make a digital ten times less accurate
@@ -76,7 +76,9 @@ def place_nodes(
     found = reach(
         problem, times, happens, on, jnp.where(on.travels, open_ends, box), _FOCUS * focus
     )
-    (core, deviations), (rim, _) = (_edges(found, limit) for limit in (_CORE, _RIM))
+    # A range that has had to end short still needs a rim inside it, to show what lies beyond.
+    reached = jnp.minimum(found.deviations[:, -1:] / DEVIATIONS, 1)
+    (core, deviations), (rim, _) = (_edges(found, limit) for limit in (_CORE, _RIM * reached))
     knots = _knots(found, core, deviations)
     fine = _spline(knots, FINEST * cells)
     if logarithmic:
@@ -101,7 +103,7 @@ def place_nodes(
     )
 
 
-def _edges(found: Reach, limit: float) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
+def _edges(found: Reach, limit: Array | float) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
     """The outermost places within so many deviations, and how many they are at."""
     inside, ways = found.deviations <= limit, np.array([-1, 1], found.places.dtype)
     places = jnp.where(inside, ways[:, None] * found.places, -jnp.inf).max(axis=1)
