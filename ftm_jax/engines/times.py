@@ -12,7 +12,7 @@ from .._numerics import halve, rank, ratio
 from ..equation.dated import closeness
 from ..equation.problem import Problem
 
-_OF_EVEN_SHARE = 2  # no period between jumps has fewer steps than the average over this
+_LEAST_SHARE = 0.5  # of the steps of an average period between jumps, that the shortest gets
 
 
 class Grid(NamedTuple):
@@ -77,8 +77,10 @@ def build(problem: Problem, steps: int | Array, spacing: tuple[float, float]) ->
     ordered = wanted[by_time]
     reached = jax.lax.stop_gradient(ratio(ordered, horizon, otherwise=1))
     needed = jnp.cumsum(jnp.diff(reached, prepend=0) > closeness(horizon), dtype="int32")
-    if problem.jumps is not None and isinstance(steps, int):  # much may happen in a short window
-        needed *= max(steps // (_OF_EVEN_SHARE * problem.periods), 1)
+    if problem.user_breaks is not None and isinstance(
+        steps, int
+    ):  # much may happen in a short window
+        needed *= max(int(_LEAST_SHARE * steps / problem.periods), 1)
     nearest = rank((shares[1:] + shares[:-1]) / 2, reached)
     places = needed + jnp.clip(jax.lax.cummax(nearest - needed), 0, last - needed[-1])
     valid &= (needed[-1] <= last) & (ordered[0] >= 0) & (reached[-1] <= 1 + closeness(horizon))

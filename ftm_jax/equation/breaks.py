@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._inputs import concrete
 from ..tracing.cautions import AccuracyWarning
 from ..tracing.functions import Traced
-from ..tracing.switches import outlook, switches, with_known_switches
+from ..tracing.switches import summary_of_tests, switches, with_known_switches
 from .dated import closeness
 
 # The most jumps to follow: if they can be counted, and if room must be made for them in advance.
@@ -27,7 +27,7 @@ def jump_times(
     functions: Sequence[Traced], horizon: Array, on_paths: bool
 ) -> Float[Array, " jumps"] | None:
     """For functions whose first argument is the time. Spare ones are at the horizon."""
-    functions = [fn for fn in functions if fn.reads(0) and outlook(fn, 0).has_tests]
+    functions = [fn for fn in functions if fn.reads(0) and summary_of_tests(fn, 0).has_tests]
     if not functions:
         return None
     most, room = _MOST_ON_PATHS if on_paths else _MOST
@@ -36,7 +36,7 @@ def jump_times(
     if end is not None and all(fn is not None for fn in known):
         return _counted(known, shares * end.astype(shares.dtype), most)  # type: ignore[arg-type]
 
-    wanted = sum(outlook(fn, 0).most_jumps for fn in functions)
+    wanted = sum(summary_of_tests(fn, 0).most_jumps for fn in functions)
     if wanted > room:
         _warn(
             "the jumps in time cannot be counted while JAX traces their times or the horizon, so "
@@ -51,26 +51,36 @@ def jump_times(
 
 
 def _counted(functions: list[Traced], probes: np.ndarray, most: int) -> Array | None:
-    with jax.core.eval_context():
-        found = switches(functions, 0, jnp.asarray(probes), 2 * _MOST[0], True)
-    places, jumps = map(np.asarray, found)
+    for with_kinks in (True, False):  # those of a long table may leave no room for the jumps
+        with jax.core.eval_context():
+            found = switches(functions, 0, jnp.asarray(probes), 2 * _MOST[0], with_kinks)
+        places, jumps, complete = map(np.asarray, found)
+        if complete:
+            break
     end, near = probes[-1], closeness(probes) * probes[-1]
     inside = (places > near) & (places < end - near)
-    kinks = places[inside & ~jumps]
-    gaps = np.diff(kinks, prepend=-np.inf, append=np.inf)
-    steep = kinks[np.minimum(gaps[:-1], gaps[1:]) < _STEEP * end]
-    times = np.union1d(places[inside & jumps], steep if len(steep) <= _MOST_KINKS else steep[:0])
+    times = np.union1d(places[inside & jumps], _ends_of_ramps(places[inside & ~jumps], end))
     # Of those that count as one time, the last is past them all.
     times = times[np.diff(times, append=np.inf) > near]
-    if len(times) > most:
+    if len(times) > most or not complete:
         _warn(
-            f"a function jumps at more than {most:,} times, which are too many to follow in this "
-            "space, so a short window may be missed. Give the method's steps as times that contain "
-            "those that matter"
+            f"a function changes its formula at more than {most:,} times, which are too many to "
+            "follow in this space, so a short window may be missed. Give the method's steps as "
+            "times that contain those that matter"
         )
         return None
     # A compiled function may round otherwise, and must still have jumped by then.
     return times * (1 + 2 * np.finfo(times.dtype).eps) if len(times) else None
+
+
+def _ends_of_ramps(kinks: np.ndarray, horizon: float) -> np.ndarray:
+    """Among the knots of a tabulated curve, only those that are much nearer than the rest count."""
+    gaps = np.diff(kinks, prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(gaps[:-1], gaps[1:])
+    steep = nearest < _STEEP * horizon
+    if steep.sum() > _MOST_KINKS:
+        steep &= nearest < np.median(nearest) / 4
+    return kinks[steep & (steep.sum() <= _MOST_KINKS)]
 
 
 def _warn(message: str) -> None:

@@ -74,6 +74,11 @@ class BSDE(Module):
                 f"an Obstacle takes at most {MAX_STATES} states, got {forward.x0.size}; hold y on "
                 "dates instead, with Event(lambda t, x, y: jnp.maximum(y, lower(t, x)), times)"
             )
+        if obstacle is not None and seen is not None:
+            raise ValueError(
+                "an Obstacle needs a terminal value that is a function of x(horizon); make what "
+                "the PathDependent reads a further state of an SDE"
+            )
         self.exit, self.obstacle = exit, obstacle
         for times in (seen, *(event.times for event in self.events)):
             known, end = None if times is None else concrete(times), concrete(self.horizon)

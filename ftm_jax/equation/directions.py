@@ -11,13 +11,14 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import ShapeDtypeStruct as Like
+from jaxtyping import Array, Float, Int
 
 from .._inputs import Module, updated
-from .._numerics import finite, frozen, safe_sqrt
+from .._numerics import frozen, ratio
 from ..tracing.compiling import compiled
-from ..tracing.inlining import inlined
-from ..tracing.levels import levels_of
+from ..tracing.known import Known
+from ..tracing.linear_forms import linear_forms
 from .bsde import BSDE
 from .driver import AffineDriver
 from .problem import Problem
@@ -25,11 +26,9 @@ from .processes.brownian import Brownian
 from .processes.gaussian import Gaussian
 
 MOST_DIRECTIONS = 3
-_POINTS = 512
-_WIDEST = 3.0  # the points spread from once to so many times as far as the paths
-# A direction counts if the slopes along it are past this share of the largest. What is left out may
-# change the functions by as much. Rounding alone gives a hundredth of it.
-_NEGLIGIBLE = {"float64": 1e-9, "float32": 1e-4}
+_MIXTURES = MOST_DIRECTIONS + 3  # with some to spare, none hides a direction by chance
+# A form adds no direction if the others leave so small a share of it. That is a hundred roundings.
+_NEGLIGIBLE = {"float64": 1e-12, "float32": 1e-5}
 
 Directions = Float[Array, "d k"]
 
@@ -40,122 +39,89 @@ def is_reducible(problem: Problem) -> bool:
     return markov and problem.forward.x0.ndim == 1 and problem.obstacle is None
 
 
-def find_directions(problem: Problem) -> Float[np.ndarray, "d k"] | None:
-    """From the slopes of its functions at pilot points. None if there are too many."""
-    span = np.zeros((problem.noises, MOST_DIRECTIONS), problem.dtype)
-    count = -1
-    # The driver's slope in x may depend on z, which in turn lies in the span.
-    while True:
-        slopes, enough = jax.device_get(_examined(problem, jnp.asarray(span)))
-        _, sizes, axes = np.linalg.svd(slopes.astype("float64"), full_matrices=False)
-        count, before = int(np.sum(sizes > _NEGLIGIBLE[span.dtype.name] * sizes[0])), count
-        if count > MOST_DIRECTIONS:
-            return None
-        if count <= before:
-            return span[:, : max(before, 1)] if enough else None
-        span = np.zeros_like(span)
-        span[:, : max(count, 1)] = axes[: max(count, 1)].T
-
-
-def are_enough(problem: Problem, directions: Directions) -> Bool[Array, ""]:
-    """Whether they are orthonormal, and no function reads any other."""
-    products = directions.T @ directions - jnp.eye(directions.shape[1], dtype=directions.dtype)
-    return _examined(problem, directions)[1] & (jnp.abs(products).max() < 1e-5)
-
-
 @compiled
-@inlined
-def _examined(problem: Problem, span: Directions) -> tuple[Float[Array, "rows d"], Array]:
-    """The slopes in W of the functions and their kinks, and whether they read only the span."""
-    problem, span = frozen((problem, span))
-    state, dtype = cast(Gaussian, problem.process()).state, problem.dtype
-    keys = iter(jax.random.split(jax.random.key(0), 16 + 2 * len(problem.events)))
-    widths = np.linspace(1, _WIDEST, _POINTS, dtype=dtype)
+def find_directions(problem: Problem) -> tuple[Float[Array, "d most"], Int[Array, ""]]:
+    """Orthonormal columns, then columns of zeros; and how many are needed, which may be more.
 
-    def normals(*shape: int) -> Array:
-        scaled = widths.reshape(-1, *(1,) * len(shape))
-        return scaled * jax.random.normal(next(keys), (_POINTS, *shape), dtype)
+    They turn with the equation's numbers, also under differentiation.
+    """
+    mixtures = _mixed_forms(problem)
+    needed = jnp.sum(jnp.any(_orthonormal(frozen(mixtures)) != 0, axis=1), dtype="int32")
+    loads = problem.process().level_generator(jnp.zeros((), problem.dtype))[1]
+    return _orthonormal(mixtures @ loads)[:MOST_DIRECTIONS].T, needed
 
-    def examined(fn: Callable, times: Array, *others: Array) -> tuple[Array, Array, Array]:
-        def at(t: Array, w: Array, mixture: Array, *others: Array) -> tuple[Array, ...]:
-            def of_noise(w: Array) -> tuple[Array, Array]:
-                return fn(t, state(t, w), *others), w[:0]
 
-            # A jump has no slope, but the level that it tests has one.
-            walk, constants = levels_of(of_noise, w)
-            slope = jax.grad(lambda w: of_noise(w)[0] @ mixture)(w)
-            across = jax.grad(lambda w: jnp.sum(jnp.arcsinh(walk(constants, w))))(w)
-            return of_noise(w)[0], of_noise(span @ (w @ span))[0], jnp.stack([slope, across])
+def _mixed_forms(problem: Problem) -> Float[Array, "mixtures n"]:
+    """Random mixtures of the slopes of the linear forms that are read. They have the same span."""
+    process, (t, x) = cast(Gaussian, problem.process()), problem.likes
+    y, z = (Like(problem.shape + each, problem.dtype) for each in ((), problem.forward.noise_shape))
+    functions: list[tuple] = [(problem.terminal, [x], 0)]
+    functions += [(event.fn, [t, x, y], 1) for event in problem.events]
+    functions += [] if problem.remainder is None else [(problem.remainder, [t, x, y, z], 1)]
 
-        w = safe_sqrt(times)[:, None] * normals(problem.noises)
-        values, reduced, slopes = jax.vmap(at)(times, w, normals(problem.components), *others)
-        slopes, known = finite(slopes), jnp.isfinite(values)
-        norms = safe_sqrt(jnp.sum(slopes**2, axis=(0, 2), keepdims=True))
-        missed, size = (jnp.where(known, jnp.abs(x), 0).sum(0) for x in (values - reduced, values))
-        enough = jnp.all(missed <= 10 * _NEGLIGIBLE[dtype.name] * size) & known.any()
-        return (
-            finite(values),
-            (slopes / jnp.where(norms > 0, norms, 1)).reshape(-1, len(span)),
-            enough,
+    def forms(level: Array) -> Array:
+        of_state = partial(
+            linear_forms, x=process.from_level(level), logarithmic=process.proportional
         )
+        return jnp.concatenate([of_state(*each) for each in functions])
 
-    terminal = lambda t, x: problem.flat(problem.terminal(x))  # noqa: E731
-    found = [examined(terminal, jnp.full(_POINTS, problem.horizon))]
-    spread = found[0][0].std(axis=0, keepdims=True)
-    spread = jnp.where(spread > 0, spread, 1)
-    y = found[0][0] + spread * normals(problem.components) / 2
-    anywhen = _in_every_period(problem, jax.random.uniform(next(keys), (_POINTS,), dtype))
-    if problem.remainder is not None:
-        z = spread[..., None] * normals(problem.components, span.shape[1]) @ span.T
-        found.append(examined(problem.driver, anywhen, y, z.reshape(_POINTS, -1)))
-    for which, event in enumerate(problem.events):
-        times = anywhen if event.times is None else jnp.resize(event.times, (_POINTS,))
-        found.append(examined(partial(problem.event, which), times, y))
-    _, slopes, enough = zip(*found, strict=True)
-    return jnp.concatenate(slopes), jnp.stack(enough).all()
+    origin, (one, other) = frozen(process.origin), jax.random.split(jax.random.key(0))
+    values, slope = jax.linearize(forms, origin)
+    trials = jax.vmap(slope)(jax.random.normal(one, (_MIXTURES, len(origin)), problem.dtype))
+    # A form counts however faintly it is weighted.
+    sizes = frozen(jnp.abs(trials).max(axis=0, keepdims=True))
+    weights = ratio(jax.random.normal(other, (_MIXTURES, len(values)), problem.dtype), sizes)
+    return jax.vmap(jax.linear_transpose(slope, origin))(weights)[0]
 
 
-def _in_every_period(problem: Problem, shares: Array) -> Array:
-    """Times between the jumps, however near those are to each other."""
-    jumps = () if problem.jumps is None else (problem.jumps,)
-    ends = jnp.concatenate([0 * problem.horizon[None], *jumps, problem.horizon[None]])
-    period = np.arange(len(shares)) * (len(ends) - 1) // len(shares)
-    return ends[period] + shares * jnp.diff(ends)[period]
+def _orthonormal(rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+    """By Gram and Schmidt's method, twice over. A row that adds nothing to the others becomes 0."""
+    found, least = jnp.zeros_like(rows), _NEGLIGIBLE[rows.dtype.name] ** 2 * jnp.sum(rows**2)
+    for number, row in enumerate(rows):
+        for _ in range(2):
+            row -= (found @ row) @ found
+        # A NaN adds a direction, so that the equation is left as it is.
+        adds = ~(row @ row <= least)
+        found = found.at[number].set(
+            jnp.where(adds, row / jnp.sqrt(jnp.where(adds, row @ row, 1)), 0)
+        )
+    return found
 
 
 class _Terminal(Module):
-    problem: Problem
-    directions: Directions
-
-    def _state(self, w: Array) -> Array:
-        process = cast(Gaussian, self.problem.process())
-        return process.state(self.problem.horizon, self.directions @ w)
+    terminal: Known
+    state: Callable  # at the horizon, of the components of W
 
     def __call__(self, w: Array) -> Array:
-        return self.problem.terminal(self._state(w))
+        return self.terminal(self.state(w))
 
 
 class _DeclaredTerminal(_Terminal):
     def kinks(self, w: Array) -> Array:
-        return self.problem.terminal.kinks(self._state(w))
+        return self.terminal.kinks(self.state(w))
 
     @property
     def jumps(self) -> bool:
-        return self.problem.terminal.jumps
+        return self.terminal.jumps
+
+
+@compiled
+def _process(problem: Problem) -> Gaussian:
+    return cast(Gaussian, problem.process())
 
 
 def reduced(problem: Problem, directions: Directions, valid: Array) -> BSDE:
     """The equation whose state is the components of W. Unless it is `valid`, its solve fails."""
-    process, count = cast(Gaussian, problem.process()), directions.shape[1]
+    process, origin = _process(problem), np.zeros(directions.shape[1], problem.dtype)
+
+    def state(t: Array, w: Array) -> Array:
+        return process.state(t, directions @ w)
 
     def with_state(fn: Callable) -> Callable:
-        return lambda t, w, *rest: fn(t, process.state(t, directions @ w), *rest)
+        return lambda t, w, *rest: fn(t, state(t, w), *rest)
 
     def driver(t: Array, x: Array, y: Array, z: Array) -> Array:
         return problem.remainder(t, x, y, z @ directions.T)  # type: ignore[misc]
-
-    origin = np.zeros(count, problem.dtype)
-    forward = updated(Brownian(origin), scale=jnp.where(valid & process.valid, origin + 1, -1))
 
     def slope(t: Array) -> Array:
         return problem.b(t) @ directions
@@ -164,9 +130,9 @@ def reduced(problem: Problem, directions: Directions, valid: Array) -> BSDE:
     rest = None if problem.remainder is None else with_state(driver)
     terminal = _DeclaredTerminal if problem.terminal.declares else _Terminal
     return BSDE(
-        forward,
+        updated(Brownian(origin), scale=jnp.where(valid & process.valid, origin + 1, -1)),
         rest if a is None else AffineDriver(a, b, rest),  # type: ignore[arg-type]
-        terminal(problem, directions),
+        terminal(problem.terminal, partial(state, problem.horizon)),
         problem.horizon,
         events=[updated(event, fn=with_state(event.fn)) for event in problem.events],
     )

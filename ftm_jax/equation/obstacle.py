@@ -17,7 +17,7 @@ from ..tracing.compiling import compiled
 from ..tracing.functions import Traced, traced_in
 from ..tracing.known import Known, Rough
 from ..tracing.levels import SMOOTH
-from ..tracing.switches import outlook, switches
+from ..tracing.switches import summary_of_tests, switches
 from .box import just_inside
 from .dated import closeness
 from .stepwise import Stepwise
@@ -58,7 +58,7 @@ def _as_function(name: str, bound: Any) -> Callable | None:
 
 
 class Reflection(Known):
-    """An event that keeps y between limits, of which a sweep can make more than of any function."""
+    """An event that keeps y between limits. A sweep that knows them can hold y there exactly."""
 
     @property
     def hides_kinks(self) -> bool:
@@ -196,7 +196,7 @@ def _peaks(bounds: Bounds, x0: Array, box: Array) -> Float[Array, " corners"]:
 
 
 def _switches_in_x(fn: Traced) -> bool:
-    return fn.kinks_with(1) and outlook(fn, 1).has_tests
+    return fn.kinks_with(1) and summary_of_tests(fn, 1).has_tests
 
 
 def _width(x: Array) -> Array:

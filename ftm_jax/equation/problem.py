@@ -37,7 +37,7 @@ class Problem(Module):
     exit: Exit | None
     horizon: Array
     breaks: Array | None  # the times at which its market's coefficients jump
-    jumps: Array | None  # and those at which its user's functions do
+    user_breaks: Array | None  # and those at which its user's functions do
     _final: tuple[bool, ...] = eqx.field(static=True)  # whether each event may be at the horizon
 
     def __init__(self, bsde: BSDE, beside: Any = None):
@@ -51,7 +51,7 @@ class Problem(Module):
         if breaks is not None:
             breaks, end = (jnp.asarray(x, dtype) for x in (breaks, self.horizon))
             breaks = jnp.where(breaks < end, breaks, end)
-        self.breaks, self.jumps = breaks, None
+        self.breaks, self.user_breaks = breaks, None
         terminal, self.seen = PathDependent.parts(bsde.terminal)
         read = x if self.seen is None else Like((len(self.seen), *x.shape), dtype)
         self.terminal = trace("terminal", terminal, read, state=0)
@@ -103,7 +103,7 @@ class Problem(Module):
             bounds = bounds.with_corners(self.forward.x0, self.forward.bounds())
         return [Event(bounds), *events, earlier]
 
-    def with_jumps(self, on_paths: bool) -> "Problem":
+    def with_user_breaks(self, on_paths: bool) -> "Problem":
         """With the times at which its user's functions jump. A market has found its own."""
         always = [event.fn for event in self.events if event.times is None]
         own = [*self.affine.values(), self.remainder, self.exit and self.exit.value, *always]
@@ -114,7 +114,7 @@ class Problem(Module):
         jumps = jump_times(functions, self.horizon, on_paths)
         if held and jumps is not None:  # the obstacle may tighten there
             events = (*events[:-1], updated(events[-1], times=merged([events[-1].times, jumps])))  # type: ignore[list-item]
-        return updated(self, jumps=jumps, events=events)
+        return updated(self, user_breaks=jumps, events=events)
 
     @property
     def final_events(self) -> list[Event]:
@@ -186,8 +186,8 @@ class Problem(Module):
 
     @property
     def dates(self) -> list[Array]:
-        """The times that every grid contains: the terminal value's, each event's, the rest."""
-        named = (self.seen, *(event.times for event in self.events), self.breaks, self.jumps)
+        """The times that every grid contains: of the terminal value, events and breaks."""
+        named = (self.seen, *(event.times for event in self.events), self.breaks, self.user_breaks)
         return [times for times in named if times is not None]
 
     @property
@@ -196,9 +196,9 @@ class Problem(Module):
         return 1 + sum(map(len, self.dates))
 
     @property
-    def switches(self) -> int:
+    def break_count(self) -> int:
         """How many of its dates change only its coefficients, and leave y as smooth as it was."""
-        return sum(len(times) for times in (self.breaks, self.jumps) if times is not None)
+        return sum(len(times) for times in (self.breaks, self.user_breaks) if times is not None)
 
     @property
     def is_linear(self) -> bool:

@@ -36,19 +36,18 @@ def check_end(method: Method | None, horizon: Array) -> None:
             raise ValueError(f"steps must end at the horizon {end}, got {times[-1]}")
 
 
-def stated(bsde: BSDE, method: Method | None) -> Problem:
+def problem_of(bsde: BSDE, method: Method | None) -> Problem:
     """With as many of its jumps in time as the space can follow."""
     problem = Problem(bsde, beside=method)
     check_end(method, problem.horizon)
     method = method or Method()
     family = _family(problem, method.sampler, method.scheme or SecondOrder())
-    return problem.with_jumps((type(method.space) if method.space else family) is PathChaos)
+    return problem.with_user_breaks((type(method.space) if method.space else family) is PathChaos)
 
 
 def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
     on_nodes = scheme.order == 2 and (sampler is None or sampler.exact)
-    reflects = isinstance(problem.obstacle, Bounds) and problem.seen is None
-    if problem.exit is not None or (reflects and on_nodes):
+    if problem.exit is not None or (isinstance(problem.obstacle, Bounds) and on_nodes):
         return MarkovChaos
     if _needs_features(problem, sampler):
         return FeatureChaos

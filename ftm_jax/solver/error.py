@@ -88,7 +88,7 @@ def estimate_error(
         >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
         >>> ftm.estimate_error(bsde).total
     """
-    problem, chosen = narrowed(defaults.stated(bsde, method), method)
+    problem, chosen = narrowed(defaults.problem_of(bsde, method), method)
     plan, key = defaults.plan(problem, chosen), checked_key(key)
     found = assess(problem, plan, key, mesh)
     may_retry = method is None and has_grid(problem) and concrete(found.status) is not None

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs import Module, count, increasing, real, require
+from .._inputs import Module, count, increasing, require
 from ..engines.grid.space import MarkovChaos
 from ..engines.space import Job, Space
 from ..engines.stepwise.operations import shifts_of
 from ..engines.stepwise.schemes import Scheme
+from ..equation.directions import MOST_DIRECTIONS
 from ..equation.problem import Problem
 from ..sampling.samplers import Sampler
 
@@ -31,8 +32,8 @@ class Method(Module):
         scheme: `SecondOrder()`, `ImplicitEuler()` or `Picard(iterations)`.
         spacing: with a count of steps, the lengths of the first and the last, relative to even
             steps. Each is between 0 and 3. By default a count that you give is evenly spaced.
-        directions: orthonormal columns, with a row for each Brownian motion. If the equation reads
-            W only along these, it is solved in their span, and the rest of the method is for that.
+        directions: in how many directions the equation reads W, if that is 1, 2 or 3. It is then
+            solved in their span, and the rest of the method is for so many dimensions.
     """
 
     space: Space | None
@@ -40,7 +41,7 @@ class Method(Module):
     sampler: Sampler | None
     scheme: Scheme | None
     spacing: tuple[float, float] | None = eqx.field(static=True)
-    directions: Float[Array, "d k"] | None
+    directions: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -50,7 +51,7 @@ class Method(Module):
         scheme: Scheme | None = None,
         *,
         spacing: tuple[float, float] | None = None,
-        directions: Any = None,
+        directions: int | None = None,
     ):
         for name, value, kind, example in (
             (
@@ -76,12 +77,9 @@ class Method(Module):
             first, last = spacing
             spacing = (float(first), float(last))
         self.spacing = spacing
-        self.directions = None if directions is None else real("directions", directions)
-        if self.directions is not None and self.directions.ndim != 2:
-            raise ValueError(
-                "directions must be a matrix with a column for each, got shape "
-                f"{self.directions.shape}"
-            )
+        self.directions = (
+            None if directions is None else count("directions", directions, MOST_DIRECTIONS)
+        )
 
 
 def _checked_steps(steps: Any) -> int | Array:
@@ -106,7 +104,7 @@ class Plan(Module):
     count: int = eqx.field(static=True)
     times: Array | None
     spacing: tuple[float, float] = eqx.field(static=True)
-    directions: Array | None  # in which its equation is already stated
+    directions: int | None = eqx.field(static=True)  # in which its equation is already stated
 
     @property
     def steps(self) -> int | Array:

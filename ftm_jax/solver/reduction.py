@@ -5,37 +5,34 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inputs import Module, concrete, nan_unless, updated
-from .._numerics import frozen
 from ..engines.space import Found
 from ..equation.directions import (
     MOST_DIRECTIONS,
     Directions,
-    are_enough,
     find_directions,
     is_reducible,
     reduced,
 )
 from ..equation.problem import Problem
 from ..equation.processes.gaussian import Gaussian
-from ..tracing.cautions import cautioned
 from ..tracing.compiling import compiled, is_transformed
 from . import defaults
 from .method import Method
 from .solution import Iterates, Solution
 
-_HELD = (
-    "these derivatives hold the method's directions fixed, so they are right only if y depends on "
-    "no others as the numbers change. If it may, leave the directions out of the method"
-)
-
 
 def narrowed(problem: Problem, method: Method | None) -> tuple[Problem, Method | None]:
-    """The equation in a method's directions. With no method, they are sought if that may help."""
+    """The equation in a method's directions. With no method, they are counted if that may help.
+
+    A linear equation needs no help, as its y0 is a mean, which a series of any order has.
+    """
     if method is None:
-        sought = problem.noises > MOST_DIRECTIONS and is_reducible(problem) and not is_transformed()
-        if not sought or (found := find_directions(problem)) is None:
+        hard = problem.noises > MOST_DIRECTIONS and not problem.is_linear
+        if not hard or not is_reducible(problem) or is_transformed():
             return problem, None
-        method = Method(directions=found)
+        if (count := int(find_directions(problem)[1])) > MOST_DIRECTIONS:
+            return problem, None
+        method = Method(directions=max(count, 1))
     if method.directions is None:
         return problem, method
     if not is_reducible(problem):
@@ -43,31 +40,24 @@ def narrowed(problem: Problem, method: Method | None) -> tuple[Problem, Method |
             "directions need a vector Brownian or GeometricBrownian, with no PathDependent, Move, "
             "Exit or Obstacle; leave them out of the method"
         )
-    if len(method.directions) != problem.noises:
+    directions, needed = find_directions(problem)
+    if concrete(needed) is not None and needed > method.directions:
         raise ValueError(
-            f"directions must have a row for each of the {problem.noises} Brownian motions, got "
-            f"shape {method.directions.shape}"
+            f"the equation reads W in more directions than the method's {method.directions}; solve "
+            "it with no method, which counts them"
         )
-    directions = frozen(method.directions).astype(problem.dtype)
-    valid = are_enough(problem, directions)
-    if concrete(valid) is not None and not valid:
-        raise ValueError(
-            "the equation depends on other directions than the method's, or those are not "
-            "orthonormal; solve it with no method, which finds its own"
-        )
-    turning = problem.terminal, problem.remainder, problem.events, updated(problem.forward, x0=None)
-    problem = cautioned(problem, [(_HELD, 1, turning)])
-    return defaults.stated(reduced(problem, directions, valid), method), method
+    inner = reduced(problem, directions[:, : method.directions], needed <= method.directions)
+    return defaults.problem_of(inner, method), method
 
 
 def widened(solution: Solution, problem: Problem) -> Solution:
     """As the solution of the whole equation."""
-    directions = solution._plan.directions
-    return solution if directions is None else _widened(solution, problem, directions)
+    return solution if solution._plan.directions is None else _widened(solution, problem)
 
 
 @compiled
-def _widened(inner: Solution, problem: Problem, directions: Directions) -> Solution:
+def _widened(inner: Solution, problem: Problem) -> Solution:
+    directions = find_directions(problem)[0][:, : inner._plan.directions]
     process, iterates = problem.process(), inner.iterates
     return updated(
         inner,

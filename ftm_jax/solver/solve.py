@@ -46,7 +46,7 @@ def solve(
         >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
         >>> solution = ftm.solve(bsde, tolerance=1e-6)
     """
-    whole, key, retries = defaults.stated(bsde, method), checked_key(key), method is None
+    whole, key, retries = defaults.problem_of(bsde, method), checked_key(key), method is None
     problem, method = narrowed(whole, method)
     if tolerance is not None:
         tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")

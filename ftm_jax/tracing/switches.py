@@ -6,6 +6,7 @@ outcomes that are followed.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache, partial, reduce
 from operator import and_, or_
 from typing import Any, NamedTuple
@@ -77,12 +78,9 @@ class _Tests:
         looks_inside = bits & _ARGUMENT and (bits & _OTHER or any(map(_is_real, eqn.outvars)))
         if name == "scan" and looks_inside and 0 < eqn.params["length"] <= _MOST_UNROLLED:
             return self._unrolled(eqn, operands, continuous)
-        if bits & _OTHER or eqn.effects or "callback" in name:
-            return [_Value(None, bits | _OTHER)] * len(eqn.outvars)
-
         inputs = [x.value for x in operands]
-        results = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-        results = results if eqn.primitive.multiple_results else [results]
+        if bits & _OTHER or eqn.effects or (results := _results(eqn, inputs)) is None:
+            return [_Value(None, bits | _OTHER)] * len(eqn.outvars)
         moving = (
             x.bits & _ARGUMENT for x, v in zip(operands, eqn.invars, strict=True) if _is_real(v)
         )
@@ -99,15 +97,24 @@ class _Tests:
             for pair in ((eqn.invars, inner.invars), (eqn.outvars, inner.outvars))
         )
         fixed, state = operands[: whole - carried], operands[whole - carried : whole]
+        outputs = {}
         for n in reversed(rounds) if eqn.params["reverse"] else rounds:
             rows = [_Value(None if x is None else x[n], bits) for x, bits in operands[whole:]]
-            state = self._walk(body, [*fixed, *state, *rows], continuous)[:carried]
-        return state + [_Value(None, _ARGUMENT | _OTHER)] * (len(eqn.outvars) - carried)
+            results = self._walk(body, [*fixed, *state, *rows], continuous)
+            state, outputs[n] = results[:carried], results[carried:]
+        for column in zip(*map(outputs.__getitem__, rounds), strict=True):
+            bits = reduce(or_, (x.bits for x in column))
+            state.append(
+                _Value(None if bits & _OTHER else jnp.stack([x.value for x in column]), bits)
+            )
+        return state
 
     def _keep(
         self, eqn: JaxprEqn, inputs: list, results: list, bits: int, continuous: bool
     ) -> None:
         name, jumps = eqn.primitive.name, not continuous
+        if any(map(jnp.iscomplexobj, inputs)):
+            return
         if name in _COMPARISONS:
             outcomes, levels = results, [inputs[0] - inputs[1]]
         elif name == "sign":
@@ -129,15 +136,24 @@ class _Tests:
             self.most += jumps * (2 if levels else 1) * max(x.size for x in inputs)
 
 
+def _results(eqn: JaxprEqn, inputs: list) -> list | None:
+    """Without derivatives if it has none. None if it cannot be mapped either, as some callbacks."""
+    for given in (inputs, frozen(inputs)):
+        with suppress(NotImplementedError, ValueError):
+            results = eqn.primitive.bind(*given, **eqn.primitive.get_bind_params(eqn.params))
+            return results if eqn.primitive.multiple_results else [results]
+    return None
+
+
 def _is_real(atom: Any) -> bool:
-    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
 
 
 def _truncates(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name == "convert_element_type" and not _is_real(eqn.outvars[0])
 
 
-class Outlook(NamedTuple):
+class TestSummary(NamedTuple):
     """What the operations of a function tell of its switches, whatever its numbers are."""
 
     has_tests: bool
@@ -145,20 +161,20 @@ class Outlook(NamedTuple):
     feeding: tuple[bool, ...]  # whether each of its arrays moves them
 
 
-def outlook(fn: Traced, place: int) -> Outlook:
+def summary_of_tests(fn: Traced, place: int) -> TestSummary:
     likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), fn)
-    return _outlook(Keyed((fn.program, len(jax.tree.leaves(fn))), likes), place)
+    return _summary(Keyed((fn.program, len(jax.tree.leaves(fn))), likes), place)
 
 
 @lru_cache(256)
-def _outlook(held: Keyed, place: int) -> Outlook:
-    found: list[Outlook] = []
+def _summary(held: Keyed, place: int) -> TestSummary:
+    found: list[TestSummary] = []
 
     def look(fn: Traced, argument: Array) -> None:
         tests, leaves = _Tests(fn, place, argument), range(len(jax.tree.leaves(fn)))
         most = np.inf if tests.bits & _PERIODIC and tests.most else tests.most
         feeding = tuple(bool(tests.bits & _LEAVES << n) for n in leaves)
-        found.append(Outlook(bool(tests.bits), most, feeding))
+        found.append(TestSummary(bool(tests.bits), most, feeding))
 
     jax.eval_shape(look, held.value, jax.ShapeDtypeStruct((), held.value.arguments[place].dtype))
     return found[0]
@@ -166,7 +182,7 @@ def _outlook(held: Keyed, place: int) -> Outlook:
 
 def with_known_switches(fn: Traced, place: int) -> Traced | None:
     """With 0 for each array that is being traced. None if one of those moves a switch."""
-    if any(map(and_, map(_is_tracer, jax.tree.leaves(fn)), outlook(fn, place).feeding)):
+    if any(map(and_, map(_is_tracer, jax.tree.leaves(fn)), summary_of_tests(fn, place).feeding)):
         return None
     with jax.core.eval_context():
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype) if _is_tracer(x) else x, fn)
@@ -179,6 +195,7 @@ def _is_tracer(x: Any) -> bool:
 class Switches(NamedTuple):
     places: Float[Array, " room"]  # rising; the first number that has the new outcome, or infinity
     jumps: Bool[Array, " room"]  # or else it is only a kink
+    complete: Bool[Array, ""]  # whether the search has reached the last probe
 
 
 @compiled
@@ -204,16 +221,16 @@ def switches(
         _, slopes, (jumps, bends) = jax.jvp(fn, (at,), (jnp.ones_like(at),), has_aux=True)
         return jnp.nan_to_num(jumps), jnp.nan_to_num(bends), slopes > 0
 
-    places, jumps = _changes(outcomes, frozen(probes), room, kinks)
+    places, *rest = _changes(outcomes, frozen(probes), room, kinks)
     moved = jax.vmap(partial(_followed, lambda at: tested(functions, at)[0]))
     found = jnp.isfinite(places)
-    return Switches(jnp.where(found, moved(jnp.where(found, places, probes[0])), places), jumps)
+    return Switches(jnp.where(found, moved(jnp.where(found, places, probes[0])), places), *rest)
 
 
 _PARTS = "levels", "jumps", "kinks"
 
 
-def _changes(outcomes: Callable, probes: Array, room: int, kinks: bool) -> tuple[Array, Array]:
+def _changes(outcomes: Callable, probes: Array, room: int, kinks: bool) -> tuple[Array, ...]:
     """Finds one change after another, by bisection in the first cell that shows one."""
     table = jax.vmap(outcomes)(probes)
 
@@ -250,7 +267,8 @@ def _changes(outcomes: Callable, probes: Array, room: int, kinks: bool) -> tuple
         return (start < probes[-1]) & (number < room) & (rounds < room + 16 * len(probes))
 
     begun = probes[0], jnp.int32(0), 0, jnp.full(room, jnp.inf, probes.dtype), jnp.zeros(room, bool)
-    return staged(jax.lax.while_loop)(unfinished, seek, begun)[3:]  # noqa: TID251
+    reached, _, _, *found = staged(jax.lax.while_loop)(unfinished, seek, begun)  # noqa: TID251
+    return *found, reached >= probes[-1]
 
 
 def _followed(levels: Callable[[Array], Array], place: Array) -> Array:

@@ -168,5 +168,7 @@ def test_bad_input():
         on_stock(put)
     with pytest.raises(ValueError, match=r"lower bound must return .* shape \(3,\), got \(2,\)"):
         constant(ftm.Obstacle(lambda t, x: jnp.zeros(2)))
+    with pytest.raises(ValueError, match="a function of x.horizon."):
+        on_stock(ftm.Obstacle(0.0), terminal=ftm.PathDependent(jnp.mean, [0.2, 0.5]))
     with pytest.raises(ValueError, match="at most 3 states, got 4; hold y on dates"):
         on_stock(ftm.Obstacle(0.0), jnp.ones(4))

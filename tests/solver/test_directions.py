@@ -9,7 +9,7 @@ from scipy.stats import norm, ortho_group
 
 import ftm_jax as ftm
 from ftm_jax.equation.directions import find_directions
-from ftm_jax.solver.defaults import stated
+from ftm_jax.solver.defaults import problem_of
 from tests.references.closed_forms import geometric_basket
 
 D = 12
@@ -36,6 +36,16 @@ SPANS = {
     "a moment's source": (equation(lambda t, x, y, z: briefly(t, V @ x), along_u), [U, V]),
     "a jump": (equation(FREE, lambda x: jnp.where(U @ x > 1, 1.0, 0.0)), [U]),
     "a remote payment": (equation(FREE, lambda x: U @ x + jnp.maximum(V @ x - 50, 0)), [U, V]),
+    "a source at a remote y": (
+        equation(lambda t, x, y, z: jnp.where(y > 1e3, (V @ x) ** 2, 0), along_u),
+        [U, V],
+    ),
+    "a narrow bump": (equation(FREE, lambda x: U @ x + jnp.exp(-1e9 * (V @ x) ** 2)), [U, V]),
+    "a rotation": (equation(FREE, lambda x: jnp.sin((np.stack([U, V, W]) @ x)[1])), [V]),
+    "a loop": (
+        equation(FREE, lambda x: jax.lax.while_loop(lambda s: s > 1, lambda s: s / 2, U @ x)),
+        [U],
+    ),
     "a faint one": (equation(FREE, lambda x: along_u(x) + 1e-6 * jnp.cos(V @ x)), [U, V]),
     "components": (equation(FREE, lambda x: jnp.stack([1e6 * U @ x, V @ x])), [U, V]),
     "an event": (
@@ -48,7 +58,8 @@ SPANS = {
 @pytest.mark.parametrize("name", SPANS)
 def test_the_span_that_is_found(name):
     bsde, expected = SPANS[name]
-    found, expected = find_directions(stated(bsde, None)), np.array(expected)
+    (found, needed), expected = find_directions(problem_of(bsde, None)), np.array(expected)
+    assert needed == len(expected)
     assert_allclose(found @ found.T, expected.T @ expected, atol=1e-7)
 
 
@@ -60,8 +71,8 @@ def test_the_span_that_is_found(name):
         lambda x: along_u(x) + jnp.argmax(x).astype(x.dtype),
     ],
 )
-def test_none_is_found_if_there_are_more(terminal):
-    assert find_directions(stated(equation(FREE, terminal), None)) is None
+def test_there_may_be_too_many(terminal):
+    assert find_directions(problem_of(equation(FREE, terminal), None))[1] > 3
 
 
 def exact(t, x):
@@ -107,27 +118,32 @@ def test_the_method_serves_under_jit_and_in_the_estimate():
     )
 
 
-ALONG_U = ftm.Method(ftm.StateChaos(16), 1, directions=U[:, None])
+ALONG_ONE = ftm.Method(ftm.StateChaos(16), 1, directions=1)
 
 
 def test_directions_that_are_not_enough_are_refused():
     def solved(share):
-        return ftm.solve(equation(FREE, lambda x: along_u(x) + share * (V @ x) ** 2), ALONG_U)
+        terminal = lambda x: along_u(x) + ((U + share * V) @ x) ** 2  # noqa: E731
+        return ftm.solve(equation(FREE, terminal), ALONG_ONE)
 
-    with pytest.raises(ValueError, match="depends on other directions"):
+    with pytest.raises(ValueError, match="more directions than the method's 1"):
         solved(0.01)
     status = jax.jit(jax.vmap(lambda share: solved(share).status))(jnp.array([0, 0.01]))
     assert status.tolist() == [ftm.Status.OK, ftm.Status.INVALID_INPUT]
-    with pytest.warns(RuntimeWarning, match="hold the method's directions fixed"):
-        jax.eval_shape(jax.grad(lambda share: solved(share).y0), 0.0)
 
 
-def test_a_derivative_in_the_start_turns_no_direction():
-    def value(x0):
-        return ftm.solve(ftm.BSDE(ftm.Brownian(x0, 0.8), FREE, along_u, 1.0), ALONG_U).y0
+def test_derivatives_turn_the_directions():
+    def value(terms):
+        forward = ftm.Brownian(terms[0], terms[1])
+        return ftm.solve(
+            ftm.BSDE(forward, FREE, lambda x: jnp.sin(terms[2] @ x), 1.0), ALONG_ONE
+        ).y0
 
-    x0 = np.linspace(0, 1, D)
-    assert_allclose(jax.grad(value)(x0), jax.grad(exact, 1)(0.0, x0), atol=1e-9)
+    def closed_form(terms):
+        return jnp.sin(terms[2] @ terms[0]) * jnp.exp(-jnp.sum((terms[1] * terms[2]) ** 2) / 2)
+
+    terms = np.random.default_rng(0).uniform(0.2, 1, (3, 4))
+    assert_allclose(jax.jit(jax.hessian(value))(terms), jax.hessian(closed_form)(terms), atol=1e-8)
 
 
 def test_correlated_assets_and_an_affine_driver():
@@ -135,14 +151,18 @@ def test_correlated_assets_and_an_affine_driver():
     correlation = 0.7 * np.eye(D) + 0.3
     forward = ftm.GeometricBrownian(np.full(D, 100.0), 0.05, vols, 0.3)
     call = lambda x: jnp.maximum(jnp.exp(jnp.log(x).mean()) - 100, 0)  # noqa: E731
-    found = ftm.solve(ftm.BSDE(forward, ftm.AffineDriver(0.05, shift), call, 1.0))
+    found = ftm.solve(
+        ftm.BSDE(forward, ftm.AffineDriver(0.05, shift), call, 1.0), ftm.Method(directions=1)
+    )
     yields = vols * (np.linalg.cholesky(correlation) @ shift)
     terms = np.full(D, 100.0), 100, vols, correlation, 0.05, 1.0, yields
     assert_allclose(found.y0, geometric_basket("call", *terms), rtol=1e-6)
 
 
 def test_a_digital():
-    found = ftm.solve(equation(FREE, lambda x: jnp.where(x.sum() > 2, 1.0, 0.0)))
+    found = ftm.solve(
+        equation(FREE, lambda x: jnp.where(x.sum() > 2, 1.0, 0.0)), ftm.Method(directions=1)
+    )
     assert_allclose(found.y0, norm.sf(2, 0.1 * D, 0.8 * D**0.5), rtol=1e-6)
 
 
@@ -173,13 +193,9 @@ def test_a_product_of_y_and_z(d):
 
 
 def test_bad_directions():
-    with pytest.raises(ValueError, match="a matrix with a column for each"):
-        ftm.Method(directions=U)
-    with pytest.raises(ValueError, match="a row for each of the 12 Brownian motions"):
-        ftm.solve(equation(FREE, along_u), ftm.Method(directions=np.eye(3)))
-    with pytest.raises(ValueError, match="or those are not orthonormal"):
-        ftm.solve(equation(FREE, along_u), ftm.Method(directions=np.stack([U, U], 1)))
+    with pytest.raises(ValueError, match="directions must be between 1 and 3"):
+        ftm.Method(directions=4)
     with pytest.raises(ValueError, match="directions need a vector Brownian"):
-        ftm.solve(equation(FREE, ftm.PathDependent(jnp.sum, [0.5, 1])), ALONG_U)
+        ftm.solve(equation(FREE, ftm.PathDependent(jnp.sum, [0.5, 1])), ALONG_ONE)
     with pytest.raises(ValueError, match="is for solve"):
-        ftm.price(ftm.European(ftm.Call(100), 1), ftm.BlackScholes(100, 0.2, 0.0), ALONG_U)
+        ftm.price(ftm.European(ftm.Call(100), 1), ftm.BlackScholes(100, 0.2, 0.0), ALONG_ONE)

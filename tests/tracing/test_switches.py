@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("compile_quickly")
 
 NUMBER = jax.ShapeDtypeStruct((), "float64")
 START, END = 0.37, 0.37 + 1e-7
+TABLE = np.linspace(0, 1, 10_001)
 KNOTS, VALUES = np.array([START, END]), np.array([0.0, 1.0, 0.0])
 
 
@@ -44,6 +45,15 @@ WINDOWS = {
     "its own jit": jax.jit(lambda t, x: jnp.where((t > START) & (t < END), x, 0)),
     "branches": nested_branches,
     "a loop": in_a_loop,
+    "a map": lambda t, x: x * (jax.lax.map(lambda knot: t - knot, KNOTS) > 0).sum(dtype=t.dtype),
+    "beside a long table": lambda t, x: WINDOWS["signs"](t, x) + jnp.interp(t, TABLE, TABLE**2),
+    "a ramp beside a table": lambda t, x: (
+        WINDOWS["a steep ramp"](t, x) + jnp.interp(t, TABLE[::200], TABLE[::200] ** 2)
+    ),
+    "beside a complex number": lambda t, x: (
+        WINDOWS["signs"](t, x) + jnp.exp(2j * t.astype(complex)).real
+    ),
+    "with no derivative": lambda t, x: WINDOWS["signs"](jnp.nextafter(t, 2.0), x),
 }
 
 

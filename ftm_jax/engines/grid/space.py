@@ -92,7 +92,7 @@ class MarkovChaos(Space):
         if problem.states == 1 and problem.exit is not None:  # the nodes cannot follow the drift
             steps += steps // 2
         # An event may leave a kink, which takes some steps to smooth. A break needs only its time.
-        breaks = problem.switches
+        breaks = problem.break_count
         periods = problem.periods - breaks
         dated = max(ceil(steps * periods**0.5), steps // 8 * periods)
         total, spacing = max(dated, problem.forward.least_steps), (0.5, 0.0)

@@ -85,9 +85,9 @@ class StateChaos(HermiteSpace):
         return solve_in_steps(self, job, partial(StateSeries.bind, self))
 
     def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
-        if problem.jumps is not None:
-            count, spacing = self.default_steps(updated(problem, jumps=None), order)
-            return count + 2 * len(problem.jumps), spacing
+        if problem.user_breaks is not None:
+            count, spacing = self.default_steps(updated(problem, user_breaks=None), order)
+            return count + 2 * len(problem.user_breaks), spacing
         noises, periods = problem.noises, problem.periods
         if problem.has_continuous_event and noises <= 2:  # short last steps would ripple
             return 64 if noises == 1 else 32 if order == 2 else 128, (0.0, 1.0)

@@ -179,7 +179,7 @@ class SecondOrder(Scheme):
 
         middle = (start + end) / 2 if step.ops.space.continuous else start
         ahead = discount(step.expect(later, middle, end), middle, end)
-        if step.problem.jumps is None:
+        if step.problem.user_breaks is None:
             expected = step.expect(last_remainder, end - step.extra * (end - middle), end)
         else:  # the last remainder may be from the other side of a jump
             z = (

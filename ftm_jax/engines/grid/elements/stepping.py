@@ -38,7 +38,7 @@ class Nodes(Module):
         problem = self.setting.problem
         pins = problem.obstacle is not None and self.corners is not None
         reads_z = problem.remainder is not None and problem.remainder.reads(3)
-        return not (pins or reads_z or problem.switches)
+        return not (pins or reads_z or problem.break_count)
 
     def for_block(self, steps: Array, starts: Array, ends: Array, longest: Array) -> "Nodes":
         """With the matrix of steps that are at most so long."""
