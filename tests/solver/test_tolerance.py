@@ -83,7 +83,10 @@ def test_a_shift_towards_the_last_nodes_is_covered_and_one_past_them_fails():
         error = abs(ftm.solve(shifted(slope)).y0 - 1 - slope**2)
         assert error < ftm.estimate_error(shifted(slope)).total < 20 * error
     for slope in (7.0, 10.0, -30.0):
-        assert ftm.solve(shifted(slope)).status == ftm.Status.SHIFT_TOO_LARGE
+        assert ftm.solve(shifted(slope), ftm.Method()).status == ftm.Status.SHIFT_TOO_LARGE
+    for slope in (7.0, 10.0):  # with no method, the grid follows
+        error = abs(ftm.solve(shifted(slope)).y0 - 1 - slope**2)
+        assert error <= ftm.estimate_error(shifted(slope)).total + 1e-9 < 1e-3
 
 
 @pytest.mark.slow

@@ -1,8 +1,10 @@
 """A process keeps only so many compiled programs."""
 
+import gc
 from collections import OrderedDict
 from pathlib import Path
 
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,6 +21,7 @@ def total(x, scale=1):
 @pytest.fixture(autouse=True)
 def no_programs(monkeypatch):
     monkeypatch.setattr(kept, "_programs", OrderedDict())
+    monkeypatch.setattr(kept, "_OF_MAPPINGS", 1.0)
 
 
 def test_those_that_were_used_longest_ago_go_first(monkeypatch, compilations):
@@ -38,16 +41,14 @@ def test_equal_numbers_of_two_types_are_told_apart():
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux counts its mappings")
-def test_mappings_are_given_back(monkeypatch):
-    def mappings():
-        return Path("/proc/self/maps").read_bytes().count(b"\n")
-
-    total(np.ones(100))
-    before = mappings()
+def test_programs_are_freed_when_mappings_run_short(monkeypatch):
+    alive = jax.extend.backend.get_backend().live_executables
+    gc.collect()
+    before = len(alive())
     for size in range(101, 111):
         total(np.ones(size))
-    of_ten, most = mappings() - before, int(Path("/proc/sys/vm/max_map_count").read_text())
-    monkeypatch.setattr(kept, "_OF_MAPPINGS", (before + of_ten) / most)
-    for size in range(111, 151):
+    assert len(alive()) >= before + 10
+    monkeypatch.setattr(kept, "_OF_MAPPINGS", 0.0)
+    for size in range(111, 121):
         total(np.ones(size))
-    assert mappings() - before < 2 * of_ten
+    assert len(alive()) <= before + 3
