@@ -1,5 +1,7 @@
 """What follows a default method whose result can be read, and asks for a better one."""
 
+import jax
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
@@ -15,6 +17,8 @@ from .solution import Solution
 
 # How a series fails on a strong driver, which the implicit steps of the grid can take.
 _OF_A_SERIES = (Status.STEP_TOO_LONG, Status.NOT_FINITE, Status.SHIFT_TOO_LARGE)
+# Of the size of y. Past this, a shift of W that nears the end of the range is underestimated.
+_SURE = 3e-4
 
 
 def run_retrying(
@@ -31,8 +35,18 @@ def run_retrying(
         method = Method(MarkovChaos.default(problem, plan.count, None))
         grid = defaults.plan(problem, updated(method, directions=plan.directions))
         other = run_retrying(problem, grid, key, mesh)
-        solution = solution if other.status else other
+        solution = other if _is_sure(other) else solution
     return solution
+
+
+def _is_sure(solution: Solution) -> bool:
+    """Whether a solve on the nested grids is good enough to take the place of a refusal."""
+    assert solution._errors is not None
+    y0, z0, times, errors = jax.device_get(
+        (solution.y0, solution.z0, solution.times, solution._errors)
+    )
+    spread = np.sqrt(times[-1] * np.sum(z0.reshape(y0.size, -1) ** 2, axis=1))
+    return bool(np.all(errors.time + errors.truncation <= _SURE * (np.abs(y0.ravel()) + spread)))
 
 
 def has_grid(problem: Problem) -> bool:

@@ -87,6 +87,7 @@ def test_a_shift_towards_the_last_nodes_is_covered_and_one_past_them_fails():
     for slope in (7.0, 10.0):  # with no method, the grid follows
         error = abs(ftm.solve(shifted(slope)).y0 - 1 - slope**2)
         assert error <= ftm.estimate_error(shifted(slope)).total + 1e-9 < 1e-3
+    assert ftm.solve(shifted(20.0)).status == ftm.Status.SHIFT_TOO_LARGE  # the grid is 0.4% off
 
 
 @pytest.mark.slow
