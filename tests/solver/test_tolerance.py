@@ -184,7 +184,7 @@ def test_a_steep_slope_in_z_fails_or_is_covered():
 
 @pytest.mark.slow
 def test_a_control_too_strong_for_the_default_is_solved():
-    assert ftm.solve(hjb(1, 50.0)).status == ftm.Status.STEP_TOO_LONG
+    assert ftm.solve(hjb(1, 50.0), ftm.Method()).status == ftm.Status.STEP_TOO_LONG
     solution = ftm.solve(hjb(1, 50.0), tolerance=1e-2)
     assert solution.y0 == pytest.approx(semilinear.hjb(1, 1.0, 50.0), abs=1e-2)
 

@@ -76,8 +76,10 @@ def place_nodes(
     found = reach(
         problem, times, happens, on, jnp.where(on.travels, open_ends, box), _FOCUS * focus
     )
-    # A range that has had to end short still needs a rim inside it, to show what lies beyond.
-    reached = jnp.minimum(found.deviations[:, -1:] / DEVIATIONS, 1)
+    # A positive state's range may have had to end short, and still needs a rim inside it to show
+    # what lies above. Other short ends are where the state stops, as at 0.
+    open_above = np.array([[False], [logarithmic]])
+    reached = jnp.where(open_above, jnp.minimum(found.deviations[:, -1:] / DEVIATIONS, 1), 1)
     (core, deviations), (rim, _) = (_edges(found, limit) for limit in (_CORE, _RIM * reached))
     knots = _knots(found, core, deviations)
     fine = _spline(knots, FINEST * cells)
