@@ -43,6 +43,23 @@ def elements(order: int, dtype: np.dtype) -> Elements:
     return Elements(places.astype("int32"), *(x.astype(dtype) for x in rest))
 
 
+@lru_cache(maxsize=32)
+def top_terms(order: int, dtype: np.dtype) -> Float[np.ndarray, "nodes nodes"]:
+    """The matrix that gives the part of each element's highest degree, and is 0 on the edges.
+
+    That part is a multiple of Pₙ − Pₙ₋₂, so all the lower moments stay as they are without it.
+    """
+    matrix = np.zeros((order + 1, order + 1))
+    for places, nodes, *_ in zip(*elements(order, np.dtype(float)), strict=True):
+        own, slots = np.unique(places, return_index=True)
+        if (degree := len(own) - 1) >= 2:
+            table = legendre.legvander(nodes[slots], degree)
+            matrix[np.ix_(own, own)] += np.outer(
+                table[:, -1] - table[:, -3], np.linalg.inv(table)[-1]
+            )
+    return matrix.astype(dtype)
+
+
 def polynomials(series: Float[Array, "slots slots"], s: Array) -> Float[Array, " slots"]:
     """Those of one element, at one point of it, by Clenshaw's recurrence."""
     last, before = series[:, -1], jnp.zeros((), s.dtype)

@@ -25,6 +25,7 @@ from ..pricing.routing import priced, scales
 from ..pricing.struck import Call
 from ..pricing.tolerance import meet_tolerance
 from ..solver.goal import Found
+from ..solver.grade import POOR
 from ..solver.method import Method
 from ..solver.tolerance import Progress
 from ..tracing.compiling import compiled
@@ -50,10 +51,10 @@ def _greeks(
 
 
 def _error(contract: Contract, method: Method | None, market: Funded) -> dict[str, Array]:
-    request = Request(market, method, sign_of("seller"), None)
+    request = Request(market, method, sign_of("seller"), None, graded=True)
     found, verdict = over_book(assess_one, *checked(contract, request), None, assess_together)
-    wants_finer = False if verdict.wants_finer is None else verdict.wants_finer
-    return {"error": found.error.total, "wants_finer": wants_finer & (verdict.status >= 0)}
+    poor = (verdict.status == 0) & (verdict.share > POOR)
+    return {"error": found.error.total, "doubtful": verdict.wants_retry | poor}
 
 
 def within(tolerance: float, books: list[Contract], market: Funded, tell: Progress) -> list[Found]:
@@ -149,7 +150,7 @@ class Valuation:
     def now(self) -> Columns:
         """Prices, greeks and errors. Raises if any seller's price cannot be trusted."""
         errors = self._estimates()  # ready while the greeks still load
-        if np.any(errors.pop("wants_finer", False)):
+        if np.any(errors.pop("doubtful", False)):
             return self._refined()
         columns = self._at(self.market)
         if not np.isfinite(columns["price"]).all():
@@ -159,7 +160,7 @@ class Valuation:
         return {"buyer_price": columns["price"]} | columns | errors
 
     def _refined(self) -> Columns:
-        """By the library's own calls, which unlike a program can follow up with a finer grid."""
+        """By the library's own calls, which unlike a program can try a better method, and warn."""
         market, parts = self.market, []
         for book in self.books:
             found = _greeks(book, None, market, self._order) if self._order else {}

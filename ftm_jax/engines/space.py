@@ -41,6 +41,7 @@ class Job(NamedTuple):
     key: PRNGKeyArray
     mesh: Mesh | None
     y0_only: bool  # nothing else in the outcome will be used
+    checked: bool  # its errors will
 
     def grid(self) -> Grid:
         return build(self.problem, self.steps, self.spacing)
@@ -83,10 +84,12 @@ class Reader(Protocol):
 
 
 class Errors(NamedTuple):
-    """Estimates of the error of y0."""
+    """Estimates of the error of y0, from what the sweep has seen."""
 
+    sampling: Float[Array, " m"]
     time: Float[Array, " m"]
     truncation: Float[Array, " m"]
+    floor: Float[Array, " m"]  # the size against which they are judged if y0 is smaller
 
 
 class Outcome(NamedTuple):
@@ -98,8 +101,9 @@ class Outcome(NamedTuple):
     found: Found
     reader: Reader
     iterates: tuple[Array, Array] | None = None  # y0 and z0 of each
-    errors: Errors | None = None  # if the sweep knows its own
-    wants_finer: Bool[Array, ""] | None = None  # and a finer space would help
+    errors: Errors | None = None  # if the job is checked
+    wants_finer: Bool[Array, ""] | None = None  # if the engine itself knows when that would help
+    slope: Float[Array, " d"] | None = None  # the driver's in z, if most paths share it; else 0
 
 
 class Space(Module):

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     SHIFT_TOO_LARGE = 4
     TAILS_TOO_HEAVY = 5
     NO_RANGE = 6
+    INACCURATE = 7
 
     @property
     def message(self) -> str:
@@ -35,6 +36,8 @@ class Status(enum.IntEnum):
             "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
             "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
             "they go; shorten the horizon, or give the SDE its bounds, or an Exit",
+            "the default method's estimate of its error is above 5% of the result; solve outside "
+            "jit, vmap and grad, where a better one is sought, and pass on the method of that",
         )[self]
 
 

@@ -2,11 +2,13 @@
 
 import abc
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._inputs import Module, concrete, real, updated
@@ -14,7 +16,7 @@ from .._numerics import frozen
 from ..sampling.cells import positive_part
 from ..tracing.callables import as_pytree
 from ..tracing.compiling import compiled
-from ..tracing.functions import Traced, traced_in
+from ..tracing.functions import Traced, trace, traced_in
 from ..tracing.known import Known, Rough
 from ..tracing.levels import SMOOTH
 from ..tracing.switches import summary_of_tests, switches
@@ -25,6 +27,7 @@ from .stepwise import Stepwise
 MAX_STATES = 3
 _SHARP = 0.02  # the least change of slope, as a share of the slopes, that makes a kink
 _MOST_CORNERS = 8
+_FAR = 1e15  # beyond any y, and its square is still a number in single precision
 _MOMENTS = 33  # times at which a corner is looked at, as an obstacle may be there only at some
 
 
@@ -173,6 +176,20 @@ class Bounds(Reflection):
         if (known := concrete(peaks)) is not None:
             peaks = known[np.isfinite(known)]  # type: ignore[assignment]
         return updated(self, peaks=peaks) if len(peaks) else self
+
+
+def implied_bounds(
+    events: list[Callable], horizon: Array, t: Like, x: Like, shape: tuple[int, ...]
+) -> Bounds:
+    """Those to which events that act at all times take a y that is far too low, or too high."""
+
+    def limit(far: float) -> Known:
+        def held(t: Array, x: Array) -> Array:
+            return reduce(lambda y, fn: fn(t, x, y), events, jnp.full(shape, far, t.dtype))
+
+        return trace("an event's fn", held, t, x, still=1)
+
+    return Bounds(limit(-_FAR), limit(_FAR), horizon, np.False_)
 
 
 @compiled

@@ -38,6 +38,7 @@ class Problem(Module):
     horizon: Array
     breaks: Array | None  # the times at which its market's coefficients jump
     user_breaks: Array | None  # and those at which its user's functions do
+    slope: Array | None  # of the remainder in z, which is moved to b
     _final: tuple[bool, ...] = eqx.field(static=True)  # whether each event may be at the horizon
 
     def __init__(self, bsde: BSDE, beside: Any = None):
@@ -51,7 +52,7 @@ class Problem(Module):
         if breaks is not None:
             breaks, end = (jnp.asarray(x, dtype) for x in (breaks, self.horizon))
             breaks = jnp.where(breaks < end, breaks, end)
-        self.breaks, self.user_breaks = breaks, None
+        self.breaks, self.user_breaks, self.slope = breaks, None, None
         terminal, self.seen = PathDependent.parts(bsde.terminal)
         read = x if self.seen is None else Like((len(self.seen), *x.shape), dtype)
         self.terminal = trace("terminal", terminal, read, state=0)
@@ -115,6 +116,18 @@ class Problem(Module):
         if held and jumps is not None:  # the obstacle may tighten there
             events = (*events[:-1], updated(events[-1], times=merged([events[-1].times, jumps])))  # type: ignore[list-item]
         return updated(self, user_breaks=jumps, events=events)
+
+    def with_slope(self, slope: Array | None) -> "Problem":
+        """The same equation, with slope·z in the affine part of its driver."""
+        if slope is None:
+            return self
+        if self.remainder is None or slope.shape != (self.noises,):
+            raise ValueError(
+                f"a method's slope needs a driver that is not affine, and shape ({self.noises},), "
+                f"with one number for each Brownian motion; got shape {slope.shape}"
+            )
+        b = 0 * slope[0] if self.affine["b"] is None else self.affine["b"]
+        return updated(self, slope=slope, affine=self.affine | {"b": b})
 
     @property
     def final_events(self) -> list[Event]:
@@ -239,7 +252,8 @@ class Problem(Module):
         if self.remainder is None:
             return jnp.zeros_like(y)
         z = z.reshape(self.shape + self.forward.noise_shape)
-        return self.flat(self.remainder(t, x, y.reshape(self.shape), z))
+        value = self.flat(self.remainder(t, x, y.reshape(self.shape), z))
+        return value if self.slope is None else value - z.reshape(len(value), -1) @ self.slope
 
     def event(
         self, which: int, t: Array, x: Array, y: Array, order: int | None = None
@@ -319,7 +333,8 @@ class Problem(Module):
         b, shape = self._affine("b", t), self.forward.noise_shape
         if b.shape not in ((), shape):
             raise ValueError(f"b must be a number or have the noise's shape {shape}, got {b.shape}")
-        return jnp.broadcast_to(b, shape).ravel()
+        b = jnp.broadcast_to(b, shape).ravel()
+        return b if self.slope is None else b + self.slope
 
     def integral(self, name: str, start: Array, end: Array) -> Array:
         """The integral of "a" or "b" over a step."""

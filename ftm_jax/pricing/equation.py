@@ -91,8 +91,10 @@ def prepared(
 def prepared_method(method: Method | None, contract: Contract, market: Market) -> Method | None:
     """Checked, and with its user's function traced."""
     defaults.check_end(method, contract.maturity)
-    if method is not None and method.directions is not None:
-        raise ValueError("a method with directions is for solve; leave them out to price")
+    if method is not None and (method.directions is not None or method.slope is not None):
+        raise ValueError(
+            "a method with directions or a slope is for solve; leave them out to price"
+        )
     if method is None or method.space is None:
         return method
     dtype = precision_of((contract, market, method))

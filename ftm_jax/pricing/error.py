@@ -1,6 +1,5 @@
 """The error of a price."""
 
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
@@ -13,7 +12,6 @@ from ..solver.solution import Solution
 from ..tracing.inlining import staged
 from . import books
 from .contracts.base import Contract
-from .delivery import Delivery
 from .equation import sign_of
 from .markets.base import Market
 from .request import Request, Verdict, equation, evaluate
@@ -30,10 +28,12 @@ def price_error(
 ) -> ErrorEstimate:
     """The error of what `price` gives for the same arguments. Each part has the book's shape.
 
-    Where `price` raises a ValueError, or is NaN under jit, so does this.
+    Where `price` raises a ValueError, so does this. Under jit it is then NaN.
     """
     request = Request(market, method, sign_of(side), key)
-    return evaluate(assess_one, contract, request, None, together=assess_together).error
+    return evaluate(
+        assess_one, contract, request, None, together=assess_together, warns=False
+    ).error
 
 
 def assess_one(
@@ -44,20 +44,15 @@ def assess_one(
 
     @staged
     def solved(other: Plan, key: PRNGKeyArray) -> Solution:
-        method = request.method if other is plan else other.method()
-        return solve_hedge(contract, mesh, request._replace(method=method, key=key))
+        given = request._replace(method=other.method(), graded=False, retry=0)
+        return solve_hedge(contract, mesh, (request if other is plan else given)._replace(key=key))
 
     only = solve_hedge(contract, mesh, request) if plan.on_nested_grids(stated.problem) else None
-    exit = stated.problem.exit
-    if only is not None and exit is not None and isinstance(exit.value, Delivery):
-        only = updated(only, _errors=jax.tree.map(jnp.add, only._errors, exit.value.errors))
     solver = solved if only is None else lambda *_: only
-    y0, status, error = of_solves(solver, stated.problem, plan, request.key)
-    slack = stated.slack * jnp.abs(y0)
+    found = of_solves(solver, stated.problem, plan, request.key)
+    error, slack = found.error, stated.slack * jnp.abs(found.y0)
     error = updated(error, truncation=error.truncation + slack, total=error.total + slack)
-    return Assessment(y0, status, error), Verdict(
-        status, None if only is None else only._wants_finer
-    )
+    return Assessment(found.y0, found.status, error), Verdict.of(found, contract, request)
 
 
 def assess_together(
@@ -74,7 +69,8 @@ def assess_together(
         truncation += slack * jnp.abs(prices)
     size = jnp.abs(prices) + jnp.abs(finite(prices)).mean()
     rounding = jnp.finfo(prices.dtype).eps * plan.space.highest_order**2 * size
-    return summed(prices, status, 0 * size, time, truncation, rounding), Verdict(status)
+    found = summed(prices, status, 0 * size, time, truncation, rounding)
+    return found, Verdict.ungraded(status, prices)
 
 
 def _slack(contract: Contract, _: Mesh | None, request: Request) -> Array:

@@ -12,6 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import nan_unless
 from ..solver.method import Method
+from ..tracing.cautions import warn_of_accuracy
+from ..tracing.compiling import is_transformed
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
@@ -66,7 +68,21 @@ def greeks(
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, got {order!r}")
     request = Request(market, method, sign_of(side), key)
-    return evaluate(_OF_ONE[order], contract, request, mesh, order, _OF_BOOK[order])
+    found = evaluate(_OF_ONE[order], contract, request, mesh, order, _OF_BOOK[order])
+    if not is_transformed():
+        _warn_of_overflow(found)
+    return found
+
+
+def _warn_of_overflow(found: Greeks) -> None:
+    """A price can be right where the larger numbers in its derivatives overflow."""
+    given = {name: x for name, x in vars(found).items() if x is not None and name != "correlation"}
+    lost = [name for name, x in given.items() if not np.isfinite(x).all()]
+    if lost and found.price.dtype == np.float32:
+        warn_of_accuracy(
+            f"some greeks are not finite: {', '.join(lost)}. Single precision overflows at a high "
+            "volatility, where double precision does not"
+        )
 
 
 Shifts = dict[str, Array]

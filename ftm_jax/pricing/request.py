@@ -1,24 +1,29 @@
 """A request for a price: its equation, and the checks and the retries around a book of them."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._inputs import concrete
+from .._inputs import concrete, nan_unless
 from ..engines.status import Status
 from ..equation.problem import Problem
 from ..sampling.points import check_mesh, chunk_size
 from ..solver import defaults
+from ..solver.error import Assessment
+from ..solver.grade import POOR, REFUSED, doubt
 from ..solver.method import Method, Plan
-from ..solver.refinement import FINER_GRIDS, finer_grid
+from ..solver.retries import SECONDS, successors, wants_successor
 from ..solver.run import checked_key
 from ..solver.solution import Solution
-from ..tracing.compiling import compiled
+from ..tracing.cautions import warn_of_accuracy
+from ..tracing.compiling import compiled, is_transformed
 from ..tracing.inlining import inlined
 from . import books
 from .contracts.base import Contract, book_shape
@@ -40,18 +45,32 @@ class Request(NamedTuple):
     sign: Array
     key: PRNGKeyArray | None
     in_book: bool = False
-    finer: int = 1  # times the cells and the steps of a default method on the grid
+    graded: bool = False  # whether the quick estimate of its error is wanted
+    retry: int = 0  # how many successors of the default method it has come to
 
 
 class Verdict(NamedTuple):
     """How the solve of each contract ended."""
 
     status: Int[Array, "*book"]
-    wants_finer: Bool[Array, "*book"] | None = None  # if it was alone on the grid
+    share: Float[Array, "*book"]  # these two are as in a `Grade`
+    refused: Bool[Array, "*book"]
+    wants_retry: Bool[Array, "*book"]
 
     @classmethod
-    def of(cls, solution: Solution) -> "Verdict":
-        return cls(solution.status, solution._wants_finer)
+    def ungraded(cls, status: Array, like: Array) -> "Verdict":
+        share, never = jnp.where(status == 0, 0, jnp.inf), jnp.zeros(status.shape, bool)
+        return cls(status, share.astype(like.dtype), never, never)
+
+    @classmethod
+    def of(cls, found: Solution | Assessment, contract: Contract, request: Request) -> "Verdict":
+        grade = found._grade if isinstance(found, Solution) else found.grade
+        if grade is None:
+            return cls.ungraded(found.status, found.y0)
+        stated, plan = equation(contract, request._replace(retry=0))
+        plans = [plan, *(successors(stated.problem, plan) if request.method is None else [])]
+        wants = wants_successor(plans[request.retry], grade) & (found.status != UNRESOLVED)
+        return cls(found.status, *grade[:2], wants & (request.retry + 1 < len(plans)))
 
 
 Valuer = Callable[[Contract, Mesh | None, Request], tuple[Any, Verdict]]  # with its status
@@ -85,7 +104,7 @@ def equation(contract: Contract, request: Request) -> tuple[Stated, Plan]:
         contract, market, sign, any_drift, method if isinstance(contract, Limited) else None
     )
     plan = defaults.plan(stated.problem, method, y0_only=True)
-    return stated, plan if request.finer == 1 else finer_grid(stated.problem, plan, request.finer)
+    return stated, successors(stated.problem, plan)[request.retry - 1] if request.retry else plan
 
 
 def checked(contract: Contract, request: Request, derivatives: int = 0) -> tuple[Contract, Request]:
@@ -103,32 +122,73 @@ def evaluate(
     mesh: Mesh | None,
     derivatives: int = 0,
     together: Together | None = None,
+    warns: bool = True,
 ) -> Any:
-    """Maps a function like `price_one` over a book, and raises on a failure that it can see."""
+    """Maps a function like `price_one` over a book, and raises on a failure that it can see.
+
+    If it `warns`, a poor price is also NaN where that cannot be seen, unless it has a method.
+    """
     contract, request = checked(contract, request, derivatives)
-    result, (statuses, wanting) = over_book(fn, contract, request, mesh, together)
-    # Few contracts need a finer grid, so it is a second call and not a part of every program.
-    for factor in FINER_GRIDS if request.method is None and wanting is not None else ():
-        if (rows := concrete(wanting)) is None or not rows.any():
-            break
-        again = over_book(
-            fn, books.chosen(contract, rows), request._replace(finer=factor), mesh, None
-        )
-        merge = partial(_merged, rows)
-        result, (statuses, wanting) = jax.tree.map(
-            merge, (result, Verdict(statuses, wanting)), again
-        )
-    known = concrete(statuses)
-    if known is not None and known.any():
-        place = tuple(np.argwhere(known)[0].tolist())
-        status, market = int(known[place]), request.market
-        cause = market.refusal(contract) if status == UNRESOLVED else Status(status).message
-        raise ValueError(f"contract {list(place)} of the book: {cause}" if place else cause)
+    by_default = request.method is None
+    if is_transformed():
+        request = request._replace(graded=by_default and warns)
+        result, verdict = over_book(fn, contract, request, mesh, together)
+        if concrete(verdict.status) is not None:  # as it may be under grad alone
+            _raise_on_failure(verdict.status, contract, request.market)
+        return _refusing(result, verdict.refused) if request.graded else result
+    request = request._replace(graded=by_default or warns)
+    result, verdict = _retried(fn, contract, request, mesh, together)
+    _raise_on_failure(verdict.status, contract, request.market)
+    if warns and (poor := verdict.share > POOR).any():
+        place = np.unravel_index(verdict.share.argmax(), poor.shape)
+        what = f"contract {list(map(int, place))} of the book" if place else "the price"
+        what += f", the worst of {poor.sum()} poor ones," * int(poor.sum() > 1)
+        warn_of_accuracy(doubt(what, verdict.share[place], "price_error"))
     return result
 
 
-def _merged(rows: np.ndarray, whole: Array, part: Array) -> Array:
-    return whole.at[rows].set(part[: rows.sum()]) if rows.ndim else part
+def _retried(
+    fn: Valuer, book: Contract, request: Request, mesh: Mesh | None, together: Together | None
+) -> tuple[Any, Verdict]:
+    """Few contracts need a better method, so it is a second call, and not in every program."""
+    result, verdict = over_book(fn, book, request, mesh, together)
+    verdict, deadline = jax.device_get(verdict), time.monotonic() + SECONDS
+    while (rows := verdict.wants_retry).any() and time.monotonic() <= deadline:
+        request = request._replace(retry=request.retry + 1)
+        again, other = over_book(fn, books.chosen(book, rows), request, mesh, None)
+        other = jax.tree.map(partial(_placed, rows), verdict, jax.device_get(other))
+        better = other.share < np.where(verdict.status == 0, verdict.share, REFUSED)
+        result = jax.tree.map(partial(_merged, rows, better), result, again)
+        verdict = jax.tree.map(partial(np.where, better), other, verdict)
+        verdict = verdict._replace(wants_retry=other.wants_retry)
+    return result, verdict
+
+
+def _placed(rows: np.ndarray, whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+    whole = np.array(whole)
+    whole[rows] = part[: rows.sum()] if rows.ndim else part
+    return whole
+
+
+def _merged(rows: np.ndarray, better: np.ndarray, whole: Array, part: Array) -> Array:
+    if not rows.ndim:
+        return part if better else whole
+    return whole.at[better].set(part[np.flatnonzero(better[rows])])
+
+
+def _raise_on_failure(statuses: Any, contract: Contract, market: Market) -> None:
+    if (known := np.asarray(statuses)).any():
+        place = tuple(np.argwhere(known)[0].tolist())
+        status = int(known[place])
+        cause = market.refusal(contract) if status == UNRESOLVED else Status(status).message
+        raise ValueError(f"contract {list(place)} of the book: {cause}" if place else cause)
+
+
+def _refusing(result: Any, refused: Bool[Array, "*book"]) -> Any:
+    def each(x: Array) -> Array:
+        return nan_unless(~refused.reshape(refused.shape + (1,) * (x.ndim - refused.ndim)), x)
+
+    return jax.tree.map(each, result)
 
 
 @compiled

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
@@ -14,17 +15,21 @@ from .._inputs import updated
 from .._numerics import frozen, variation
 from ..engines.grid.space import MarkovChaos
 from ..engines.series.space import HermiteSpace
+from ..engines.space import Errors
 from ..engines.stepwise.schemes import SecondOrder
 from ..equation import hazards
 from ..equation.problem import Problem
 from ..equation.processes.linear import Exponential
 from ..solver import defaults
+from ..solver.error import UNCORRECTED
+from ..solver.grade import Grade
 from ..solver.method import Method, Plan
 from ..solver.run import run
 from ..solver.solution import Solution
 from ..tracing.cautions import cautioned
 from . import books, europeans, ridge, scaled
 from .contracts.base import Contract, book_shape
+from .delivery import Delivery
 from .equation import (
     Priced,
     floored,
@@ -43,15 +48,32 @@ def solve_hedge(contract: Contract, mesh: Mesh | None, request: Request) -> Solu
     """The solution, with the price as its y0."""
     market, (stated, plan) = request.market, equation(contract, request)
     missed = [] if plan.space.finds_kinks else hazards.of_declared(stated.problem)
-    solution = run(cautioned(stated.problem, missed), plan, request.key, mesh, y0_only=True)
+    problem, key = cautioned(stated.problem, missed), request.key
+    solution = run(problem, plan, key, mesh, y0_only=True, checked=request.graded)
     value, status = _corrected(contract, stated, plan, (solution.y0, solution.status))
-    wants_finer = solution._wants_finer
-    if wants_finer is not None:  # unless a correction has replaced what the grid found
-        wants_finer &= (value == solution.y0) | (status != 0)
+    if solution._errors is not None:
+        solution = _regraded(solution, stated, plan, value, status)
     value = propagate_failure(floored(value, stated.floor), status, contract, market)
-    return updated(
-        solution, y0=value, status=reported(stated.resolved, status), _wants_finer=wants_finer
-    )
+    return updated(solution, y0=value, status=reported(stated.resolved, status))
+
+
+def _regraded(
+    solution: Solution, stated: Stated, plan: Plan, value: Array, status: Array
+) -> Solution:
+    """With the errors of what a knock-in becomes, and without those that a correction took out."""
+    errors, exit = cast(Errors, solution._errors), stated.problem.exit
+    if exit is not None and isinstance(exit.value, Delivery) and exit.value.errors is not None:
+        errors = jax.tree.map(jnp.add, errors, exit.value.errors)
+    corrected = (value != solution.y0) & (status == 0)
+    if plan.on_nodes:
+        errors = jax.tree.map(lambda part: jnp.where(corrected, 0, part), errors)
+    else:
+        errors = errors._replace(
+            truncation=jnp.where(corrected, UNCORRECTED, 1) * errors.truncation
+        )
+    nested = plan.on_nested_grids(stated.problem)
+    grade = Grade.of(value, status, errors, solution._grade.coarse & ~corrected if nested else None)
+    return updated(solution, _errors=errors, _grade=grade)
 
 
 def _corrected(contract: Contract, stated: Stated, plan: Plan, found: Priced) -> Priced:
@@ -80,7 +102,7 @@ def _corrected(contract: Contract, stated: Stated, plan: Plan, found: Priced) ->
 
 def price_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Verdict]:
     solution = solve_hedge(contract, mesh, request)
-    return solution.y0, Verdict.of(solution)
+    return solution.y0, Verdict.of(solution, contract, request)
 
 
 class Shared(NamedTuple):
@@ -134,7 +156,7 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
     def from_leaders(plan: Plan) -> tuple[Array, Array]:
         # Short contracts are read from the last steps of their leader, so those must be short too.
         plan = replace(plan, times=None, spacing=(plan.spacing[0], 0.0))
-        sized = request._replace(method=plan.method())
+        sized = request._replace(method=plan.method(), graded=False)
         return scaled.prices(book, market, partial(solve_hedge, mesh=None, request=sized))
 
     return Shared(stated.problem, plan, from_leaders) if plan.on_nodes else None
@@ -145,7 +167,7 @@ def price_book(book: Contract, mesh: Mesh | None, request: Request) -> tuple[Arr
     if (sweeps := shared(book, mesh, request)) is None:
         return None
     prices, status = sweeps.prices(sweeps.plan)
-    return prices, Verdict(status)
+    return prices, Verdict.ungraded(status, prices)
 
 
 def priced(contract: Contract, request: Request, mesh: Mesh | None) -> Array:

@@ -38,7 +38,8 @@ def widened(chunk: Chunk) -> Chunk:
     log_ratio = len(leading) * np.log(_WIDTH).item() - (_WIDTH**2 - 1) / 2 * (leading**2).sum(
         axis=0
     )
-    return Chunk(chunk.normals.at[:_WIDENED].multiply(_WIDTH), chunk.weights * jnp.exp(log_ratio))
+    normals = chunk.normals.at[:_WIDENED].multiply(_WIDTH)
+    return chunk._replace(normals=normals, weights=chunk.weights * jnp.exp(log_ratio))
 
 
 def crossings(
@@ -104,6 +105,12 @@ def pieces(
     half = jnp.diff(edges)[:, None] / 2
     s = edges[:-1, None] + half * (1 + nodes[None])
     return s.ravel(), (half * weights[None] * jnp.exp(-(s**2) / 2) * (2 * np.pi) ** -0.5).ravel()
+
+
+def nulls(weights: Float[Array, " nodes"]) -> Float[Array, "1 nodes"]:
+    """For the nodes of `pieces`: the highest of Legendre's polynomials that each piece tells."""
+    top = np.polynomial.Legendre.basis(NODES - 1)(np.polynomial.legendre.leggauss(NODES)[0])
+    return jnp.asarray(np.resize(top, (1, len(weights))), weights.dtype)
 
 
 def follow(

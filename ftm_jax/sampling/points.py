@@ -13,10 +13,15 @@ from ..tracing.inlining import each, scan
 
 
 class Chunk(NamedTuple):
-    """Standard normal points, and their share of the total weight of 1."""
+    """Standard normal points, and their share of the total weight of 1.
+
+    The weights times a row of `nulls` make a null rule, whose sum is 0 for what the points resolve.
+    The root of the sum of the squares of those sums estimates the error of the mean.
+    """
 
     normals: Float[Array, "dimension points"]
     weights: Float[Array, " points"]
+    nulls: Float[Array, "rules points"]
 
 
 class Chunks(NamedTuple):
@@ -101,25 +106,25 @@ def on_every_device(fn: Callable[..., Any], mesh: Mesh | None, *arguments: Any) 
     return eqx.combine(mapped(arrays), static[-1])
 
 
-def total(chunks: Chunks, mesh: Mesh | None) -> Array:
+def total(chunks: Chunks, mesh: Mesh | None) -> Any:
     """The sum of the chunks' values. Neither it nor its gradient holds more than one at a time."""
     if chunks.number == 1:
         return chunks.first()
     like = jax.eval_shape(chunks.first)
 
     @jax.checkpoint
-    def value(item: Any, counts: Array) -> Array:
-        return jnp.where(counts, chunks.load(item), 0)
+    def value(item: Any, counts: Array) -> Any:
+        return jax.tree.map(lambda x: jnp.where(counts, x, 0), chunks.load(item))
 
-    def add(sums: tuple[Array, Array], entry: Any) -> tuple[tuple[Array, Array], None]:
+    def add(sums: tuple[Any, Any], entry: Any) -> tuple[tuple[Any, Any], None]:
         # Kahan's summation: in single precision, thousands of chunks would lose three digits.
         so_far, lost = sums
-        term = value(*entry) + lost
-        updated = so_far + term
-        return (updated, term - (updated - so_far)), None
+        term = jax.tree.map(jnp.add, value(*entry), lost)
+        updated = jax.tree.map(jnp.add, so_far, term)
+        return (updated, jax.tree.map(lambda t, u, s: t - (u - s), term, updated, so_far)), None
 
-    def share(mesh: Mesh | None) -> Array:
-        zero = jnp.zeros(like.shape, like.dtype)
+    def share(mesh: Mesh | None) -> Any:
+        zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
         own = scan(add, (zero, zero), chunks.dealt(mesh))[0][0]
         return own if mesh is None else jax.lax.psum(own, mesh.axis_names)
 

@@ -1,5 +1,7 @@
 """Product rules for an expectation over one to three standard normals."""
 
+from functools import reduce
+from itertools import combinations
 from typing import ClassVar
 
 import equinox as eqx
@@ -93,6 +95,14 @@ class Quadrature(Sampler):
             (weights / weights.sum()).astype(dtype)
         )
 
+    def _null(self) -> np.ndarray:
+        """At each node of an axis, the fastest wave or the highest polynomial that they tell."""
+        signs = (-1.0) ** np.arange(self.points)
+        if self.even:
+            return signs
+        weights = np.polynomial.hermite_e.hermegauss(self.points)[1]
+        return signs / np.sqrt(self.points * weights / weights.sum())
+
     def total_points(self, dimension: int, *, driver: bool) -> int:
         return self.points**dimension
 
@@ -100,16 +110,19 @@ class Quadrature(Sampler):
         self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype, *, driver: bool
     ) -> Chunks:
         nodes, weights = self._axis(dtype)
-        points = self.points**dimension
+        points, null = self.points**dimension, self._null().astype(dtype)
+        subsets = [s for n in range(dimension) for s in combinations(range(dimension), n + 1)]
         # For the driver in one piece, so that each node can see its neighbours.
         number = 1 if driver else -(-points // size)
 
         def load(chunk: Array) -> Chunk:
             if dimension == number == 1:
-                return Chunk(nodes[None], weights)
+                return Chunk(nodes[None], weights, jnp.asarray(null[None]))
             index = chunk + number * jnp.arange(-(-points // number), dtype="uint32")
             digits = jnp.stack([index // self.points**j % self.points for j in range(dimension)])
             used = index < np.uint32(points)
-            return Chunk(nodes[digits], jnp.where(used, weights[digits].prod(axis=0), 0))
+            on_axes = jnp.asarray(null)[digits]
+            nulls = jnp.stack([reduce(jnp.multiply, on_axes[np.array(axes)]) for axes in subsets])
+            return Chunk(nodes[digits], jnp.where(used, weights[digits].prod(axis=0), 0), nulls)
 
         return numbered(number, load)

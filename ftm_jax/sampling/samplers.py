@@ -18,6 +18,8 @@ from .points import Chunk, Chunks, numbered
 from .sobol import MAX_DIMENSION, Bits, sobol_bits
 
 MAX_POINTS = 2**31
+_BATCHES = 8  # of consecutive points. Each batch of Sobol points is evenly spread too
+STANDARD_ERRORS = 1.5  # from 8 batches, an error is past three times so many in 0.3% of cases
 
 Draw = Callable[[Any], Float[Array, "width points"]]
 """One block of the coordinates of a chunk, by its number."""
@@ -123,7 +125,19 @@ class RandomSampler(Sampler):
         self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype, *, driver: bool
     ) -> Chunks:
         whole = self.blocks(key, 1, dimension, size, dtype, driver=driver)
-        return whole.then(lambda chunk: Chunk(chunk[0](0), chunk[1]))
+        points = self.total_points(dimension, driver=driver)
+        batches = min(_BATCHES, points)
+        # The scatter of the batches' means, over the root of their number, is the standard error.
+        unit = STANDARD_ERRORS / (batches * (batches - 1)) ** 0.5
+        contrasts = np.arange(batches, dtype="uint32")[:, None]
+
+        def load(chunk: Array) -> Chunk:
+            draw, weights = whole.load(chunk)
+            index = chunk * len(weights) + jnp.arange(len(weights), dtype="uint32")
+            inside = index[None] // np.uint32(-(-points // batches)) == contrasts
+            return Chunk(draw(0), weights, unit * (batches * inside.astype(dtype) - 1))
+
+        return Chunks(whole.items, load)
 
     def blocks(
         self,

@@ -52,7 +52,8 @@ class Sparse(Sobol):
 
         def load(chunk: Array) -> Chunk:
             on_axis = axes[chunk][None] == jnp.arange(dimension, dtype="int32")[:, None, None]
-            return Chunk(jnp.where(on_axis, places[chunk][None], 0).sum(axis=2), weights[chunk])
+            normals = jnp.where(on_axis, places[chunk][None], 0).sum(axis=2)
+            return Chunk(normals, weights[chunk], normals[:0])
 
         return numbered(number, load)
 

@@ -91,9 +91,8 @@ def plan(problem: Problem, method: Method | None, *, y0_only: bool = False) -> P
     steps = grid.admitting_dates(steps, problem)
     count, times = (steps, None) if isinstance(steps, int) else (len(steps) - 1, steps)
 
-    draft = Plan(
-        space, Sobol(2), scheme, count, times, method.spacing or spacing, method.directions
-    )
+    spacing = method.spacing or spacing
+    draft = Plan(space, Sobol(2), scheme, count, times, spacing, method.directions, method.slope)
     finest = draft.finest(problem)
     if method.space is None and not mean_only:
         space = family.default(problem, finest, method.sampler)

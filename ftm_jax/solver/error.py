@@ -17,13 +17,14 @@ from ..engines import times as grid
 from ..engines.space import EVEN
 from ..equation.bsde import BSDE
 from ..equation.problem import Problem, times_y
-from ..tracing.compiling import compiled
+from ..tracing.compiling import compiled, is_transformed
 from ..tracing.inlining import each, inlined, staged
 from . import defaults, refinement
+from .grade import Grade
 from .method import Method, Plan
 from .reduction import narrowed
 from .residual import residual_effect
-from .retries import has_grid, run_retrying
+from .retries import run_retrying
 from .run import checked_key, run
 from .solution import Solution
 from .tails import Outline
@@ -31,7 +32,7 @@ from .tails import Outline
 _SAFETY = 1.5
 _REPEATS = 8
 _STANDARD_ERRORS = 3.3
-_UNCORRECTED = 0.03  # of what a low order misses: the share that a correction of y0 may leave
+UNCORRECTED = 0.03  # of what a low order misses: the share that a correction of y0 may leave
 
 
 class Valued(NamedTuple):
@@ -90,9 +91,9 @@ def estimate_error(
     """
     problem, chosen = narrowed(defaults.problem_of(bsde, method), method)
     plan, key = defaults.plan(problem, chosen), checked_key(key)
-    found = assess(problem, plan, key, mesh)
-    may_retry = method is None and has_grid(problem) and concrete(found.status) is not None
-    if may_retry and (found.status or plan.on_nested_grids(problem)):
+    retries = method is None and not is_transformed()
+    found = assess(problem, plan, key, mesh, retries)
+    if retries and found.grade is not None and (found.grade.coarse or found.grade.narrow):
         found = assess(problem, run_retrying(problem, plan, key, mesh)._plan, key, mesh)
     return found.error
 
@@ -101,20 +102,27 @@ class Assessment(NamedTuple):
     y0: Array
     status: Int[Array, ""]
     error: ErrorEstimate
+    grade: Grade | None = None  # by the quick estimate, which decides whether a retry follows
 
 
-def assess(problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None) -> Assessment:
+def assess(
+    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, graded: bool = False
+) -> Assessment:
     """What `run` gives for the same arguments, and its error. The grid needs no other program."""
     if plan.on_nested_grids(problem):
-        return _of_one_solve(problem, plan, run(problem, plan, key, mesh, y0_only=False))
-    return _of_runs(problem, plan, key, mesh)
+        solution = run(problem, plan, key, mesh, y0_only=False, checked=True)
+        return _of_one_solve(problem, plan, solution)
+    return _of_runs(problem, plan, key, mesh, graded)
 
 
 @compiled
 def _of_runs(
-    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None
+    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, graded: bool
 ) -> Assessment:
-    return of_solves(partial(run, problem, mesh=mesh, y0_only=False), problem, plan, key)
+    def solved(other: Plan, key: PRNGKeyArray) -> Solution:
+        return run(problem, other, key, mesh, y0_only=False, checked=graded and other is plan)
+
+    return of_solves(solved, problem, plan, key)
 
 
 @compiled
@@ -140,14 +148,15 @@ def of_solves(
         return _of_series(solved, problem, plan, key)
     solution = solved(plan, key)
     y0, order = solution.y0, plan.space.highest_order
-    if solution._errors is None:
+    if solution._errors is None or not plan.on_nested_grids(problem):
         time, truncation = from_sizes(lambda p: solved(p, key), problem, plan, y0, solution.times)
     else:
-        time, truncation = (part.reshape(y0.shape) for part in solution._errors)
+        time, truncation = (part.reshape(y0.shape) for part in solution._errors[1:3])
     size = jnp.abs(y0) + safe_sqrt(problem.horizon * jnp.sum(solution.z0**2))
     roundings = (4 * order if plan.on_nested_grids(problem) else order**2) + plan.count
     rounding = jnp.finfo(y0.dtype).eps * roundings * size
-    return summed(y0, solution.status, jnp.zeros_like(y0), time, truncation, rounding)
+    found = summed(y0, solution.status, jnp.zeros_like(y0), time, truncation, rounding)
+    return found._replace(grade=solution._grade)
 
 
 def summed(y0: Array, status: Array, *given: Array) -> Assessment:
@@ -186,12 +195,13 @@ def _of_series(solved: KeyedSolver, problem: Problem, plan: Plan, key: PRNGKeyAr
     if not mean_only and (problem.is_linear or not plan.sampler.exact):  # no order is much higher
         unseen = carried(residual_effect(problem, plan, solution, keys[1]))
         corrected = solution.y0 != solution.coefficients[0, 0]
-        truncation = jnp.maximum(truncation, jnp.where(corrected, _UNCORRECTED, 1) * unseen)
+        truncation = jnp.maximum(truncation, jnp.where(corrected, UNCORRECTED, 1) * unseen)
     # The mean alone is exact whatever the other coefficients are, and they may be unset.
     sizes = jnp.abs(solution.coefficients[:, : 1 if mean_only else None]).max(axis=1)
     size = jnp.maximum(sizes[0], carried(sizes[-1].ravel()))
     rounding = jnp.finfo(problem.dtype).eps * (8 * magnitude + (32 + plan.count) * size)
-    return summed(solution.y0, solution.status, sampling, time, truncation, rounding)
+    found = summed(solution.y0, solution.status, sampling, time, truncation, rounding)
+    return found._replace(grade=solution._grade)
 
 
 def _line_error(growth: Array) -> Array:
@@ -233,7 +243,7 @@ def _from_repeats(
     if fewer is None:  # one loop over all keys is compiled once
         keys = jnp.concatenate([key[None], keys])
         arrays = each(lambda k: eqx.filter(solved(plan, k), eqx.is_array), keys)
-        # Only y0, the status, the times and the coefficients are used from here on.
+        # Only y0, its grade, the status, the times and the coefficients are used from here on.
         solution, others = jax.tree.map(lambda x: x[0], arrays), arrays.y0[1:]
     else:
         solution, others = solved(plan, key), each(lambda k: solved(fewer, k).y0, keys)

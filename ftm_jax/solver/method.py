@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inputs import Module, count, increasing, require
+from .._inputs import Module, count, increasing, real, require
 from ..engines.grid.space import MarkovChaos
 from ..engines.space import Job, Space
 from ..engines.stepwise.operations import shifts_of
@@ -34,6 +34,8 @@ class Method(Module):
             steps. Each is between 0 and 3. By default a count that you give is evenly spaced.
         directions: in how many directions the equation reads W, if that is 1, 2 or 3. It is then
             solved in their span, and the rest of the method is for so many dimensions.
+        slope: a part of the driver's slope in z, with one number for each Brownian motion, that is
+            taken as an `AffineDriver`'s b is. The points then lie where that slope shifts W.
     """
 
     space: Space | None
@@ -42,6 +44,7 @@ class Method(Module):
     scheme: Scheme | None
     spacing: tuple[float, float] | None = eqx.field(static=True)
     directions: int | None = eqx.field(static=True)
+    slope: Array | None
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Method(Module):
         *,
         spacing: tuple[float, float] | None = None,
         directions: int | None = None,
+        slope: Any = None,
     ):
         for name, value, kind, example in (
             (
@@ -80,6 +84,7 @@ class Method(Module):
         self.directions = (
             None if directions is None else count("directions", directions, MOST_DIRECTIONS)
         )
+        self.slope = None if slope is None else real("slope", slope).ravel()
 
 
 def _checked_steps(steps: Any) -> int | Array:
@@ -105,6 +110,7 @@ class Plan(Module):
     times: Array | None
     spacing: tuple[float, float] = eqx.field(static=True)
     directions: int | None = eqx.field(static=True)  # in which its equation is already stated
+    slope: Array | None = None
 
     @property
     def steps(self) -> int | Array:
@@ -123,12 +129,14 @@ class Plan(Module):
         key: PRNGKeyArray | None = None,
         mesh: Mesh | None = None,
         y0_only: bool = False,
+        checked: bool = False,
     ) -> Job:
         key = jax.random.key(0) if key is None else key
-        return Job(problem, self.scheme, self.sampler, self.steps, self.spacing, key, mesh, y0_only)
+        method = self.scheme, self.sampler, self.steps, self.spacing
+        return Job(problem.with_slope(self.slope), *method, key, mesh, y0_only, checked)
 
     def shifts(self, problem: Problem, times: Array) -> Float[Array, "steps d"]:
-        return shifts_of(problem, times, self.absorbs_b)
+        return shifts_of(problem.with_slope(self.slope), times, self.absorbs_b)
 
     @property
     def on_nodes(self) -> bool:
@@ -155,4 +163,4 @@ class Plan(Module):
 
     def method(self) -> Method:
         sizes = self.space, self.steps, self.sampler, self.scheme
-        return Method(*sizes, spacing=self.spacing, directions=self.directions)
+        return Method(*sizes, spacing=self.spacing, directions=self.directions, slope=self.slope)

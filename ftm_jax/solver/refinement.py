@@ -15,15 +15,6 @@ from .method import Plan
 _CHEAP_TERMS = 4096  # a basis of this size is affordable, whatever the method's own
 # With fewer steps, or a user's own times, a solve can agree by chance with that on halved steps.
 _SETTLED = 16
-# Times the default's cells and steps, for the solves that follow if its grid is too coarse.
-FINER_GRIDS = (3, 8)
-
-
-def finer_grid(problem: Problem, plan: Plan, factor: int) -> Plan:
-    """With so many times the cells and the steps."""
-    space = plan.space.with_order(plan.space.highest_order * factor)
-    other = in_space(replace(plan, count=plan.count * factor), space)
-    return other if allowed(problem, other) else plan
 
 
 def allowed(problem: Problem, plan: Plan) -> bool:

@@ -8,12 +8,17 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
+from .._numerics import frozen
+from ..engines.space import Errors, Outcome
 from ..equation.problem import Problem
 from ..sampling.points import on_every_device
 from ..tracing.compiling import compiled
 from ..tracing.inlining import inlined
+from .grade import Grade
 from .method import Plan
 from .solution import Iterates, Solution
+
+_ROUNDINGS = 32  # in the projection of ξ
 
 
 def checked_key(key: PRNGKeyArray | None) -> PRNGKeyArray | None:
@@ -33,32 +38,58 @@ def checked_key(key: PRNGKeyArray | None) -> PRNGKeyArray | None:
 @compiled
 @inlined
 def run(
-    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, *, y0_only: bool
+    problem: Problem,
+    plan: Plan,
+    key: PRNGKeyArray | None,
+    mesh: Mesh | None,
+    *,
+    y0_only: bool,
+    checked: bool = False,
 ) -> Solution:
-    """Solves by a complete method. With `y0_only`, nothing else in the result may be used."""
-    return on_every_device(_run, mesh, problem, plan, key, y0_only)
+    """Solves by a complete method.
+
+    With `y0_only`, nothing else in the result may be used. Unless it is `checked`, it may lack the
+    estimate of its error.
+    """
+    return on_every_device(_run, mesh, problem, plan, key, y0_only, checked)
 
 
 def _run(
-    mesh: Mesh | None, problem: Problem, plan: Plan, key: PRNGKeyArray | None, y0_only: bool
+    mesh: Mesh | None,
+    problem: Problem,
+    plan: Plan,
+    key: PRNGKeyArray | None,
+    y0_only: bool,
+    checked: bool,
 ) -> Solution:
-    outcome = plan.space.solve(plan.job(problem, key, mesh, y0_only))
+    outcome = plan.space.solve(plan.job(problem, key, mesh, y0_only, checked))
     process, times, shifts, y, z, held = outcome.found
-    shaped = partial(_shaped, problem)
+    shaped, errors = partial(_shaped, problem), outcome.errors
     return Solution(
         *shaped(0, outcome.y0, outcome.z0),
         outcome.status,
         times,
         *shaped(2, jnp.moveaxis(y, -1, 1), jnp.moveaxis(z, -1, 1)),
         None if outcome.iterates is None else Iterates(*shaped(1, *outcome.iterates)),
+        errors and _error(problem, plan, outcome, errors),  # type: ignore[arg-type]
         plan,
         outcome.reader,
         process,
         shifts,
         held,
-        outcome.errors,
-        outcome.wants_finer,
+        errors,
+        errors and Grade.of(outcome.y0, outcome.status, errors, outcome.wants_finer),  # type: ignore[arg-type]
+        outcome.slope,
     )
+
+
+def _error(problem: Problem, plan: Plan, outcome: Outcome, errors: Errors) -> Array:
+    """The engine's estimates, and the rounding of as many operations as make up y0."""
+    y0, z0, horizon, errors = frozen((outcome.y0, outcome.z0, problem.horizon, errors))
+    size = jnp.abs(y0) + jnp.sqrt(horizon * jnp.sum(z0**2, axis=1)) + errors.floor
+    roundings = _ROUNDINGS + plan.count + 4 * plan.space.highest_order * plan.on_nodes
+    total = errors.sampling + errors.time + errors.truncation
+    return (total + jnp.finfo(y0.dtype).eps * roundings * size).reshape(problem.shape)
 
 
 def _shaped(problem: Problem, leading: int, y: Array, z: Array) -> tuple[Array, Array]:

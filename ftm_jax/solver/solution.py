@@ -6,13 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._inputs import Module, concrete, nan_unless, real, require
+from .._inputs import Module, concrete, nan_unless, real, require, updated
 from ..engines.space import Errors, Found, Reader
+from ..engines.status import Status
 from ..equation.dated import closeness
 from ..equation.processes.base import Process
 from ..sampling.points import chunk_size
 from ..tracing.compiling import compiled
 from ..tracing.inlining import each, inlined
+from .grade import Grade
 from .method import Method, Plan
 
 
@@ -37,6 +39,8 @@ class Solution(Module):
         z_coefficients: of z, with shape (steps, its terms) + z's shape. `FeatureChaos` keeps only
             the mean.
         iterates: with `Picard`, (y0, z0) of every iterate; otherwise None.
+        error: a quick estimate of how far y0 is from the truth, with y0's shape. It has no
+            derivative, and is NaN after a failure. `estimate_error` is more thorough.
     """
 
     y0: Array
@@ -46,13 +50,15 @@ class Solution(Module):
     coefficients: Array
     z_coefficients: Array
     iterates: Iterates | None
+    error: Array
     _plan: Plan = eqx.field(repr=False)
     _reader: Reader = eqx.field(repr=False)
     _process: Process = eqx.field(repr=False)
     _shifts: Float[Array, "steps d"] = eqx.field(repr=False)
     _held: Array | None = eqx.field(repr=False)
-    _errors: Errors | None = eqx.field(default=None, repr=False)  # if the sweep knows its own
-    _wants_finer: Array | None = eqx.field(default=None, repr=False)  # and a finer grid would help
+    _errors: Errors | None = eqx.field(repr=False)  # the parts of `error`, if it was checked
+    _grade: Grade = eqx.field(repr=False)
+    _slope: Array | None = eqx.field(repr=False)  # of the driver in z, if its paths share one
 
     @property
     def method(self) -> Method:
@@ -104,6 +110,18 @@ class Solution(Module):
                 f"step of `times`, got {increments.shape}"
             )
         return along(self, increments, False)
+
+
+@compiled
+def refusing(solution: Solution) -> Solution:
+    """As a failure, if its estimate is too large for a result that nobody can look at."""
+    refused, names = (
+        solution._grade.refused,
+        ("y0", "z0", "coefficients", "z_coefficients", "error"),
+    )
+    values = nan_unless(~refused, {name: getattr(solution, name) for name in names})
+    status = jnp.where(refused, Status.INACCURATE.value, solution.status)
+    return updated(solution, status=status, **values)
 
 
 @compiled

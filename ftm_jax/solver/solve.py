@@ -2,20 +2,23 @@
 
 from functools import partial
 
+import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from ..equation import hazards
 from ..equation.bsde import BSDE
-from ..tracing.cautions import cautioned
+from ..tracing.cautions import cautioned, warn_of_accuracy
+from ..tracing.compiling import is_transformed
 from . import defaults
 from .error import assess, least_error
 from .goal import Goal, checked_tolerance
+from .grade import POOR, doubt
 from .method import Method
 from .reduction import narrowed, widened
 from .retries import run_retrying
 from .run import checked_key, run
-from .solution import Solution
+from .solution import Solution, refusing
 from .tolerance import search
 
 
@@ -33,6 +36,10 @@ def solve(
     order. See Wang, Wang and Zhang, "Numerical Analysis on Backward Stochastic Differential
     Equations by Finite Transposition Method".
 
+    Its `error` is a quick estimate, and one above 1% of y0 raises an `AccuracyWarning`. With no
+    method, better ones are tried first. Under jit, vmap or grad neither happens, and with no method
+    an estimate above 5% is a failed status.
+
     Args:
         bsde: the equation.
         method: how to solve it. What is left out is picked from the equation's types and shapes.
@@ -46,18 +53,32 @@ def solve(
         >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
         >>> solution = ftm.solve(bsde, tolerance=1e-6)
     """
-    whole, key, retries = defaults.problem_of(bsde, method), checked_key(key), method is None
-    problem, method = narrowed(whole, method)
-    if tolerance is not None:
-        tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")
-        plans = defaults.candidates(problem, method)
-        goal = Goal(problem, plans, method, tolerance, least_error(problem, plans[0]))
-        found = search(goal, partial(assess, problem, key=key, mesh=mesh))
-        return found.checked(solve(bsde, found.method, key=key, mesh=mesh))
+    key = checked_key(key)
+    if tolerance is None:
+        solution = _solved(bsde, method, key, mesh)
+        if not is_transformed():
+            status, share = jax.device_get((solution.status, solution._grade.share))
+            if status == 0 and share > POOR:
+                warn_of_accuracy(doubt("y0", share, "estimate_error"))
+        return solution
+    problem, method = narrowed(defaults.problem_of(bsde, method), method)
+    tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")
+    plans = defaults.candidates(problem, method)
+    goal = Goal(problem, plans, method, tolerance, least_error(problem, plans[0]))
+    found = search(goal, partial(assess, problem, key=key, mesh=mesh))
+    return found.checked(_solved(bsde, found.method, key, mesh))
 
+
+def _solved(
+    bsde: BSDE, given: Method | None, key: PRNGKeyArray | None, mesh: Mesh | None
+) -> Solution:
+    whole = defaults.problem_of(bsde, given)
+    problem, method = narrowed(whole, given)
     plan = defaults.plan(problem, method)
     known = hazards.of_problem(problem, on_nodes=plan.on_nodes)
     if not plan.space.finds_kinks and problem.terminal.declares:
         known += hazards.of_declared(problem)
-    solver = run_retrying if retries else partial(run, y0_only=False)
-    return widened(solver(cautioned(problem, known), plan, key, mesh), whole)
+    if given is None and not is_transformed():
+        return widened(run_retrying(problem, plan, key, mesh), whole)
+    solution = run(cautioned(problem, known), plan, key, mesh, y0_only=False, checked=True)
+    return widened(refusing(solution) if given is None else solution, whole)

@@ -1,7 +1,10 @@
 """Warnings, and a way to give one only when a derivative is taken that cannot be right."""
 
+import traceback
 import warnings
 from functools import partial
+from inspect import currentframe
+from itertools import takewhile
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +16,16 @@ from .functions import Traced, Tree
 
 class AccuracyWarning(UserWarning):
     """A result may be well off, for the reason that the message gives."""
+
+
+def warn_of_accuracy(message: str) -> None:
+    """At the line that called the library."""
+    package = __name__.partition(".")[0]
+    names = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(currentframe())
+    )
+    inside = sum(1 for _ in takewhile(lambda name: name.partition(".")[0] == package, names))
+    warnings.warn(message, AccuracyWarning, stacklevel=inside + 1)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -95,6 +95,16 @@ class Carried(Operations):
             return super().size(y[:, :PAID])
         return super().size(safe_sqrt(self._parts(frozen(y))[1] ** 2 @ self._here.weights))
 
+    def variance(self, y: Y) -> Array:
+        """Of the values on fresh points, so with that of all the residuals to come."""
+        if self._points is None:
+            return jnp.zeros(len(y), y.dtype)
+        return (self.values(y) - self.centre(y)[:, None]) ** 2 @ self._here.weights * self._is_fresh
+
+    @property
+    def _is_fresh(self) -> float:
+        return float(self._here.regression is None)
+
     def stored(self, y: Array, of_z: bool = False) -> Any:
         """Fresh points give the mean, and the others what the step has added to the fit."""
         (leg, _, terms, x, regression), mean = self._here, self.centre(y)[..., None]

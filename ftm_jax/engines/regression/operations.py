@@ -9,13 +9,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..._inputs import updated
-from ..._numerics import frozen, halve
+from ..._numerics import frozen, halve, ratio, safe_sqrt
 from ...chaos.basis import Basis
 from ...sampling.points import chunk_size, device_count, total
-from ...sampling.samplers import Draw, RandomSampler
+from ...sampling.samplers import STANDARD_ERRORS, Draw, RandomSampler
 from ...tracing.known import Known
-from ..space import Space
+from ..space import Found, Space
 from ..stepwise.operations import Setting, Y
+from ..stepwise.trial import Trial
 from .carried import FIRST, MEAN, PAID, Points
 from .least_squares import Regression, summed
 from .paths import Leg, Paths
@@ -23,6 +24,8 @@ from .reading import Readable
 from .terms import Survey, Terms
 
 _FITTED_CHUNK = 1024
+_OF_EXTRAPOLATION = 0.5  # of the spread of y: about what is left unhedged, times the added noise
+_OF_EXERCISE = 0.04  # of the variance that is left over the spread: what a poor rule loses
 _HUGE = 1e30  # stands for infinity in a sum over chunks
 
 
@@ -53,6 +56,23 @@ class Fits(Readable):
         mean = frozen(self._final(self._survey.ends)).mean(axis=1)
         y = jnp.zeros((len(mean), FIRST + self._width), mean.dtype)
         return y.at[:, MEAN].set(mean).at[:, PAID].set(1)
+
+    def tried(self, found: Found) -> Trial | None:
+        return None if self.setting.problem.remainder is None else Trial.of(self, found)
+
+    def missed(self, trial: Trial | None, variances: Array) -> tuple[Array, Array]:
+        """What the fits leave is all that varies at time 0, and it acts only to second order.
+
+        The extrapolation takes out the part of its variance that longer steps cause, and adds to
+        the noise.
+        """
+        problem, left = self.setting.problem, safe_sqrt(variances[0])
+        spread = safe_sqrt(variances.max(axis=0))
+        sampling = STANDARD_ERRORS * left / self.setting.sampler.points**0.5
+        if self.space.leading_error(problem):
+            sampling += _OF_EXTRAPOLATION * spread / self.setting.sampler.points**0.5
+        loss = _OF_EXERCISE * bool(problem.events) * left * ratio(left, spread)
+        return sampling, loss if trial is None else loss + trial.convexity(problem, left)
 
     def scan(self, back: Callable[..., tuple], state: Any, steps: Any) -> tuple:
         """It runs once on the points that are fitted, and then on each chunk of fresh ones."""

@@ -84,10 +84,17 @@ class FeatureChaos(Space):
 
     @classmethod
     def default(cls, problem: Problem, steps: int, sampler: Sampler | None) -> Self:
-        (number,) = cls(1)._counts(problem)
+        return cls.of(problem, None, sampler)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, features: Callable | None, sampler: Sampler | None = None
+    ) -> Self:
+        """At the order that suits so many features."""
+        (number,) = cls(1, features).traced(*problem.likes)._counts(problem)
         most = max(_USUAL_TERMS, indices.size(min(number, 6), 3))
         most = most if sampler is None else min(most, _room(sampler))
-        return cls(_order(number, most, _USUAL_ORDER))
+        return cls(_order(number, most, _USUAL_ORDER), features)
 
     def terms(self, problem: Problem, steps: int) -> tuple[int, int]:
         return FIRST + sum(basis.size for basis in self._sized(problem)), 1

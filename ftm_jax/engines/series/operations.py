@@ -16,8 +16,9 @@ from ...sampling.points import Chunk, Chunks, chunk_size
 from ...sampling.quadrature import REACH
 from ...tracing.inlining import scan
 from ..space import Found, Space
-from ..stepwise.operations import Moment, Operations, Setting, Walk, Y, Z
-from . import guards
+from ..stepwise.operations import Moment, Operations, Projected, Setting, Walk, Y, Z
+from ..stepwise.trial import Trial
+from . import guards, misses
 from .projection import project
 from .terminal import Terminal
 from .terminal_projection import project_terminal
@@ -67,7 +68,7 @@ class Series(Operations):
 
     def _sampling(self) -> tuple[Callable[[Chunk], Sample], int]:
         """What makes a sample of a sampler's points, and how many more numbers each then holds."""
-        return lambda chunk: Sample(*chunk), 0
+        return lambda chunk: Sample(chunk.normals, chunk.weights), 0
 
     @classmethod
     def bind(cls, space: Space, setting: Setting) -> Self:
@@ -102,12 +103,16 @@ class Series(Operations):
         return self.bind(self.space, setting)
 
     def terminal(self, mean_only: bool) -> Y:
+        return self.projected(mean_only).y
+
+    def projected(self, mean_only: bool) -> Projected:
         setting, basis = (
             self.setting,
             Basis(self._basis.variables, 0 if mean_only else self.space.order),
         )
-        y = project_terminal(self._terminal(), basis, setting.sampler, setting.key, setting.mesh)
-        return jnp.pad(y, ((0, 0), (0, self._basis.size - basis.size))) if mean_only else y
+        ends = project_terminal(self._terminal(), basis, setting.sampler, setting.key, setting.mesh)
+        room = (0, 0), (0, self._basis.size - basis.size)
+        return ends._replace(y=jnp.pad(ends.y, room)) if mean_only else ends
 
     def scan(self, back: Callable[..., tuple], state: Any, steps: Any) -> tuple:
         if self._samples is None:
@@ -155,6 +160,14 @@ class Series(Operations):
             noise = result[:, :1] * self._constant[:, : basis.size]
             result = (result - noise).at[:, 0].set(result[:, 0])
         return self.expect(result, now.step, now.time, now.time)
+
+    def tried(self, found: Found) -> Trial | None:
+        return None if self.thins else misses.tried(self, found)
+
+    def missed(self, trial: Trial | None, variances: Array) -> tuple[Array | float, Array | float]:
+        if self.thins or trial is None:
+            return 0.0, 0.0
+        return misses.effects(self.setting, trial)
 
     def lift(self, z: Array) -> Y:
         return self._basis.lift(z)

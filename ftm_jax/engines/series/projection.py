@@ -1,5 +1,6 @@
 """Γ: the projection of values at points on a chaos basis."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,14 +8,17 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from ..._numerics import frozen
 from ...chaos.basis import Basis, Table
 from ...chaos.hermite import hermite_sums
 from ...sampling.points import Chunks, total
+from ..stepwise.operations import Projected
 
 
 class Values(NamedTuple):
     normals: Float[Array, "variables points"]
     weights: Float[Array, " points"]
+    nulls: Float[Array, "rules points"]  # as in a `Chunk`
     values: Float[Array, "m points"]
 
 
@@ -27,18 +31,37 @@ def project(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m 
     return basis.from_moments(total(chunks.then(moments), mesh))
 
 
-def project_exact(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m size"]:
+def _summed(sums: Callable[[Values], Array], chunks: Chunks, mesh: Mesh | None) -> Projected:
+    """The total of those sums, with the error and the variance that the same pass shows."""
+
+    def both(chunk: Values) -> tuple[Array, Array]:
+        _, weights, nulls, values = frozen(chunk)
+        ones = jnp.ones_like(weights)[None]
+        rules = jnp.concatenate([ones, nulls]) * weights[None]
+        return sums(chunk), jnp.inner(rules, jnp.concatenate([ones, values, values**2]))
+
+    found, tally = total(chunks.then(both), mesh)
+    masses, first, second = jnp.split(tally, [1, 1 + tally.shape[1] // 2], axis=1)
+    mean = first[0] / masses[0]
+    error = jnp.sqrt(jnp.sum((first[1:] - masses[1:] * mean[None]) ** 2, axis=0))
+    return Projected(found, error, second[0] / masses[0] - mean**2)
+
+
+def project_exact(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Projected:
     """The coefficients of chunks of `Values` at quadrature nodes."""
-    if basis.variables == 1 and basis.order > 8:
-        sums = chunks.then(
-            lambda c: hermite_sums(basis.order, c.normals[0], c.values * c.weights[None])
-        )
-        return total(sums, mesh)
-    tabled = chunks.then(lambda c: (basis.table(c.normals), c.values * c.weights[None]))
-    return project(basis, tabled, mesh)
+    by_recurrence = basis.variables == 1 and basis.order > 8
+
+    def sums(chunk: Values) -> Array:
+        weighted = chunk.values * chunk.weights[None]
+        if by_recurrence:
+            return hermite_sums(basis.order, chunk.normals[0], weighted)
+        return basis.moments(weighted, basis.table(chunk.normals))
+
+    found = _summed(sums, chunks, mesh)
+    return found if by_recurrence else found._replace(y=basis.from_moments(found.y))
 
 
-def project_sampled(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m size"]:
+def project_sampled(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Projected:
     """The coefficients of chunks of `Values` at random points.
 
     The noise of a coefficient grows with the size of the values, so lower degrees are taken out
@@ -50,18 +73,18 @@ def project_sampled(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Ar
     low = _project_low(quadratic, chunks, mesh)
 
     def rest(chunk: Values) -> Values:
-        fitted = quadratic.evaluate(low, quadratic.table(chunk.normals))
+        fitted = quadratic.evaluate(low.y, quadratic.table(chunk.normals))
         return chunk._replace(values=chunk.values - fitted)
 
-    high = project_exact(basis, chunks.then(rest), mesh)
-    return high.at[:, np.flatnonzero(basis.degrees <= 2)].set(low)
+    high = project_exact(basis, chunks.then(rest), mesh).y
+    return low._replace(y=high.at[:, np.flatnonzero(basis.degrees <= 2)].set(low.y))
 
 
-def _project_low(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m size"]:
+def _project_low(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Projected:
     """One pass, less the mean and the linear part that the first chunk estimates."""
     if basis.order == 0:
-        sums = total(chunks.then(lambda c: jnp.append(c.values @ c.weights, c.weights.sum())), mesh)
-        return sums[:-1, None] / sums[-1]
+        found = _summed(lambda c: jnp.append(c.values @ c.weights, c.weights.sum()), chunks, mesh)
+        return found._replace(y=found.y[:-1, None] / found.y[-1])
     pilot: Values = chunks.first()
     shares = pilot.weights / pilot.weights.sum()
     mean = (pilot.values @ shares)[:, None]
@@ -77,6 +100,7 @@ def _project_low(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array
         mass = jnp.broadcast_to(chunk.weights.sum(), plain.shape)
         return jnp.column_stack([plain, mass, basis.moments(rest, basis.table(chunk.normals))])
 
-    sums = total(chunks.then(moments), mesh)
+    found = _summed(moments, chunks, mesh)
+    sums = found.y
     result = basis.from_moments(sums[:, 2:]).at[:, basis.linear].add(slope)
-    return result.at[:, 0].set(mean[:, 0] + sums[:, 0] / sums[:, 1])
+    return found._replace(y=result.at[:, 0].set(mean[:, 0] + sums[:, 0] / sums[:, 1]))

@@ -1,6 +1,6 @@
 """Polynomials in W(t)."""
 
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from ..stepwise.operations import Moment, Setting, Walk, Y, Z
 from .operations import Sample, Series, basis_of
 from .terminal import Terminal
 
+_THINNED = 0.85  # of the order: where the terms of a companion have faded out
 _READABLE = 3.0  # deviations past the typical distance; further out a series is noise
 
 
@@ -30,6 +31,8 @@ def _faded(y: Array, degrees: np.ndarray, start: Array, end: Array) -> Array:
 
 
 class StateSeries(Series):
+    any_steps: ClassVar[bool] = True
+
     @classmethod
     def bind(cls, space: Space, setting: Setting) -> Self:
         self = super().bind(space, setting)
@@ -41,6 +44,18 @@ class StateSeries(Series):
     @property
     def _axis(self) -> str:
         return GRIDS[self._basis.variables - 1] if self.setting.sampler.exact else super()._axis
+
+    @property
+    def thins(self) -> bool:
+        """Only on nodes is the order so high that the top terms tell of those beyond."""
+        return self.setting.sampler.exact
+
+    def thinned(self, y: Array, on: Array) -> Array:
+        if not self.thins:
+            return y
+        # A sharp end would ripple.
+        kept = np.exp(-12 * (self._basis.degrees / (_THINNED * self.space.order)) ** 20)
+        return y * jnp.broadcast_to(jnp.where(on, kept.astype(y.dtype), 1), y.shape)
 
     def _terminal(self) -> Terminal:
         problem, process, times, shifts, _, happens, *_ = self.setting

@@ -20,10 +20,9 @@ from ...sampling.points import Chunk, chunk_size, numbered
 from ...sampling.quadrature import MAX_NODES, Quadrature
 from ...sampling.samplers import Sampler
 from ...tracing.known import Rough
+from ..stepwise.operations import Projected
 from .projection import Values, project_exact, project_sampled
 from .terminal import Terminal
-
-Coefficients = Float[Array, "m size"]
 
 _REFINED_ORDER = 4
 _REFINEMENT = {2: 12, 3: 3}  # of the nodes on each axis
@@ -31,25 +30,25 @@ _REFINEMENT = {2: 12, 3: 3}  # of the nodes on each axis
 
 def project_terminal(
     terminal: Terminal, basis: Basis, sampler: Sampler, key: PRNGKeyArray, mesh: Mesh | None
-) -> Coefficients:
+) -> Projected:
     problem = terminal.problem
     project = _by_density if problem.hidden and problem.has_density else _project
     return project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
 
 
 @eqx.filter_custom_jvp
-def _by_density(terminal: Terminal, key: PRNGKeyArray, **how: Any) -> Coefficients:
+def _by_density(terminal: Terminal, key: PRNGKeyArray, **how: Any) -> Projected:
     """For a value that kinks or jumps at places unknown, where a fixed point sees no derivative."""
     jumps = terminal.problem.hidden == Rough.JUMP
     return (_refined if jumps else _project)(terminal, key, **how)
 
 
 @_by_density.def_jvp
-def _by_density_jvp(primals: tuple, tangents: tuple, **how: Any) -> tuple[Array, Array]:
+def _by_density_jvp(primals: tuple, tangents: tuple, **how: Any) -> tuple[Projected, Projected]:
     """A kink keeps its pathwise derivative, which is less noisy. That jumps, so has a frame."""
     terminal, key = primals
 
-    def framed(live: Terminal) -> Coefficients:
+    def framed(live: Terminal) -> Projected:
         jumps = terminal.problem.hidden == Rough.JUMP
         return _refined(updated(live, frame=live if jumps else terminal), key, **how)
 
@@ -58,35 +57,36 @@ def _by_density_jvp(primals: tuple, tangents: tuple, **how: Any) -> tuple[Array,
 
 def _refined(
     terminal: Terminal, key: PRNGKeyArray, *, basis: Basis, sampler: Sampler, mesh: Mesh | None
-) -> Coefficients:
+) -> Projected:
     """A grid misplaces a jump along its rows by up to half a cell.
 
     So the low degrees come from a finer grid, turned as Frolov's lattice is: no plane with a
     rational normal runs along its rows.
     """
-    coefficients = _project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
+    found = _project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
     if not sampler.exact or (dimension := basis.variables) == 1:
-        return coefficients
-    turn = np.linalg.eigh(np.tri(dimension)[::-1])[1].astype(coefficients.dtype)
+        return found
+    turn = np.linalg.eigh(np.tri(dimension)[::-1])[1].astype(found.y.dtype)
     nodes = min(_REFINEMENT[dimension] * sampler.points, int(MAX_NODES ** (1 / dimension)))
     low = Basis(dimension, min(basis.order, _REFINED_ORDER))
     chunks = Quadrature(nodes).chunks(
         key, dimension, chunk_size(low.size), turn.dtype, driver=False
     )
-    turned = chunks.then(lambda chunk: _at_points(terminal, turn @ chunk.normals, chunk.weights))
+    turned = chunks.then(lambda chunk: _at_points(terminal, turn @ chunk.normals, chunk))
     places = np.flatnonzero(basis.degrees <= low.order)
-    return coefficients.at[:, places].set(project_exact(low, turned, mesh))
+    finer = project_exact(low, turned, mesh)
+    return finer._replace(y=found.y.at[:, places].set(finer.y))
 
 
-def _weighed(terminal: Terminal, normals: Array, weights: Array, values: Array) -> Values:
+def _weighed(terminal: Terminal, points: Values) -> Values:
     if terminal.frame is None:
-        return Values(normals, weights, values)
-    normals, log_weights = jax.vmap(terminal.moved, 1, (1, 0))(normals)
-    return Values(normals, weights * jnp.exp(log_weights), values)
+        return points
+    normals, log_weights = jax.vmap(terminal.moved, 1, (1, 0))(points.normals)
+    return points._replace(normals=normals, weights=points.weights * jnp.exp(log_weights))
 
 
-def _at_points(terminal: Terminal, normals: Array, weights: Array) -> Values:
-    points = _weighed(terminal, normals, weights, normals)
+def _at_points(terminal: Terminal, normals: Array, chunk: Chunk) -> Values:
+    points = _weighed(terminal, Values(normals, chunk.weights, chunk.nulls, normals))
     return points._replace(values=updated(terminal, frame=None).values(points.normals))
 
 
@@ -100,7 +100,7 @@ def _reach(growth: Array, exact: bool) -> Float[Array, ""]:
 
 def _project(
     terminal: Terminal, key: PRNGKeyArray, *, basis: Basis, sampler: Sampler, mesh: Mesh | None
-) -> Coefficients:
+) -> Projected:
     dimension, dtype, exact = basis.variables, terminal.problem.dtype, sampler.exact
     matrix, still = bridge(terminal.times), frozen(updated(terminal, frame=None))
     if terminal.frame is not None:  # a point that turned with the times would cross the jumps
@@ -113,7 +113,7 @@ def _project(
         if exact and len(matrix) == 1 and terminal.frame is None:
             basis, size = ProductBasis(dimension, basis.order, sampler.points), MAX_NODES
         chunks = sampler.chunks(key, dimension, size, dtype, driver=False)
-        chunks = chunks.then(lambda c: _at_points(terminal, to_increments(matrix, c[0]), c[1]))
+        chunks = chunks.then(lambda c: _at_points(terminal, to_increments(matrix, c.normals), c))
         return (project_exact if exact else project_sampled)(basis, chunks, mesh)
 
     def in_bridge_order(u: Array) -> Array:
@@ -154,7 +154,8 @@ def _project(
         def sampled(chunk: Chunk) -> Values:
             start = to_increments(matrix, chunk.normals)
             normals, log_weights, values = jax.vmap(followed, 1, (1, 0, 1))(start)
-            return _weighed(terminal, normals, chunk.weights * jnp.exp(log_weights), values)
+            weights = chunk.weights * jnp.exp(log_weights)
+            return _weighed(terminal, Values(normals, weights, chunk.nulls, values))
 
         chunks = sampler.chunks(key, dimension, chunk_size(width), dtype, driver=False)
         return project_sampled(basis, chunks.then(sampled), mesh)
@@ -170,12 +171,16 @@ def _project(
     def integrated(chunk: Chunk) -> Values:
         feet = to_increments(matrix, lines.across(axis, chunk.normals))
         normals, weights, values = jax.vmap(line, 1, -1)(feet)
+        nulls = jnp.tile(chunk.nulls, (1, len(weights)))
         weights, values = (weights * chunk.weights[None]).ravel(), values.reshape(len(values), -1)
-        return _weighed(terminal, normals.reshape(dimension, -1), weights, values)
+        return _weighed(terminal, Values(normals.reshape(dimension, -1), weights, nulls, values))
+
+    def only_line(_: Array) -> Values:
+        normals, weights, values = line(jnp.zeros(1, dtype))
+        return _weighed(terminal, Values(normals, weights, lines.nulls(weights), values))
 
     if dimension == 1:
-        only = numbered(1, lambda _: _weighed(terminal, *line(jnp.zeros(1, dtype))))
-        return project_exact(basis, only, mesh)
+        return project_exact(basis, numbered(1, only_line), mesh)
     size = chunk_size(width * (panels + 2) * lines.NODES)
     chunks = sampler.across(key, dimension - 1, size, dtype).then(integrated)
     return (project_exact if sampler.gridded else project_sampled)(basis, chunks, mesh)

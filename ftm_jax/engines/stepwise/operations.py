@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from ...sampling.samplers import Sampler
 from ...tracing.inlining import scan
 from ..space import Found, Job, Space
 from ..times import Grid
+
+if TYPE_CHECKING:
+    from .trial import Trial
 
 Y = Float[Array, "m terms"]
 Z = Float[Array, "m d z_terms"]
@@ -70,6 +73,14 @@ class Walk(NamedTuple):
     increments: Float[Array, "steps d paths"]  # of that, and 0 for those to come
 
 
+class Projected(NamedTuple):
+    """Γ ξ."""
+
+    y: Y
+    error: Float[Array, " m"]  # of its mean
+    variance: Float[Array, " m"]  # of ξ itself
+
+
 class Operations(Module):
     """Functions held as coefficients, with terms on the last axis.
 
@@ -99,6 +110,11 @@ class Operations(Module):
     @abc.abstractmethod
     def terminal(self, mean_only: bool) -> Y:
         """Γ ξ. With `mean_only`, nothing but its expectation will be used."""
+
+    def projected(self, mean_only: bool) -> Projected:
+        """`terminal`, with what its points tell."""
+        y = self.terminal(mean_only)
+        return Projected(y, jnp.zeros(len(y), y.dtype), self.variance(y))
 
     @abc.abstractmethod
     def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
@@ -154,9 +170,8 @@ class Operations(Module):
         """y or z, plus the constant that gives it this centre."""
         return y.at[..., 0].set(centre)
 
-    def variance(self, y: Y) -> Float[Array, ""]:
-        """Summed over the components."""
-        return jnp.sum(y[:, 1:] ** 2)
+    def variance(self, y: Y) -> Float[Array, " m"]:
+        return jnp.sum(y[:, 1:] ** 2, axis=1)
 
     def stored(self, y: Array, of_z: bool = False) -> Array:
         """What a solution keeps of a step's y or z."""
@@ -187,6 +202,30 @@ class Operations(Module):
         """
         both = self.centre(found.y[k]), self.centre(found.z[k]).ravel()
         return tuple(jnp.repeat(x[:, None], walk.w.shape[1], axis=1) for x in both)  # type: ignore[return-value]
+
+    # What the estimate of the error asks.
+
+    any_steps: ClassVar[bool] = False
+    """Whether its coefficients mean the same on any grid."""
+
+    @property
+    def thins(self) -> bool:
+        """Whether a sweep that is `thinned` tells what its space misses."""
+        return False
+
+    def thinned(self, y: Array, on: Bool[Array, ""]) -> Array:
+        """y without its highest terms, if that is `on`."""
+        return y
+
+    def tried(self, found: Found) -> "Trial | None":
+        """Some fresh paths, if only they can tell what its space misses."""
+        return None
+
+    def missed(
+        self, trial: "Trial | None", variances: Float[Array, "steps+1 m"]
+    ) -> tuple[Array | float, Array | float]:
+        """The errors of y0 from the points of the steps and from the space, as far as it knows."""
+        return 0.0, 0.0
 
     # What its `reader` is asked.
 

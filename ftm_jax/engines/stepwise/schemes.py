@@ -215,7 +215,7 @@ def _kinked_slope(ops: Operations, terminal: Y) -> Float[Array, ""]:
     """The driver's slope in z beside a kink, which shows as two straight wings. Otherwise 0."""
     problem, terminal = frozen((ops.setting.problem, terminal))
     end, size = problem.horizon, problem.components * problem.noises
-    typical = safe_sqrt(ratio(ops.variance(terminal), end))  # of z, by Itô's isometry
+    typical = safe_sqrt(ratio(ops.variance(terminal).sum(), end))  # of z, by Itô's isometry
 
     def driver(length: Array) -> Array:
         z = jnp.full(size, length * size**-0.5)

@@ -9,14 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._inputs import nan_unless
+from ..._numerics import frozen
 from ..space import Found, Job, Outcome, Space
 from ..status import Status, status_of
-from .operations import Operations, Setting
+from ..times import Grid
+from .errors import errors_of, left_by_extrapolation
+from .operations import Operations, Projected, Setting, Y
 from .schemes import Scheme
-from .steering import steers_out_of_space
 from .sweep import Swept, mixed, sweep
+from .trial import Trial, is_steered
 
 _MOST_PULL = 2.001
+_LEAST_HALVED = 3  # steps for each period between dates
 
 
 def solve_in_steps(space: Space, job: Job, bind: Callable[[Setting], Operations]) -> Outcome:
@@ -27,33 +31,67 @@ def solve_in_steps(space: Space, job: Job, bind: Callable[[Setting], Operations]
     ops = bind(Setting.of(job, process, grid, absorbs_b))
     if order := space.cancelled(problem, scheme):
         fine = ops.halved(Setting.of(job, process, grid.halved(), absorbs_b))
-        swept = _extrapolated(ops, fine, scheme, order, mean_only)
+        terminal = fine.projected(mean_only)
+        companion = ops.setting if job.checked and ops.thins else None
+        swept = _extrapolated(ops, fine, scheme, order, terminal.y, mean_only, companion)
     else:
-        swept = sweep(ops, scheme, ops.terminal(mean_only))
-    return judge(ops, swept, absorbs_b, grid.valid, _shifts_too_far(ops, absorbs_b))
+        terminal = ops.projected(mean_only)
+        swept = sweep(ops, scheme, terminal.y, _companion(job, ops, grid, absorbs_b))
+    too_far = _shifts_too_far(ops, absorbs_b)
+    return judge(job, ops, terminal, swept, absorbs_b, grid.valid, too_far)
+
+
+def _companion(job: Job, ops: Operations, grid: Grid, absorbs_b: bool) -> Setting | None:
+    """With half the steps if they matter, or twice if they are too few for that."""
+    problem, count = job.problem, len(ops.setting.shifts)
+    if not (job.checked and ops.any_steps) or (problem.is_linear and absorbs_b):
+        return None
+    if problem.remainder is None and absorbs_b:
+        return ops.setting if ops.thins else None
+    if count >= _LEAST_HALVED * problem.periods and isinstance(job.steps, int):
+        other = job._replace(steps=count // 2).grid()
+    else:
+        other = grid.halved()
+    return Setting.of(job, ops.setting.process, other, absorbs_b)
 
 
 def judge(
-    ops: Operations, swept: Swept, absorbs_b: bool, valid: Array, too_far: Bool[Array, ""]
+    job: Job,
+    ops: Operations,
+    terminal: Projected,
+    swept: Swept,
+    absorbs_b: bool,
+    valid: Array,
+    too_far: Bool[Array, ""],
 ) -> Outcome:
     """The outcome of a sweep, which is NaN if a guard has found fault with it."""
-    _, process, times, shifts, *_ = ops.setting
+    problem, process, times, shifts, *_ = ops.setting
     finite = jnp.all(
         jnp.isfinite(jnp.concatenate([swept.sizes, swept.centres[0], swept.z0.ravel()]))
     )
     found = Found(process, times, shifts, *swept[:3])
+    still, seen = frozen((ops, found))
+    is_exact = problem.is_linear and absorbs_b
+    trial = still.tried(seen) if job.checked and not is_exact else None
+    slope = None
+    if is_steered(problem):
+        trial = trial or Trial.of(still, seen)
+        too_far |= trial.leaves_the_space(still, seen) & finite
+        slope = trial.common_slope() if absorbs_b else None
     failures = {
         Status.NOT_FINITE: ~finite,
         Status.STEP_TOO_LONG: swept.strain > jnp.where(swept.sizes < jnp.inf, swept.sizes, 0).max(),
         Status.TAILS_TOO_HEAVY: ops.outrun(),
-        Status.SHIFT_TOO_LARGE: too_far | steers_out_of_space(ops, found, absorbs_b) & finite,
+        Status.SHIFT_TOO_LARGE: too_far,
         Status.NO_RANGE: ops.lost(),
         Status.INVALID_INPUT: ~(valid & process.valid),
     }
-    status = status_of(failures)
-    y, z, held, centres, z0, *_, iterates = nan_unless(status == 0, swept)
+    status, errors = status_of(failures), None
+    if job.checked:
+        errors = errors_of(still, job.scheme, *frozen((terminal, swept)), trial)
+    y, z, held, centres, z0, iterates = nan_unless(status == 0, (*swept[:5], swept.iterates))
     found = found._replace(y=y, z=z, held=held)
-    return Outcome(centres[0], z0, status, found, ops.reader(), iterates)
+    return Outcome(centres[0], z0, status, found, ops.reader(), iterates, errors, slope=slope)
 
 
 def _shifts_too_far(ops: Operations, absorbs_b: bool) -> Array:
@@ -72,13 +110,18 @@ def _shifts_too_far(ops: Operations, absorbs_b: bool) -> Array:
 
 
 def _extrapolated(
-    coarse: Operations, fine: Operations, scheme: Scheme, order: int, mean_only: bool
+    coarse: Operations,
+    fine: Operations,
+    scheme: Scheme,
+    order: int,
+    terminal: Y,
+    mean_only: bool,
+    companion: Setting | None,
 ) -> Swept:
     """Richardson's mixture of the coarse sweep and the fine one, conditioned on the coarse grid."""
-    terminal = fine.terminal(mean_only)
     own_paths = fine.setting.problem.forward.weak_order  # Euler's depend on the grid
     start = coarse.terminal(mean_only) if own_paths else fine.coarsen(terminal)
-    rough, better = sweep(coarse, scheme, start), sweep(fine, scheme, terminal)
+    rough, better = sweep(coarse, scheme, start, companion), sweep(fine, scheme, terminal)
     centres = better.centres[::2]
     sizes = jnp.concatenate([rough.sizes, better.sizes])
     disagreement = 3 * jnp.max(jnp.abs(centres - rough.centres))
@@ -93,4 +136,7 @@ def _extrapolated(
         sizes,
         jnp.maximum(jnp.maximum(rough.strain, better.strain), disagreement),
         None,
+        mix(better.variances[::2], rough.variances),
+        left_by_extrapolation(coarse.setting, order) * jnp.abs(centres[0] - rough.centres[0]),
+        rough.by_terms,
     )

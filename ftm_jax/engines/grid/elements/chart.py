@@ -15,6 +15,7 @@ from ...._numerics import frozen, ratio, safe_sqrt
 from ....equation.processes import correlation
 from ....equation.processes.base import Process
 from ...stepwise.operations import Setting
+from ...stepwise.trial import is_steered
 
 _STEEPEST = 30.0  # past this, a state has too little noise to take any other's away
 
@@ -29,8 +30,10 @@ class Chart(Module):
 
     @staticmethod
     def of(setting: Setting) -> "Chart":
-        process = setting.process
-        if not process.is_correlated or setting.problem.exit is not None:  # faces need their axes
+        problem, process = setting.problem, setting.process
+        # A slope in z pushes a log-normal state in proportion to itself, which its logarithm evens.
+        pushed = problem.gaussian and process.proportional and is_steered(problem)
+        if not (process.is_correlated or pushed) or problem.exit is not None:  # faces need axes
             return Chart(process)
         shear = _shear(_covariances(frozen(process), frozen(setting.times))[-1])
         return Sheared(process, shear, correlation.inverse(shear))

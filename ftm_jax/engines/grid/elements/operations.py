@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...._inputs import updated
 from ...._numerics import frozen, seldom
+from ....chaos import lobatto
 from ....equation.dated import closeness
 from ....tracing.inlining import scan
 from ....tracing.known import Known
@@ -150,10 +151,34 @@ class Elements(Readable):
     def recentred(self, y: Array, centre: Array) -> Array:
         return y
 
-    def size(self, y: Y) -> Array:
+    def _central(self, y: Y) -> Y:
         """Near the ends y may be large, and of no account."""
         lattice = self._nodes.lattice
         for j, size in enumerate(lattice.shape):
             weights = np.exp(-(np.linspace(-6, 6, size, dtype=y.dtype) ** 2) / 2)
             y = y * lattice.spread(j, weights).reshape(1, -1)
-        return super().size(y)
+        return y
+
+    def size(self, y: Y) -> Array:
+        return super().size(self._central(y))
+
+    def variance(self, y: Y) -> Array:
+        """The square of its size will do for one."""
+        return jnp.max(self._central(y) ** 2, axis=1)
+
+    @property
+    def thins(self) -> bool:
+        return True
+
+    def thinned(self, y: Array, on: Array) -> Array:
+        lattice = self._nodes.lattice
+
+        def lowered(y: Array) -> Array:
+            field = y.reshape(-1, *lattice.shape)
+            for j, axis in enumerate(lattice.axes):
+                field -= lattice.along(
+                    j, jnp.asarray(lobatto.top_terms(axis.order, y.dtype)), field
+                )
+            return field.reshape(y.shape)
+
+        return jax.lax.cond(on, lambda y: lowered(frozen(y)), lambda y: y, y)

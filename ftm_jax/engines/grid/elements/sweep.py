@@ -15,11 +15,12 @@ from ...._inputs import updated
 from ...._numerics import frozen
 from ....tracing.inlining import scan
 from ...space import Job, Outcome, Space
+from ...stepwise.errors import left_by_extrapolation
 from ...stepwise.operations import Operations, Setting, Y
 from ...stepwise.schemes import Scheme, Stepped
 from ...stepwise.solve import judge
 from ...stepwise.step import Step, Times
-from ...stepwise.sweep import Kept, Swept, collect, mixed, step_back, sweep
+from ...stepwise.sweep import Kept, Swept, collect, distance, mixed, step_back, sweep
 from .operations import Elements
 
 BLOCK = 4  # steps that share a matrix
@@ -29,11 +30,12 @@ _LEAST_STRAIN = 0.01  # the difference of the two sweeps that is always allowed,
 def solve(space: Space, job: Job, orders: tuple[int, ...]) -> Outcome:
     process, grid = job.problem.process(), job.grid()
     ops = Elements.of(space, Setting.of(job, process, grid, False), orders)
-    terminal = ops.terminal(False)
-    swept = (
-        _sweep_twice(ops, terminal) if job.scheme.order == 2 else sweep(ops, job.scheme, terminal)
-    )
-    return judge(ops, swept, False, grid.valid, jnp.array(False))
+    terminal = ops.projected(False)
+    if job.scheme.order == 2:
+        swept = _sweep_twice(ops, terminal.y, job.checked)
+    else:
+        swept = sweep(ops, job.scheme, terminal.y, ops.setting if job.checked else None)
+    return judge(job, ops, terminal, swept, False, grid.valid, jnp.array(False))
 
 
 class _Rosenbrock(Scheme):
@@ -45,27 +47,38 @@ class _Rosenbrock(Scheme):
         return y, Stepped(y, z, jnp.zeros((), y.dtype), held)
 
 
-def _sweep_twice(ops: Elements, terminal: Y) -> Swept:
-    """Richardson's mixture of a sweep and one with halved steps.
+def _sweep_twice(ops: Elements, terminal: Y, checked: bool) -> Swept:
+    """Richardson's mixture of a sweep and one with halved steps. To check it, a third is `thinned`.
 
     They run one after the other in a single loop, which is compiled once.
     """
-    whole, count = Times.of(ops.setting), len(ops.setting.shifts)
-    both = jax.tree.map(lambda *x: jnp.concatenate(x), whole, whole.halved(ops.setting))
-    order = cast(int, ops.space.leading_error(ops.setting.problem))
+    setting = ops.setting
+    whole, count, repeats = Times.of(setting), len(setting.shifts), 1 + checked
+    steps = jax.tree.map(lambda *x: jnp.concatenate(x), *[whole] * repeats, whole.halved(setting))
+    order, place = cast(int, ops.space.leading_error(setting.problem)), np.arange(len(steps.number))
+    first, last = checked * count, repeats * count
 
-    def back(ops: Operations, later: Y, inputs: tuple[Times, Array]) -> tuple[Y, Kept]:
-        return step_back(_Rosenbrock(), ops, jnp.where(inputs[1], terminal, later), inputs[0])
+    def back(ops: Operations, later: Y, inputs: tuple[Times, Array, Array]) -> tuple[Y, Kept]:
+        times, restarts, thin = inputs
+        later = jnp.where(restarts, terminal, later)
+        return step_back(_Rosenbrock(), ops, ops.thinned(later, thin) if checked else later, times)
 
-    kept = _scan_in_blocks(ops, back, terminal, (both, np.arange(3 * count) == count - 1))
-    rough, better = (jax.tree.map(itemgetter(x), kept) for x in np.s_[:count, count::2])
+    restarts = (place % count == count - 1) & (place < last)
+    kept = _scan_in_blocks(ops, back, terminal, (steps, restarts, place < first), repeats)
+    thinned, rough, better = (
+        jax.tree.map(itemgetter(x), kept) for x in np.s_[:count, first:last, last::2]
+    )
     mixture = jax.tree.map(partial(mixed, order), better, rough)
     # An unstable sweep grows at a rate that depends on its steps.
     larger, smaller = (fn(better.size[0], rough.size[0]) for fn in (jnp.maximum, jnp.minimum))
     grown = (larger > 2 * smaller) & (larger > 2 * ops.size(terminal))
     swept = collect(ops, terminal, mixture._replace(size=jnp.maximum(rough.size, better.size)))
     failed = grown | _disagree(better, rough, order)
-    return swept._replace(strain=jnp.where(failed, jnp.inf, 0).astype(terminal.dtype))
+    return swept._replace(
+        strain=jnp.where(failed, jnp.inf, 0).astype(terminal.dtype),
+        by_steps=left_by_extrapolation(setting, order) * distance(setting, better, rough),
+        by_terms=distance(setting, rough, thinned),
+    )
 
 
 def _disagree(better: Kept, rough: Kept, order: int) -> Bool[Array, ""]:
@@ -75,15 +88,20 @@ def _disagree(better: Kept, rough: Kept, order: int) -> Bool[Array, ""]:
     return jnp.abs(better.centre[0] - rough.centre[0]).max() > share * size
 
 
-def _scan_in_blocks(ops: Elements, back: Callable[..., tuple], state: Y, steps: tuple) -> Kept:
-    """Blocks of steps share their matrix, which is half of the work of a step."""
+def _scan_in_blocks(
+    ops: Elements, back: Callable[..., tuple], state: Y, steps: tuple, repeats: int
+) -> Kept:
+    """Blocks of steps share their matrix, which is half of the work of a step.
+
+    The steps are those of the grid, so many times over, and then their halves.
+    """
     lengths = frozen(jnp.diff(ops.setting.times))
     size = gcd(len(lengths), BLOCK)
     if size == 1 or not ops._nodes.can_share:
         return ops.scan(back, state, steps)[1]
     # For the extrapolation, a step and its halves must have it in the same proportion.
     longest = lengths.reshape(-1, size).max(axis=1)
-    longest = jnp.append(longest, jnp.repeat(longest / 2, 2))
+    longest = jnp.concatenate([*[longest] * repeats, jnp.repeat(longest / 2, 2)])
 
     def block(ops: Elements, state: Y, inputs: tuple) -> tuple:
         times = inputs[0][0]
@@ -92,4 +110,4 @@ def _scan_in_blocks(ops: Elements, back: Callable[..., tuple], state: Y, steps: 
 
     blocks = jax.tree.map(lambda x: x.reshape(len(longest), size, *x.shape[1:]), steps)
     kept = ops.scan(block, state, (blocks, longest))[1]
-    return jax.tree.map(lambda x: x.reshape(3 * len(lengths), *x.shape[2:]), kept)
+    return jax.tree.map(lambda x: x.reshape(size * len(longest), *x.shape[2:]), kept)

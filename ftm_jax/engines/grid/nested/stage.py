@@ -24,6 +24,7 @@ from .mesh import Mesh
 from .nesting import neighbours
 from .newton import Bands, find_root, solve_bands
 from .travel import coefficients
+from .viscosity import Viscosity
 
 # The size of a last correction. Either leaves under 1e-7 of y in a solve at the default sizes.
 _QUADRATIC, _LINEAR = 2e-4, 1e-7
@@ -81,10 +82,13 @@ class Stage(NamedTuple):
             contacts(problem, self.mesh, self.t, self.x, self.generator),
         )
 
+        steep = rest is not None and rest.reads(3) and not rest.is_sharp
+        viscous = Viscosity.of(self.mesh, self.differences, known) if steep else None
+
         def system(y: Y) -> tuple[Y, Bands]:
             cost, by_y, by_slope = self._remainder(y)
-            defect = y - known - weighted(self.generator, y) + cost
-            rows = plain = defect, self.bands(y, by_y, by_slope)
+            plain = y - known - weighted(self.generator, y) + cost, self.bands(y, by_y, by_slope)
+            rows = plain = plain if viscous is None else viscous.added(y, *plain)
             for contact in touching:
                 rows = contact.applied(self.generator, y, plain, rows)
             defect, bands = held(y, *rows)

@@ -32,7 +32,8 @@ _OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
 _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
 # Of the size of y near the start: an error past the first is refused, and one past the second asks
 # for a finer grid. Where y is smooth, that leaves a true error of 1e-5 or less.
-_MOST_ERROR, _FAIR_ERROR = 1e-2, 1e-4
+_MOST_ERROR, _FAIR_ERROR = 5e-2, 1e-4
+_MOST_NARROWING = 1e-2  # of that size too; past it, y has its mass beyond the range
 _OF_CORE = 1e-2  # of y's size among the typical starts, which is the scale of a y0 near 0
 _OF_ALL = 1e-7  # of its size at any time short of the rim, which is the scale of a remote payment
 _OF_PAYMENT = 1e-3  # so an option far out of the money may be off by about 1e-6 of the spot
@@ -118,9 +119,10 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
     size += jnp.where(remote, _OF_ALL * jnp.where(in_rim, sizes, 0).max(axis=(0, 2)), 0)
     # The grids may disagree on a value that is tiny beside the distant payment that it comes from.
     payment = jnp.where(typical[-1] <= nearby, (sizes[-1] / (1 + distances[None])).max(axis=1), 0)
+    floor = size + _OF_PAYMENT * payment
     error, is_settled = time + truncation, decided | (unsettled.max() <= UNSETTLED)
     outrun = (
-        (narrowing > jnp.maximum(_MOST_ERROR * nearby, error))
+        (narrowing > jnp.maximum(_MOST_NARROWING * nearby, error))
         & ~remote
         & (narrowing > _OF_ALL * size)
     )
@@ -128,9 +130,9 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
         y0,
         z0,
         History(problem, mesh, times, happens, values),
-        Errors(time, truncation + _OF_NARROWING * narrowing),
+        Errors(jnp.zeros_like(time), time, truncation + _OF_NARROWING * narrowing, floor),
         jnp.any(error > _FAIR_ERROR * size),
-        jnp.any(error > _MOST_ERROR * (size + _OF_PAYMENT * payment)) | ~is_settled,
+        jnp.any(error > _MOST_ERROR * floor) | ~is_settled,
         outrun.any(),
     )
 

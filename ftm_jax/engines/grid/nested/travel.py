@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...._numerics import finite, ratio, safe_sqrt
+from ....equation.obstacle import implied_bounds
 from ....equation.problem import Problem
 from ....tracing.inlining import scan
 from ..frames import Frame, Track
@@ -161,7 +162,12 @@ def travel(
 
 def obstacle_corners(problem: Problem) -> Array | None:
     """Where y may rest on a peak of the obstacle, and so stays kinked. Spare ones are infinite."""
-    return None if problem.obstacle is None else problem.obstacle.corners()
+    if problem.obstacle is not None:
+        return problem.obstacle.corners()
+    if problem.components > 1 or not (acting := [e.fn for e in problem.events if e.times is None]):
+        return None
+    bounds = implied_bounds(acting, problem.horizon, *problem.likes, problem.shape)
+    return bounds.with_corners(problem.forward.x0, problem.forward.bounds()).corners()
 
 
 def _noise_ratios(problem: Problem, start: Array, path: Array) -> Array:

@@ -1,0 +1,69 @@
+"""What a series of a low order misses on fresh paths, and what that does to y0.
+
+A miss has mean 0. It reaches y0 where the driver steers or discounts, through the driver's
+curvature, and through the events.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._numerics import finite
+from ..space import Found
+from ..stepwise.operations import Operations, Setting
+from ..stepwise.trial import Trial
+
+_PATHS = 256
+_OF_EVENTS = 0.1  # of the miss, which is about what a Bermudan put on a basket is off by
+_OF_RANDOM = 0.5  # of the standard error of independent points, as a mean over time is smooth
+
+
+def tried(ops: Operations, found: Found) -> Trial:
+    """Beside y, its rows are y before the events, and what that would be with no driver but a·y."""
+    problem, times = ops.setting.problem, found.times
+
+    def undriven(later: Array, step: Array, start: Array, end: Array) -> Array:
+        return problem.discount(ops.expect(later, step, start, end), start, end)
+
+    steps = np.arange(len(times) - 1, dtype="int32")
+    ahead = jax.vmap(undriven)(found.y[1:], steps, times[:-1], times[1:])
+    others = jnp.concatenate([found.y[:-1] if found.held is None else found.held, ahead], axis=1)
+    rows = jnp.concatenate([found.y, jnp.pad(others, ((0, 1), (0, 0), (0, 0)))], axis=1)
+    return Trial.of(ops, found._replace(y=rows), _PATHS, twins=True)
+
+
+def _by_step(setting: Setting, trial: Trial) -> Float[Array, "steps+1 m paths"]:
+    """What each projection has left out."""
+    problem, times = setting.problem, setting.times
+    y, held, ahead = jnp.split(trial.rows, 3, axis=1)
+    misses = ahead - held - jnp.diff(times)[:, None, None] * trial.costs
+    if problem.events:
+
+        def settled(t: Array, happens: list[Array], x: Array, y: Array) -> Array:
+            return jax.vmap(partial(problem.settled, t, happens=happens), -1, -1)(x, y)
+
+        happens = [flags[:-1] for flags in setting.happens]
+        misses += jax.vmap(settled)(times[:-1], happens, trial.x, held) - y
+    return finite(jnp.concatenate([misses, trial.missed[None]]))
+
+
+def effects(setting: Setting, trial: Trial) -> tuple[Array, Array]:
+    """The errors of y0 from the points of the steps, and from the order."""
+    problem, misses, discounts = setting.problem, _by_step(setting, trial), trial.discounts()
+    # The plain twins stand in for the mean of 0, and so take out most of the noise.
+    steered, plain = jnp.split(misses, 2, axis=2)
+    weights, usual = discounts[..., :_PATHS], discounts[..., :_PATHS].mean(axis=2, keepdims=True)
+    first = jnp.sum(weights * steered - usual * plain, axis=0)
+    truncation = jnp.abs(first.mean(axis=1)) + first.std(axis=1) / _PATHS**0.5
+    if problem.remainder is not None:
+        truncation += trial.convexity(problem, steered.sum(axis=0).std(axis=1))
+    costs = finite(trial.costs[..., _PATHS:]).std(axis=2) * usual[:-1, :, 0]
+    spread = jnp.diff(trial.times) @ costs
+    if problem.events:
+        missed = jnp.sum(usual * plain, axis=0).std(axis=1)
+        truncation += _OF_EVENTS * missed
+        spread += missed
+    return _OF_RANDOM * spread / setting.sampler.total_points(1, driver=True) ** 0.5, truncation

@@ -1,0 +1,60 @@
+"""What the quick estimate of its error says of a result."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._numerics import frozen
+from ..engines.space import Errors
+from ..engines.status import Status
+
+POOR, REFUSED = 0.01, 0.05  # of the result: an error past these warns, and under jit fails
+# An error past these calls for a better method. Noise falls slowly, and so is allowed more.
+_FAIR, _FAIR_NOISE = 2e-3, POOR
+# Times the engine's floor, for the size of a result near 0. The more is at stake, the surer it must
+# be that such a result is poor, and not just the difference of large parts.
+_FOR_RETRY, _FOR_REFUSAL = 5, 50
+_ROUNDINGS = 1000  # of the largest component, which any other may be off by
+
+# Statuses that a better method may mend.
+_CURABLE = Status.STEP_TOO_LONG, Status.NOT_FINITE, Status.SHIFT_TOO_LARGE
+
+
+class Grade(NamedTuple):
+    """Of the worst component, each being judged on its own scale."""
+
+    share: Float[Array, ""]  # the error beside the result. It is infinite after a failure
+    refused: Bool[Array, ""]  # it is too large for a result that nobody can look at
+    coarse: Bool[Array, ""]  # more steps or points are called for
+    narrow: Bool[Array, ""]  # a better space is
+
+    @classmethod
+    def of(cls, y0: Array, status: Array, errors: Errors, wants_finer: Array | None) -> "Grade":
+        sampling, time, truncation, floor = frozen(errors)
+        size, succeeded = jnp.abs(jax.lax.stop_gradient(y0).ravel()), status == 0
+        floor += _ROUNDINGS * jnp.finfo(size.dtype).eps * jnp.max(size + floor)
+
+        def beside(error: Array, floors: float) -> Array:
+            share = jnp.where(error == 0, 0, error / jnp.maximum(size, floors * floor)).max()
+            return jnp.where(succeeded & ~jnp.isnan(share), share, jnp.inf)
+
+        total = sampling + time + truncation
+        coarse = beside(sampling / _FAIR_NOISE + time / _FAIR, _FOR_RETRY) > 1
+        narrow = beside(truncation, _FOR_RETRY) > _FAIR
+        may_gain = succeeded | jnp.isin(status, jnp.array([s.value for s in _CURABLE], "int32"))
+        flags = (coarse & may_gain, narrow & may_gain)
+        refused = succeeded & (beside(total, _FOR_REFUSAL) > REFUSED)
+        return cls(
+            beside(total, 1), refused, *(flags if wants_finer is None else [wants_finer] * 2)
+        )
+
+
+def doubt(what: str, share: float, estimator: str) -> str:
+    """The text of the warning about a poor result."""
+    size = f"by about {share:.0%}" if share < 1 else "altogether"
+    return (
+        f"{what} may be off {size}, by the solver's own estimate; {estimator} tells whether the "
+        "points, the steps or the space are to blame"
+    )
