@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from .._inputs import Module, updated
 from .._numerics import frozen, ratio
 from ..tracing.compiling import compiled
+from ..tracing.inlining import scan
 from ..tracing.known import Known
 from ..tracing.linear_forms import linear_forms
 from .bsde import BSDE
@@ -76,16 +77,18 @@ def _mixed_forms(problem: Problem) -> Float[Array, "mixtures n"]:
 
 def _orthonormal(rows: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
     """By Gram and Schmidt's method, twice over. A row that adds nothing to the others becomes 0."""
-    found, least = jnp.zeros_like(rows), _NEGLIGIBLE[rows.dtype.name] ** 2 * jnp.sum(rows**2)
-    for number, row in enumerate(rows):
+    least = _NEGLIGIBLE[rows.dtype.name] ** 2 * jnp.sum(rows**2)
+
+    def add(found: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        number, row = given
         for _ in range(2):
             row -= (found @ row) @ found
         # A NaN adds a direction, so that the equation is left as it is.
         adds = ~(row @ row <= least)
-        found = found.at[number].set(
-            jnp.where(adds, row / jnp.sqrt(jnp.where(adds, row @ row, 1)), 0)
-        )
-    return found
+        unit = jnp.where(adds, row / jnp.sqrt(jnp.where(adds, row @ row, 1)), 0)
+        return found.at[number].set(unit), None
+
+    return scan(add, jnp.zeros_like(rows), (np.arange(len(rows), dtype="int32"), rows))[0]
 
 
 class _Terminal(Module):

@@ -72,7 +72,7 @@ def _regraded(
             truncation=jnp.where(corrected, UNCORRECTED, 1) * errors.truncation
         )
     nested = plan.on_nested_grids(stated.problem)
-    grade = Grade.of(value, status, errors, solution._grade.coarse & ~corrected if nested else None)
+    grade = Grade.of(value, status, errors, solution._grade.unfair & ~corrected if nested else None)
     return updated(solution, _errors=errors, _grade=grade)
 
 

@@ -11,8 +11,7 @@ from ..engines.space import Errors
 from ..engines.status import Status
 
 POOR, REFUSED = 0.01, 0.05  # of the result: an error past these warns, and under jit fails
-# An error past these calls for a better method. Noise falls slowly, and so is allowed more.
-_FAIR, _FAIR_NOISE = 2e-3, POOR
+FAIR = 2e-3  # one past this calls for a better method; but noise, which falls slowly, must be poor
 # Times the engine's floor, for the size of a result near 0. The more is at stake, the surer it must
 # be that such a result is poor, and not just the difference of large parts.
 _FOR_RETRY, _FOR_REFUSAL = 5, 50
@@ -27,8 +26,8 @@ class Grade(NamedTuple):
 
     share: Float[Array, ""]  # the error beside the result. It is infinite after a failure
     refused: Bool[Array, ""]  # it is too large for a result that nobody can look at
-    coarse: Bool[Array, ""]  # more steps or points are called for
-    narrow: Bool[Array, ""]  # a better space is
+    unfair: Bool[Array, ""]  # a better method is called for
+    of_space: Float[Array, ""]  # the part of the share that only a better space can lessen
 
     @classmethod
     def of(cls, y0: Array, status: Array, errors: Errors, wants_finer: Array | None) -> "Grade":
@@ -41,13 +40,13 @@ class Grade(NamedTuple):
             return jnp.where(succeeded & ~jnp.isnan(share), share, jnp.inf)
 
         total = sampling + time + truncation
-        coarse = beside(sampling / _FAIR_NOISE + time / _FAIR, _FOR_RETRY) > 1
-        narrow = beside(truncation, _FOR_RETRY) > _FAIR
-        may_gain = succeeded | jnp.isin(status, jnp.array([s.value for s in _CURABLE], "int32"))
-        flags = (coarse & may_gain, narrow & may_gain)
-        refused = succeeded & (beside(total, _FOR_REFUSAL) > REFUSED)
+        unfair = beside(sampling / POOR + (time + truncation) / FAIR, _FOR_RETRY) > 1
+        unfair &= succeeded | jnp.isin(status, jnp.array([s.value for s in _CURABLE], "int32"))
         return cls(
-            beside(total, 1), refused, *(flags if wants_finer is None else [wants_finer] * 2)
+            beside(total, 1),
+            succeeded & (beside(total, _FOR_REFUSAL) > REFUSED),
+            unfair if wants_finer is None else wants_finer,
+            beside(truncation, _FOR_RETRY),
         )
 
 

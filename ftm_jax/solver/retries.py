@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from ..engines.space import Space
 from ..engines.status import Status
 from ..equation.problem import Problem
 from . import defaults
-from .grade import REFUSED, Grade
+from .grade import FAIR, POOR, REFUSED, Grade
 from .method import Method, Plan
 from .refinement import allowed, in_space
 from .run import run
@@ -27,6 +28,10 @@ SECONDS = 60  # no retry starts later than this after the first solve has ended
 _FINER_GRIDS = (3, 8)  # times the cells and the steps, on one state
 _MORE_STEPS = {1: (), 2: (4, 12), 3: (2,)}  # times those of elements, by the number of states
 _MORE_POINTS = 2  # rungs, each of which doubles them
+_WHEN_STIFF = 8  # times the steps of a series whose own were too long
+# Of the points of a regression that its user has not asked for, so that it runs in seconds: those
+# that are fitted, and the most normals that the fresh ones draw in a step.
+_FITTED, _MOST_NORMALS = 2**13, 2**20
 _DRAWS = 3  # of the paths, each under the drift that the last solve implies
 _LEAST_SHIFT = 0.5  # deviations of W. A smaller one is not worth another draw
 
@@ -66,10 +71,10 @@ def _in_space(problem: Problem, plan: Plan, space: Space) -> Plan | None:
 
 
 def wants_successor(plan: Plan, grade: Grade) -> jax.Array:
-    """More random points do nothing for the space."""
-    return (
-        grade.coarse | grade.narrow if plan.sampler.exact else grade.coarse & (grade.share < np.inf)
-    )
+    """More random points are dear, so they come only where they may save a warning."""
+    if plan.sampler.exact:
+        return grade.unfair
+    return grade.unfair & (grade.share > POOR) & (grade.of_space < POOR)
 
 
 def run_retrying(
@@ -94,41 +99,46 @@ def _best(tried: list[Solution]) -> Solution:
     return min(tried, key=lambda solution: _grade(solution).share)
 
 
-def _wanting(solution: Solution) -> bool:
-    grade = _grade(solution)
-    return bool(grade.coarse or grade.narrow)
-
-
 def _remedies(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
     """The result of each is added to those `tried` before the next is asked for."""
-    first = tried[0]
-    if not _wanting(first):
-        return
     yield from _redrawn(problem, tried)
     plan = _best(tried)._plan
-    by_features = not (plan.sampler.exact or problem.is_linear) and problem.seen is None
-    if by_features and _grade(_best(tried)).narrow:
-        if problem.states <= MAX_STATES:
-            space: Space = MarkovChaos.default(problem, plan.count, None)
-        else:
-            space = FeatureChaos.of(problem, suggested_features(problem))
-        if (other := _in_space(problem, plan, space)) is not None:
-            yield updated(other, slope=plan.slope)
+    if not (plan.sampler.exact or problem.is_linear) and problem.seen is None:
+        if _best(tried).status == Status.STEP_TOO_LONG and plan.space.continuous:
+            yield from filter(partial(allowed, problem), [_scaled(plan, plan.space, _WHEN_STIFF)])
+        grade = _grade(_best(tried))
+        if (
+            grade.unfair
+            and grade.of_space > FAIR
+            and (other := _richer(problem, _best(tried)._plan))
+        ):
+            yield other
             yield from _redrawn(problem, tried)
-    last = _best(tried) if _grade(_best(tried)).share < np.inf else tried[-1]
+    last = _best(tried)
     for other in successors(problem, last._plan):
-        too_long = last.status == Status.STEP_TOO_LONG
-        if not (too_long or wants_successor(last._plan, _grade(last))):
+        if not wants_successor(last._plan, _grade(last)):
             return
         yield other
         last = tried[-1]
+
+
+def _richer(problem: Problem, plan: Plan) -> Plan | None:
+    """In a space whose terms follow the equation, for one that a low order does not resolve."""
+    if problem.states <= MAX_STATES:
+        return _in_space(problem, plan, MarkovChaos.default(problem, plan.count, None))
+    other = _in_space(problem, plan, FeatureChaos.of(problem, suggested_features(problem)))
+    if other is None:
+        return None
+    points = min(other.sampler.points, _MOST_NORMALS >> (problem.noises - 1).bit_length())
+    sampler = updated(other.sampler, points=max(points, _FITTED), driver_points=_FITTED)
+    return updated(other, sampler=sampler, slope=plan.slope)
 
 
 def _redrawn(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
     """Under the drift that the driver's slope in z gives W, while that is large."""
     for _ in range(_DRAWS):
         last = tried[-1]
-        if last._slope is None or not _wanting(last):
+        if last._slope is None or not _grade(last).unfair:
             return
         slope, before = np.asarray(last._slope), last._plan.slope
         if not slope @ slope * float(problem.horizon) > _LEAST_SHIFT**2:

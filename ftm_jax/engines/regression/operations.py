@@ -16,6 +16,7 @@ from ...sampling.samplers import STANDARD_ERRORS, Draw, RandomSampler
 from ...tracing.known import Known
 from ..space import Found, Space
 from ..stepwise.operations import Setting, Y
+from ..stepwise.sweep import Swept
 from ..stepwise.trial import Trial
 from .carried import FIRST, MEAN, PAID, Points
 from .least_squares import Regression, summed
@@ -24,7 +25,7 @@ from .reading import Readable
 from .terms import Survey, Terms
 
 _FITTED_CHUNK = 1024
-_OF_EXTRAPOLATION = 0.5  # of the spread of y: about what is left unhedged, times the added noise
+_LEAST_LEFT = 0.1  # of the variance of the finer sweep, as that of two noisy ones may cancel
 _OF_EXERCISE = 0.04  # of the variance that is left over the spread: what a poor rule loses
 _HUGE = 1e30  # stands for infinity in a sum over chunks
 
@@ -60,19 +61,17 @@ class Fits(Readable):
     def tried(self, found: Found) -> Trial | None:
         return None if self.setting.problem.remainder is None else Trial.of(self, found)
 
-    def missed(self, trial: Trial | None, variances: Array) -> tuple[Array, Array]:
-        """What the fits leave is all that varies at time 0, and it acts only to second order.
-
-        The extrapolation takes out the part of its variance that longer steps cause, and adds to
-        the noise.
-        """
-        problem, left = self.setting.problem, safe_sqrt(variances[0])
-        spread = safe_sqrt(variances.max(axis=0))
-        sampling = STANDARD_ERRORS * left / self.setting.sampler.points**0.5
-        if self.space.leading_error(problem):
-            sampling += _OF_EXTRAPOLATION * spread / self.setting.sampler.points**0.5
-        loss = _OF_EXERCISE * bool(problem.events) * left * ratio(left, spread)
-        return sampling, loss if trial is None else loss + trial.convexity(problem, left)
+    def missed(self, trial: Trial | None, swept: Swept) -> tuple[Array, Array]:
+        """What the fits leave is all that varies at time 0, and it acts only to second order."""
+        problem, noise = self.setting.problem, swept.variances[0]
+        left, spread = noise, swept.variances.max(axis=0)
+        if swept.rough_variances is not None:  # the mixture takes out what long steps leave
+            rough = swept.rough_variances[0]
+            noise, left = 4 * noise + rough, jnp.maximum(2 * noise - rough, _LEAST_LEFT * noise)
+        loss = _OF_EXERCISE * bool(problem.events) * ratio(left, safe_sqrt(spread))
+        if trial is not None:
+            loss += trial.convexity(problem, safe_sqrt(left))
+        return STANDARD_ERRORS * safe_sqrt(noise / self.setting.sampler.points), loss
 
     def scan(self, back: Callable[..., tuple], state: Any, steps: Any) -> tuple:
         """It runs once on the points that are fitted, and then on each chunk of fresh ones."""

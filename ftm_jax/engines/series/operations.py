@@ -17,6 +17,7 @@ from ...sampling.quadrature import REACH
 from ...tracing.inlining import scan
 from ..space import Found, Space
 from ..stepwise.operations import Moment, Operations, Projected, Setting, Walk, Y, Z
+from ..stepwise.sweep import Swept
 from ..stepwise.trial import Trial
 from . import guards, misses
 from .projection import project
@@ -164,7 +165,7 @@ class Series(Operations):
     def tried(self, found: Found) -> Trial | None:
         return None if self.thins else misses.tried(self, found)
 
-    def missed(self, trial: Trial | None, variances: Array) -> tuple[Array | float, Array | float]:
+    def missed(self, trial: Trial | None, swept: Swept) -> tuple[Array | float, Array | float]:
         if self.thins or trial is None:
             return 0.0, 0.0
         return misses.effects(self.setting, trial)

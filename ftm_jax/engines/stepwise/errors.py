@@ -39,7 +39,7 @@ def errors_of(
         kept = jnp.diag(trial.discounts()[-1].mean(axis=1))
     spread = safe_sqrt(swept.variances[max(count // 4, 1)])
     of_terminal = kept @ finite(safe_sqrt(terminal.variance))
-    sampling, truncation = ops.missed(trial, swept.variances)
+    sampling, truncation = ops.missed(trial, swept)
     time = swept.by_steps
     if time is None:
         time = _of_first_order(ops.setting, swept, of_terminal) if scheme.order == 1 else zero

@@ -20,6 +20,7 @@ from ..space import Found, Job, Space
 from ..times import Grid
 
 if TYPE_CHECKING:
+    from .sweep import Swept
     from .trial import Trial
 
 Y = Float[Array, "m terms"]
@@ -221,9 +222,7 @@ class Operations(Module):
         """Some fresh paths, if only they can tell what its space misses."""
         return None
 
-    def missed(
-        self, trial: "Trial | None", variances: Float[Array, "steps+1 m"]
-    ) -> tuple[Array | float, Array | float]:
+    def missed(self, trial: "Trial | None", swept: "Swept") -> tuple[Array | float, Array | float]:
         """The errors of y0 from the points of the steps and from the space, as far as it knows."""
         return 0.0, 0.0
 

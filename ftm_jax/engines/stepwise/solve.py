@@ -136,7 +136,8 @@ def _extrapolated(
         sizes,
         jnp.maximum(jnp.maximum(rough.strain, better.strain), disagreement),
         None,
-        mix(better.variances[::2], rough.variances),
+        better.variances[::2],
+        rough.variances,
         left_by_extrapolation(coarse.setting, order) * jnp.abs(centres[0] - rough.centres[0]),
         rough.by_terms,
     )

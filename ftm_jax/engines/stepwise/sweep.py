@@ -32,6 +32,7 @@ class Swept(NamedTuple):
     strain: Float[Array, ""]
     iterates: tuple[Array, Array] | None
     variances: Float[Array, "steps+1 m"]
+    rough_variances: Float[Array, "steps+1 m"] | None = None  # of the coarser of two that are mixed
     by_steps: Float[Array, " m"] | None = None  # the error of y0 that a sweep on other steps shows
     by_terms: Float[Array, " m"] | None = None  # and that which one on fewer terms does
 

@@ -24,6 +24,9 @@ _PATHS = 64
 _MOST = 0.75  # of the paths: so many agree only through a bias
 _OF_SPREAD, _OF_VALUE = 0.05, 1e-3  # a miss of ξ counts if it is past both
 _MOMENTS = 4  # at which the driver's curvature is tried
+_ALONG = (
+    0.35  # with all of it along z, two rates on a hundred assets look ten times worse than they are
+)
 _LEAST_COMMON = 0.6  # of the mean square of the slopes, that their mean must hold to stand for them
 
 
@@ -111,14 +114,15 @@ class Trial(NamedTuple):
     def convexity(self, problem: Problem, missed: Float[Array, " m"]) -> Float[Array, " m"]:
         """The effect of the driver's curvature on y0, if y lacks a part with this deviation.
 
-        By Itô's isometry, z lacks as much over the whole time. It is taken to lie along z.
+        By Itô's isometry, z lacks as much over the whole time. It is taken to lie partly along
+        z, and otherwise in a random direction.
         """
         m, horizon, steps = problem.components, self.times[-1], len(self.x)
         moments = (2 * np.arange(_MOMENTS) + 1) * steps // (2 * _MOMENTS)
 
-        def bend(t: Array, x: Array, y: Array, z: Array) -> Array:
+        def bend(t: Array, x: Array, y: Array, z: Array, random: Array) -> Array:
             z = z.reshape(m, -1)
-            way = jnp.where(jnp.any(z != 0, axis=1, keepdims=True), z, 1)
+            way = ratio(_ALONG * z, safe_sqrt(jnp.sum(z**2, axis=1, keepdims=True))) + random[None]
             lengths = safe_sqrt(horizon * jnp.sum(way**2, axis=1))
             dy, dz = missed * ratio(t, horizon), way * ratio(missed, lengths)[:, None]
 
@@ -130,6 +134,9 @@ class Trial(NamedTuple):
             return finite((values[1::2] + values[2::2]) / 2 - values[:1])
 
         given = (each[moments][..., :_PATHS] for each in (self.x, self.rows[:, :m], self.z))
-        bends = jax.vmap(jax.vmap(bend, (None, -1, -1, -1), -1))(self.times[moments], *given)
+        shape = _MOMENTS, problem.noises, _PATHS
+        signs = np.random.default_rng(0).choice([-1, 1], shape) / problem.noises**0.5
+        each = jax.vmap(jax.vmap(bend, (None, -1, -1, -1, -1), -1))
+        bends = each(self.times[moments], *given, signs.astype(horizon.dtype))
         weighted = bends * self.discounts()[moments][:, None, :, :_PATHS]
         return horizon * jnp.abs(weighted.mean(axis=3)).sum(axis=1).mean(axis=0)
