@@ -50,10 +50,10 @@ class Grade(NamedTuple):
         )
 
 
-def doubt(what: str, share: float, estimator: str) -> str:
+def doubt(what: str, share: float, estimator: str, named: bool) -> str:
     """The text of the warning about a poor result."""
     size = f"by about {share:.0%}" if share < 1 else "altogether"
     return (
-        f"{what} may be off {size}, by the solver's own estimate; {estimator} tells whether the "
-        "points, the steps or the space are to blame"
+        f"{'by the method given' if named else 'by the best method found'}, {what} may be off "
+        f"{size}; {estimator} tells whether the points, the steps or the space are to blame"
     )

@@ -52,7 +52,7 @@ def successors(problem: Problem, plan: Plan) -> list[Plan]:
     elif problem.is_linear:
         found = [replace(plan, sampler=plan.sampler.resized(2))]
     else:
-        grid = _in_space(problem, plan, MarkovChaos.default(problem, plan.count, None))
+        grid = _on_the_grid(problem, plan)
         found = [] if grid is None else [grid, *successors(problem, grid)]
     return [other for other in found if allowed(problem, other)]
 
@@ -60,6 +60,13 @@ def successors(problem: Problem, plan: Plan) -> list[Plan]:
 def _scaled(plan: Plan, space: Space, factor: int) -> Plan:
     """With so many times the steps."""
     return in_space(replace(plan, count=plan.count * factor), space)
+
+
+def _on_the_grid(problem: Problem, plan: Plan) -> Plan | None:
+    """On three states, the events of a date would take minutes."""
+    if problem.states >= MAX_STATES and any(event.times is not None for event in problem.events):
+        return None
+    return _in_space(problem, plan, MarkovChaos.default(problem, plan.count, None))
 
 
 def _in_space(problem: Problem, plan: Plan, space: Space) -> Plan | None:
@@ -124,8 +131,8 @@ def _remedies(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
 
 def _richer(problem: Problem, plan: Plan) -> Plan | None:
     """In a space whose terms follow the equation, for one that a low order does not resolve."""
-    if problem.states <= MAX_STATES:
-        return _in_space(problem, plan, MarkovChaos.default(problem, plan.count, None))
+    if isinstance(plan.space, FeatureChaos):  # with the features that its payoff offers
+        return None
     other = _in_space(problem, plan, FeatureChaos.of(problem, suggested_features(problem)))
     if other is None:
         return None

@@ -59,7 +59,7 @@ def solve(
         if not is_transformed():
             status, share = jax.device_get((solution.status, solution._grade.share))
             if status == 0 and share > POOR:
-                warn_of_accuracy(doubt("y0", share, "estimate_error"))
+                warn_of_accuracy(doubt("y0", share, "estimate_error", method is not None))
         return solution
     problem, method = narrowed(defaults.problem_of(bsde, method), method)
     tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..._inputs import updated
 from ..._numerics import frozen, halve, ratio, safe_sqrt
 from ...chaos.basis import Basis
+from ...equation.dated import Event
 from ...sampling.points import chunk_size, device_count, total
 from ...sampling.samplers import STANDARD_ERRORS, Draw, RandomSampler
 from ...tracing.known import Known
@@ -68,7 +69,7 @@ class Fits(Readable):
         if swept.rough_variances is not None:  # the mixture takes out what long steps leave
             rough = swept.rough_variances[0]
             noise, left = 4 * noise + rough, jnp.maximum(2 * noise - rough, _LEAST_LEFT * noise)
-        loss = _OF_EXERCISE * bool(problem.events) * ratio(left, safe_sqrt(spread))
+        loss = _OF_EXERCISE * any(map(_decides, problem.events)) * ratio(left, safe_sqrt(spread))
         if trial is not None:
             loss += trial.convexity(problem, safe_sqrt(left))
         return STANDARD_ERRORS * safe_sqrt(noise / self.setting.sampler.points), loss
@@ -135,3 +136,9 @@ class Fits(Readable):
             return jax.tree.map(ops.values, now), (fits, kept)
 
         return Paths(self.setting, draw).backward(begin, step, (steps, fits))
+
+
+def _decides(event: Event) -> bool:
+    """Whether it acts on what the fit says, as exercise does and a barrier does not."""
+    fn = cast(Known, event.fn)
+    return not event.moves and (fn.kinks_with(2) or not (fn.jumps or fn.jumps_with(1)))

@@ -12,7 +12,7 @@ from ..._inputs import internal, updated
 from ..._numerics import frozen
 from ...chaos.basis import Basis, Table
 from ...sampling.cells import SCATTER
-from ...sampling.points import Chunk, Chunks, chunk_size
+from ...sampling.points import Chunk, Chunks, chunk_size, total
 from ...sampling.quadrature import REACH
 from ...tracing.inlining import scan
 from ..space import Found, Space
@@ -25,6 +25,7 @@ from .terminal import Terminal
 from .terminal_projection import project_terminal
 
 _KNOWN = REACH - 2  # deviations; paths that gather past this spread beyond any sampler's points
+_IF_AVERAGED = 0.02  # of what fewer nodes change: all that kinks cost if averaged over their cells
 _KEPT_NUMBERS = 2**23  # points and tables up to this size are made once, not at every step
 
 
@@ -32,6 +33,7 @@ class Sample(NamedTuple):
     normals: Float[Array, "dimension points"]
     weights: Float[Array, " points"]
     path: Array | None = None  # the state at every time, if the normals alone do not give it
+    null: Array | None = None  # what to add to the weights, for those of every other node
 
 
 def basis_of(space: Space, steps: int, noises: int) -> Basis:
@@ -69,7 +71,15 @@ class Series(Operations):
 
     def _sampling(self) -> tuple[Callable[[Chunk], Sample], int]:
         """What makes a sample of a sampler's points, and how many more numbers each then holds."""
-        return lambda chunk: Sample(chunk.normals, chunk.weights), 0
+        problem, even = self.setting.problem, self.setting.sampler.even
+        parts: list[Any] = [problem.remainder, *(event.fn for event in problem.events)]
+        share = 1.0 if any(part is not None and part.hidden for part in parts) else _IF_AVERAGED
+
+        def sample(chunk: Chunk) -> Sample:
+            null = share * chunk.weights * chunk.nulls.sum(axis=0) if even else None
+            return Sample(chunk.normals, chunk.weights, null=null)
+
+        return sample, 0
 
     @classmethod
     def bind(cls, space: Space, setting: Setting) -> Self:
@@ -143,7 +153,7 @@ class Series(Operations):
     def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
         basis = self._basis
 
-        def weighted(chunk: tuple[Sample, Table]) -> tuple[Table, Array]:
+        def moments(chunk: tuple[Sample, Table]) -> Array:
             sample, table = chunk
             if z is None:
                 given: tuple[Array, ...] = (basis.evaluate(y, table),)
@@ -153,9 +163,13 @@ class Series(Operations):
                     *given, table.normals, self._limits[now.step], self.space._wider
                 )
             values = jax.vmap(fn, -1, 1, axis_name=self._axis)(self._states(sample, now), *given)
-            return table, values * sample.weights[None]
+            sums = basis.moments(values * sample.weights[None], table)
+            if self._rough is None or sample.null is None:
+                return sums
+            # A companion's mean is from fewer nodes, which shows a jump that lies between them.
+            return sums.at[:, 0].add(jnp.where(self._rough, frozen(values) @ sample.null, 0))
 
-        result = project(basis, self._tables.then(weighted), self.setting.mesh)
+        result = basis.from_moments(total(self._tables.then(moments), self.setting.mesh))
         if self._constant is not None:
             # The same as taking the mean out of the values first, which removes much of the noise.
             noise = result[:, :1] * self._constant[:, : basis.size]

@@ -8,11 +8,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..._numerics import frozen
+from ..._numerics import finite, frozen
 from ...chaos.basis import Basis, Table
 from ...chaos.hermite import hermite_sums
 from ...sampling.points import Chunks, total
 from ..stepwise.operations import Projected
+
+# If one point outweighs the rest, the tail that none has met holds about so many times as much.
+_IF_DOMINATED = 4.0
 
 
 class Values(NamedTuple):
@@ -34,16 +37,19 @@ def project(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m 
 def _summed(sums: Callable[[Values], Array], chunks: Chunks, mesh: Mesh | None) -> Projected:
     """The total of those sums, with the error and the variance that the same pass shows."""
 
-    def both(chunk: Values) -> tuple[Array, Array]:
+    def both(chunk: Values) -> tuple[Array, Array, Array]:
         _, weights, nulls, values = frozen(chunk)
         ones = jnp.ones_like(weights)[None]
         rules = jnp.concatenate([ones, nulls]) * weights[None]
-        return sums(chunk), jnp.inner(rules, jnp.concatenate([ones, values, values**2]))
+        squares = (values * weights[None]) ** 2
+        tally = jnp.inner(rules, jnp.concatenate([ones, values, values**2]))
+        return sums(chunk), tally, jnp.stack([squares, squares**2]).sum(axis=2)
 
-    found, tally = total(chunks.then(both), mesh)
+    found, tally, (squares, fourths) = total(chunks.then(both), mesh)
     masses, first, second = jnp.split(tally, [1, 1 + tally.shape[1] // 2], axis=1)
     mean = first[0] / masses[0]
     error = jnp.sqrt(jnp.sum((first[1:] - masses[1:] * mean[None]) ** 2, axis=0))
+    error *= 1 + _IF_DOMINATED * finite(fourths / squares**2)
     return Projected(found, error, second[0] / masses[0] - mean**2)
 
 

@@ -50,12 +50,12 @@ class StateSeries(Series):
         """Only on nodes is the order so high that the top terms tell of those beyond."""
         return self.setting.sampler.exact
 
-    def thinned(self, y: Array, on: Array) -> Array:
-        if not self.thins:
+    def thinned(self, y: Array) -> Array:
+        if not self.thins or self._rough is None:
             return y
         # A sharp end would ripple.
         kept = np.exp(-12 * (self._basis.degrees / (_THINNED * self.space.order)) ** 20)
-        return y * jnp.broadcast_to(jnp.where(on, kept.astype(y.dtype), 1), y.shape)
+        return y * jnp.broadcast_to(jnp.where(self._rough, kept.astype(y.dtype), 1), y.shape)
 
     def _terminal(self) -> Terminal:
         problem, process, times, shifts, _, happens, *_ = self.setting

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._inputs import Module, updated
+from ..._inputs import Module, internal, updated
 from ..._numerics import frozen, seldom
 from ...equation.problem import Problem
 from ...equation.processes.base import Process
@@ -91,6 +91,7 @@ class Operations(Module):
 
     space: Space
     setting: Setting
+    _rough: Bool[Array, ""] | None = internal()  # in a sweep with a companion, whether this is that
 
     free_shift: ClassVar[float] = 2.0
     """The deviations by which a driver may shift W, whatever the order."""
@@ -214,8 +215,8 @@ class Operations(Module):
         """Whether a sweep that is `thinned` tells what its space misses."""
         return False
 
-    def thinned(self, y: Array, on: Bool[Array, ""]) -> Array:
-        """y without its highest terms, if that is `on`."""
+    def thinned(self, y: Array) -> Array:
+        """y, which in a companion lacks its highest terms."""
         return y
 
     def tried(self, found: Found) -> "Trial | None":

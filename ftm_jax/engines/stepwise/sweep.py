@@ -69,8 +69,8 @@ def sweep(ops: Operations, scheme: Scheme, terminal: Y, companion: Setting | Non
     place = np.arange(len(both.number))
 
     def back(ops: Operations, state: Any, inputs: tuple[Times, Array, Array]) -> tuple[Any, Kept]:
-        times, restarts, thin = inputs
-        state = jax.tree.map(lambda *y: ops.thinned(jnp.where(restarts, *y), thin), begun, state)
+        (times, restarts, _), ops = inputs, updated(ops, _rough=inputs[2])
+        state = jax.tree.map(lambda *y: ops.thinned(jnp.where(restarts, *y)), begun, state)
         return step_back(scheme, ops, state, times)
 
     kept = ops.scan(back, begun, (both, place == first - 1, place < first))[1]

@@ -170,7 +170,9 @@ class Elements(Readable):
     def thins(self) -> bool:
         return True
 
-    def thinned(self, y: Array, on: Array) -> Array:
+    def thinned(self, y: Array) -> Array:
+        if self._rough is None:
+            return y
         lattice = self._nodes.lattice
 
         def lowered(y: Array) -> Array:
@@ -181,4 +183,4 @@ class Elements(Readable):
                 )
             return field.reshape(y.shape)
 
-        return jax.lax.cond(on, lambda y: lowered(frozen(y)), lambda y: y, y)
+        return jax.lax.cond(self._rough, lambda y: lowered(frozen(y)), lambda y: y, y)

@@ -59,9 +59,11 @@ def _sweep_twice(ops: Elements, terminal: Y, checked: bool) -> Swept:
     first, last = checked * count, repeats * count
 
     def back(ops: Operations, later: Y, inputs: tuple[Times, Array, Array]) -> tuple[Y, Kept]:
-        times, restarts, thin = inputs
-        later = jnp.where(restarts, terminal, later)
-        return step_back(_Rosenbrock(), ops, ops.thinned(later, thin) if checked else later, times)
+        times, restarts, rough = inputs
+        ops = updated(ops, _rough=rough) if checked else ops
+        return step_back(
+            _Rosenbrock(), ops, ops.thinned(jnp.where(restarts, terminal, later)), times
+        )
 
     restarts = (place % count == count - 1) & (place < last)
     kept = _scan_in_blocks(ops, back, terminal, (steps, restarts, place < first), repeats)
