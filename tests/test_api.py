@@ -44,7 +44,8 @@ SIGNATURES = [
     "GeometricBrownian(x0, drift, vol, correlation=None)",
     "ImplicitEuler()",
     "KnockOut(payoff, dates, *, lower=None, upper=None)",
-    "Method(space=None, steps=None, sampler=None, scheme=None, *, spacing=None, directions=None)",
+    "Method(space=None, steps=None, sampler=None, scheme=None, *, spacing=None, directions=None, "
+    "slope=None)",
     "MonteCarlo(points, *, driver_points=None, smooth=False)",
     "PathChaos(order)",
     "PathDependent(fn, times)",
@@ -85,7 +86,7 @@ RESULTS = {
     "notes market model",
     "ErrorEstimate": "sampling time truncation rounding total",
     "Greeks": "price delta vega theta rho borrow_rho dividend_rho correlation gamma vanna volga",
-    "Solution": "y0 z0 status times coefficients z_coefficients iterates",
+    "Solution": "y0 z0 status times coefficients z_coefficients iterates error",
 }
 
 
@@ -152,7 +153,7 @@ def test_methods_of_results():
 
 def test_status_codes():
     names = ["OK", "INVALID_INPUT", "STEP_TOO_LONG", "NOT_FINITE", "SHIFT_TOO_LARGE"]
-    names += ["TAILS_TOO_HEAVY", "NO_RANGE"]
+    names += ["TAILS_TOO_HEAVY", "NO_RANGE", "INACCURATE"]
     assert [ftm.Status(code).name for code in range(7)] == names
 
 

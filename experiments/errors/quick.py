@@ -108,12 +108,8 @@ def main():
     parser.add_argument("--cases", type=int, default=8, help="in each family")
     parser.add_argument("--jobs", type=int, default=1, help="processes to use")
     options = parser.parse_args()
-    print(
-        f"{'':48}{'silent,':>8}{'under a':>8}{'within':>8}{'those':>8}{'worst':>9}  estimate / error"
-    )
-    print(
-        f"{'family':26} cases  failed  warned  2% off   third    1e-3  warned    error    least   median"
-    )
+    print(f"{'':50}silent, under a  within   those    worst  estimate / error")
+    print(" " * 26, "cases  failed  warned  2% off   third    1e-3  warned    error  least, median")
     names, every = [name for name in DRAWS if any(part in name for part in options.names)], []
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
         for name, rows in zip(names, pool.map(partial(_family, options), names), strict=True):

@@ -61,7 +61,7 @@ def assess_together(
     if (sweeps := shared(book, mesh, request)) is None:
         return None
     problem, plan, prices_by = sweeps
-    prices, status = prices_by(plan)
+    prices, verdict = prices_by(plan)
     even = jnp.linspace(0, 1, plan.count + 1, dtype=prices.dtype)
     time, truncation = from_sizes(lambda p: Valued(prices_by(p)[0]), problem, plan, prices, even)
     if problem.remainder is not None:
@@ -69,8 +69,7 @@ def assess_together(
         truncation += slack * jnp.abs(prices)
     size = jnp.abs(prices) + jnp.abs(finite(prices)).mean()
     rounding = jnp.finfo(prices.dtype).eps * plan.space.highest_order**2 * size
-    found = summed(prices, status, 0 * size, time, truncation, rounding)
-    return found, Verdict.ungraded(status, prices)
+    return summed(prices, verdict.status, 0 * size, time, truncation, rounding), verdict
 
 
 def _slack(contract: Contract, _: Mesh | None, request: Request) -> Array:

@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._numerics import anywhere, frozen
 from ..engines.grid.space import MarkovChaos
@@ -40,18 +40,18 @@ class Europeans(NamedTuple):
     resolved: Bool[Array, ""]
     passes: StatePrices
 
-    def prices(self, book: Contract, mesh: Mesh | None = None) -> tuple[Array, Array]:
-        """With their statuses. The maturities must be among those that were swept."""
+    def prices(self, book: Contract, mesh: Mesh | None = None) -> tuple[Array, ...]:
+        """With their statuses and relative errors. The maturities must be among those swept."""
         return books.over_book(_read, book, lambda: _BATCH, mesh, self)
 
 
 @inlined
-def _read(contract: Contract, _: Mesh | None, swept: Europeans) -> tuple[Array, Int[Array, ""]]:
-    value, status = swept.passes.value(swept.problem, Paid(contract.payoff, 1), contract.maturity)
+def _read(contract: Contract, _: Mesh | None, swept: Europeans) -> tuple[Array, ...]:
+    paid = Paid(contract.payoff, 1)
+    value, status, share = swept.passes.value(swept.problem, paid, contract.maturity)
     value = floored(value, cast(European, contract).floor())
-    return propagate_failure(value, status, contract, swept.market), reported(
-        swept.resolved, status
-    )
+    value = propagate_failure(value, status, contract, swept.market)
+    return value, reported(swept.resolved, status), share
 
 
 @inlined

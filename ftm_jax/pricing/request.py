@@ -143,7 +143,7 @@ def evaluate(
         place = np.unravel_index(verdict.share.argmax(), poor.shape)
         what = f"contract {list(map(int, place))} of the book" if place else "the price"
         what += f", the worst of {poor.sum()} poor ones," * int(poor.sum() > 1)
-        warn_of_accuracy(doubt(what, verdict.share[place], "price_error", not by_default))
+        warn_of_accuracy(doubt(what, float(verdict.share[place]), "price_error", not by_default))
     return result
 
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from .._inputs import updated
-from .._numerics import frozen, variation
+from .._numerics import finite, frozen, variation
 from ..engines.grid.space import MarkovChaos
 from ..engines.series.space import HermiteSpace
 from ..engines.space import Errors
@@ -22,7 +22,7 @@ from ..equation.problem import Problem
 from ..equation.processes.linear import Exponential
 from ..solver import defaults
 from ..solver.error import UNCORRECTED
-from ..solver.grade import Grade
+from ..solver.grade import POOR, Grade
 from ..solver.method import Method, Plan
 from ..solver.run import run
 from ..solver.solution import Solution
@@ -110,7 +110,7 @@ class Shared(NamedTuple):
 
     problem: Problem  # like that of each
     plan: Plan
-    prices: Callable[[Plan], tuple[Array, Array]]  # by a plan like that, with their statuses
+    prices: Callable[[Plan], tuple[Array, Verdict]]  # by a plan like that
 
 
 def may_share(method: Method | None) -> bool:
@@ -143,9 +143,13 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
         maturities = book.maturity.ravel()
         problem = europeans.equation(market, maturities.max())[0]
 
-        def transposed(plan: Plan) -> tuple[Array, Array]:
+        def transposed(plan: Plan) -> tuple[Array, Verdict]:
             sizes = Method(plan.space, plan.count - problem.periods + 1)
-            return europeans.swept(market, maturities, sizes).prices(book, mesh)
+            prices, status, share = europeans.swept(market, maturities, sizes).prices(book, mesh)
+            # A poor one is priced again alone, by a successor of its own default method.
+            poor = (status == 0) & (share > POOR) & (method is None)
+            verdict = Verdict.ungraded(status, prices)
+            return prices, verdict._replace(share=verdict.share + finite(share), wants_retry=poor)
 
         return Shared(problem, defaults.transposed_plan(problem, method), transposed)
     # An American loses accuracy near its boundary, which only a search for a tolerance makes good.
@@ -153,21 +157,20 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
         return None
     stated, plan = equation(books.first(book), request)
 
-    def from_leaders(plan: Plan) -> tuple[Array, Array]:
+    def from_leaders(plan: Plan) -> tuple[Array, Verdict]:
         # Short contracts are read from the last steps of their leader, so those must be short too.
         plan = replace(plan, times=None, spacing=(plan.spacing[0], 0.0))
         sized = request._replace(method=plan.method(), graded=False)
-        return scaled.prices(book, market, partial(solve_hedge, mesh=None, request=sized))
+        prices, status = scaled.prices(book, market, partial(solve_hedge, mesh=None, request=sized))
+        return prices, Verdict.ungraded(status, prices)
 
     return Shared(stated.problem, plan, from_leaders) if plan.on_nodes else None
 
 
 def price_book(book: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Verdict] | None:
     """If it can share sweeps."""
-    if (sweeps := shared(book, mesh, request)) is None:
-        return None
-    prices, status = sweeps.prices(sweeps.plan)
-    return prices, Verdict.ungraded(status, prices)
+    sweeps = shared(book, mesh, request)
+    return None if sweeps is None else sweeps.prices(sweeps.plan)
 
 
 def priced(contract: Contract, request: Request, mesh: Mesh | None) -> Array:

@@ -244,7 +244,7 @@ def _advice(dtype: np.dtype) -> str:
 
 def _best(goal: Goal, rounds: list[_Round], limit: str) -> Found:
     best = min(rounds[::-1], key=lambda each: (each.worst("total"), each.status))
-    method, (y0, _, error) = best.plan.method(), best.assessment
+    method, (y0, _, error, _) = best.plan.method(), best.assessment
     if best.status:  # which the solve then reports as it does without a tolerance
         return Found(method, best.assessment)
     place = np.argmax(error.total)

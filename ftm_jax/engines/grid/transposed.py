@@ -49,8 +49,8 @@ class StatePrices(NamedTuple):
     marginals: Marginals | Weights
     status: Int[Array, "*passes steps"]
 
-    def value(self, problem: Problem, terminal: Known, horizon: Array) -> tuple[Array, Array]:
-        """y0 and its status, for a terminal value that reads only the first entry of x.
+    def value(self, problem: Problem, terminal: Known, horizon: Array) -> tuple[Array, ...]:
+        """y0, its status and its relative error, for a ξ that reads only the first entry of x.
 
         It takes a stack of passes with falling horizons, and reads the last that reaches this one.
         """
@@ -66,7 +66,7 @@ class StatePrices(NamedTuple):
             return terminal(x).astype(x.dtype), terminal.kinks(x)
 
         chosen = jax.tree.map(lambda x: x[number], self.marginals)
-        y0, outrun = chosen.value(step, horizon, paid, terminal)
+        y0, outrun, share = chosen.value(step, horizon, paid, terminal)
         y0 = jnp.where(horizon > 0, y0, paid(problem.forward.x0.ravel()[0])[0])
         own = {
             Status.NOT_FINITE: ~jnp.isfinite(y0),
@@ -75,7 +75,7 @@ class StatePrices(NamedTuple):
         }
         status = self.status[number, step]
         status = jnp.where(status == 0, status_of(own), status)
-        return nan_unless(status == 0, y0), status
+        return nan_unless(status == 0, y0), status, jnp.where(horizon > 0, share, 0)
 
 
 def state_prices(space: MarkovChaos, job: Job, first: Array) -> StatePrices:
@@ -109,7 +109,9 @@ def state_prices(space: MarkovChaos, job: Job, first: Array) -> StatePrices:
     middle = early[:, 1] + (ends - better).mean(axis=1)
     digitals = jnp.cumsum(frozen(better - rough)[:, 1], axis=1)
     strained = jnp.abs(digitals).max(axis=1) > _MOST_STRAIN * late[:, 1].sum(axis=1)
-    marginals = ops.marginals(jnp.stack([ends[:, 0], middle, ends[:, 1]], axis=1))
+    marginals = ops.marginals(
+        jnp.stack([ends[:, 0], middle, ends[:, 1]], axis=1), (ends - better)[:, 1]
+    )
     return StatePrices(marginals, _status(strained, ops.lost(), valid))
 
 

@@ -49,10 +49,10 @@ def suggested_features(problem: Problem) -> Callable:
     _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
     shares = sizes**2 / max(np.sum(sizes**2), np.finfo(sizes.dtype).tiny)
     branches = 0 < jax.eval_shape(lambda x: _branches(terminal, x), x0).size <= _MOST_BRANCHES
-    count = 1 + np.sum(np.cumsum(shares) < _NEARLY_ALL)
+    count = 1 + int(np.sum(np.cumsum(shares) < _NEARLY_ALL))
     if count <= _MOST_DIRECTIONS and not branches:
         return Suggested(None, False, jax.device_put(directions[:count]), logarithmic)
-    count = 0 if branches else min(np.sum(shares > _LEADING), _MOST_DIRECTIONS - 1)
+    count = 0 if branches else min(int(np.sum(shares > _LEADING)), _MOST_DIRECTIONS - 1)
     return Suggested(terminal, branches, jax.device_put(directions[:count]), logarithmic)
 
 

@@ -8,7 +8,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics import finite
@@ -28,7 +27,7 @@ def tried(ops: Operations, found: Found) -> Trial:
     def undriven(later: Array, step: Array, start: Array, end: Array) -> Array:
         return problem.discount(ops.expect(later, step, start, end), start, end)
 
-    steps = np.arange(len(times) - 1, dtype="int32")
+    steps = jnp.arange(len(times) - 1, dtype="int32")
     ahead = jax.vmap(undriven)(found.y[1:], steps, times[:-1], times[1:])
     others = jnp.concatenate([found.y[:-1] if found.held is None else found.held, ahead], axis=1)
     rows = jnp.concatenate([found.y, jnp.pad(others, ((0, 1), (0, 0), (0, 0)))], axis=1)

@@ -70,13 +70,15 @@ def sweep(ops: Operations, scheme: Scheme, terminal: Y, companion: Setting | Non
 
     def back(ops: Operations, state: Any, inputs: tuple[Times, Array, Array]) -> tuple[Any, Kept]:
         (times, restarts, _), ops = inputs, updated(ops, _rough=inputs[2])
-        state = jax.tree.map(lambda *y: ops.thinned(jnp.where(restarts, *y)), begun, state)
+        state = jax.tree.map(lambda a, b: ops.thinned(jnp.where(restarts, a, b)), begun, state)
         return step_back(scheme, ops, state, times)
 
     kept = ops.scan(back, begun, (both, place == first - 1, place < first))[1]
     own, rough = (jax.tree.map(itemgetter(x), kept) for x in np.s_[first : first + count, :first])
     swept, change = collect(ops, terminal, own), distance(setting, own, rough)
-    return swept._replace(**{"by_terms" if companion is setting else "by_steps": change})
+    if companion is setting:
+        return swept._replace(by_terms=change)
+    return swept._replace(by_steps=change)
 
 
 def distance(setting: Setting, own: Kept, rough: Kept) -> Float[Array, " m"]:
@@ -111,8 +113,8 @@ def collect(ops: Operations, terminal: Y, kept: Kept) -> Swept:
     centres = jnp.concatenate([y0[None], centres[1:], ops.centre(terminal)[None]])
     sizes = jnp.append(sizes, ops.size(terminal))
     variances = jnp.concatenate([variances, ops.variance(frozen(terminal))[None]])
-    held = held if setting.happens else None
-    return Swept(y, z, held, centres, z0, sizes, strain.max(), iterates, variances)
+    before = held if setting.happens else None
+    return Swept(y, z, before, centres, z0, sizes, strain.max(), iterates, variances)
 
 
 def _settle_start(setting: Setting, y: Array, z: Array) -> tuple[Array, Array]:

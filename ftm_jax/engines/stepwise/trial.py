@@ -129,14 +129,14 @@ class Trial(NamedTuple):
             def moved(signs: Array) -> Array:
                 return problem.driver(t, x, y + signs[0] * dy, (z + signs[1] * dz).ravel())
 
-            values = jax.vmap(moved)(np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]], t.dtype))
+            values = jax.vmap(moved)(jnp.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]], t.dtype))
             # A move may leave the driver's domain.
             return finite((values[1::2] + values[2::2]) / 2 - values[:1])
 
-        given = (each[moments][..., :_PATHS] for each in (self.x, self.rows[:, :m], self.z))
+        x, y, z = (each[moments][..., :_PATHS] for each in (self.x, self.rows[:, :m], self.z))
         shape = _MOMENTS, problem.noises, _PATHS
         signs = np.random.default_rng(0).choice([-1, 1], shape) / problem.noises**0.5
         each = jax.vmap(jax.vmap(bend, (None, -1, -1, -1, -1), -1))
-        bends = each(self.times[moments], *given, signs.astype(horizon.dtype))
+        bends = each(self.times[moments], x, y, z, jnp.asarray(signs, horizon.dtype))
         weighted = bends * self.discounts()[moments][:, None, :, :_PATHS]
         return horizon * jnp.abs(weighted.mean(axis=3)).sum(axis=1).mean(axis=0)

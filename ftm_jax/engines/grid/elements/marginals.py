@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ...._numerics import frozen, ratio
 from ....tracing.known import Known
 from ..frames import Frame, parabola
+from ..read import Read
 from .axis import Axis
 from .projection import CUTS_ON_A_LINE, project
 from .survey import Tails
@@ -25,17 +26,20 @@ class Marginals(NamedTuple):
     edges: Float[Array, " elements+1"]
     times: Float[Array, " steps+1"]
     weights: Float[Array, "steps 3 nodes"]
+    doubts: Float[Array, "steps nodes"]  # what the extrapolation has added to those at the end
     frames: Frame  # with axes (steps, 3)
     tails: Tails
 
-    def value(self, step: Array, t: Array, paid: Declared, terminal: Known) -> tuple[Array, Array]:
-        """Of what is `paid` at a time within a step, and whether its mass is beyond the range."""
+    def value(self, step: Array, t: Array, paid: Declared, terminal: Known) -> Read:
+        """Of what is `paid` at a time within a step."""
         share = ratio(t - self.times[step], self.times[step + 1] - self.times[step])
         shares = jnp.stack(parabola(share))
         frame = Frame(*(shares @ x[step] for x in self.frames))
         axis = Axis(self.edges, jnp.zeros(2, bool), self.weights.shape[-1] - 1)
-        value = shares @ self.weights[step] @ on_axis(axis, lambda u: paid(frame.state(u)))
-        return value, self.tails.outrun(lambda x: jnp.abs(frozen(terminal)(x)))
+        payoff = on_axis(axis, lambda u: paid(frame.state(u)))
+        value, error = shares @ self.weights[step] @ payoff, jnp.abs(self.doubts[step] @ payoff)
+        outrun = self.tails.outrun(lambda x: jnp.abs(frozen(terminal)(x)))
+        return Read.of(value, outrun, error, payoff)
 
 
 def on_axis(axis: Axis, fn: Declared) -> Float[Array, " nodes"]:

@@ -121,14 +121,16 @@ class Elements(Readable):
             .sum(2)
         )
 
-    def marginals(self, weights: Float[Array, "steps 3 nodes"]) -> Marginals:
+    def marginals(self, weights: Float[Array, "steps 3 nodes"], doubts: Array) -> Marginals:
         """From those sums at the start, the middle and the end of each step."""
         times = self.setting.times
         moments = jnp.stack([times[:-1], (times[:-1] + times[1:]) / 2, times[1:]], axis=1)
         steps = jnp.arange(len(moments), dtype="int32")
         frames = jax.vmap(jax.vmap(self._nodes.frame, (None, 0)))(steps, moments)[0]
         frames = Frame(*(x[..., 0] for x in frames))
-        return Marginals(self._survey.axes[0].edges, times, weights, frames, self._survey.tails)
+        return Marginals(
+            self._survey.axes[0].edges, times, weights, doubts, frames, self._survey.tails
+        )
 
     def _start(self) -> Float[Array, " n"]:
         """x0 after any move, or if that is beyond an exit, the nearest point within."""

@@ -13,6 +13,7 @@ from ....equation.problem import Problem
 from ....tracing.inlining import scan
 from ....tracing.known import Known, Rough
 from ..frames import parabola
+from ..read import Read
 from . import hats
 from .differences import Differences, Y
 from .mesh import Mesh, place_nodes
@@ -21,6 +22,7 @@ from .newton import solve_bands
 from .stepping import CARRIED, Rows, Step, Stepper
 
 _MOST_BEYOND = 0.003  # of a value, beyond the rim; about a hundredth of that is then lost
+_OF_DIFFERENCE = 0.05  # of the two grids' prices, as the error of their mixture
 _MOST_STRAIN = 0.05  # between the two grids' prices of a digital, beside that of a bond
 
 
@@ -31,10 +33,8 @@ class Weights(NamedTuple):
     times: Float[Array, " steps+1"]
     weights: Float[Array, "steps 3 nodes"]  # at the start, the middle and the end of each
 
-    def value(
-        self, step: Array, t: Array, paid: Callable, terminal: Known
-    ) -> tuple[Array, Bool[Array, ""]]:
-        """Of what is `paid` at a time within a step, and whether its mass is beyond the range."""
+    def value(self, step: Array, t: Array, paid: Callable, terminal: Known) -> Read:
+        """Of what is `paid` at a time within a step."""
         mesh, share = (
             self.mesh,
             ratio(t - self.times[step], self.times[step + 1] - self.times[step]),
@@ -53,7 +53,10 @@ class Weights(NamedTuple):
         beyond, core = (
             jnp.where(x, sizes, 0).sum() for x in (~mesh.within(mesh.rim), mesh.within(mesh.core))
         )
-        return parts.sum(), (core > 0) & (beyond > _MOST_BEYOND * sizes.sum())
+        fine, middle = (frozen(parts)[mesh.nesting.parts[n]].sum() for n in (FINE, MIDDLE))
+        error = _OF_DIFFERENCE * jnp.abs(3 / 4 * fine + 3 * middle)
+        outrun = (core > 0) & (beyond > _MOST_BEYOND * sizes.sum())
+        return Read.of(parts.sum(), outrun, error, payoff)
 
 
 def transposed(linear: Callable[[Y], Array], like: Y, weights: Array) -> Y:
