@@ -154,7 +154,7 @@ def test_methods_of_results():
 def test_status_codes():
     names = ["OK", "INVALID_INPUT", "STEP_TOO_LONG", "NOT_FINITE", "SHIFT_TOO_LARGE"]
     names += ["TAILS_TOO_HEAVY", "NO_RANGE", "INACCURATE"]
-    assert [ftm.Status(code).name for code in range(7)] == names
+    assert [ftm.Status(code).name for code in range(8)] == names
 
 
 def test_the_manual_names_everything():

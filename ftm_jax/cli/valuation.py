@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from math import prod
 
@@ -25,9 +26,9 @@ from ..pricing.routing import priced, scales
 from ..pricing.struck import Call
 from ..pricing.tolerance import meet_tolerance
 from ..solver.goal import Found
-from ..solver.grade import POOR
 from ..solver.method import Method
 from ..solver.tolerance import Progress
+from ..tracing.cautions import AccuracyWarning
 from ..tracing.compiling import compiled
 from .cache import Program
 
@@ -53,8 +54,7 @@ def _greeks(
 def _error(contract: Contract, method: Method | None, market: Funded) -> dict[str, Array]:
     request = Request(market, method, sign_of("seller"), None, graded=True)
     found, verdict = over_book(assess_one, *checked(contract, request), None, assess_together)
-    poor = (verdict.status == 0) & (verdict.share > POOR)
-    return {"error": found.error.total, "doubtful": verdict.wants_retry | poor}
+    return {"error": found.error.total, "doubtful": verdict.wants_retry | verdict.refused}
 
 
 def within(tolerance: float, books: list[Contract], market: Funded, tell: Progress) -> list[Found]:
@@ -151,7 +151,9 @@ class Valuation:
         """Prices, greeks and errors. Raises if any seller's price cannot be trusted."""
         errors = self._estimates()  # ready while the greeks still load
         if np.any(errors.pop("doubtful", False)):
-            return self._refined()
+            with warnings.catch_warnings():  # the command tells of a large error itself
+                warnings.simplefilter("ignore", AccuracyWarning)
+                return self._refined()
         columns = self._at(self.market)
         if not np.isfinite(columns["price"]).all():
             for book in self.books:
@@ -160,7 +162,7 @@ class Valuation:
         return {"buyer_price": columns["price"]} | columns | errors
 
     def _refined(self) -> Columns:
-        """By the library's own calls, which unlike a program can try a better method, and warn."""
+        """By the library's own calls, which unlike a program can try a better method."""
         market, parts = self.market, []
         for book in self.books:
             found = _greeks(book, None, market, self._order) if self._order else {}

@@ -24,14 +24,15 @@ class Status(enum.IntEnum):
             "the solve succeeded",
             "an input is out of range, such as a negative volatility or horizon, a correlation "
             "matrix that is none, or dates out of order; outside jit, the error names it",
-            "a time step is too long for this driver or this drift; use more steps, or move a "
-            "stiff linear part into an AffineDriver",
-            "the terminal value, the driver, an event or a feature gave NaN or infinity; check "
-            "them far from x0, or use double precision",
+            "a time step is too long for this driver or this drift, unless y itself blows up; use "
+            "more steps, and in MarkovChaos a higher order with them, or move a stiff linear part "
+            "into an AffineDriver",
+            "the terminal value, the driver, an event or a feature gave NaN or infinity, or y blew "
+            "up; check them far from x0, and if they overflow there use double precision",
             "the driver's slope in z moves W further than this space can follow, as it does at low "
-            "volatility or in a strong control; raise the order, give FeatureChaos the features "
-            "that y depends on, or move that drift into the forward process. SecondOrder takes an "
-            "AffineDriver's b·z exactly, and with two rates leave the space out",
+            "volatility or in a strong control. If that slope is about the same everywhere, make "
+            "it an AffineDriver's b under SecondOrder. Otherwise only MarkovChaos, on up to three "
+            "states, may follow it",
             "a value has its mass beyond the nodes, as it does once vol · √time is past about 4, "
             "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
             "no range holds the state: its paths explode, or its drift or diffusion is NaN where "

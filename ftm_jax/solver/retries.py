@@ -89,6 +89,8 @@ def run_retrying(
 ) -> Solution:
     """The solution with the least estimate. A failure gives way only to one that is not refused."""
     tried = [run(problem, plan, key, mesh, y0_only=False, checked=True)]
+    if not tried[0]._grade.unfair:
+        return tried[0]
     deadline = time.monotonic() + SECONDS
     for other in _remedies(problem, tried):
         if time.monotonic() > deadline:
@@ -110,15 +112,11 @@ def _remedies(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
     """The result of each is added to those `tried` before the next is asked for."""
     yield from _redrawn(problem, tried)
     plan = _best(tried)._plan
-    if not (plan.sampler.exact or problem.is_linear) and problem.seen is None:
+    if not plan.sampler.exact and not problem.is_linear and problem.seen is None:
         if _best(tried).status == Status.STEP_TOO_LONG and plan.space.continuous:
             yield from filter(partial(allowed, problem), [_scaled(plan, plan.space, _WHEN_STIFF)])
-        grade = _grade(_best(tried))
-        if (
-            grade.unfair
-            and grade.of_space > FAIR
-            and (other := _richer(problem, _best(tried)._plan))
-        ):
+        plan, grade = _best(tried)._plan, _grade(_best(tried))
+        if grade.unfair and grade.of_space > FAIR and (other := _richer(problem, plan)):
             yield other
             yield from _redrawn(problem, tried)
     last = _best(tried)

@@ -21,7 +21,12 @@ from ftm_jax.sampling.samplers import normals_of
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _chunks(sampler, seed, dimension, size, driver):
     key, dtype = jax.random.key(seed), np.dtype("float64")
-    return sampler.chunks(key, dimension, size, dtype, driver=driver).then(tuple).kept().items
+    return (
+        sampler.chunks(key, dimension, size, dtype, driver=driver)
+        .then(lambda c: c[:2])
+        .kept()
+        .items
+    )
 
 
 def points(sampler, dimension, *, seed=0, size=256, driver=False):

@@ -14,7 +14,7 @@ from tests.references.closed_forms import basket_by_conditioning, geometric_asia
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 25), (4, 9), (12, 5), (31, 5)])
 def test_the_moments_of_normals_are_exact_in_any_chunks(dimension, degree):
     chunks = Sparse(2).across(None, dimension, 128, np.dtype(float))
-    normals, weights = map(np.hstack, zip(*map(chunks.load, chunks.items), strict=True))
+    normals, weights, _ = map(np.hstack, zip(*map(chunks.load, chunks.items), strict=True))
     rng = np.random.default_rng(0)
     for _ in range(40):
         powers = 2 * rng.multinomial(degree // 2, rng.dirichlet(np.full(dimension, 0.2)))

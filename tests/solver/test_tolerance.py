@@ -80,14 +80,13 @@ def shifted(slope):
 
 def test_a_shift_towards_the_last_nodes_is_covered_and_one_past_them_fails():
     for slope in (3.0, 5.0, 6.0):
-        error = abs(ftm.solve(shifted(slope)).y0 - 1 - slope**2)
-        assert error < ftm.estimate_error(shifted(slope)).total < 20 * error
+        error = abs(ftm.solve(shifted(slope), ftm.Method()).y0 - 1 - slope**2)
+        assert error < ftm.estimate_error(shifted(slope), ftm.Method()).total < 20 * error
     for slope in (7.0, 10.0, -30.0):
         assert ftm.solve(shifted(slope), ftm.Method()).status == ftm.Status.SHIFT_TOO_LARGE
-    for slope in (7.0, 10.0):  # with no method, the grid follows
+    for slope in (6.0, 7.0, 20.0, -30.0):  # with no method, the points follow it
         error = abs(ftm.solve(shifted(slope)).y0 - 1 - slope**2)
         assert error <= ftm.estimate_error(shifted(slope)).total + 1e-9 < 1e-3
-    assert ftm.solve(shifted(20.0)).status == ftm.Status.SHIFT_TOO_LARGE  # the grid is 0.4% off
 
 
 @pytest.mark.slow

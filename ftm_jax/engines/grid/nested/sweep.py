@@ -32,8 +32,8 @@ _OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
 _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
 # Of the size of y near the start: an error past the first is refused, and one past the second asks
 # for a finer grid. Where y is smooth, that leaves a true error of 1e-5 or less.
-_MOST_ERROR, _FAIR_ERROR = 5e-2, 1e-4
-_MOST_NARROWING = 1e-2  # of that size too; past it, y has its mass beyond the range
+# With 5% for the first, a barrier that the spot drifts into passed when it was 28% off.
+_MOST_ERROR, _FAIR_ERROR = 1e-2, 1e-4
 _OF_CORE = 1e-2  # of y's size among the typical starts, which is the scale of a y0 near 0
 _OF_ALL = 1e-7  # of its size at any time short of the rim, which is the scale of a remote payment
 _OF_PAYMENT = 1e-3  # so an option far out of the money may be off by about 1e-6 of the spot
@@ -122,7 +122,7 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
     floor = size + _OF_PAYMENT * payment
     error, is_settled = time + truncation, decided | (unsettled.max() <= UNSETTLED)
     outrun = (
-        (narrowing > jnp.maximum(_MOST_NARROWING * nearby, error))
+        (narrowing > jnp.maximum(_MOST_ERROR * nearby, error))
         & ~remote
         & (narrowing > _OF_ALL * size)
     )

@@ -1,0 +1,115 @@
+"""With no method, a poor or failed result leads to a better one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ftm_jax as ftm
+from ftm_jax.engines.regression.suggested import suggested_features
+from ftm_jax.equation.problem import Problem
+from ftm_jax.solver import retries
+from tests.references import standard
+
+
+def test_the_grid_follows_a_series_that_is_poor():
+    bsde, truth = standard.travelling_front()
+    solution = ftm.solve(bsde)
+    assert isinstance(solution.method.space, ftm.MarkovChaos)
+    assert abs(solution.y0 - truth) <= solution.error < 1e-4 * truth
+
+
+def test_no_retry_starts_once_the_time_is_up(monkeypatch):
+    monkeypatch.setattr(retries, "SECONDS", -1)
+    with pytest.warns(ftm.AccuracyWarning, match="by the best method found"):
+        solution = ftm.solve(standard.travelling_front()[0])
+    assert isinstance(solution.method.space, ftm.StateChaos)
+
+
+def pushed(slope):
+    """y0 is the mean of cos(W − slope), over four entries that no few sums stand for."""
+    driver, terminal = lambda t, x, y, z: slope @ z, lambda x: jnp.cos(x).mean()
+    return ftm.BSDE(ftm.Brownian(np.zeros(4)), driver, terminal, 1.0)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_the_points_follow_a_large_slope_in_z():
+    slope = np.array([6.0, -3.0, 0.5, 0.0])
+    solution = ftm.solve(pushed(slope))
+    assert_allclose(solution.y0, np.exp(-0.5) * np.cos(slope).mean(), rtol=1e-3)
+    assert_allclose(solution.z0, np.exp(-0.5) * np.sin(slope) / 4, atol=1e-3)
+    assert_allclose(solution.method.slope, slope, atol=1e-9)
+    assert ftm.solve(pushed(slope), solution.method).y0 == solution.y0
+
+
+def test_a_slope_that_does_not_fit_is_refused():
+    with pytest.raises(ValueError, match=r"one number for each Brownian motion; got shape \(2,\)"):
+        ftm.solve(pushed(np.ones(4)), ftm.Method(slope=[1.0, 2.0]))
+    call, market = ftm.European(ftm.Call(100), 1), ftm.BlackScholes(100, 0.2, 0.0)
+    with pytest.raises(ValueError, match="is for solve"):
+        ftm.price(call, market, ftm.Method(slope=1.0))
+
+
+def features_of(terminal, forward):
+    bsde = ftm.BSDE(forward, lambda t, x, y, z: y**2, terminal, 1.0)
+    return suggested_features(Problem(bsde))
+
+
+def test_the_features_are_the_directions_that_matter_in_any_orientation():
+    plane = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 2)))[0]
+    forward = ftm.SDE(np.zeros(12), lambda t, x: -x, lambda t, x: jnp.eye(12))
+    found = features_of(lambda x: jnp.cos(x @ (plane @ plane.T) @ x), forward).directions
+    assert_allclose(found.T @ found, plane @ plane.T, atol=1e-9)
+
+
+def test_the_feature_of_a_kink_is_what_it_branches_on():
+    forward, x = ftm.GeometricBrownian(np.ones(5), 0.0, 0.3), jnp.arange(1.0, 6.0)
+    features = features_of(lambda x: jnp.maximum(1 - x.mean(), 0), forward)
+    assert_allclose(features(0.0, x), [-2.0])
+
+
+def test_with_no_few_directions_the_feature_is_the_terminal_value():
+    features = features_of(lambda x: jnp.log1p(x @ x), ftm.Brownian(np.zeros(20)))
+    assert_allclose(features(0.0, jnp.ones(20)), [np.log(21)])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_put_on_a_basket_with_two_rates_needs_no_features(sign):
+    bsde, truth = standard.basket_put(sign=sign)
+    solution = ftm.solve(bsde)
+    assert isinstance(solution.method.space, ftm.FeatureChaos)
+    assert_allclose(solution.y0, truth, rtol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_a_smooth_equation_in_30_dimensions_that_stays_poor_warns():
+    bsde, truth = standard.radial_wave(30)
+    with pytest.warns(ftm.AccuracyWarning, match="by the best method found"):
+        solution = ftm.solve(bsde)
+    assert abs(solution.y0 - truth) < min(solution.error, 0.05 * truth)
+    assert jax.jit(ftm.solve)(bsde).status == ftm.Status.INACCURATE
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_strong_quadratic_driver_on_several_states(d):
+    bsde, truth = standard.strong_quadratic(d)
+    assert_allclose(ftm.solve(bsde).y0, truth, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_sabr_over_twelve_years():
+    """QuantLib's FdSabrVanillaEngine gives 0.21606, 0.21655 and 0.21667 as its grid is doubled."""
+
+    def diffusion(t, x):
+        return x[1] * jnp.array([[jnp.sqrt(x[0]), 0.0], [-0.1875, 0.7261843774]])
+
+    forward = ftm.SDE(np.array([1.0, 0.22]), lambda t, x: 0 * x, diffusion, lower=np.zeros(2))
+    bsde = ftm.BSDE(forward, ftm.AffineDriver(0.0, 0.0), lambda x: jnp.maximum(0.95 - x[0], 0), 12)
+    assert_allclose(ftm.solve(bsde).y0, 0.2167, atol=1e-4)
