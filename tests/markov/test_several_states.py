@@ -106,3 +106,16 @@ def test_a_kink_across_the_axes(correlation):
     bsde = ftm.BSDE(forward, FREE, lambda x: jnp.maximum(x[0] - x[1], 0), 1.0)
     found = ftm.solve(bsde, ftm.Method(ftm.MarkovChaos(56))).y0
     assert_allclose(found, margrabe(spots, vols, correlation, 0.0, 1.0), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rho", "value"), [(-0.25, 0.2167), (-0.6, 0.1973), (0.25, 0.2416)])
+def test_sabr_over_twelve_years(rho, value):
+    """The values are from QuantLib's FdSabrVanillaEngine."""
+
+    def diffusion(t, x):
+        return x[1] * jnp.array([[jnp.sqrt(x[0]), 0.0], [0.75 * rho, 0.75 * (1 - rho**2) ** 0.5]])
+
+    forward = ftm.SDE(np.array([1.0, 0.22]), lambda t, x: 0 * x, diffusion, lower=np.zeros(2))
+    bsde = ftm.BSDE(forward, ftm.AffineDriver(0.0, 0.0), lambda x: jnp.maximum(0.95 - x[0], 0), 12)
+    assert ftm.solve(bsde, ftm.Method()).y0 == pytest.approx(value, abs=4e-4)

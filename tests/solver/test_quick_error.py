@@ -33,7 +33,7 @@ def cut_off():
 
 ROUGH = {
     "few steps": (lambda: standard.hjb(1, 2.0), Method(StateChaos(64), 8, Quadrature(128))),
-    "a low order": (lambda: standard.bounded(1, 2.0), Method(StateChaos(4), 64, Quadrature(64))),
+    "a low order": (lambda: standard.allen_cahn(1, 1.0), Method(StateChaos(4), 64, Quadrature(64))),
     "a jump between nodes": (cut_off, Method(StateChaos(32), 2, Quadrature(64))),
     "few nodes": (
         lambda: mean_of(lambda x: jnp.abs(x[0] + 0.1 * x[1]), 2, (2.02 / np.pi) ** 0.5),
@@ -49,7 +49,7 @@ ROUGH = {
         lambda: standard.hjb(8, 2.0),
         Method(FeatureChaos(2, lambda t, x: x[0]), 4, Sobol(2**10), ftm.ImplicitEuler()),
     ),
-    "few cells": (lambda: standard.hjb(1, 2.0), Method(MarkovChaos(16), 4)),
+    "few cells": (lambda: standard.hjb(1, 2.0), Method(MarkovChaos(32), 8)),
     "few elements": (lambda: standard.hjb(2, 1.0), Method(MarkovChaos(12), 8)),
 }
 
@@ -80,7 +80,8 @@ def test_under_jit_a_poor_default_fails_and_the_remedy_works():
     failed = jax.jit(ftm.solve)(bsde)
     assert failed.status == ftm.Status.INACCURATE and np.isnan([failed.y0, failed.error]).all()
     assert "outside jit" in ftm.Status.INACCURATE.message
-    solution = jax.jit(ftm.solve)(bsde, ftm.solve(bsde).method)
+    method = ftm.solve(bsde).method
+    solution = jax.jit(lambda bsde: ftm.solve(bsde, method))(bsde)
     assert_allclose(solution.y0, truth, rtol=1e-4)
 
 

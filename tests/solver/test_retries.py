@@ -100,16 +100,3 @@ def test_a_smooth_equation_in_30_dimensions_that_stays_poor_warns():
 def test_a_strong_quadratic_driver_on_several_states(d):
     bsde, truth = standard.strong_quadratic(d)
     assert_allclose(ftm.solve(bsde).y0, truth, rtol=1e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
-def test_sabr_over_twelve_years():
-    """QuantLib's FdSabrVanillaEngine gives 0.21606, 0.21655 and 0.21667 as its grid is doubled."""
-
-    def diffusion(t, x):
-        return x[1] * jnp.array([[jnp.sqrt(x[0]), 0.0], [-0.1875, 0.7261843774]])
-
-    forward = ftm.SDE(np.array([1.0, 0.22]), lambda t, x: 0 * x, diffusion, lower=np.zeros(2))
-    bsde = ftm.BSDE(forward, ftm.AffineDriver(0.0, 0.0), lambda x: jnp.maximum(0.95 - x[0], 0), 12)
-    assert_allclose(ftm.solve(bsde).y0, 0.2167, atol=1e-4)

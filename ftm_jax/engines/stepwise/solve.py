@@ -16,7 +16,7 @@ from ..times import Grid
 from .errors import errors_of, left_by_extrapolation
 from .operations import Operations, Projected, Setting, Y
 from .schemes import Scheme
-from .sweep import Swept, mixed, sweep
+from .sweep import Swept, length, mixed, sweep
 from .trial import Trial, is_steered
 
 _MOST_PULL = 2.001
@@ -126,7 +126,9 @@ def _extrapolated(
     sizes = jnp.concatenate([rough.sizes, better.sizes])
     disagreement = 3 * jnp.max(jnp.abs(centres - rough.centres))
 
-    mix = partial(mixed, order)
+    # The slopes of a regression or of paths are too noisy to tell anything.
+    in_z = (better.z0 - rough.z0) * float(coarse.thins)
+    gap, mix = length(coarse.setting, centres[0] - rough.centres[0], in_z), partial(mixed, order)
     return Swept(
         mix(fine.coarsen(better.y[::2]), rough.y),
         mix(fine.coarsen(better.z[::2], of_z=True), rough.z),
@@ -138,6 +140,6 @@ def _extrapolated(
         None,
         better.variances[::2],
         rough.variances,
-        left_by_extrapolation(coarse.setting, order) * jnp.abs(centres[0] - rough.centres[0]),
+        left_by_extrapolation(coarse.setting, order) * gap,
         rough.by_terms,
     )

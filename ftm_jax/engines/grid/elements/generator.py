@@ -56,6 +56,10 @@ class Lattice(Module):
         side = self.side(j)
         return self.spread(j, (side < 0) & flags[0] | (side > 0) & flags[1])
 
+    def is_open(self, j: int) -> Bool[Array, "*nodes"]:
+        """Whether a node is on an end of this axis that is no wall."""
+        return self.at_ends(j, ~self.axes[j].walls)
+
     def along(self, j: int, matrix: Array, y: Field) -> Field:
         """A derivative along an axis. Taking a constant out first leaves less rounding."""
         y -= jax.lax.index_in_dim(y, self.shape[j] // 2, j + 1)
@@ -67,8 +71,8 @@ class Lattice(Module):
     def factors(self, j: int, drift: Array, variance: Array) -> tuple[Array, Array, Array]:
         """Of the first derivative along an axis, the second, and the secant at its ends.
 
-        Where the noise vanishes, an end needs no condition. Otherwise a wall reflects. Beyond any
-        other end, y is taken to go on as it does over the last element.
+        Where the noise vanishes, an end needs no condition. Otherwise a wall reflects. At any
+        other end y is taken to be straight, and a drift outwards has the last element's slope.
         """
         side, wall = self.spread(j, self.side(j)), self.at_ends(j, self.axes[j].walls)
         places = self.axes[j].elements.places
@@ -77,7 +81,7 @@ class Lattice(Module):
         flux = side * variance / (2 * self.spread(j, self.masses[j]))
         leaving = jnp.where((side * drift > 0) & ~(wall & ~vanishes), drift, 0)
         first = drift - leaving + jnp.where(vanishes, flux, 0)
-        return first, variance / 2, leaving + jnp.where(vanishes | wall, 0, flux)
+        return first, jnp.where(self.is_open(j) & ~vanishes, 0, variance / 2), leaving
 
     def resolvent(
         self, on_axes: Float[Array, "times 2 n *nodes"], weight: Array, fixed: Array
@@ -148,9 +152,9 @@ class Generator(NamedTuple):
                 lattice.spread(j, lattice.side(j) < 0)[None], low, high
             )
             for i in range(j):
-                total += self.covariance(i, j)[None] * lattice.along(
-                    i, lattice.matrices[i][0], slope
-                )
+                # Where y goes on straight, a mixed term would be left alone, and is then unstable.
+                mixed = jnp.where(lattice.is_open(i) | lattice.is_open(j), 0, self.covariance(i, j))
+                total += mixed[None] * lattice.along(i, lattice.matrices[i][0], slope)
         return total
 
     def on_axes(self, push: Array) -> Float[Array, "2 n *nodes"]:
