@@ -49,7 +49,11 @@ def solve_hedge(contract: Contract, mesh: Mesh | None, request: Request) -> Solu
     market, (stated, plan) = request.market, equation(contract, request)
     missed = [] if plan.space.finds_kinks else hazards.of_declared(stated.problem)
     problem, key = cautioned(stated.problem, missed), request.key
-    solution = run(problem, plan, key, mesh, y0_only=True, checked=request.graded)
+    # A mean across the known kinks of one variable is exact, and the commonest price of all.
+    in_pieces = problem.terminal.declares and problem.gaussian and problem.noises == 1
+    is_exact = in_pieces and problem.is_linear and request.method is None
+    checked = request.graded and not (is_exact and plan.sampler.exact)
+    solution = run(problem, plan, key, mesh, y0_only=True, checked=checked)
     value, status = _corrected(contract, stated, plan, (solution.y0, solution.status))
     if solution._errors is not None:
         solution = _regraded(solution, stated, plan, value, status)

@@ -21,7 +21,7 @@ _IF_DOMINATED = 4.0
 class Values(NamedTuple):
     normals: Float[Array, "variables points"]
     weights: Float[Array, " points"]
-    nulls: Float[Array, "rules points"]  # as in a `Chunk`
+    nulls: Float[Array, "rules lines"]  # as in a `Chunk`; the points may be several for each line
     values: Float[Array, "m points"]
 
 
@@ -39,10 +39,10 @@ def _summed(sums: Callable[[Values], Array], chunks: Chunks, mesh: Mesh | None) 
 
     def both(chunk: Values) -> tuple[Array, Array, Array]:
         _, weights, nulls, values = frozen(chunk)
-        ones = jnp.ones_like(weights)[None]
-        rules = jnp.concatenate([ones, nulls]) * weights[None]
-        squares = (values * weights[None]) ** 2
-        tally = jnp.inner(rules, jnp.concatenate([ones, values, values**2]))
+        parts = jnp.concatenate([jnp.ones_like(values[:1]), values, values**2]) * weights[None]
+        parts = parts.reshape(len(parts), -1, nulls.shape[1]).sum(axis=1)
+        tally = jnp.inner(jnp.concatenate([jnp.ones_like(parts[:1]), nulls]), parts)
+        squares = parts[1 : 1 + len(values)] ** 2
         return sums(chunk), tally, jnp.stack([squares, squares**2]).sum(axis=2)
 
     found, tally, (squares, fourths) = total(chunks.then(both), mesh)

@@ -171,9 +171,10 @@ def _project(
     def integrated(chunk: Chunk) -> Values:
         feet = to_increments(matrix, lines.across(axis, chunk.normals))
         normals, weights, values = jax.vmap(line, 1, -1)(feet)
-        nulls = jnp.tile(chunk.nulls, (1, len(weights)))
         weights, values = (weights * chunk.weights[None]).ravel(), values.reshape(len(values), -1)
-        return _weighed(terminal, Values(normals.reshape(dimension, -1), weights, nulls, values))
+        return _weighed(
+            terminal, Values(normals.reshape(dimension, -1), weights, chunk.nulls, values)
+        )
 
     def only_line(_: Array) -> Values:
         normals, weights, values = line(jnp.zeros(1, dtype))
