@@ -18,7 +18,7 @@ from ..engines.space import Space
 from ..engines.status import Status
 from ..equation.problem import Problem
 from . import defaults
-from .grade import FAIR, POOR, REFUSED, Grade
+from .grade import POOR, REFUSED, Grade
 from .method import Method, Plan
 from .refinement import allowed, in_space
 from .run import run
@@ -32,6 +32,7 @@ _WHEN_STIFF = 8  # times the steps of a series whose own were too long
 # Of the points of a regression that its user has not asked for, so that it runs in seconds: those
 # that are fitted, and the most normals that the fresh ones draw in a step.
 _FITTED, _MOST_NORMALS = 2**13, 2**20
+_FOR_FEATURES = 3e-3  # a regression seldom has a smaller estimate than this
 _DRAWS = 3  # of the paths, each under the drift that the last solve implies
 _LEAST_SHIFT = 0.5  # deviations of W. A smaller one is not worth another draw
 
@@ -116,7 +117,7 @@ def _remedies(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
         if _best(tried).status == Status.STEP_TOO_LONG and plan.space.continuous:
             yield from filter(partial(allowed, problem), [_scaled(plan, plan.space, _WHEN_STIFF)])
         plan, grade = _best(tried)._plan, _grade(_best(tried))
-        if grade.unfair and grade.of_space > FAIR and (other := _richer(problem, plan)):
+        if grade.unfair and grade.of_space > _FOR_FEATURES and (other := _richer(problem, plan)):
             yield other
             yield from _redrawn(problem, tried)
     last = _best(tried)

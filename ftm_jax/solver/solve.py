@@ -6,6 +6,7 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from ..engines.status import Status
 from ..equation import hazards
 from ..equation.bsde import BSDE
 from ..tracing.cautions import cautioned, warn_of_accuracy
@@ -57,9 +58,7 @@ def solve(
     if tolerance is None:
         solution = _solved(bsde, method, key, mesh)
         if not is_transformed():
-            status, share = jax.device_get((solution.status, solution._grade.share))
-            if status == 0 and share > POOR:
-                warn_of_accuracy(doubt("y0", share, "estimate_error", method is not None))
+            _warn_if_poor(solution, method is not None)
         return solution
     problem, method = narrowed(defaults.problem_of(bsde, method), method)
     tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")
@@ -82,3 +81,13 @@ def _solved(
         return widened(run_retrying(problem, plan, key, mesh), whole)
     solution = run(cautioned(problem, known), plan, key, mesh, y0_only=False, checked=True)
     return widened(refusing(solution) if given is None else solution, whole)
+
+
+def _warn_if_poor(solution: Solution, named: bool) -> None:
+    """On random points, a default that fails on its steps or its space is one of those too."""
+    status, share = jax.device_get((solution.status, solution._grade.share))
+    if status == 0 and share > POOR:
+        warn_of_accuracy(doubt("y0", share, "estimate_error", named))
+    beyond = status in (Status.STEP_TOO_LONG, Status.SHIFT_TOO_LARGE)
+    if beyond and not (named or solution._plan.sampler.exact):
+        warn_of_accuracy(f"no method was found, so y0 is NaN: {Status(int(status)).message}")

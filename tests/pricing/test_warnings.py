@@ -1,6 +1,5 @@
 """A poor price is tried again, and one that stays poor warns."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest

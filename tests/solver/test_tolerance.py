@@ -1,5 +1,7 @@
 """`solve(..., tolerance=)` against closed forms."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -174,7 +176,9 @@ def test_an_equation_that_no_method_solves_fails_in_its_status():
 
 @pytest.mark.slow
 def test_a_steep_slope_in_z_fails_or_is_covered():
-    assert ftm.solve(hjb(100, 50.0)).status == ftm.Status.SHIFT_TOO_LARGE
+    with pytest.warns(ftm.AccuracyWarning, match="no method was found"):
+        assert ftm.solve(hjb(100, 50.0)).status == ftm.Status.SHIFT_TOO_LARGE
+    warnings.simplefilter("ignore", ftm.AccuracyWarning)
     for strength in (1.0, 10.0, 20.0):
         bsde = hjb(100, strength)
         error = abs(ftm.solve(bsde).y0 - semilinear.hjb(100, 1.0, strength))

@@ -101,7 +101,8 @@ def mixed(order: int, better: Array, rough: Array) -> Array:
 
 def step_back(scheme: Scheme, ops: Operations, state: Any, times: Times) -> tuple[Any, Kept]:
     state, found = scheme.step(Step(ops, times), state)
-    y, z, held = ops.stored(found.y), ops.stored(found.z, of_z=True), ops.stored(found.held)
+    y, z = ops.stored(found.y), ops.stored(found.z, of_z=True)
+    held = y if found.held is found.y else ops.stored(found.held)
     centres = ops.centre(found.y), ops.centre(found.z)
     sizes = ops.size(found.y), ops.variance(frozen(found.y))
     return state, Kept(found._replace(y=y, z=z, held=held), *centres, *sizes)
