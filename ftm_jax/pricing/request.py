@@ -17,7 +17,7 @@ from ..equation.problem import Problem
 from ..sampling.points import check_mesh, chunk_size
 from ..solver import defaults
 from ..solver.error import Assessment
-from ..solver.grade import POOR, REFUSED, doubt
+from ..solver.grade import POOR, doubt, replaces
 from ..solver.method import Method, Plan
 from ..solver.retries import SECONDS, successors, wants_successor
 from ..solver.run import checked_key
@@ -157,7 +157,7 @@ def _retried(
         request = request._replace(retry=request.retry + 1)
         again, other = over_book(fn, books.chosen(book, rows), request, mesh, None)
         other = jax.tree.map(partial(_placed, rows), verdict, jax.device_get(other))
-        better = other.share < np.where(verdict.status == 0, verdict.share, REFUSED)
+        better = rows & replaces(other.share, verdict.share)
         result = jax.tree.map(partial(_merged, rows, better), result, again)
         verdict = jax.tree.map(partial(np.where, better), other, verdict)
         verdict = verdict._replace(wants_retry=other.wants_retry)

@@ -1,9 +1,10 @@
 """What the quick estimate of its error says of a result."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import frozen
@@ -15,7 +16,10 @@ FAIR = 2e-3  # one past this calls for a better method; but noise, which falls s
 # Times the engine's floor, for the size of a result near 0. The more is at stake, the surer it must
 # be that such a result is poor, and not just the difference of large parts.
 _FOR_RETRY, _FOR_REFUSAL = 5, 50
-_ROUNDINGS = 1000  # of the largest component, which any other may be off by
+_OF_LARGEST = 1e-10  # a component that is smaller beside another may be only the rounding of that
+# A coarser method sees less of its own error, so a retry wins unless its estimate is this many
+# times as large.
+_WORSE = 3
 
 # Statuses that a better method may mend.
 _CURABLE = Status.STEP_TOO_LONG, Status.NOT_FINITE, Status.SHIFT_TOO_LARGE
@@ -33,7 +37,7 @@ class Grade(NamedTuple):
     def of(cls, y0: Array, status: Array, errors: Errors, wants_finer: Array | None) -> "Grade":
         sampling, time, truncation, floor = frozen(errors)
         size, succeeded = jnp.abs(jax.lax.stop_gradient(y0).ravel()), status == 0
-        floor += _ROUNDINGS * jnp.finfo(size.dtype).eps * jnp.max(size + floor)
+        floor += _OF_LARGEST * jnp.max(size + floor)
 
         def beside(error: Array, floors: float) -> Array:
             share = jnp.where(error == 0, 0, error / jnp.maximum(size, floors * floor)).max()
@@ -48,6 +52,11 @@ class Grade(NamedTuple):
             unfair if wants_finer is None else wants_finer,
             beside(truncation, _FOR_RETRY),
         )
+
+
+def replaces(later: Any, earlier: Any) -> Any:
+    """Whether a retry's result takes the place of another, given their shares."""
+    return np.where(earlier < np.inf, later < _WORSE * earlier, later <= REFUSED)
 
 
 def doubt(what: str, share: float, estimator: str, named: bool) -> str:

@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from ..engines.space import Space
 from ..engines.status import Status
 from ..equation.problem import Problem
 from . import defaults
-from .grade import POOR, REFUSED, Grade
+from .grade import POOR, Grade, replaces
 from .method import Method, Plan
 from .refinement import allowed, in_space
 from .run import run
@@ -28,7 +29,7 @@ SECONDS = 60  # no retry starts later than this after the first solve has ended
 _FINER_GRIDS = (3, 8)  # times the cells and the steps, on one state
 _MORE_STEPS = {1: (), 2: (4, 12), 3: (2,)}  # times those of elements, by the number of states
 _MORE_POINTS = 2  # rungs, each of which doubles them
-_WHEN_STIFF = 8  # times the steps of a series whose own were too long
+_WHEN_STIFF = 8  # times the steps of a series whose own are too long
 # Of the points of a regression that its user has not asked for, so that it runs in seconds: those
 # that are fitted, and the most normals that the fresh ones draw in a step.
 _FITTED, _MOST_NORMALS = 2**13, 2**20
@@ -88,17 +89,18 @@ def wants_successor(plan: Plan, grade: Grade) -> jax.Array:
 def run_retrying(
     problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None
 ) -> Solution:
-    """The solution with the least estimate. A failure gives way only to one that is not refused."""
+    """The best solution. A failure gives way only to one that is not refused."""
     tried = [run(problem, plan, key, mesh, y0_only=False, checked=True)]
     if not tried[0]._grade.unfair:
         return tried[0]
     deadline = time.monotonic() + SECONDS
-    for other in _remedies(problem, tried):
-        if time.monotonic() > deadline:
-            break
-        tried.append(run(problem, other, key, mesh, y0_only=False, checked=True))
-    best = _best(tried)
-    return best if tried[0].status == 0 or _grade(best).share <= REFUSED else tried[0]
+    # The other spaces differentiate the user's functions in reverse, which some do not allow.
+    with suppress(ValueError):
+        for other in _remedies(problem, tried):
+            if time.monotonic() > deadline:
+                break
+            tried.append(run(problem, other, key, mesh, y0_only=False, checked=True))
+    return _best(tried)
 
 
 def _grade(solution: Solution) -> Grade:
@@ -106,21 +108,33 @@ def _grade(solution: Solution) -> Grade:
 
 
 def _best(tried: list[Solution]) -> Solution:
-    return min(tried, key=lambda solution: _grade(solution).share)
+    return reduce(lambda a, b: b if replaces(_grade(b).share, _grade(a).share) else a, tried)
+
+
+def _latest(tried: list[Solution]) -> Solution:
+    """The one to go on from: the best, or the last if all are refused."""
+    return best if (best := _best(tried)).status == 0 else tried[-1]
+
+
+def _lacks_steps(solution: Solution) -> bool:
+    if solution.status:
+        return bool(solution.status == Status.STEP_TOO_LONG)
+    errors, grade = jax.device_get(solution._errors), _grade(solution)
+    return grade.share > POOR and np.any(errors.time > errors.sampling + errors.truncation)
 
 
 def _remedies(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
     """The result of each is added to those `tried` before the next is asked for."""
     yield from _redrawn(problem, tried)
-    plan = _best(tried)._plan
+    plan = _latest(tried)._plan
     if not plan.sampler.exact and not problem.is_linear and problem.seen is None:
-        if _best(tried).status == Status.STEP_TOO_LONG and plan.space.continuous:
+        if plan.space.continuous and plan.slope is None and _lacks_steps(_latest(tried)):
             yield from filter(partial(allowed, problem), [_scaled(plan, plan.space, _WHEN_STIFF)])
-        plan, grade = _best(tried)._plan, _grade(_best(tried))
+        plan, grade = _latest(tried)._plan, _grade(_latest(tried))
         if grade.unfair and grade.of_space > _FOR_FEATURES and (other := _richer(problem, plan)):
             yield other
             yield from _redrawn(problem, tried)
-    last = _best(tried)
+    last = _latest(tried)
     for other in successors(problem, last._plan):
         if not wants_successor(last._plan, _grade(last)):
             return
@@ -150,5 +164,5 @@ def _redrawn(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
         if not slope @ slope * float(problem.horizon) > _LEAST_SHIFT**2:
             return
         yield updated(last._plan, slope=jax.device_put(slope + (0 if before is None else before)))
-        if not _grade(tried[-1]).share <= _grade(last).share:
+        if not _grade(tried[-1]).share < _grade(last).share:
             return

@@ -1,7 +1,5 @@
 """`Solution.error`, and the warning and the failure that go by it."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,11 +99,17 @@ def test_each_entry_of_a_batch_has_its_own_verdict_and_a_failure_reaches_its_der
     assert np.isnan([values[1], slopes[1]]).all()
 
 
-def test_a_result_that_is_0_by_symmetry_is_not_poor():
-    bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: y**3, jnp.sin, 1.0)
-    with warnings.catch_warnings(action="error"):
-        assert abs(ftm.solve(bsde).y0) < 1e-12
-    assert jax.jit(ftm.solve)(bsde).status == 0
+@pytest.mark.parametrize(
+    ("driver", "terminal"),
+    [
+        (lambda t, x, y, z: 0.1 * jnp.sin(y), lambda x: jnp.sin(8 * x)),
+        (lambda t, x, y, z: jnp.cos(t) + y**2 - jnp.sin(t) ** 2, lambda x: np.sin(1)),
+    ],
+    ids=["by symmetry", "as it changes sign"],
+)
+def test_a_result_that_is_0_is_not_refused(driver, terminal):
+    solution = jax.jit(ftm.solve)(ftm.BSDE(ftm.Brownian(0.0), driver, terminal, 1.0))
+    assert solution.status == 0 and abs(solution.y0) <= solution.error < 1e-3
 
 
 def grade(y0, time, floor=0.0, status=0):

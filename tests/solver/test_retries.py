@@ -100,3 +100,37 @@ def test_a_smooth_equation_in_30_dimensions_that_stays_poor_warns():
 def test_a_strong_quadratic_driver_on_several_states(d):
     bsde, truth = standard.strong_quadratic(d)
     assert_allclose(ftm.solve(bsde).y0, truth, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.filterwarnings("ignore::ftm_jax.AccuracyWarning")
+@pytest.mark.parametrize(("height", "width", "horizon"), [(1.0, 4.0, 10.0), (30.0, 100.0, 1.0)])
+def test_a_source_that_the_paths_leave_within_a_step(height, width, horizon):
+    driver = lambda t, x, y, z: -height * jnp.exp(-width * x @ x)  # noqa: E731
+    solution = ftm.solve(ftm.BSDE(ftm.Brownian(np.zeros(6)), driver, lambda x: 1.0, horizon))
+    truth = 1 + height / (4 * width) * (1 - (1 + 2 * width * horizon) ** -2)
+    assert abs(solution.y0 - truth) <= solution.error and solution.method.steps > 16
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_the_slope_is_found_even_if_the_first_sweep_blows_up():
+    driver, terminal = lambda t, x, y, z: z @ z / 2, lambda x: jnp.sum(1.5 * x + 0.1 * jnp.cos(x))
+    w = np.linspace(-12, 12, 4001)
+    mean = np.average(np.exp(-1.5 * w - 0.1 * np.cos(w)), weights=np.exp(-(w**2) / 2))
+    solution = ftm.solve(ftm.BSDE(ftm.Brownian(np.zeros(6)), driver, terminal, 1.0))
+    assert_allclose(solution.y0, -6 * np.log(mean), rtol=2e-3)
+
+
+def test_a_driver_with_a_loop_is_checked_and_keeps_its_result_if_no_retry_can_take_it():
+    def driver(t, x, y, z):
+        halved = jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] / 2), (0, y))
+        return -56 * halved[1]
+
+    with pytest.warns(ftm.AccuracyWarning):
+        solution = ftm.solve(ftm.BSDE(ftm.Brownian(0.0), driver, jnp.cos, 1.0))
+    assert abs(solution.y0 - np.exp(13.5)) <= solution.error
+    few = ftm.Method(ftm.StateChaos(1), 128, ftm.Sobol(64))
+    solution = ftm.solve(ftm.BSDE(ftm.Brownian(np.zeros(4)), driver, lambda x: 1.0, 0.1), few)
+    assert abs(solution.y0 - np.exp(1.4)) <= solution.error < 1e-2

@@ -62,7 +62,7 @@ class Fits(Readable):
     def tried(self, found: Found) -> Trial | None:
         return None if self.setting.problem.remainder is None else Trial.of(self, found)
 
-    def missed(self, trial: Trial | None, swept: Swept) -> tuple[Array, Array]:
+    def missed(self, trial: Trial | None, swept: Swept) -> tuple[Array | float, ...]:
         """What the fits leave is all that varies at time 0, and it acts only to second order."""
         problem, noise = self.setting.problem, swept.variances[0]
         left, spread = noise, swept.variances.max(axis=0)
@@ -72,7 +72,7 @@ class Fits(Readable):
         loss = _OF_EXERCISE * any(map(_decides, problem.events)) * ratio(left, safe_sqrt(spread))
         if trial is not None:
             loss += trial.convexity(problem, safe_sqrt(left))
-        return STANDARD_ERRORS * safe_sqrt(noise / self.setting.sampler.points), loss
+        return STANDARD_ERRORS * safe_sqrt(noise / self.setting.sampler.points), 0.0, loss
 
     def scan(self, back: Callable[..., tuple], state: Any, steps: Any) -> tuple:
         """It runs once on the points that are fitted, and then on each chunk of fresh ones."""

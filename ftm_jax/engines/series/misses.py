@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics import finite
+from ..._numerics import finite, ratio
 from ..space import Found
 from ..stepwise.operations import Operations, Setting
 from ..stepwise.trial import Trial
@@ -49,8 +49,8 @@ def _by_step(setting: Setting, trial: Trial) -> Float[Array, "steps+1 m paths"]:
     return finite(jnp.concatenate([misses, trial.missed[None]]))
 
 
-def effects(setting: Setting, trial: Trial) -> tuple[Array, Array]:
-    """The errors of y0 from the points of the steps, and from the order."""
+def effects(setting: Setting, trial: Trial) -> tuple[Array, Array, Array]:
+    """The errors of y0 from the points of the steps, from the first step, and from the order."""
     problem, misses, discounts = setting.problem, _by_step(setting, trial), trial.discounts()
     # The plain twins stand in for the mean of 0, and so take out most of the noise.
     steered, plain = jnp.split(misses, 2, axis=2)
@@ -65,4 +65,16 @@ def effects(setting: Setting, trial: Trial) -> tuple[Array, Array]:
         missed = jnp.sum(usual * plain, axis=0).std(axis=1)
         truncation += _OF_EVENTS * missed
         spread += missed
-    return _OF_RANDOM * spread / setting.sampler.total_points(1, driver=True) ** 0.5, truncation
+    sampling = _OF_RANDOM * spread / setting.sampler.total_points(1, driver=True) ** 0.5
+    return sampling, _at_the_start(trial), truncation
+
+
+def _at_the_start(trial: Trial) -> Float[Array, " m"]:
+    """A driver may fade within the first step, which a companion misses too.
+
+    Its value at the start then differs from the step's own by all of its size.
+    """
+    _, held, ahead = jnp.split(trial.rows[0, :, 0], 3)
+    own, first = ahead - held, finite(trial.times[1] * trial.costs[0, :, 0])
+    gap = jnp.abs(own - first)
+    return gap / 2 * ratio(gap, jnp.abs(own) + jnp.abs(first)) ** 2

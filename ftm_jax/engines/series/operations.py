@@ -179,9 +179,9 @@ class Series(Operations):
     def tried(self, found: Found) -> Trial | None:
         return None if self.thins else misses.tried(self, found)
 
-    def missed(self, trial: Trial | None, swept: Swept) -> tuple[Array | float, Array | float]:
+    def missed(self, trial: Trial | None, swept: Swept) -> tuple[Array | float, ...]:
         if self.thins or trial is None:
-            return 0.0, 0.0
+            return super().missed(trial, swept)
         return misses.effects(self.setting, trial)
 
     def lift(self, z: Array) -> Y:

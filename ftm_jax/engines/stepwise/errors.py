@@ -11,7 +11,8 @@ from .schemes import Scheme
 from .sweep import Swept
 from .trial import Trial
 
-_OF_SPREAD = 0.01  # of the deviation of y a quarter of the way: the size of a y0 that is about 0
+# The size of a y0 that is about 0: shares of y a quarter of the way, and of the deviation of ξ.
+_OF_EARLY, _OF_TERMINAL = 0.01, 1e-5
 # By the order: the least share of the difference of two sweeps that their mixture is off by. Kinks
 # keep it from its order, and Heston's far calls over ten years need all of the second.
 _LEAST_LEFT = {1: 0.1, 2: 1 / 3}
@@ -37,9 +38,10 @@ def errors_of(
         kept = jnp.abs(problem.discount(jnp.diag(zero + 1), times[0], times[-1]))
     else:
         kept = jnp.diag(trial.discounts()[-1].mean(axis=1))
-    spread = safe_sqrt(swept.variances[max(count // 4, 1)])
+    early = max(count // 4, 1)
+    size = safe_sqrt(swept.variances[early] + swept.centres[early] ** 2)
     of_terminal = kept @ finite(safe_sqrt(terminal.variance))
-    sampling, truncation = ops.missed(trial, swept)
+    sampling, unseen, truncation = ops.missed(trial, swept)
     time = swept.by_steps
     if time is None:
         time = _of_first_order(ops.setting, swept, of_terminal) if scheme.order == 1 else zero
@@ -47,9 +49,9 @@ def errors_of(
         time += jnp.abs(jnp.diff(swept.iterates[0], axis=0, prepend=0)[-1])
     return Errors(
         kept @ terminal.error + sampling,
-        time,
+        time + unseen,
         truncation + (zero if swept.by_terms is None else swept.by_terms),
-        _OF_SPREAD * finite(jnp.where((spread > 0) & (count > 1), spread, of_terminal)),
+        _OF_EARLY * finite(size if count > 1 else of_terminal) + _OF_TERMINAL * of_terminal,
     )
 
 

@@ -223,9 +223,9 @@ class Operations(Module):
         """Some fresh paths, if only they can tell what its space misses."""
         return None
 
-    def missed(self, trial: "Trial | None", swept: "Swept") -> tuple[Array | float, Array | float]:
-        """The errors of y0 from the points of the steps and from the space, as far as it knows."""
-        return 0.0, 0.0
+    def missed(self, trial: "Trial | None", swept: "Swept") -> tuple[Array | float, ...]:
+        """What it alone knows of the errors of y0 from the points, the steps and the space."""
+        return 0.0, 0.0, 0.0
 
     # What its `reader` is asked.
 

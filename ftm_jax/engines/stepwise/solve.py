@@ -17,7 +17,7 @@ from .errors import errors_of, left_by_extrapolation
 from .operations import Operations, Projected, Setting, Y
 from .schemes import Scheme
 from .sweep import Swept, length, mixed, sweep
-from .trial import Trial, is_steered
+from .trial import Trial, is_steered, slope_in_z
 
 _MOST_PULL = 2.001
 _LEAST_HALVED = 3  # steps for each period between dates
@@ -87,6 +87,10 @@ def judge(
         Status.INVALID_INPUT: ~(valid & process.valid),
     }
     status, errors = status_of(failures), None
+    if slope is not None and not job.sampler.exact:  # a sweep that blows up is still sound at first
+        last = (still.centre(each[-1]) for each in (seen.y, seen.z))
+        at_first = slope_in_z(still.setting.problem, *frozen((times[-1], process.x0)), *last)
+        slope = jnp.where((status == 0) | jnp.any(slope != 0), slope, at_first)
     if job.checked:
         errors = errors_of(still, job.scheme, *frozen((terminal, swept)), trial)
     y, z, held, centres, z0, iterates = nan_unless(status == 0, (*swept[:5], swept.iterates))

@@ -23,6 +23,7 @@ from .operations import Operations, Walk
 _PATHS = 64
 _MOST = 0.75  # of the paths: so many agree only through a bias
 _OF_SPREAD, _OF_VALUE = 0.05, 1e-3  # a miss of ξ counts if it is past both
+_NUDGE = 1e-3
 _MOMENTS = 4  # at which the driver's curvature is tried
 _ALONG = (
     0.35  # with all of it along z, two rates on a hundred assets look ten times worse than they are
@@ -34,6 +35,13 @@ def is_steered(problem: Problem) -> bool:
     """Whether only a trial can tell how far the driver shifts W."""
     rest = problem.remainder
     return rest is not None and not rest.is_sharp and rest.reads(3) and problem.exit is None
+
+
+def slope_in_z(problem: Problem, t: Array, x: Array, y: Array, z: Array) -> Float[Array, " d"]:
+    """Of the remainder, as the mean over the components."""
+    if problem.remainder is None or not problem.remainder.reads(3):
+        return jnp.zeros_like(z[0])
+    return jax.grad(lambda z: problem.driver(t, x, y, z.ravel()).sum())(z).mean(axis=0)
 
 
 class Trial(NamedTuple):
@@ -59,9 +67,11 @@ class Trial(NamedTuple):
             def cost(y: Array, z: Array) -> Array:
                 return problem.driver(t, problem.moved(t, x), y, z.ravel()) + z @ unshifted
 
-            value, pull_back = jax.vjp(cost, y, z.reshape(m, -1))
-            (by_y, by_z), a = pull_back(jnp.ones_like(value)), problem.a(t)
-            return value, by_y + (a if a.ndim == 1 else jnp.diagonal(a)), by_z.mean(axis=0)
+            # A secant, as a driver that does not read z need not be differentiable.
+            z, a, nudge = z.reshape(m, -1), problem.a(t), _NUDGE * (jnp.abs(y) + _NUDGE)
+            value, higher = jax.vmap(cost, (0, None))(jnp.stack([y, y + nudge]), z)
+            decay = (higher - value) / nudge + (a if a.ndim == 1 else jnp.diagonal(a))
+            return value, decay, unshifted + slope_in_z(problem, t, problem.moved(t, x), y, z)
 
         def step(walk: Walk, k: Array) -> tuple[Walk, tuple[Array, ...]]:
             t, length, x = times[k], times[k + 1] - times[k], confined(walk.x)
