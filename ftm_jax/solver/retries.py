@@ -120,7 +120,7 @@ def _lacks_steps(solution: Solution) -> bool:
     if solution.status:
         return bool(solution.status == Status.STEP_TOO_LONG)
     errors, grade = jax.device_get(solution._errors), _grade(solution)
-    return grade.share > POOR and np.any(errors.time > errors.sampling + errors.truncation)
+    return bool(grade.share > POOR and np.any(errors.time > errors.sampling + errors.truncation))
 
 
 def _remedies(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:

@@ -100,6 +100,7 @@ def test_a_variance_that_reverts_fast_leaves_room_for_calls(kappa, sigma):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ftm_jax.AccuracyWarning")  # these are all but worthless
 @pytest.mark.parametrize("strikes", [116.93, np.array([110.0, 116.93, 125])], ids=["alone", "book"])
 def test_a_call_is_never_worth_less_than_nothing(strikes):
     parameters = 0.04, 1.0, 0.04, 0.5, -0.99

@@ -1,6 +1,7 @@
 """Walks the manual's table of what goes with what."""
 
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -132,6 +133,7 @@ def test_a_book_on_the_path(name, make, cell):
             ftm.price(contract(STRIKES), market)
         return
     assert cell == "two rates"
+    warnings.simplefilter("ignore", ftm.AccuracyWarning)  # on paths, the error is about 1%
     statistic = np.mean if name == "Asian" else np.max
 
     def price(payoff):

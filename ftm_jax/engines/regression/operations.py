@@ -27,7 +27,7 @@ from .terms import Survey, Terms
 
 _FITTED_CHUNK = 1024
 _LEAST_LEFT = 0.1  # of the variance of the finer sweep, as that of two noisy ones may cancel
-_OF_EXERCISE = 0.04  # of the variance that is left over the spread: what a poor rule loses
+_OF_EXERCISE = 0.04  # of y0, times the share of the variance that is left: what a poor rule loses
 _HUGE = 1e30  # stands for infinity in a sum over chunks
 
 
@@ -69,7 +69,8 @@ class Fits(Readable):
         if swept.rough_variances is not None:  # the mixture takes out what long steps leave
             rough = swept.rough_variances[0]
             noise, left = 4 * noise + rough, jnp.maximum(2 * noise - rough, _LEAST_LEFT * noise)
-        loss = _OF_EXERCISE * any(map(_decides, problem.events)) * ratio(left, safe_sqrt(spread))
+        at_stake = jnp.minimum(safe_sqrt(spread), jnp.abs(swept.centres[0]))
+        loss = _OF_EXERCISE * any(map(_decides, problem.events)) * at_stake * ratio(left, spread)
         if trial is not None:
             loss += trial.convexity(problem, safe_sqrt(left))
         return STANDARD_ERRORS * safe_sqrt(noise / self.setting.sampler.points), 0.0, loss

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics import finite, ratio
+from ...equation.problem import Problem
 from ..space import Found
 from ..stepwise.operations import Operations, Setting
 from ..stepwise.trial import Trial
@@ -34,12 +35,17 @@ def tried(ops: Operations, found: Found) -> Trial:
     return Trial.of(ops, found._replace(y=rows), _PATHS, twins=True)
 
 
+def _changes_y(problem: Problem) -> bool:
+    """A move is a part of the paths, and needs no projection."""
+    return not all(event.moves for event in problem.events)
+
+
 def _by_step(setting: Setting, trial: Trial) -> Float[Array, "steps+1 m paths"]:
     """What each projection has left out."""
     problem, times = setting.problem, setting.times
     y, held, ahead = jnp.split(trial.rows, 3, axis=1)
     misses = ahead - held - jnp.diff(times)[:, None, None] * trial.costs
-    if problem.events:
+    if _changes_y(problem):
 
         def settled(t: Array, happens: list[Array], x: Array, y: Array) -> Array:
             return jax.vmap(partial(problem.settled, t, happens=happens), -1, -1)(x, y)
@@ -61,7 +67,7 @@ def effects(setting: Setting, trial: Trial) -> tuple[Array, Array, Array]:
         truncation += trial.convexity(problem, steered.sum(axis=0).std(axis=1))
     costs = finite(trial.costs[..., _PATHS:]).std(axis=2) * usual[:-1, :, 0]
     spread = jnp.diff(trial.times) @ costs
-    if problem.events:
+    if _changes_y(problem):
         missed = jnp.sum(usual * plain, axis=0).std(axis=1)
         truncation += _OF_EVENTS * missed
         spread += missed

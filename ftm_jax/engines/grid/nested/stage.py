@@ -24,7 +24,7 @@ from .mesh import Mesh
 from .nesting import neighbours
 from .newton import Bands, find_root, solve_bands
 from .travel import coefficients
-from .viscosity import Viscosity
+from .viscosity import viscosity
 
 # The size of a last correction. Either leaves under 1e-7 of y in a solve at the default sizes.
 _QUADRATIC, _LINEAR = 2e-4, 1e-7
@@ -82,13 +82,18 @@ class Stage(NamedTuple):
             contacts(problem, self.mesh, self.t, self.x, self.generator),
         )
 
-        steep = rest is not None and rest.reads(3) and not rest.is_sharp
-        viscous = Viscosity.of(self.mesh, self.differences, known) if steep else None
+        stage = self
+        if rest is not None and rest.reads(3) and not rest.is_sharp:
+            # From the guess. If it followed y, a kink in the driver would make the rounds cycle.
+            still, first = frozen((self, guess))
+            linear = still.bands(first, *still._remainder(first)[1:])
+            added = viscosity(self.mesh, still.differences, first, linear)
+            stage = self._replace(generator=jax.tree.map(jnp.add, self.generator, added))
 
         def system(y: Y) -> tuple[Y, Bands]:
             cost, by_y, by_slope = self._remainder(y)
-            plain = y - known - weighted(self.generator, y) + cost, self.bands(y, by_y, by_slope)
-            rows = plain = plain if viscous is None else viscous.added(y, *plain)
+            defect = y - known - weighted(stage.generator, y) + cost
+            rows = plain = defect, stage.bands(y, by_y, by_slope)
             for contact in touching:
                 rows = contact.applied(self.generator, y, plain, rows)
             defect, bands = held(y, *rows)
