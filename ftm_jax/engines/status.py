@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
             "the driver's slope in z moves W further than this space can follow, as it does at low "
             "volatility or in a strong control. If that slope is about the same everywhere, make "
             "it an AffineDriver's b under SecondOrder. Otherwise only MarkovChaos, on up to three "
-            "states, may follow it",
+            "states, may follow it; with two rates leave the space out",
             "a value has its mass beyond the nodes, as it does once vol · √time is past about 4, "
             "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
             "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
