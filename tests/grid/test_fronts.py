@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from tests.references import standard
 
 pytestmark = pytest.mark.usefixtures("compile_quickly")
 
@@ -38,3 +39,9 @@ def test_an_event_that_holds_y_at_a_corner_gets_a_node_there():
     forward, driver = ftm.GeometricBrownian(110.0, 0.06, 0.4), ftm.AffineDriver(0.06, 0.0)
     bsde = ftm.BSDE(forward, driver, ftm.Put(100.0), 0.5, events=[ftm.Event(held)])
     assert_allclose(ftm.solve(bsde).y0, 3.6492, atol=1e-4)
+
+
+@pytest.mark.parametrize(("strength", "vol"), [(7.2, 0.97), (9.5, 1.0), (-9.5, 1.0)])
+def test_the_range_holds_a_pull_that_fades_as_y_flattens(strength, vol):
+    bsde, truth = standard.strong_quadratic(1, strength, vol)
+    assert_allclose(ftm.solve(bsde, ftm.Method(ftm.MarkovChaos(64))).y0, truth, rtol=1e-3)

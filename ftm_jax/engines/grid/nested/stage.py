@@ -24,7 +24,7 @@ from .mesh import Mesh
 from .nesting import neighbours
 from .newton import Bands, find_root, solve_bands
 from .travel import coefficients
-from .viscosity import viscosity
+from .viscosity import is_viscous, viscosity
 
 # The size of a last correction. Either leaves under 1e-7 of y in a solve at the default sizes.
 _QUADRATIC, _LINEAR = 2e-4, 1e-7
@@ -83,7 +83,7 @@ class Stage(NamedTuple):
         )
 
         stage = self
-        if rest is not None and rest.reads(3) and not rest.is_sharp:
+        if is_viscous(problem, self.mesh):
             # From the guess. If it followed y, a kink in the driver would make the rounds cycle.
             still, first = frozen((self, guess))
             linear = still.bands(first, *still._remainder(first)[1:])

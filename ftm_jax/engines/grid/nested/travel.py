@@ -19,6 +19,7 @@ from ....tracing.inlining import scan
 from ..frames import Frame, Track
 
 _MOST_SHIFT = 12.0  # deviations of W by which the range follows a driver's slope in z
+_FADING = 3.0  # times the spread of the pulls: by so much, one may be nearer to 0 than it looks
 _FAR = 4.0  # deviations of travel. Within them, nodes that stand still are as accurate
 _CLEAR = 8.0  # deviations that travelling nodes keep from a bound or an exit
 _DEEPEST_DROP = 0.5  # of a positive state in one move, so that a frame outlives a total loss
@@ -66,7 +67,11 @@ def _pulls(problem: Problem, t: Array, x: Array, loads: Array) -> tuple[Array, A
     found = jnp.clip(
         jax.vmap(added)(x + noise * span * np.linspace(-2, 2, 6, dtype=x.dtype)), -most, most
     )
-    return (found.max() + found.min()) / 2, (found.max() - found.min()) / 2
+    # A pull that varies fades as y flattens, so the range must hold a weaker one too.
+    low, high, doubt = found.min(), found.max(), _FADING * jnp.ptp(found)
+    low = jnp.maximum(low - doubt, jnp.minimum(low, 0))
+    high = jnp.minimum(high + doubt, jnp.maximum(high, 0))
+    return (high + low) / 2, (high - low) / 2
 
 
 class _Leg(NamedTuple):

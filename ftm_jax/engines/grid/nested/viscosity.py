@@ -8,12 +8,21 @@ smooth y keeps its second order. Its size is not differentiated.
 import jax.numpy as jnp
 
 from ...._numerics import ratio
+from ....equation.problem import Problem
 from .differences import Differences, Nodal, Y
 from .mesh import Mesh
 from .nesting import neighbours
 from .newton import Bands
 
 _GAIN = 2.0  # all of the diffusion acts once the sensor reads a half
+# On fewer cells, what the diffusion keeps finite was four times as far off as its estimate said.
+_LEAST_CELLS = 64
+
+
+def is_viscous(problem: Problem, mesh: Mesh) -> bool:
+    """The library's own sharp drivers have a bounded slope, which the range allows for."""
+    rest = problem.remainder
+    return rest is not None and rest.reads(3) and not rest.is_sharp and mesh.cells >= _LEAST_CELLS
 
 
 def viscosity(mesh: Mesh, differences: Differences, y: Y, bands: Bands) -> tuple[Nodal, Nodal]:
