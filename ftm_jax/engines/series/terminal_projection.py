@@ -166,7 +166,8 @@ def _project(
         foot = terminal.summary(normals)
         s, weights = lines.pieces(*crossings(foot), reach, panels)
         values = jax.vmap(lambda s: terminal.value(foot + s * heading), out_axes=1)(s)
-        return normals[:, None] + direction[:, None] * s[None], weights, values
+        # XLA makes a selection of a product with a step, which would drop a weight of NaN.
+        return normals[:, None] + direction[:, None] * s[None], weights, values + 0 * reach
 
     def integrated(chunk: Chunk) -> Values:
         feet = to_increments(matrix, lines.across(axis, chunk.normals))
