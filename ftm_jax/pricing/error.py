@@ -52,7 +52,8 @@ def assess_one(
     found = of_solves(solver, stated.problem, plan, request.key)
     error, slack = found.error, stated.slack * jnp.abs(found.y0)
     error = updated(error, truncation=error.truncation + slack, total=error.total + slack)
-    return Assessment(found.y0, found.status, error), Verdict.of(found, contract, request)
+    verdict = Verdict.of(found, found.grade, contract, request)
+    return Assessment(found.y0, found.status, error), verdict
 
 
 def assess_together(

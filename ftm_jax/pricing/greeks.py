@@ -69,7 +69,7 @@ def greeks(
         raise ValueError(f"order must be 1 or 2, got {order!r}")
     request = Request(market, method, sign_of(side), key)
     found = evaluate(_OF_ONE[order], contract, request, mesh, order, _OF_BOOK[order])
-    if not is_transformed():
+    if found.price.dtype == np.float32 and not is_transformed():
         _warn_of_overflow(found)
     return found
 
@@ -77,8 +77,7 @@ def greeks(
 def _warn_of_overflow(found: Greeks) -> None:
     """A price can be right where the larger numbers in its derivatives overflow."""
     given = {name: x for name, x in vars(found).items() if x is not None and name != "correlation"}
-    lost = [name for name, x in given.items() if not np.isfinite(x).all()]
-    if lost and found.price.dtype == np.float32:
+    if lost := [name for name, x in given.items() if not np.isfinite(x).all()]:
         warn_of_accuracy(
             f"some greeks are not finite: {', '.join(lost)}. Single precision overflows at a high "
             "volatility, where double precision does not"

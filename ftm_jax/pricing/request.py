@@ -17,7 +17,7 @@ from ..equation.problem import Problem
 from ..sampling.points import check_mesh, chunk_size
 from ..solver import defaults
 from ..solver.error import Assessment
-from ..solver.grade import POOR, doubt, replaces
+from ..solver.grade import POOR, Grade, replaces, warning_text
 from ..solver.method import Method, Plan
 from ..solver.retries import SECONDS, successors, wants_successor
 from ..solver.run import checked_key
@@ -63,8 +63,9 @@ class Verdict(NamedTuple):
         return cls(status, share.astype(like.dtype), never, never)
 
     @classmethod
-    def of(cls, found: Solution | Assessment, contract: Contract, request: Request) -> "Verdict":
-        grade = found._grade if isinstance(found, Solution) else found.grade
+    def of(
+        cls, found: Solution | Assessment, grade: Grade | None, contract: Contract, request: Request
+    ) -> "Verdict":
         if grade is None:
             return cls.ungraded(found.status, found.y0)
         stated, plan = equation(contract, request._replace(retry=0))
@@ -135,7 +136,7 @@ def evaluate(
         result, verdict = over_book(fn, contract, request, mesh, together)
         if concrete(verdict.status) is not None:  # as it may be under grad alone
             _raise_on_failure(verdict.status, contract, request.market)
-        return _refusing(result, verdict.refused) if request.graded else result
+        return _nan_where(result, verdict.refused) if request.graded else result
     request = request._replace(graded=by_default or warns)
     result, verdict = _retried(fn, contract, request, mesh, together)
     _raise_on_failure(verdict.status, contract, request.market)
@@ -143,7 +144,9 @@ def evaluate(
         place = np.unravel_index(verdict.share.argmax(), poor.shape)
         what = f"contract {list(map(int, place))} of the book" if place else "the price"
         what += f", the worst of {poor.sum()} poor ones," * int(poor.sum() > 1)
-        warn_of_accuracy(doubt(what, float(verdict.share[place]), "price_error", not by_default))
+        warn_of_accuracy(
+            warning_text(what, float(verdict.share[place]), "price_error", not by_default)
+        )
     return result
 
 
@@ -184,7 +187,7 @@ def _raise_on_failure(statuses: Any, contract: Contract, market: Market) -> None
         raise ValueError(f"contract {list(place)} of the book: {cause}" if place else cause)
 
 
-def _refusing(result: Any, refused: Bool[Array, "*book"]) -> Any:
+def _nan_where(result: Any, refused: Bool[Array, "*book"]) -> Any:
     def each(x: Array) -> Array:
         return nan_unless(~refused.reshape(refused.shape + (1,) * (x.ndim - refused.ndim)), x)
 

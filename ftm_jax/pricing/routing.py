@@ -76,7 +76,9 @@ def _regraded(
             truncation=jnp.where(corrected, UNCORRECTED, 1) * errors.truncation
         )
     nested = plan.on_nested_grids(stated.problem)
-    grade = Grade.of(value, status, errors, solution._grade.unfair & ~corrected if nested else None)
+    grade = Grade.of(
+        value, status, errors, solution._grade.wants_better & ~corrected if nested else None
+    )
     return updated(solution, _errors=errors, _grade=grade)
 
 
@@ -106,7 +108,7 @@ def _corrected(contract: Contract, stated: Stated, plan: Plan, found: Priced) ->
 
 def price_one(contract: Contract, mesh: Mesh | None, request: Request) -> tuple[Array, Verdict]:
     solution = solve_hedge(contract, mesh, request)
-    return solution.y0, Verdict.of(solution, contract, request)
+    return solution.y0, Verdict.of(solution, solution._grade, contract, request)
 
 
 class Shared(NamedTuple):

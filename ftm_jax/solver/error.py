@@ -93,7 +93,7 @@ def estimate_error(
     plan, key = defaults.plan(problem, chosen), checked_key(key)
     retries = method is None and not is_transformed()
     found = assess(problem, plan, key, mesh, retries)
-    if retries and found.grade is not None and found.grade.unfair:
+    if retries and found.grade is not None and found.grade.wants_better:
         found = assess(problem, run_retrying(problem, plan, key, mesh)._plan, key, mesh)
     return found.error
 

@@ -30,7 +30,7 @@ class Grade(NamedTuple):
 
     share: Float[Array, ""]  # the error beside the result. It is infinite after a failure
     refused: Bool[Array, ""]  # it is too large for a result that nobody can look at
-    unfair: Bool[Array, ""]  # a better method is called for
+    wants_better: Bool[Array, ""]  # a better method is called for
     of_space: Float[Array, ""]  # the part of the share that only a better space can lessen
 
     @classmethod
@@ -44,12 +44,14 @@ class Grade(NamedTuple):
             return jnp.where(succeeded & ~jnp.isnan(share), share, jnp.inf)
 
         total = sampling + time + truncation
-        unfair = beside(sampling / POOR + (time + truncation) / FAIR, _FOR_RETRY) > 1
-        unfair &= succeeded | jnp.isin(status, jnp.array([s.value for s in _CURABLE], "int32"))
+        wants_better = beside(sampling / POOR + (time + truncation) / FAIR, _FOR_RETRY) > 1
+        wants_better &= succeeded | jnp.isin(
+            status, jnp.array([s.value for s in _CURABLE], "int32")
+        )
         return cls(
             beside(total, 1),
             succeeded & (beside(total, _FOR_REFUSAL) > REFUSED),
-            unfair if wants_finer is None else wants_finer,
+            wants_better if wants_finer is None else wants_finer,
             beside(truncation, _FOR_RETRY),
         )
 
@@ -59,7 +61,7 @@ def replaces(later: Any, earlier: Any) -> Any:
     return np.where(earlier < np.inf, later < _WORSE * earlier, later <= REFUSED)
 
 
-def doubt(what: str, share: float, estimator: str, named: bool) -> str:
+def warning_text(what: str, share: float, estimator: str, named: bool) -> str:
     """The text of the warning about a poor result."""
     size = f"by about {share:.0%}" if share < 1 else "altogether"
     return (

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -17,7 +16,9 @@ from ..engines.regression.space import FeatureChaos
 from ..engines.regression.suggested import suggested_features
 from ..engines.space import Space
 from ..engines.status import Status
+from ..engines.stepwise.trial import is_steered
 from ..equation.problem import Problem
+from ..tracing.functions import traced_in
 from . import defaults
 from .grade import POOR, Grade, replaces
 from .method import Method, Plan
@@ -82,8 +83,8 @@ def _in_space(problem: Problem, plan: Plan, space: Space) -> Plan | None:
 def wants_successor(plan: Plan, grade: Grade) -> jax.Array:
     """More random points are dear, so they come only where they may save a warning."""
     if plan.sampler.exact:
-        return grade.unfair
-    return grade.unfair & (grade.share > POOR) & (grade.of_space < POOR)
+        return grade.wants_better
+    return grade.wants_better & (grade.share > POOR) & (grade.of_space < POOR)
 
 
 def run_retrying(
@@ -91,15 +92,17 @@ def run_retrying(
 ) -> Solution:
     """The best solution. A failure gives way only to one that is not refused."""
     tried = [run(problem, plan, key, mesh, y0_only=False, checked=True)]
-    if not tried[0]._grade.unfair:
+    if not tried[0]._grade.wants_better:
         return tried[0]
     deadline = time.monotonic() + SECONDS
-    # The other spaces differentiate the user's functions in reverse, which some do not allow.
-    with suppress(ValueError):
+    try:
         for other in _remedies(problem, tried):
             if time.monotonic() > deadline:
                 break
             tried.append(run(problem, other, key, mesh, y0_only=False, checked=True))
+    except ValueError:  # the other spaces need gradients of the user's functions
+        if all(fn.has_gradient for fn in traced_in(problem)):
+            raise
     return _best(tried)
 
 
@@ -131,7 +134,11 @@ def _remedies(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
         if plan.space.continuous and plan.slope is None and _lacks_steps(_latest(tried)):
             yield from filter(partial(allowed, problem), [_scaled(plan, plan.space, _WHEN_STIFF)])
         plan, grade = _latest(tried)._plan, _grade(_latest(tried))
-        if grade.unfair and grade.of_space > _FOR_FEATURES and (other := _richer(problem, plan)):
+        if (
+            grade.wants_better
+            and grade.of_space > _FOR_FEATURES
+            and (other := _richer(problem, plan))
+        ):
             yield other
             yield from _redrawn(problem, tried)
     last = _latest(tried)
@@ -151,14 +158,17 @@ def _richer(problem: Problem, plan: Plan) -> Plan | None:
         return None
     points = min(other.sampler.points, _MOST_NORMALS >> (problem.noises - 1).bit_length())
     sampler = updated(other.sampler, points=max(points, _FITTED), driver_points=_FITTED)
-    return updated(other, sampler=sampler, slope=plan.slope)
+    slope = plan.slope
+    if slope is None and is_steered(problem):  # so that a draw under another compiles nothing
+        slope = jax.device_put(np.zeros(problem.noises, problem.dtype))
+    return updated(other, sampler=sampler, slope=slope)
 
 
 def _redrawn(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
     """Under the drift that the driver's slope in z gives W, while that is large."""
     for _ in range(_DRAWS):
         last = tried[-1]
-        if last._slope is None or not _grade(last).unfair:
+        if last._slope is None or not _grade(last).wants_better:
             return
         slope, before = np.asarray(last._slope), last._plan.slope
         if not slope @ slope * float(problem.horizon) > _LEAST_SHIFT**2:

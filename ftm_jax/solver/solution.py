@@ -113,7 +113,7 @@ class Solution(Module):
 
 
 @compiled
-def refusing(solution: Solution) -> Solution:
+def failed_if_refused(solution: Solution) -> Solution:
     """As a failure, if its estimate is too large for a result that nobody can look at."""
     refused, names = (
         solution._grade.refused,

@@ -14,12 +14,12 @@ from ..tracing.compiling import is_transformed
 from . import defaults
 from .error import assess, least_error
 from .goal import Goal, checked_tolerance
-from .grade import POOR, doubt
+from .grade import POOR, warning_text
 from .method import Method
 from .reduction import narrowed, widened
 from .retries import run_retrying
 from .run import checked_key, run
-from .solution import Solution, refusing
+from .solution import Solution, failed_if_refused
 from .tolerance import search
 
 
@@ -80,14 +80,14 @@ def _solved(
     if given is None and not is_transformed():
         return widened(run_retrying(problem, plan, key, mesh), whole)
     solution = run(cautioned(problem, known), plan, key, mesh, y0_only=False, checked=True)
-    return widened(refusing(solution) if given is None else solution, whole)
+    return widened(failed_if_refused(solution) if given is None else solution, whole)
 
 
 def _warn_if_poor(solution: Solution, named: bool) -> None:
     """On random points, a default that fails on its steps or its space is one of those too."""
     status, share = jax.device_get((solution.status, solution._grade.share))
     if status == 0 and share > POOR:
-        warn_of_accuracy(doubt("y0", share, "estimate_error", named))
+        warn_of_accuracy(warning_text("y0", share, "estimate_error", named))
     beyond = status in (Status.STEP_TOO_LONG, Status.SHIFT_TOO_LARGE)
     if beyond and not (named or solution._plan.sampler.exact):
         warn_of_accuracy(f"no method was found, so y0 is NaN: {Status(int(status)).message}")

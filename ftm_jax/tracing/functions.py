@@ -99,6 +99,16 @@ class Traced(Known):
         bits = [0] * len(self.captured) + [n == place for n in range(len(self.arguments))]
         return bool(roughness(self.program.value.jaxpr, bits, 1).jumps)
 
+    @property
+    def has_gradient(self) -> bool:
+        """Whether JAX can differentiate it in reverse, unlike a `while_loop` or a callback."""
+        total = jax.grad(lambda given: self(*given).astype(given[0].dtype).sum())
+        try:
+            jax.eval_shape(total, self.arguments)
+        except ValueError:
+            return False
+        return True
+
     def kinks(self, x: Array) -> Array:
         return super().kinks(x) if self.levels is None else self.levels(x).astype(x.dtype).ravel()
 

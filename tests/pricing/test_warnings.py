@@ -1,5 +1,7 @@
 """A poor price is tried again, and one that stays poor warns."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
 from ftm_jax.pricing import request
+from ftm_jax.pricing.greeks import _warn_of_overflow
 from tests.references.closed_forms import black_scholes
 from tests.references.diffusions import heston_put
 
@@ -58,3 +61,18 @@ def test_a_far_call_under_heston_over_ten_years():
     market, far = ftm.Heston(100.0, *terms, 0.0), ftm.European(ftm.Call(130.0), 10.0)
     truth = heston_put(100, 130, 10, 0.0, *terms) - 30
     assert_allclose(ftm.price(far, market), truth, rtol=2e-3)
+
+
+@pytest.mark.usefixtures("compile_quickly")
+@pytest.mark.parametrize("payoff", [ftm.DigitalCall, ftm.DigitalPut])
+def test_a_digital_whose_range_underflows_is_refused_and_not_priced_at_0(payoff):
+    market = ftm.BlackScholes(np.float32(100), 1.85, 0.0273)
+    with pytest.raises(ValueError, match="use double precision"):
+        ftm.price(ftm.European(payoff(4.9787), 21.0), market)
+
+
+def test_greeks_that_overflow_are_named():
+    names = [field.name for field in dataclasses.fields(ftm.Greeks)]
+    found = ftm.Greeks(**dict.fromkeys(names, 1.0) | {"gamma": np.inf, "volga": np.nan})
+    with pytest.warns(ftm.AccuracyWarning, match="not finite: gamma, volga"):
+        _warn_of_overflow(found)

@@ -13,7 +13,7 @@ from ftm_jax import FeatureChaos, MarkovChaos, Method, PathChaos, Quadrature, So
 from ftm_jax.chaos import lobatto
 from ftm_jax.engines.space import Errors
 from ftm_jax.solver.grade import Grade
-from tests.references import standard
+from tests.references import diffusions, quantlib, standard
 
 NO_DRIVER = ftm.AffineDriver(0.0, 0.0)
 
@@ -119,8 +119,8 @@ def grade(y0, time, floor=0.0, status=0):
 
 def test_each_component_is_judged_on_its_own_scale():
     found = grade([100.0, 0.5], [1e-3, 0.05])
-    assert found.share == pytest.approx(0.1) and found.refused and found.unfair
-    assert not grade([100.0, 0.0], [1e-3, 1e-14]).unfair  # the rounding of the other
+    assert found.share == pytest.approx(0.1) and found.refused and found.wants_better
+    assert not grade([100.0, 0.0], [1e-3, 1e-14]).wants_better  # the rounding of the other
 
 
 def test_a_result_near_0_warns_long_before_it_is_refused():
@@ -130,8 +130,8 @@ def test_a_result_near_0_warns_long_before_it_is_refused():
 
 def test_an_estimate_that_is_not_a_number_is_poor_and_only_some_failures_are_retried():
     assert grade([1.0], [np.nan]).refused
-    assert grade([np.nan], [0.0], status=ftm.Status.STEP_TOO_LONG.value).unfair
-    assert not grade([np.nan], [0.0], status=ftm.Status.INVALID_INPUT.value).unfair
+    assert grade([np.nan], [0.0], status=ftm.Status.STEP_TOO_LONG.value).wants_better
+    assert not grade([np.nan], [0.0], status=ftm.Status.INVALID_INPUT.value).wants_better
 
 
 @pytest.mark.parametrize("order", [8, 21])
@@ -157,3 +157,27 @@ def test_random_problems_are_right_and_know_it(name):
     for number in range(4):
         row = quick.measured(quick.DRAWS[name](rng), jax.random.key(number))
         assert row.error <= min(3 * row.estimate, 2e-3) and not row.warned
+
+
+def test_an_american_put_whose_yield_is_its_rate_is_covered():
+    terms = 77.2, 0.37, 0.0305, 0.51, 0.0301
+    put, market = (
+        ftm.American(ftm.Put(77.2), 0.51),
+        ftm.BlackScholes(100, *terms[1:3], dividend=0.0301),
+    )
+    solution = ftm.solve(ftm.hedging_bsde(put, market))
+    assert (
+        abs(solution.y0 - quantlib.american_price("put", 100, *terms)) < 3 * solution.error < 2e-3
+    )
+
+
+@pytest.mark.slow
+def test_the_noise_in_the_finer_of_two_sweeps_is_in_the_estimate():
+    def y_at(t, x):
+        return 2 + jnp.sin(0.55 * x.sum() + t) * jnp.exp(-t / 2)
+
+    drift, diffusion = lambda t, x: -0.3 * jnp.sin(x), lambda t, x: jnp.diag(0.7 + 0.2 * jnp.cos(x))
+    driver = diffusions.manufactured(y_at, drift, diffusion, lambda y, z: jnp.cos(y) + z @ z / 2)[0]
+    bsde = ftm.BSDE(ftm.SDE(np.zeros(5), drift, diffusion), driver, lambda x: y_at(1.0, x), 1.0)
+    solution = ftm.solve(bsde, ftm.Method(ftm.PathChaos(2)))
+    assert 0.01 < abs(solution.y0 - 2) < 3 * solution.error

@@ -134,3 +134,12 @@ def test_a_driver_with_a_loop_is_checked_and_keeps_its_result_if_no_retry_can_ta
     few = ftm.Method(ftm.StateChaos(1), 128, ftm.Sobol(64))
     solution = ftm.solve(ftm.BSDE(ftm.Brownian(np.zeros(4)), driver, lambda x: 1.0, 0.1), few)
     assert abs(solution.y0 - np.exp(1.4)) <= solution.error < 1e-2
+
+
+def test_a_fault_in_a_retry_is_not_hidden(monkeypatch):
+    def faulty(problem, tried):
+        raise ValueError("a fault of the library")
+
+    monkeypatch.setattr(retries, "_remedies", faulty)
+    with pytest.raises(ValueError, match="a fault of the library"):
+        ftm.solve(ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: -14 * y, jnp.cos, 1.0))

@@ -59,7 +59,7 @@ class Fits(Readable):
         y = jnp.zeros((len(mean), FIRST + self._width), mean.dtype)
         return y.at[:, MEAN].set(mean).at[:, PAID].set(1)
 
-    def tried(self, found: Found) -> Trial | None:
+    def run_trial(self, found: Found) -> Trial | None:
         return None if self.setting.problem.remainder is None else Trial.of(self, found)
 
     def missed(self, trial: Trial | None, swept: Swept) -> tuple[Array | float, ...]:

@@ -13,7 +13,7 @@ from ...equation.problem import Problem
 from ...tracing.compiling import compiled
 from ...tracing.inlining import inlined, scan
 from ...tracing.known import Known
-from ...tracing.levels import levels_of
+from .offered import branches
 
 _PATHS, _STEPS = 256, 8
 _MOST_BRANCHES, _MOST_DIRECTIONS = 2, 3
@@ -25,7 +25,7 @@ class Suggested(Module):
     """The numbers that the terminal value branches on, or that value; and some weighted sums."""
 
     terminal: Known | None
-    branches: bool
+    on_branches: bool
     directions: Float[Array, "k n"]
     of_logarithms: bool
 
@@ -33,13 +33,8 @@ class Suggested(Module):
         sums = self.directions @ (jnp.log(x) if self.of_logarithms else x).ravel()
         if self.terminal is None:
             return sums
-        own = _branches(self.terminal, x) if self.branches else self.terminal.features(t, x)
+        own = branches(self.terminal, x) if self.on_branches else self.terminal.features(t, x)
         return jnp.concatenate([own[:_MOST_BRANCHES].astype(x.dtype), sums])
-
-
-def _branches(terminal: Known, x: Array) -> Array:
-    levels, constants = levels_of(lambda x: (terminal(x), terminal.kinks(x)), x)
-    return levels(constants, x)
 
 
 def suggested_features(problem: Problem) -> Callable:
@@ -48,12 +43,12 @@ def suggested_features(problem: Problem) -> Callable:
     slopes, logarithmic = np.asarray(_slopes(problem)), problem.forward.process().proportional
     _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
     shares = sizes**2 / max(np.sum(sizes**2), np.finfo(sizes.dtype).tiny)
-    branches = 0 < jax.eval_shape(lambda x: _branches(terminal, x), x0).size <= _MOST_BRANCHES
+    on_branches = 0 < jax.eval_shape(lambda x: branches(terminal, x), x0).size <= _MOST_BRANCHES
     count = 1 + int(np.sum(np.cumsum(shares) < _NEARLY_ALL))
-    if count <= _MOST_DIRECTIONS and not branches:
+    if count <= _MOST_DIRECTIONS and not on_branches:
         return Suggested(None, False, jax.device_put(directions[:count]), logarithmic)
-    count = 0 if branches else min(int(np.sum(shares > _LEADING)), _MOST_DIRECTIONS - 1)
-    return Suggested(terminal, branches, jax.device_put(directions[:count]), logarithmic)
+    count = 0 if on_branches else min(int(np.sum(shares > _LEADING)), _MOST_DIRECTIONS - 1)
+    return Suggested(terminal, on_branches, jax.device_put(directions[:count]), logarithmic)
 
 
 @compiled

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics import finite, ratio
+from ..._numerics import finite, ratio, safe_sqrt
 from ...equation.problem import Problem
 from ..space import Found
 from ..stepwise.operations import Operations, Setting
+from ..stepwise.sweep import Swept
 from ..stepwise.trial import Trial
 
 _PATHS = 256
@@ -21,7 +22,7 @@ _OF_EVENTS = 0.1  # of the miss, which is about what a Bermudan put on a basket 
 _OF_RANDOM = 0.5  # of the standard error of independent points, as a mean over time is smooth
 
 
-def tried(ops: Operations, found: Found) -> Trial:
+def run_trial(ops: Operations, found: Found) -> Trial:
     """Beside y, its rows are y before the events, and what that would be with no driver but a·y."""
     problem, times = ops.setting.problem, found.times
 
@@ -55,7 +56,7 @@ def _by_step(setting: Setting, trial: Trial) -> Float[Array, "steps+1 m paths"]:
     return finite(jnp.concatenate([misses, trial.missed[None]]))
 
 
-def effects(setting: Setting, trial: Trial) -> tuple[Array, Array, Array]:
+def effects(setting: Setting, trial: Trial, swept: Swept) -> tuple[Array, Array, Array]:
     """The errors of y0 from the points of the steps, from the first step, and from the order."""
     problem, misses, discounts = setting.problem, _by_step(setting, trial), trial.discounts()
     # The plain twins stand in for the mean of 0, and so take out most of the noise.
@@ -64,7 +65,12 @@ def effects(setting: Setting, trial: Trial) -> tuple[Array, Array, Array]:
     first = jnp.sum(weights * steered - usual * plain, axis=0)
     truncation = jnp.abs(first.mean(axis=1)) + first.std(axis=1) / _PATHS**0.5
     if problem.remainder is not None:
-        truncation += trial.convexity(problem, steered.sum(axis=0).std(axis=1))
+        lacking = steered.sum(axis=0).var(axis=1)
+        if swept.rough_variances is not None:
+            # The trial cannot see the noise in the many more terms of the finer sweep, which the
+            # mixture takes twice.
+            lacking += 2 * jnp.maximum(swept.variances - swept.rough_variances, 0).max(axis=0)
+        truncation += trial.convexity(problem, safe_sqrt(lacking))
     costs = finite(trial.costs[..., _PATHS:]).std(axis=2) * usual[:-1, :, 0]
     spread = jnp.diff(trial.times) @ costs
     if _changes_y(problem):

@@ -176,13 +176,13 @@ class Series(Operations):
             result = (result - noise).at[:, 0].set(result[:, 0])
         return self.expect(result, now.step, now.time, now.time)
 
-    def tried(self, found: Found) -> Trial | None:
-        return None if self.thins else misses.tried(self, found)
+    def run_trial(self, found: Found) -> Trial | None:
+        return None if self.thins else misses.run_trial(self, found)
 
     def missed(self, trial: Trial | None, swept: Swept) -> tuple[Array | float, ...]:
         if self.thins or trial is None:
             return super().missed(trial, swept)
-        return misses.effects(self.setting, trial)
+        return misses.effects(self.setting, trial, swept)
 
     def lift(self, z: Array) -> Y:
         return self._basis.lift(z)

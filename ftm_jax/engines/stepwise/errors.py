@@ -18,7 +18,9 @@ _OF_EARLY, _OF_TERMINAL = 0.01, 1e-5
 _LEAST_LEFT = {1: 0.1, 2: 1 / 3}
 _SETTLED_STEPS = 4  # with so few, the extrapolation of first order is no better than its sweeps
 _AT_A_CUT = 1.5  # an event that cuts y off at every step converges at order ½
-_AT_A_BOUNDARY = 2e-5  # of y0: how an American swings with the nodes, also where sweeps agree
+# Of the root mean square of ξ or y0: the ripples that exercise at every step adds up, also where
+# sweeps agree. American puts whose yield is about the rate need all of it.
+_AT_A_BOUNDARY = 5e-5
 _OF_EULER = 0.1  # of the deviation of ξ: the bias of Euler's paths, times their steps
 
 
@@ -44,7 +46,7 @@ def errors_of(
     of_terminal = kept @ finite(safe_sqrt(terminal.variance))
     sampling, unseen, truncation = ops.missed(trial, swept)
     if problem.has_continuous_event:
-        truncation += _AT_A_BOUNDARY * jnp.abs(swept.centres[0])
+        truncation += _AT_A_BOUNDARY * jnp.hypot(swept.centres[0], of_terminal)
     time = swept.by_steps
     if time is None:
         time = _of_first_order(ops.setting, swept, of_terminal) if scheme.order == 1 else zero

@@ -219,7 +219,7 @@ class Operations(Module):
         """y, which in a companion lacks its highest terms."""
         return y
 
-    def tried(self, found: Found) -> "Trial | None":
+    def run_trial(self, found: Found) -> "Trial | None":
         """Some fresh paths, if only they can tell what its space misses."""
         return None
 

@@ -16,7 +16,7 @@ from ..times import Grid
 from .errors import errors_of, left_by_extrapolation
 from .operations import Operations, Projected, Setting, Y
 from .schemes import Scheme
-from .sweep import Swept, length, mixed, sweep
+from .sweep import Swept, mixed, size_of_change, sweep
 from .trial import Trial, is_steered, slope_in_z
 
 _MOST_PULL = 2.001
@@ -72,7 +72,7 @@ def judge(
     found = Found(process, times, shifts, *swept[:3])
     still, seen = frozen((ops, found))
     is_exact = problem.is_linear and absorbs_b
-    trial = still.tried(seen) if job.checked and not is_exact else None
+    trial = still.run_trial(seen) if job.checked and not is_exact else None
     slope = None
     if is_steered(problem):
         trial = trial or Trial.of(still, seen)
@@ -132,7 +132,10 @@ def _extrapolated(
 
     # The slopes of a regression or of paths are too noisy to tell anything.
     in_z = (better.z0 - rough.z0) * float(coarse.thins)
-    gap, mix = length(coarse.setting, centres[0] - rough.centres[0], in_z), partial(mixed, order)
+    gap, mix = (
+        size_of_change(coarse.setting, centres[0] - rough.centres[0], in_z),
+        partial(mixed, order),
+    )
     return Swept(
         mix(fine.coarsen(better.y[::2]), rough.y),
         mix(fine.coarsen(better.z[::2], of_z=True), rough.z),

@@ -75,22 +75,26 @@ def sweep(ops: Operations, scheme: Scheme, terminal: Y, companion: Setting | Non
 
     kept = ops.scan(back, begun, (both, place == first - 1, place < first))[1]
     own, rough = (jax.tree.map(itemgetter(x), kept) for x in np.s_[first : first + count, :first])
-    swept, change = collect(ops, terminal, own), distance(setting, own, rough)
+    swept, change = collect(ops, terminal, own), gap_between(setting, own, rough)
     if companion is setting:
         return swept._replace(by_terms=change)
     return swept._replace(by_steps=change)
 
 
-def length(setting: Setting, y: Float[Array, " m"], z: Float[Array, "m d"]) -> Float[Array, " m"]:
+def size_of_change(
+    setting: Setting, y: Float[Array, " m"], z: Float[Array, "m d"]
+) -> Float[Array, " m"]:
     """Of a change in y0 and z0. The second counts too, as two y0 may agree by chance."""
     horizon, y, z = frozen((setting.times[-1], y, z))
     return jnp.abs(y) + _OF_SLOPE * jnp.sqrt(horizon * jnp.sum(z**2, axis=1))
 
 
-def distance(setting: Setting, own: Kept, rough: Kept) -> Float[Array, " m"]:
+def gap_between(setting: Setting, own: Kept, rough: Kept) -> Float[Array, " m"]:
     """Between two sweeps at time 0."""
     own, rough = frozen((own, rough))
-    found = length(setting, own.centre[0] - rough.centre[0], own.z_centre[0] - rough.z_centre[0])
+    found = size_of_change(
+        setting, own.centre[0] - rough.centre[0], own.z_centre[0] - rough.z_centre[0]
+    )
     is_sound = (rough.found.strain.max() <= own.size.max()) & jnp.isfinite(found)
     return jnp.where(is_sound, found, _UNKNOWN * jnp.maximum(jnp.abs(own.centre[0]), own.size[0]))
 

@@ -23,18 +23,17 @@ from .operations import Operations, Walk
 _PATHS = 64
 _MOST = 0.75  # of the paths: so many agree only through a bias
 _OF_SPREAD, _OF_VALUE = 0.05, 1e-3  # a miss of ξ counts if it is past both
-_NUDGE = 1e-3
+_NUDGE = 1e-3  # of y, for a secant: large enough that single precision leaves it four digits
 _MOMENTS = 4  # at which the driver's curvature is tried
-_ALONG = (
-    0.35  # with all of it along z, two rates on a hundred assets look ten times worse than they are
-)
+# The share of a miss that lies along z. With all of it there, two rates on a hundred assets look
+# ten times worse than they are.
+_ALONG = 0.35
 _LEAST_COMMON = 0.6  # of the mean square of the slopes, that their mean must hold to stand for them
 
 
 def is_steered(problem: Problem) -> bool:
     """Whether only a trial can tell how far the driver shifts W."""
-    rest = problem.remainder
-    return rest is not None and not rest.is_sharp and rest.reads(3) and problem.exit is None
+    return problem.has_free_slope and problem.exit is None
 
 
 def slope_in_z(problem: Problem, t: Array, x: Array, y: Array, z: Array) -> Float[Array, " d"]:

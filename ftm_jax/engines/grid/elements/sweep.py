@@ -20,7 +20,7 @@ from ...stepwise.operations import Operations, Setting, Y
 from ...stepwise.schemes import Scheme, Stepped
 from ...stepwise.solve import judge
 from ...stepwise.step import Step, Times
-from ...stepwise.sweep import Kept, Swept, collect, distance, mixed, step_back, sweep
+from ...stepwise.sweep import Kept, Swept, collect, gap_between, mixed, step_back, sweep
 from .operations import Elements
 
 BLOCK = 4  # steps that share a matrix
@@ -78,8 +78,8 @@ def _sweep_twice(ops: Elements, terminal: Y, checked: bool) -> Swept:
     failed = grown | _disagree(better, rough, order)
     return swept._replace(
         strain=jnp.where(failed, jnp.inf, 0).astype(terminal.dtype),
-        by_steps=left_by_extrapolation(setting, order) * distance(setting, better, rough),
-        by_terms=distance(setting, rough, thinned),
+        by_steps=left_by_extrapolation(setting, order) * gap_between(setting, better, rough),
+        by_terms=gap_between(setting, rough, thinned),
     )
 
 

@@ -20,9 +20,7 @@ _LEAST_CELLS = 64
 
 
 def is_viscous(problem: Problem, mesh: Mesh) -> bool:
-    """The library's own sharp drivers have a bounded slope, which the range allows for."""
-    rest = problem.remainder
-    return rest is not None and rest.reads(3) and not rest.is_sharp and mesh.cells >= _LEAST_CELLS
+    return problem.has_free_slope and mesh.cells >= _LEAST_CELLS
 
 
 def viscosity(mesh: Mesh, differences: Differences, y: Y, bands: Bands) -> tuple[Nodal, Nodal]:
