@@ -50,7 +50,7 @@ def _column(header: Header, meaning: str, sides: list[str | None], place: int) -
     best = _best(header, meaning, side)
     if best and side and header.labels[best[0]].side == side:
         own = best
-    elif len(best) == len(sides):
+    elif len(best) == len(sides) and not meaning.startswith("spot"):
         return best[place]
     else:
         own = best if len(sides) == 1 or meaning not in ("symbol", "type", *SIDED) else []

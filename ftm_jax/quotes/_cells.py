@@ -4,16 +4,18 @@ import math
 import re
 from collections.abc import Callable, Sequence
 
+from ._clock import has_clock
 from ._dates import is_date, is_numeric_month
 from ._numbers import is_missing, is_number, readings, split_pair, unmarked
 from ._request import SIDED
 from ._symbols import read_exercise, read_side, read_symbol
 from ._text import Cell, clean, fold
-from ._vocabulary import Label, label
+from ._vocabulary import UNSURE, Label, label, vol_label
 
 _DURATION = re.compile(
     r"-?(\d{1,4}([.,]\d+)?(e-?\d+|e\+0+\d)?|[.,]\d+) ?([dwmy][a-z]*( 00:00:00)?)?"
 )
+_EMPTY = 20  # added to the rank of a price that has no cells, so that any other comes first
 _BOOLEAN_TYPE = re.compile(r"is[ _]?(call|put)|(call|put)(?:[ _]?flag|\?)")
 
 
@@ -47,6 +49,8 @@ def confirm(name: str, cells: list[Cell]) -> Label | None:
             return Label("type", (found != Label("type")) + 2 * (not both))
         if found is None and mostly(lambda cell: len(clean(cell)) > 2, cells):
             return Label("type", 4)
+    if found and found.meaning == "price" and not cells:
+        return found._replace(rank=found.rank + _EMPTY)
     if found is None or not cells:
         return found if found and found.meaning in ("strike", *SIDED) else None
     numeric = mostly(is_number, cells)
@@ -70,8 +74,10 @@ def confirm(name: str, cells: list[Cell]) -> Label | None:
             return found._replace(meaning="price") if mostly(split_pair, cells) else None
         case "price" if not any(is_number(unmarked(cell)) for cell in cells):
             return None
-        case "date" if not any(map(is_date, cells)):
-            return None
+        case "date" | "clock" if not any(map(is_date, cells)):
+            return Label("clock") if mostly(has_clock, cells) and found.rank < 8 else None
+        case "expiry" if mostly(has_clock, cells) and not any(map(is_date, cells)):
+            return Label("expiry_clock")
         case "days" | "years" if fold(name) in ("day", "year"):
             # Part of some date, not a time to expiry.
             return None
@@ -119,3 +125,26 @@ def pass_over_flat_prices(
     return {i: each for i, each in labels.items() if i not in flat} | dict.fromkeys(
         spots, Label("spot", 9)
     )
+
+
+def with_clocks(labels: dict[int, Label], cells: list[list[Cell]]) -> dict[int, Label]:
+    """A timestamp beside a better column of mere dates still gives the time of day."""
+    labels = dict(labels)
+    for meaning, clock in (("date", "clock"), ("expiry", "expiry_clock")):
+        ranks = {i: each.rank for i, each in labels.items() if each.meaning == meaning}
+        ranked = sorted(ranks, key=ranks.__getitem__)
+        # The time of a trade or of a download is not that of the quotes.
+        timed = [i for i in ranked if ranks[i] < 6 and any(map(has_clock, cells[i]))]
+        if timed and not any(map(has_clock, cells[ranked[0]])) and not labels[timed[0]].side:
+            labels[timed[0]] = Label(clock)
+    return labels
+
+
+def confirm_vol(name: str, cells: list[Cell]) -> Label | None:
+    """As `confirm`, where volatilities stand for prices. Whole numbers may be volumes."""
+    found, other = vol_label(name), confirm(name, cells)
+    if found is None:
+        return None if other and other.meaning in SIDED else other
+    values = [value for cell in cells if (value := _value(clean(cell).rstrip("% "))) > 0]
+    whole = all(value % 1 == 0 for value in values) and not any("%" in clean(c) for c in cells)
+    return found if values and not (whole and found.rank == UNSURE) else None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._numbers import split_pair, unmarked
+from ._numbers import is_number, split_pair, unmarked
 from ._text import Cell, clean, fold
 
 _STRIKE_AND_SIDE = re.compile(r"([\d.,]+) ?(C|P|CE|PE|CALL|PUT)", re.IGNORECASE)
@@ -20,6 +20,7 @@ class Column(NamedTuple):
     codes: np.ndarray
     # Whether its meaning or some of its cells are inferred rather than stated.
     guessed: bool = False
+    percent: bool = False  # whether its cells ended in that sign
 
     def map(self, read: Callable[[Cell], Any], dtype: Any) -> np.ndarray:
         return np.array([read(cell) for cell in self.cells], dtype)[self.codes]
@@ -67,12 +68,24 @@ def _date_from_parts(columns: dict[str, Column]) -> dict[str, Column]:
     return {"expiry": joined} | {key: each for key, each in columns.items() if key not in units}
 
 
-def untangle(columns: dict[str, Column]) -> dict[str, Column]:
+def _without_percent(column: Column) -> Column:
+    signs = [isinstance(cell, str) and cell.rstrip().endswith("%") for cell in column.cells]
+    cells = [
+        clean(c).rstrip("% ") if sign else c for c, sign in zip(column.cells, signs, strict=True)
+    ]
+    if any(signs) and any(is_number(cell) for cell in column.cells):
+        raise ValueError(f"some cells of {column.name} are in percent, and others are not")
+    return column._replace(cells=cells, percent=any(signs))
+
+
+def untangle(columns: dict[str, Column], in_vols: bool) -> dict[str, Column]:
     """Columns with one value in every cell: 150C is a strike and a type, 1/2 a bid and an ask."""
     columns = {
         meaning: _carried_down(column) if meaning in ("expiry", "date") else column
         for meaning, column in _date_from_parts(columns).items()
     }
+    for meaning in columns.keys() & {"strike", "bid", "ask", "price"} if in_vols else ():
+        columns[meaning] = _without_percent(columns[meaning])
     if "strike" in columns and (parts := _split(columns["strike"], strike_and_side)):
         columns = {"type": parts[1]} | columns | {"strike": parts[0]}
     if "price" in columns and (parts := _split(columns["price"], split_pair)):

@@ -52,7 +52,6 @@ _COUNT = re.compile(
     r"(?<![-+.])(?<![ih]v)(?<![ih]v )(?<!vol )(\d+) ?(?:d|dte|(?:calendar )?days?)\b"
     r"|\b(?:dte|(?<!trading )(?<!business )days(?: to \w+| left)?)[ :=,]+(\d+)\b)|:(\d+)$)(.*)"
 )
-_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?")
 
 
 @functools.cache
@@ -78,16 +77,22 @@ def _full_year(year: int) -> int:
 
 
 def _from_number(number: float) -> datetime.date | None:
-    """YYYYMMDD, YYMMDD, a spreadsheet's serial day, or Unix time in any unit."""
+    """YYMMDD, YYYYMMDD with any HHMM or HHMMSS, a spreadsheet's serial day, or Unix time in any unit."""
     if 25_000 < number < 80_000:
         return datetime.date(1899, 12, 30) + datetime.timedelta(int(number))
-    if 1e5 < number < 1e6 or 1.9e7 < number < 2.2e7 or 1.9e13 < number < 2.2e13:
-        year, rest = divmod(int(number / 1e6 if number > 1e13 else number), 10_000)
+    packed = [number / unit for unit in (1, 1e4, 1e6) if 1.9e7 < number / unit < 2.2e7]
+    if packed or 1e5 < number < 1e6:
+        year, rest = divmod(int([*packed, number][0]), 10_000)
         return datetime.date(_full_year(year), *divmod(rest, 100))
-    for unit in (1, 1e3, 1e6, 1e9):
-        if 3e8 < number / unit < 5e9:
-            return datetime.datetime.fromtimestamp(number / unit, datetime.UTC).date()
-    return None
+    seconds = unix_seconds(number)
+    return (
+        None if seconds is None else datetime.datetime.fromtimestamp(seconds, datetime.UTC).date()
+    )
+
+
+def unix_seconds(number: float) -> float | None:
+    """Of a Unix time in any unit."""
+    return next((number / unit for unit in (1, 1e3, 1e6, 1e9) if 3e8 < number / unit < 5e9), None)
 
 
 def _find(cell: Cell) -> re.Match[str] | None:
@@ -192,10 +197,8 @@ def names_month_of(cell: Cell, day: datetime.date) -> bool:
     return numbers in spellings + [[day.month, year] for year in years]
 
 
-def time_of_day(cell: Cell) -> float:
-    """A number that orders the timestamps of one day."""
-    match = _CLOCK.search(fold(cell))
-    if not match:
-        return float(np.nan_to_num(np.fmax(*readings(cell))))
-    hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
-    return 3600 * hour + 60 * int(match[2]) + float(match[3] or 0)
+def after_date(cell: Cell) -> str:
+    """The folded cell from the end of its date, if a time may be there."""
+    text = fold(cell)
+    match = None if _CLOCK_BEFORE_YEAR.search(text) else _DATE.search(text)
+    return text[match.end() :] if match and match.end() < len(text) else text

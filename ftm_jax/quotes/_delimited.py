@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ._limits import MAX_LINE, check_rows, check_size
+from ._limits import MAX_LINE, check_size
 from ._text import Row
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -19,9 +19,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# gzip, bzip2, xz, Zstandard, 7-Zip, Parquet and PDF.
-_COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd", b"7z\xbc\xaf", b"PAR1", b"%PDF-")
 _SAMPLE = 1 << 16
+GRID = ", a grid of strikes by expiries"
 
 
 class Source(NamedTuple):
@@ -34,11 +33,12 @@ class Source(NamedTuple):
     decimal: str = ""
     # Whether the encoding or the way to part the cells is a guess.
     guessed: bool = False
+    member: str = ""  # of an archive that has several
 
     @property
     def is_spaced(self) -> bool:
         """Whether spaces part the cells, so that a blank or a name of two words shifts them."""
-        return self.description.endswith("spaces")
+        return self.description.removesuffix(GRID).endswith("spaces")
 
 
 def encodings_of(data: bytes) -> list[str]:
@@ -97,14 +97,7 @@ def _aligned_rows(data: bytes, encoding: str) -> Iterator[tuple[int, Row]]:
 
 def text_sources(data: bytes) -> list[Source]:
     """Every reading of a text file worth trying, the likeliest first."""
-    if data.startswith(_COMPRESSED):
-        raise ValueError("the file is compressed or binary; unpack it, or save it as CSV or xlsx")
     encodings = encodings_of(data)
-    wide = encodings[0].startswith(("utf-16", "utf-32"))
-    if wide:
-        check_rows(sum(block.count("\n") for block in _blocks(data, encodings[0])))
-    else:
-        check_rows(data.count(b"\n") or data.count(b"\r"))
     return [
         Source(
             f"{encoding.removesuffix('-sig')} text, separated by {name}",
@@ -143,9 +136,3 @@ def resplit(source: Source) -> list[Source]:
         )
         for separator in ",;\t"
     ]
-
-
-def _blocks(data: bytes, encoding: str) -> Iterator[str]:
-    with io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace") as stream:
-        while block := stream.read(1 << 20):
-            yield block

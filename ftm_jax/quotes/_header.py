@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ._cells import confirm, is_duration, mostly, pass_over_flat_prices
+from ._cells import confirm, confirm_vol, is_duration, mostly, pass_over_flat_prices, with_clocks
 from ._numbers import is_missing, is_number, split_pair
 from ._request import SIDED
 from ._symbols import read_symbol
@@ -21,6 +21,7 @@ class Header:
     index: int
     names: list[str]
     labels: dict[int, Label]
+    in_vols: bool = False  # its prices are implied volatilities
 
     @property
     def meanings(self) -> set[str]:
@@ -46,24 +47,27 @@ def _position(header: str, names: list[str]) -> list[int]:
 
 
 def _read_header(
-    index: int, names: list[str], below: list[Row], mapping: Mapping[str, str]
+    index: int, names: list[str], below: list[Row], mapping: Mapping[str, str], in_vols: bool
 ) -> Header:
     cells = [[row[i] for row in below if i < len(row)] for i in range(len(names))]
-    found = {i: confirm(name, cells[i]) for i, name in enumerate(names)}
+    found = {
+        i: (confirm_vol if in_vols else confirm)(name, cells[i]) for i, name in enumerate(names)
+    }
     replaced = {key.split("_")[-1] for key, header in mapping.items() if not header}
+    replaced |= {"clock"} if "date" in replaced else set()
     if mapping.get("price") and not {"bid", "ask"} & set(mapping):
         replaced |= {"bid", "ask"}
     if any(mapping.get(key) for key in ("expiry", "days", "years")):
         replaced |= {"expiry", "term", "days", "weeks", "months", "years"}
     labels = {i: each for i, each in found.items() if each and each.meaning not in replaced}
-    labels = pass_over_flat_prices(labels, names, cells)
+    labels = labels if in_vols else pass_over_flat_prices(labels, names, cells)
     for key, header in mapping.items():
         side, _, meaning = key.rpartition("_")
         for i in _position(header, names) if header else ():
             filled = [cell for cell in cells[i] if not is_missing(cell)]
             counts = meaning == "expiry" and mostly(is_duration, filled)
             labels[i] = Label("term" if counts else meaning, MAPPED, side or None)
-    return Header(index, names, dict(sorted(labels.items())))
+    return Header(index, names, dict(sorted(with_clocks(labels, cells).items())), in_vols)
 
 
 def _under(upper: list[str], lower: list[str]) -> list[str]:
@@ -83,7 +87,7 @@ def _past_row_names(names: list[str], below: list[Row]) -> list[str]:
 
 
 def _has_figures(row: Row) -> bool:
-    figures = sum(is_number(cell) or bool(split_pair(cell)) for cell in row)
+    figures = sum(is_number(clean(cell).rstrip("% ")) or bool(split_pair(cell)) for cell in row)
     return figures > 1 or any(map(read_symbol, row))
 
 
@@ -97,7 +101,7 @@ def _own_rows(names: list[str], following: list[Row]) -> list[Row]:
     return following
 
 
-def find_header(head: list[Row], mapping: Mapping[str, str]) -> Header | None:
+def find_header(head: list[Row], mapping: Mapping[str, str], in_vols: bool) -> Header | None:
     """The first complete header, or else the row that comes nearest to being one."""
     nearest = None
     mapped = {fold(header) for header in mapping.values() if header}
@@ -111,10 +115,10 @@ def find_header(head: list[Row], mapping: Mapping[str, str]) -> Header | None:
             continue
         following = head[index + 1 : index + _SAMPLE_ROWS]
         below = [row for row in _own_rows(names, following) if _has_figures(row)]
-        header = _read_header(index, _past_row_names(names, below), below, mapping)
+        header = _read_header(index, _past_row_names(names, below), below, mapping, in_vols)
         if index and not (header.is_complete and {"bid", "ask"} <= header.meanings):
             joined = _under([clean(cell) for cell in head[index - 1]], names)
-            both = _read_header(index, joined, below, mapping)
+            both = _read_header(index, joined, below, mapping, in_vols)
             gains = not header.is_complete or {"bid", "ask"} <= both.meanings
             if both.is_complete and gains and any(map(label, words)):
                 header = both
@@ -145,7 +149,8 @@ def check_header(header: Header | None, mapping: Mapping[str, str]) -> Header:
     """The header, if it has every column that is needed."""
     if header is None:
         raise ValueError(
-            "found no header row; the file must be CSV, TSV, JSON or xlsx with named columns"
+            "found no header row; the file must be CSV, TSV, JSON, Parquet or a workbook with named "
+            "columns"
         )
     present = listing((show(name) for name in header.names if name), 12)
     for key, name in mapping.items():

@@ -24,6 +24,7 @@ from ._vocabulary import label, side_in
 Record = dict[str, Any]
 Test = Callable[[Iterable[str]], bool]
 
+_MOST_OBJECTS = 5_000_000
 # Between documents there may be commas, comment lines and the fences of Markdown.
 _GAP = re.compile(r"(?:[\s,]|(?://|#|```).*)*+")
 _START = re.compile(_GAP.pattern + r'(?:\[\s*)*\{\s*["}]|\s*\[\s*[\[\]]')
@@ -179,11 +180,21 @@ def _walk(node: Any, listed: bool, is_priced: Test) -> tuple[Record, list[Record
     return fields, []
 
 
+def is_json(start: bytes) -> bool:
+    return bool(_START.match(start[:4096].decode(encodings_of(start)[0], "replace")))
+
+
+def check_json_size(objects: int, commas: int) -> None:
+    """A document is loaded whole, so these are counted first."""
+    check_size(objects, _MOST_OBJECTS, "objects and lists")
+    check_size(commas, MAX_CELLS, "cells")
+
+
 def json_source(data: bytes) -> Source | None:
     """The names as row 0 and then the quotes from 1, or None if the file is not JSON."""
-    encoding = encodings_of(data)[0]
-    if not _START.match(data[:4096].decode(encoding, "replace")):
+    if not is_json(data):
         return None
+    encoding = encodings_of(data)[0]
     try:
         documents = _documents(data.decode(encoding, "replace"))
         if documents is None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._calendar import read_calendar
+from ._clock import clocks_of, part_of_a_day
 from ._column import Column
 from ._dates import is_date, may_be_months, names_month_of
 from ._durations import Durations, read_durations
@@ -143,7 +144,11 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
 
     if expiry is not None and date and not counted:
         ledger.drop("no expiry", np.isnat(expiry))
-        timing = Timing((expiry - np.datetime64(date)) / _DAY / 365, expiry, date)
+        whole = (expiry - np.datetime64(date)) / _DAY
+        quoted = clocks_of([dated, table.columns.get("clock")], np.full_like(expiry, date))
+        expires = clocks_of([column, table.columns.get("expiry_clock")], expiry)
+        part = part_of_a_day(quoted, expires, whole, request, ledger)
+        timing = Timing((whole + part) / 365, expiry, date)
         if durations and days is not None:
             gap = np.abs(365 * timing.maturity - days)[ledger.kept] > 1.5
             if gap.any():

@@ -1,6 +1,7 @@
 """The day of the quotes, from a column, a title, or the expiries less their counts of days."""
 
 import datetime
+import re
 from functools import partial
 
 import numpy as np
@@ -13,9 +14,10 @@ from ._request import Request
 from ._table import Table
 from ._terms import Symbols
 from ._text import flag, listing
-from ._titles import BARE, title_dates
+from ._titles import BARE, asides_of, text_of, title_dates
 
 _DAY = np.timedelta64(1, "D")
+_TIME = re.compile(r"\D{1,6}\d\d?:\d\d[:\d]*( ?[ap]m)?( ?(z|utc|gmt)\b|[-+]\d\d:?\d\d)?")
 
 
 def title_date(
@@ -35,6 +37,8 @@ def title_date(
     if not best or not set.intersection(*(days(text) for *_, text in best)):
         return None
     _, line, text = best[0]
+    after = next(text_of(a) for a in asides_of(table) if a.line == line).partition(text)[2]
+    text += clock[0] if (clock := _TIME.match(after)) else ""
     return Column(f"line {line}", [text], np.zeros(table.line.size, int), guessed=True)
 
 

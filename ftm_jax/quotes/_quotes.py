@@ -2,11 +2,20 @@
 
 import datetime
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
+
+
+class Implied(NamedTuple):
+    """Quotes as implied volatilities, in which 0.2 is 20%, with their forwards if known."""
+
+    bid: Float[np.ndarray, " quotes"]
+    ask: Float[np.ndarray, " quotes"]
+    forward: Float[np.ndarray, " quotes"] | None = None
 
 
 class Quotes(eqx.Module):
@@ -23,6 +32,8 @@ class Quotes(eqx.Module):
         expiry: `datetime64[D]`, when known.
         root: The series, such as SPX or SPXW, when known. Two series can share an expiry date
             and a strike; within one, each contract occurs once.
+        implied: For a file of volatilities, their `bid` and `ask`, and any `forward`. The prices
+            are then those at no rate and yield, and `calibrate_chain` makes its own.
         date: The day of the quotes, when known.
         exercise: "european" or "american", when the file says so.
         report: How each column was read and what was inferred, one printable line each.
@@ -38,6 +49,7 @@ class Quotes(eqx.Module):
     row: Int[np.ndarray, " quotes"] | None
     expiry: Shaped[np.ndarray, " quotes"] | None
     root: Shaped[np.ndarray, " quotes"] | None
+    implied: Implied | None
     date: datetime.date | None = eqx.field(static=True)
     exercise: str | None = eqx.field(static=True)
     report: tuple[str, ...] = eqx.field(static=True)
@@ -61,6 +73,7 @@ class Quotes(eqx.Module):
         report: Iterable[str] = (),
         notices: Iterable[str] = (),
         dropped: Mapping[str, int] | None = None,
+        implied: Implied | None = None,
     ) -> None:
         ask = bid if ask is None else ask
         shapes = [np.shape(values) for values in (strike, maturity, is_call, bid, ask)]
@@ -89,6 +102,9 @@ class Quotes(eqx.Module):
         self.row = None if row is None else flat(row, "int64")
         self.expiry = None if expiry is None else flat(expiry, "datetime64[D]")
         self.root = None if root is None else flat(root, "str")
+        self.implied = implied and Implied(
+            *(x if x is None else flat(x, "float64") for x in implied)
+        )  # type: ignore[arg-type]
         self.date = date
         self.exercise = exercise
         self.report = tuple(report)

@@ -12,7 +12,7 @@ from ._text import flag, show
 SIDED = ("bid", "ask", "price")
 MEANINGS = (
     *("strike", *SIDED, "type", "symbol", "expiry", "days", "years"),
-    *("date", "spot", "root", "exercise"),
+    *("date", "spot", "root", "exercise", "vol"),
     *(f"{side}_{meaning}" for side in ("call", "put") for meaning in SIDED),
 )
 
@@ -24,6 +24,9 @@ class Request:
     spot: float | None
     date: datetime.date | None
     expiry: datetime.date | None
+    time: datetime.time | None  # of the quotes
+    expiry_time: datetime.time | None
+    in_vols: bool  # the columns that are given as prices are implied volatilities
     type: str | None
     root: str | None
     columns: Mapping[str, str]
@@ -92,5 +95,5 @@ def column_mapping(value: Mapping[str, str | int | None] | None) -> dict[str, st
             raise ValueError(
                 f"{flag('column')} has no meaning {show(meaning)}; use {', '.join(MEANINGS)}"
             )
-        mapping[key] = "" if header is None else str(header)
+        mapping["price" if key == "vol" else key] = "" if header is None else str(header)
     return mapping

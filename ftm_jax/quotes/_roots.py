@@ -15,7 +15,8 @@ from ._terms import Symbols
 from ._text import Cell, clean, flag, listing, show
 from ._units import Chain, fit_parity
 
-_PACKED = re.compile(r"\d{6}[CP]\d")
+_PACKED, _OCC = re.compile(r"\d{6}[CP]\d"), re.compile(r"\d{6}[CP]\d{8}")
+_MOST_SERIES = 20
 # After a heading's count of days: "; CSize 100", " 100 (Weeklys)", " 33/100", " 100 (US$ 12.50)".
 _SIZE = re.compile(r"(?:.*size:?)? (\d+(?:/\d+)?)( \(.*(?:\$|[a-z] \d\d).*\))?(?:$|[;,]| [(\[])")
 
@@ -32,14 +33,16 @@ def read_roots(
     if headings and not (request.root and (column or symbols)):
         size = headings.map(_size, str)
         ledger.drop("adjusted contract", (size == "100").any() & ~np.isin(size, ("", "100")))
-    chain, headed = None, None
+    chain, headed, packed = None, None, False
     if column and (symbols is None or table.is_mapped("root")):
         ledger.note_column("root", column)
         root = column.map(lambda cell: "" if is_missing(cell) else clean(cell)[:30].upper(), str)
     elif symbols is not None:
         root = symbols.root
         # In the OCC's symbols a digit after the root always marks an adjusted contract.
-        if not any(_PACKED.search(clean(cell)) for cell in table.columns["symbol"].cells[:20]):
+        cells = [clean(cell) for cell in table.columns["symbol"].cells[:20]]
+        packed = any(map(_OCC.search, cells))
+        if not any(map(_PACKED.search, cells)):
             chain = Chain(
                 quoted[0], symbols.expiry.astype(float) / 365, symbols.call == 1, quoted[1]
             )
@@ -58,6 +61,11 @@ def read_roots(
     elif _name_contracts(names, int(ledger.kept.sum())):
         # A name for each contract, in a form that we cannot read, says nothing of the underlying.
         root = np.full(root.size, "")
+    elif packed and names and all(re.fullmatch(r"[A-Z]+\d", name) for name in names):
+        raise ValueError(
+            f"the file holds only adjusted contracts ({listing(names)}), which do not deliver 100 "
+            f"shares; to read one all the same, give {flag('root', 'NAME')}"
+        )
     elif len(names) > 1 and headed is None:
         _keep_one_underlying(root, names, chain, ledger)
     if "series" in table.columns:
@@ -123,12 +131,35 @@ def _keep_one_underlying(
             and _is_weekly(chain, usable & (root == name), main)
         ]
     rest = [name for name in names if name not in weekly]
-    if not all(re.fullmatch(re.escape(stem) + r"(W|P|Q|PM|\d)?", name) for name in rest):
-        raise ValueError(
-            f"the file holds several underlyings ({listing(names)}); "
-            f"choose with {flag('root', 'NAME')}"
-        )
+    # No index has so short a root as HP, so HPQ is another stock.
+    ending = r"(W|P|Q|PM|\d)?" if len(stem) > 2 else r"\d?"
+    if not all(re.fullmatch(re.escape(stem) + ending, name) for name in rest):
+        raise _several(names)
     adjusted = [name for name in rest if name[len(stem) :].isdigit()]
     ledger.drop("adjusted contract", np.isin(root, adjusted))
     if len(series := [name for name in names if name not in adjusted]) > 1:
         ledger.note(f"root: {listing(series)} are kept as separate series; --root chooses one")
+
+
+def _several(names: list[str]) -> ValueError:
+    return ValueError(
+        f"the file holds several underlyings ({listing(names)}); choose with {flag('root', 'NAME')}"
+    )
+
+
+def check_one_level(root: np.ndarray, chain: Chain) -> None:
+    """SNAP is not a series of SNA, and only their prices tell."""
+    names, levels = np.unique(root).tolist(), []
+    if not 1 < len(names) <= _MOST_SERIES:
+        return
+    for name in names:
+        own = Chain(*(x[root == name] for x in chain))
+        # The underlying is worth less than a call and its strike, and more than a strike less a put.
+        calls, puts = (own.strike + own.mid)[own.is_call], (own.strike - own.mid)[~own.is_call]
+        parity = fit_parity(own)
+        low = np.median(own.strike) / 3 if not puts.size else np.quantile(puts, 0.9)
+        high = 3 * np.median(own.strike) if not calls.size else np.quantile(calls, 0.1)
+        levels.append((parity.forward,) * 2 if parity else (low, high))
+    lows, highs = np.transpose(levels)
+    if lows.max() > highs.min() * (1.1 + 0.1 * chain.maturity.max()):
+        raise _several(names)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._dates import time_of_day
+from ._clock import read_clock
 from ._ledger import Ledger
 from ._table import Table
 from ._text import flag
@@ -33,8 +33,9 @@ def drop_repeats(table: Table, contract: list[np.ndarray], mid: np.ndarray, ledg
     order = np.lexsort(keys)
     if not np.all([key[order][1:] == key[order][:-1] for key in keys], axis=0).any():
         return
-    dated = table.columns.get("date")
-    time = dated.map(time_of_day, float) if dated else np.zeros(mid.size)
+    time = np.zeros(mid.size)
+    for column in filter(None, map(table.columns.get, ("date", "clock"))):
+        time = np.fmax(time, column.map(read_clock, float)[:, 0])
     order = kept[np.lexsort((-time[kept], *keys))]
     first, later = order[:-1], order[1:]
     repeats = np.all([key[first] == key[later] for key in contract], axis=0)

@@ -72,7 +72,9 @@ def _sided_by_name(table: Table) -> bool:
 def _check_doubtful(table: Table, curve: Curve, is_call: np.ndarray, ledger: Ledger) -> None:
     """A bid under a header that is only partly understood must at least behave as a price."""
     column = table.blocks[0].columns.get("bid")
-    if column is None or table.header.labels[column].rank < UNSURE or ledger.kept.sum() < 12:
+    if column is None or table.header.in_vols:
+        return
+    if table.header.labels[column].rank < UNSURE or ledger.kept.sum() < 12:
         return
     if not any(trend(*curve, ledger.kept & side) for side in (is_call, ~is_call)):
         raise ValueError(
@@ -140,13 +142,18 @@ def read_sides(
     curve: Curve,
     request: Request,
     ledger: Ledger,
-) -> np.ndarray:
-    """Whether each quote is a call. `curve` is the strike, price and group that `trend` takes."""
+) -> np.ndarray | None:
+    """Whether each quote is a call, which a volatility need not say.
+
+    `curve` is the strike, price and group that `trend` takes.
+    """
     call = _stated(table, symbols, curve, ledger)
     if call is None and len(table.blocks) == 2:
         left, right = (trend(*curve, ledger.kept & (table.block == i)) for i in (0, 1))
         call = _unnamed_blocks(table, left, right, ledger)
     if call is None:
+        if request.type is None and table.header.in_vols:
+            return None
         if request.type is None:
             slope = trend(*curve, ledger.kept)
             hint = f" (the prices look like {'calls' if slope > 0 else 'puts'})" if slope else ""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._dates import read_date
 from ._ledger import Ledger
 from ._request import Request
 from ._table import Table
-from ._text import flag, listing
+from ._text import clean, flag, listing
 from ._titles import title_spot
 from ._units import Chain, fit_parity
 from ._vocabulary import may_be_code
@@ -35,15 +36,33 @@ def stated_spots(table: Table, request: Request) -> Iterator[Stated]:
                 origin = "from " + " and ".join(table.columns[m].name for m in meanings)
                 plain = meanings == ["spot"] and not table.columns["spot"].guessed
                 yield Stated(values, origin, meanings == ["spot"] and _may_hold_codes(table), plain)
-    if {"bid", "ask", "price", "strike"} <= table.columns.keys():
+    if {"bid", "ask", "price", "strike"} <= table.columns.keys() and not table.header.in_vols:
         price, strike = table.numbers("price"), table.numbers("strike")
         # One price for every strike, and among the strikes, can only be the underlying's.
         if np.ptp(price) == 0 and (strike < price).sum() > 1 and (strike > price).sum() > 1:
             name = table.columns["price"].name
             yield Stated(price, f"from {name}, which is the same for every strike")
+    if table.underlying.any():
+        origin = f"from the underlying's own row, line {table.line[table.underlying][0]}"
+        yield Stated(_of_own_rows(table), origin)
     if found := title_spot(table):
         value, place, doubtful = found
         yield Stated(np.full(table.line.size, value), f"from {place}", doubtful)
+
+
+def _of_own_rows(table: Table) -> np.ndarray:
+    """Each quote takes the last row of its day and root. A blank in that row fits all."""
+    prices = {m: table.numbers(m) for m in ("bid", "ask", "price") if m in table.columns}
+    bid, ask = (np.where(prices.get(m, 0) > 0, prices.get(m, 0), np.nan) for m in ("bid", "ask"))
+    mid = np.where(np.isnan(bid + ask), prices.get("price", np.nan), (bid + ask) / 2)
+    readers = {"date": lambda cell: str(read_date(cell, "dmy") or ""), "root": clean}
+    keys = [table.columns[m].map(read, str) for m, read in readers.items() if m in table.columns]
+    rows = np.flatnonzero(table.underlying & (mid > 0))
+    values = np.full(table.line.size, np.nan)
+    for own, value in {tuple(key[i] for key in keys): mid[i] for i in rows}.items():
+        fits = [np.strings.startswith(key, cell) for key, cell in zip(keys, own, strict=True)]
+        values[np.all(fits, axis=0) if fits else slice(None)] = value
+    return values
 
 
 def _may_hold_codes(table: Table) -> bool:
@@ -70,7 +89,7 @@ def read_spot(
                 f"expiry; give {flag('spot', 'PRICE')}, or tell underlyings apart with --column "
                 "root=HEADER"
             )
-        if stated.doubtful and not _agrees(chain, spot, request):
+        if stated.doubtful and not table.header.in_vols and not _agrees(chain, spot, request):
             _pass_over(np.unique(values), stated.origin, ledger)
             continue
         remark = ""

@@ -22,18 +22,19 @@ _DAY = (
     r"(?P<day>\d\d?[ -]?[A-Z]{3}[ -]?(?:\d\d){1,2}|\d{8}|\d{6}|\d\d?/\d\d?/\d{2,4}"
     r"|\d{4}-\d\d-\d\d|[A-Z]{3,9} ?\d\d?[,' ]{1,2}(?:\d\d){1,2})"
 )
+_EITHER = -1000
 # Each grammar comes with what to divide its strike by.
 _GRAMMARS = [
     (re.compile(pattern), divisor)
     for pattern, divisor in (
         # OCC: SPXW  241220C05000000
         (rf"(?:[A-Z]+:|\.)?{_ROOT} *(?P<day>\d{{6}}){_SIDE}(?P<strike>\d{{8}})(?:\.\w+)?", 1000),
-        # OCC without the padding: SPX 241220C5000000
-        (rf"{_ROOT} (?P<day>\d{{6}}){_SIDE}(?P<strike>\d{{4,}})", 1000),
+        # Either OCC without the padding, SPX 241220C5000000, or with the plain strike
+        (rf"{_ROOT} (?P<day>\d{{6}}){_SIDE}(?P<strike>\d{{4,}})", _EITHER),
         # Month first after an underscore: SPY_122024C500
         (rf"{_ROOT}_(?P<month_first>\d{{6}}){_SIDE}{_STRIKE}", 1),
         # .SPY241220C500
-        (rf"[.-]?{_ROOT}(?P<day>\d{{6}}){_SIDE}{_STRIKE}", 1),
+        (rf"[.-]?{_ROOT} ?(?P<day>\d{{6}}){_SIDE}{_STRIKE}", 1),
         # BTC-27DEC24-50000-C, SPY 20DEC24 500 C, SPY|20241220|500.00C
         (rf"{_ROOT}{_CASH}[-_ |]+{_DAY}[-_ |]+{_STRIKE}[-_ |]*{_SIDE}{_CASH}", 1),
         # SPX (SPXW) Dec20'24 5000 CALL @CBOE
@@ -53,6 +54,7 @@ class Symbol(NamedTuple):
     expiry: datetime.date
     strike: float
     is_call: bool
+    may_be_whole: bool = False  # its strike is taken in thousandths, but may be as it is written
 
 
 @functools.lru_cache(maxsize=4096)
@@ -85,8 +87,10 @@ def read_symbol(cell: Cell) -> Symbol | None:
         return None
     for grammar, divisor in _GRAMMARS:
         if (match := grammar.fullmatch(text)) and (expiry := _expiry(_day(match.groupdict()))):
-            strike = float(match["strike"].replace("D", ".")) / divisor
-            return Symbol(match["root"], expiry, strike, match["side"][0] == "C")
+            strike = float(match["strike"].replace("D", ".")) / abs(divisor)
+            return Symbol(
+                match["root"], expiry, strike, match["side"][0] == "C", divisor == _EITHER
+            )
     return _from_month_letter(text)
 
 

@@ -1,7 +1,6 @@
 """A file's quotes as columns of raw cells, and the text around them."""
 
 import itertools
-import os
 import re
 from array import array
 from collections.abc import Iterator
@@ -13,19 +12,19 @@ import numpy as np
 from ._blocks import Block, find_blocks
 from ._column import Column, strike_and_side, untangle
 from ._dates import day_count
-from ._delimited import Source, resplit, text_sources
-from ._frames import table_source
+from ._delimited import Source, resplit
+from ._files import sources_of
+from ._grid import as_list
 from ._header import MAPPED, Header, check_header, find_header
-from ._json import json_source
-from ._limits import HEAD_ROWS, MAX_BYTES, check_rows, check_size
-from ._numbers import Notation, is_number, proven_marks
+from ._limits import HEAD_ROWS, check_rows
+from ._numbers import Notation, is_missing, is_number, proven_marks, readings
 from ._request import SIDED, Request
 from ._symbols import read_symbol
 from ._text import Cell, Row, clean, flag, fold, listing, show
 from ._vocabulary import label
-from ._workbook import is_workbook, workbook_sources
 
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
+_UNDERLYING = {"spot", "underlying", "stock", "stk", "equity", "index", "ind", "etf"}
 _NUMERIC = ("strike", *SIDED, "spot", "spot_bid", "spot_ask")
 
 
@@ -48,6 +47,7 @@ class Table:
     line: np.ndarray
     block: np.ndarray
     malformed: np.ndarray
+    underlying: np.ndarray  # the row quotes the underlying itself
     asides: list[Aside]
     notation: Notation
 
@@ -67,6 +67,13 @@ class _Opened(NamedTuple):
     head: list[tuple[int, Row]]
     header: Header | None
 
+    def has_prices(self) -> bool:
+        """Whether any of its first rows has one."""
+        assert self.header is not None
+        places = [i for i, each in self.header.labels.items() if each.meaning in SIDED]
+        rows = (row for _, row in self.head[self.header.index + 1 :])
+        return any(i < len(row) and not is_missing(row[i]) for row in rows for i in places)
+
     def merit(self) -> tuple[bool, bool, int, int]:
         """Readings compare by this. The first entry says whether the header is complete."""
         header = self.header
@@ -85,7 +92,9 @@ def _filled_rows(source: Source) -> Iterator[tuple[int, Row]]:
     return ((line, row) for line, row in source.rows() if row.count("") < len(row))
 
 
-def _try(sources: list[Source], request: Request) -> tuple[list[_Opened], list[ValueError]]:
+def _try(
+    sources: list[Source], request: Request, in_vols: bool
+) -> tuple[list[_Opened], list[ValueError]]:
     opened, errors = [], []
     for source in sources:
         try:
@@ -93,39 +102,58 @@ def _try(sources: list[Source], request: Request) -> tuple[list[_Opened], list[V
         except ValueError as error:
             errors.append(error)
         else:
-            header = find_header([row for _, row in head], request.columns)
+            header = find_header([row for _, row in head], request.columns, in_vols)
             opened.append(_Opened(source, head, header))
     return opened, errors
 
 
-def _sources(path: Any, sheet: str | int | None) -> list[Source]:
-    if not isinstance(path, str | bytes | os.PathLike):
-        return [table_source(path)]
-    check_size(os.path.getsize(path), MAX_BYTES, "bytes")
-    with open(path, "rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    check_size(len(data), MAX_BYTES, "bytes")
-    if not data or data.isspace():
-        raise ValueError("the file is empty")
-    if is_workbook(data):
-        return workbook_sources(data, sheet)
-    return [source] if (source := json_source(data)) else text_sources(data)
+def _open_any(sources: list[Source], request: Request) -> _Opened:
+    """Prices come before implied volatilities, and a list before a grid."""
+    first = _open(sources, request, request.in_vols)
+    if first.merit()[0] and first.has_prices():
+        return first
+    mapped = any(request.columns.get(meaning) for meaning in SIDED)
+    if not mapped and (second := _open(sources, request, True)).merit()[0]:
+        return second
+    if first.merit()[0]:
+        return first
+    opened = _try(sources, request, False)[0]
+    grids = [grid for each in opened if (grid := as_list(each.source, each.head))]
+    for in_vols in (request.in_vols, True) if grids else ():
+        if (found := _open(grids, request, in_vols)).merit()[0]:
+            return found
+    return first
 
 
-def _open(sources: list[Source], request: Request) -> _Opened:
+def _open(sources: list[Source], request: Request, in_vols: bool) -> _Opened:
     """The sheet, or the encoding and separator, under which the header makes most sense."""
-    opened, errors = _try(sources, request)
+    opened, errors = _try(sources, request, in_vols)
     if not any(each.merit()[0] for each in opened):
         narrow = [each.source for each in opened if all(len(row) == 1 for _, row in each.head)]
-        again, _ = _try([way for source in narrow for way in resplit(source)], request)
+        again, _ = _try([way for source in narrow for way in resplit(source)], request, in_vols)
         opened += sorted(again, key=_Opened.merit, reverse=True)[:1]
     complete = [each for each in opened if each.merit()[0]]
     if errors and not complete:
         raise errors[0]
+    if len(members := {each.source.member: None for each in complete}) > 1:
+        files = listing(map(show, members))
+        raise ValueError(f"files {files} all hold quotes; choose with {flag('sheet', 'NAME')}")
     if len(complete) > 1 and complete[0].source.sheet:
         sheets = listing(show(each.source.sheet) for each in complete)
         raise ValueError(f"sheets {sheets} all hold quotes; choose with {flag('sheet', 'NAME')}")
     return max(opened, key=_Opened.merit)
+
+
+def _figure(cell: Cell) -> Cell:
+    return cell.rstrip("% ") if isinstance(cell, str) else cell
+
+
+def _names_underlying(row: Row) -> bool:
+    return not _UNDERLYING.isdisjoint([cell.lower() for cell in row if isinstance(cell, str)])
+
+
+def _has_strike(row: Row, keys: list[int]) -> bool:
+    return any(any(x > 0 for x in readings(row[i])) or read_symbol(row[i]) for i in keys)
 
 
 def _is_quote(row: Row, keys: list[int], prices: list[int]) -> bool:
@@ -139,8 +167,8 @@ def _is_quote(row: Row, keys: list[int], prices: list[int]) -> bool:
     for i in keys:
         if i < len(row) and (is_number(row[i]) or read_symbol(row[i]) or strike_and_side(row[i])):
             return True
-    priced = any(i < len(row) and is_number(row[i]) for i in prices)
-    return priced and len(row) - row.count("") > 2
+    priced = any(i < len(row) and is_number(_figure(row[i])) for i in prices)
+    return priced and (len(row) - row.count("") > 2 or _names_underlying(row))
 
 
 def _check_repeated_header(aside: Aside, header: Header, used: list[int]) -> None:
@@ -166,7 +194,7 @@ def _malformed(widths: np.ndarray, overflows: np.ndarray, names: list[str]) -> n
 
 def read_table(path: Any, sheet: str | int | None, request: Request) -> Table:
     """Read a file in one pass, keeping only the columns that have a meaning."""
-    source, head, found = _open(_sources(path, sheet), request)
+    source, head, found = _open_any(sources_of(path, sheet), request)
     header = check_header(found, request.columns)
     blocks = find_blocks(header)
 
@@ -177,6 +205,7 @@ def read_table(path: Any, sheet: str | int | None, request: Request) -> Table:
     used = sorted(set(positions(*blocks[0].columns)))
     stores: list[tuple[int, dict[Cell, int], array]] = [(i, {}, array("i")) for i in used]
     lines, widths, overflows = array("i"), array("i"), array("b")
+    underlying = array("b")
     asides = [Aside(line, [clean(cell) for cell in row]) for line, row in head[: header.index]]
     width = len(header.names)
     for line, row in itertools.islice(_filled_rows(source), header.index + 1, None):
@@ -185,20 +214,23 @@ def read_table(path: Any, sheet: str | int | None, request: Request) -> Table:
                 asides.append(Aside(line, cells))
                 _check_repeated_header(asides[-1], header, used)
             continue
+        check_rows(len(lines))
         lines.append(line)
         widths.append(len(row))
         overflows.append(len(row) > width and any(map(clean, row[width:])))
         row += [""] * (width - len(row))
+        underlying.append(_names_underlying(row) and not _has_strike(row, keys))
         for i, seen, codes in stores:
             codes.append(seen.setdefault(row[i], len(seen)))
-    check_rows(len(lines))
     header_line = head[header.index][0]
     if not lines:
         where = f" on line {header_line}" * bool(header_line)
         raise ValueError(f"there are no quotes below the header{where}")
 
     stored = {i: (list(seen), np.asarray(codes)) for i, seen, codes in stores}
-    columns = untangle({m: _stack(header, stored, positions(m)) for m in blocks[0].columns})
+    columns = untangle(
+        {m: _stack(header, stored, positions(m)) for m in blocks[0].columns}, header.in_vols
+    )
     samples = (columns[m].cells[:5000] for m in _NUMERIC if m in columns)
     marks = proven_marks(itertools.chain(*samples)) or proven_marks(
         cell for _, row in head[header.index + 1 :] for cell in row
@@ -220,6 +252,7 @@ def read_table(path: Any, sheet: str | int | None, request: Request) -> Table:
         line=np.tile(lines, len(blocks)),
         block=np.repeat(np.arange(len(blocks)), len(lines)),
         malformed=np.tile(malformed, len(blocks)),
+        underlying=np.tile(np.asarray(underlying, bool), len(blocks)),
         asides=asides,
         notation=Notation(request.decimal, marks or source.decimal),
     )

@@ -14,6 +14,8 @@ from ._table import Table
 from ._text import clean, flag, listing, show
 from ._titles import title_exercise
 
+_SHORT_STRIKE = re.compile(r" \d{6}[CP](\d{1,3}|\d+\.\d+)$", re.IGNORECASE)
+
 
 class Symbols(NamedTuple):
     """The terms in each quote's symbol: NaN, NaT or "" where it has none."""
@@ -22,6 +24,7 @@ class Symbols(NamedTuple):
     expiry: np.ndarray
     strike: np.ndarray
     call: np.ndarray
+    may_be_whole: bool = False  # as in a `Symbol`
 
 
 def read_symbols(table: Table, ledger: Ledger) -> Symbols | None:
@@ -29,40 +32,42 @@ def read_symbols(table: Table, ledger: Ledger) -> Symbols | None:
     column = table.columns.get("symbol")
     if column is None:
         return None
-    terms = [read_symbol(cell) or ("", None, np.nan, np.nan) for cell in column.cells]
+    terms = [read_symbol(cell) or ("", None, np.nan, np.nan, False) for cell in column.cells]
     if not any(root for root, *_ in terms):
         raise ValueError(
             f"cannot read symbols like {show(column.cells[0])} in {column.name}; name the strike, "
             f"expiry and type columns with {flag('column', 'MEANING=HEADER')}"
         )
     ledger.note_column("symbol", column)
-    dtypes = ("str", "datetime64[D]", "float64", "float64")
-    fields = (np.array([each[i] for each in terms], dtype) for i, dtype in enumerate(dtypes))
-    return Symbols(*(field[column.codes] for field in fields))
+    dtypes = ("str", "datetime64[D]", "float64", "float64", "bool")
+    root, expiry, strike, call, unsure = (
+        np.array([each[i] for each in terms], dtype)[column.codes] for i, dtype in enumerate(dtypes)
+    )
+    # Beside XYZ 250417C997.5, the strike of XYZ 250417C1000 is whole too.
+    if unsure.any() and any(_SHORT_STRIKE.search(clean(cell)) for cell in column.cells):
+        return Symbols(root, expiry, np.where(unsure, np.round(1000 * strike), strike), call)
+    return Symbols(root, expiry, strike, call, bool(unsure.any()))
 
 
 def read_strikes(
     table: Table, symbols: Symbols | None, request: Request, ledger: Ledger
-) -> tuple[np.ndarray, float | None]:
-    """The strikes as written, and their scale if the caller, a symbol or the header gives it."""
-    scale = request.strike_scale
+) -> tuple[np.ndarray, list[float]]:
+    """The strikes as written, and the scales that they may have, the likeliest first."""
+    scales = [1.0, 1e-3]
     if "strike" not in table.columns:
         assert symbols is not None
-        strike = symbols.strike
+        strike, scales = symbols.strike, [1.0, 1e3] if symbols.may_be_whole else scales
         ledger.note("strike: from the symbol", plain=True)
     else:
         strike = table.numbers("strike")
         ledger.note_column("strike", table.columns["strike"])
-        if scale is None and re.search(
-            r"(times|x|\*|×) ?1[,.]?000", table.columns["strike"].name, re.I
-        ):
-            scale = 1e-3
+        if re.search(r"(times|x|\*|×) ?1[,.]?000", table.columns["strike"].name, re.I):
+            scales = [1e-3]
         if symbols is not None:
             ratio = symbols.strike / np.where(strike > 0, strike, np.nan)
             known = ratio[np.isfinite(ratio)]
             unit = 1e-3 if known.size and np.isclose(np.median(known), 1e-3) else 1.0
-            if scale is None and unit != 1:
-                scale = unit
+            scales = [unit] if unit != 1 and not symbols.may_be_whole else scales
             if not table.is_mapped("strike"):
                 odd = np.abs(ratio / unit - 1) > 1e-3
                 cut = _cut_short(table.columns["symbol"], strike * unit, odd)
@@ -71,7 +76,7 @@ def read_strikes(
                 ledger.drop("at odds with its symbol", odd & ~cut)
             strike = np.where(np.isnan(strike), symbols.strike / unit, strike)
     ledger.drop("no strike", ~(strike > 0))
-    return strike, scale
+    return strike, [request.strike_scale] if request.strike_scale else scales
 
 
 def _cut_short(column: Column, strike: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -104,7 +109,7 @@ def read_prices(table: Table, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _check_varies(table: Table, meaning: str, values: np.ndarray) -> None:
-    if values.size > 4 and np.ptp(values) == 0:
+    if values.size > 4 and np.ptp(values) == 0 and not table.header.in_vols:
         raise ValueError(
             f"{table.columns[meaning].name} is the same for every strike, so it is not the "
             f"options' {meaning}; name that with {flag('column', f'{meaning}=HEADER')}"

@@ -89,7 +89,7 @@ def quoted_in_coin(table: Table, root: np.ndarray | None, chain: Chain) -> bool:
 def read_units(
     chain: Chain,
     spot: float | None,
-    strike_scale: float | None,
+    scales: list[float],
     in_coin: bool,
     request: Request,
     ledger: Ledger,
@@ -101,11 +101,11 @@ def read_units(
             "the file has no spot, and no call and put of one strike to give the forward: "
             f"give {flag('spot', 'PRICE')}, or name its column with --column spot=HEADER"
         )
-    given = request.price_scale
+    given, strike_scale = request.price_scale, len(scales) == 1
     units: list[float | str] = [given] if given else [1.0, "underlying"][:: -1 if in_coin else 1]  # type: ignore[assignment]
     options = []
     for unit in units:
-        for k in [strike_scale] if strike_scale else [1.0, 1e-3]:
+        for k in scales:
             p = (spot or (parity and parity.forward * k)) if isinstance(unit, str) else unit
             # Both at once fits too many mistakes to be inferred.
             if p and (unit == 1 or k == 1 or given or strike_scale):
@@ -127,7 +127,8 @@ def read_units(
     if not fitting:
         ledger.note("scales: used as given, though the strikes, prices and spot then do not fit")
     if k != 1:
-        why = "as given" if request.strike_scale else "since the file has them times 1000"
+        why = "since the file has them times 1000" if k < 1 else "as the symbols have them whole"
+        why = "as given" if request.strike_scale else why
         ledger.note(f"strike: multiplied by {k:g}, {why}", plain=bool(request.strike_scale))
     if in_underlying:
         level = "spot" if spot else "first forward"

@@ -56,9 +56,9 @@ _WORDS = {
     "am": "am",
     "filler": "the of this to in at as until till on is for per de d du la des sous bis best "
     "option options opt optn contract market current active highest lowest across all exchanges "
-    "adj times calendar remaining left daily utc x y tagl taglicher "
+    "unadj unadjusted raw times calendar remaining left daily utc x y tagl taglicher "
     "期权 合约 最佳 最後 " + CURRENCIES,
-    "late": "eod",
+    "late": "eod adj adjusted",  # such a column gives way to the plain one
     # A header with one of these is about something other than a quote's terms or price.
     "other": "size sz qty quantity amount volume vol vols volatility iv implied interest oi "
     "change chg chng net pct percent distance spread delta gamma vega theta rho exchange exch "
@@ -78,6 +78,10 @@ _PRICES = ("mid", "mark", "settle", "close", "last")
 # The ranks of a header with a word that is not known, and of one that only says "call" or "put".
 UNSURE = 4
 SIDE_ONLY = 12
+_VOL = re.compile(
+    r"(?<![a-z])(?:(?:impl(?:ied|icite)?|imp|black|bs)[\W_]*)?"
+    r"(?:volatilit(?:y|ies|at|e)|vols?|iv(?:ol)?|sigma)(?![a-z])|implied(?=\W*$)|%|\bpct\b"
+)
 _UNITS = ("years", "days", "months", "weeks")
 
 
@@ -166,8 +170,10 @@ def _timing(words: set[str]) -> Label | None:
         return None
     if unit:
         return Label(unit, 1) if words <= {unit, "time"} else None
-    if words & {"date", "stamp"} or words == {"quote", "time"}:
+    if words & {"date", "stamp"} or words - {"quote"} == {"time"}:
         rank = 0 if "quote" in words else 3 if "trade" in words else 1
+        if words == {"time"}:
+            return Label("clock")
         return Label("date", 8 if "saved" in words else rank + 4 * ("date" not in words))
     return None
 
@@ -180,7 +186,9 @@ def _meaning(words: set[str]) -> Label | None:
         return Label("series")
     if "strike" in words or words == {"exercise", "price"}:
         return (
-            Label("strike", unsure) if words <= {"strike", "price", "unknown", "exercise"} else None
+            Label("strike", unsure)
+            if words <= {"strike", "price", "unknown", "exercise", "late"}
+            else None
         )
     if words & {"underlying", "spot", "index"} and not words & {"date", "time", "stamp"}:
         return _underlying(words)
@@ -235,3 +243,18 @@ def label(header: str) -> Label | None:
         # A value may be the price, but also the turnover or a position's worth.
         found = found._replace(rank=found.rank + (5 if found.meaning == "price" else 1))
     return found and found._replace(side=side)
+
+
+def vol_label(header: str) -> Label | None:
+    """In a file of implied volatilities, the column that stands for a price, or the forward."""
+    text = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", clean(header)))
+    if re.fullmatch(r"(forward|fwd|future)s?([\W_]*(price|px|level))?|f", text):
+        return Label("forward")
+    rest, found = _VOL.subn(" ", re.sub(r"^(call|put|bid|ask|mid|mark)", r"\1 ", text))
+    words = _concepts(rest)
+    if found == text.count("%") or words - {"call", "put", "bid", "ask", "quote", *_PRICES}:
+        return None
+    side = side_in(rest)
+    quoted = [word for word in ("bid", "ask") if word in words]
+    plain = not re.search("imp|iv|volatilit|sigma", text)  # a bare "vol" may be a volume
+    return Label(quoted[0] if len(quoted) == 1 else "price", UNSURE * plain, side)

@@ -5,25 +5,53 @@ import io
 import posixpath
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 from urllib.parse import unquote
+from xml.parsers import expat
 
 from ._delimited import Source
 from ._limits import MAX_BYTES, MAX_CELLS, check_rows, check_size
 from ._text import Row, flag, fold, listing, show
 
-_ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_RELATIONS = "_rels/.rels"
+_RELATIONS, _CONTENT = "_rels/.rels", "content.xml"
+_MOST_SPACES = 1000
 _MAIN_PART = re.compile(r"<(?=[^<>]*/officeDocument[\"'])[^<>]*\sTarget=[\"']([^\"']*)")
 _LAST_CELL = re.compile(rb" r=[\"'][A-Z]+(\d+)")
 _FAR_CELL = re.compile(rb" r=[\"']([A-Z]{2,3})\d[^<>]*[^/<>]>")
 
 
-def is_workbook(data: bytes) -> bool:
-    """Whether the file starts as an xlsx or xls file does, whatever its name."""
-    return data.startswith((_ZIP, _OLE))
+def holds_workbook(file: IO[bytes]) -> bool:
+    """Whether a zip archive is an xlsx or an ods file, whatever its name."""
+    with zipfile.ZipFile(file) as archive:
+        names = {name.lower().replace("\\", "/") for name in archive.namelist()}
+    return bool(names & {_RELATIONS, "xl/workbook.xml", _CONTENT})
+
+
+def _check_repeats(content: IO[bytes]) -> None:
+    """In an ods file, a few bytes can repeat a row, a cell or a space without end."""
+    row = column = width = height = 0
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        nonlocal row, column, width, height
+        given = {key.rpartition(":")[2]: value for key, value in attributes.items()}
+        match name.rpartition(":")[2]:
+            case "table":
+                row = 0
+            case "table-row":
+                row, column = row + int(given.get("number-rows-repeated", 1)), 0
+            case "table-cell" | "covered-table-cell":
+                column += int(given.get("number-columns-repeated", 1))
+                if "value-type" in given:
+                    width, height = max(width, column), max(height, row)
+                    check_rows(height)
+                    check_size(width * height, MAX_CELLS, "cells in a sheet")
+            case "s":
+                check_size(int(given.get("c", 1)), _MOST_SPACES, "spaces in a row")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = start
+    parser.ParseFile(content)
 
 
 def _check_extent(part: IO[bytes]) -> None:
@@ -41,12 +69,15 @@ def _check_extent(part: IO[bytes]) -> None:
         check_size(rows * columns, MAX_CELLS, "cells in a sheet")
 
 
-def _checked_archive(data: bytes) -> bytes:
+def _checked_archive(file: IO[bytes]) -> IO[bytes]:
     """The archive, with the name of its workbook part spelled as the parser needs it."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with zipfile.ZipFile(file) as archive:
         parts = archive.infolist()
         check_size(sum(part.file_size for part in parts), MAX_BYTES, "bytes when unpacked")
         names = {part.filename.lower().replace("\\", "/"): part for part in parts}
+        if _CONTENT in names:
+            _check_repeats(archive.open(names[_CONTENT]))
+            return file
         raw = archive.read(names[_RELATIONS]) if _RELATIONS in names else b""
         links = raw.decode(errors="replace")
         target = found[1] if (found := _MAIN_PART.search(links)) else "xl/workbook.xml"
@@ -58,12 +89,12 @@ def _checked_archive(data: bytes) -> bytes:
             with archive.open(part) as stream:
                 _check_extent(stream)
         if name == target.lstrip("/"):
-            return data
+            return file
         with zipfile.ZipFile(copy := io.BytesIO(), "w") as mended:
             for key, part in names.items():
                 content = links.replace(target, name) if key == _RELATIONS else archive.read(part)
                 mended.writestr(part.filename, content)
-        return copy.getvalue()
+        return copy
 
 
 def _damaged() -> ValueError:
@@ -98,15 +129,15 @@ def _plain(cell: object) -> str | float:
     return float(cell) if type(cell) is int else str(cell)
 
 
-def workbook_sources(data: bytes, sheet: str | int | None) -> list[Source]:
+def workbook_sources(file: IO[bytes], sheet: str | int | None, is_zip: bool) -> list[Source]:
     """The visible sheets, or the one chosen by its name or by its number from 1."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
-        if data.startswith(_ZIP):
-            data = _checked_archive(data)
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
+        file = _checked_archive(file) if is_zip else file
+        file.seek(0)
+        workbook = CalamineWorkbook.from_filelike(file)
+    except (CalamineError, expat.ExpatError):
         raise _damaged() from None
     every = workbook.sheet_names
     if sheet is None:

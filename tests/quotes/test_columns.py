@@ -1,6 +1,6 @@
 """Columns that could be taken for others, and less usual ways to write the right ones."""
 
-import gzip
+import lzma
 
 import pytest
 
@@ -142,8 +142,8 @@ def test_tickers_of_contracts_and_of_underlyings(read):
     assert_chain(read(text, root="NIFTY"), spot=None)
 
 
-def test_a_compressed_file(refusal):
-    assert "unpack" in refusal(gzip.compress(PLAIN.encode()))
+def test_a_compression_that_is_not_read(refusal):
+    assert "unpack" in refusal(lzma.compress(PLAIN.encode()))
 
 
 def test_a_given_scale_that_does_not_fit_is_reported(read):
