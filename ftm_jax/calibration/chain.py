@@ -1,24 +1,26 @@
 """From the quotes of an option chain to a market."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from .._inputs import real, updated
+from .._inputs import updated
+from ..pricing.markets.curves import Curve
 from ..pricing.markets.dividends import Dividends
 from ..pricing.markets.funded import Funded
 from ..quotes import Quotes
 from ..solver.method import Method
-from . import settlement, smile, smile_models, term_structure
+from . import smile, smile_models, term_structure
 from .chain_fit import FLAT, ChainFit
 from .chain_notes import notes_on
 from .chain_scores import flat_fit, rescored
-from .parity import ByExpiry, Layout, from_parity, pairs, split
+from .layout import ByExpiry, Carry, Layout, laid_out, split
+from .pairs import pairs
+from .parity import from_parity
 from .robust import noise_of, regress
 from .smile_models import Progress
 from .targets import Targets
-from .unpaired import without_parity
+from .unpaired import of_volatilities, without_parity
 from .vanilla import Column, Options, rounding
 
 _FUNDING_ROUNDS = 8
@@ -28,8 +30,8 @@ _SLICE = 2048  # quotes between two reports of progress; fewer if they are slow 
 def calibrate_chain(
     quotes: Quotes,
     *,
-    rate: float | None = None,
-    dividend: float | None = None,
+    rate: float | Curve | None = None,
+    dividend: float | Curve | None = None,
     american: bool | None = None,
     fit_borrow_rate: bool = False,
     method: Method | None = None,
@@ -44,7 +46,8 @@ def calibrate_chain(
     Read the result's `notes`: they say what was assumed. This function cannot be traced.
 
     Args:
-        rate, dividend: continuously compounded, as 0.04 for 4%. None infers them from the quotes.
+        rate, dividend: continuously compounded, as 0.04 for 4%, or a `Curve` of such values. None
+            infers them from the quotes.
         american: whether to price early exercise. None follows `quotes.exercise`, else European.
         fit_borrow_rate: take the bid for the buyer's price and the ask for the seller's, and fit
             the borrowing rate that parts them. `rate` is then the lending rate.
@@ -65,16 +68,42 @@ def calibrate_chain(
         raise ValueError(f"model must be one of {known}, got {model!r}")
     if fit_borrow_rate and model != FLAT:
         raise ValueError(f"a borrowing rate is fitted with the model {FLAT!r} only, not {model!r}")
-    layout = _laid_out(quotes, rate, dividend, american, method, discrete_dividends, model != FLAT)
+    layout = laid_out(quotes, rate, dividend, american, method, discrete_dividends, model != FLAT)
     if fit_borrow_rate and not np.any(quotes.ask > quotes.bid):
         raise ValueError("a borrowing rate needs bids and asks, and these quotes have one price")
+    if quotes.implied is not None and fit_borrow_rate:
+        raise ValueError("a borrowing rate needs prices, and these quotes are volatilities")
     report = progress or (lambda stage, done, total: None)
+    layout, carry, options, fit = _flat(layout, fit_borrow_rate, report)
+    terms = term_structure.terms_of(layout, carry, fit)
+    market: Funded
+    if model == FLAT:
+        market, notes = term_structure.at_the_money(terms, fit)
+    else:
+        targets = Targets.of(options, layout.quotes.bid, layout.quotes.ask, fit)
+        market, prices, notes = smile_models.fitted(model, targets, terms, options, fit, report)
+        fit, notes = rescored(fit, layout, options, market, prices), (*terms.notes, *notes)
+    fit = dataclasses.replace(fit, market=market, model=model)
+    return dataclasses.replace(fit, notes=(*carry.notes, *notes_on(fit, layout), *notes))
+
+
+def _flat(
+    layout: Layout, fit_borrow_rate: bool, report: Progress
+) -> tuple[Layout, Carry, Options, ChainFit]:
+    """What all models start from: the forwards, the implied volatilities and the flat fit."""
+    quotes = layout.quotes
     calls, puts = pairs(layout)
     gap, vol = np.zeros_like(layout.maturity), np.full(len(quotes), np.nan)
     for remaining in reversed(range(_FUNDING_ROUNDS)):
         report("forwards", 0, 1)
-        carry = from_parity(layout, calls, puts, gap) if calls.size else without_parity(layout, gap)
-        options = layout.options(carry, gap)
+        if quotes.implied is not None:
+            carry = of_volatilities(layout)
+            layout, vol = _priced(layout, carry), np.mean(quotes.implied[:2], axis=0)
+        elif calls.size:
+            carry = from_parity(layout, calls, puts, gap)
+        else:
+            carry = without_parity(layout, gap)
+        options, quotes = layout.options(carry, gap), layout.quotes
         report("forwards", 1, 1)
         vol, vega = _implied(options, quotes.mid, vol, report)
         reason, weight = _weighed(layout, options, vol, vega)
@@ -88,69 +117,15 @@ def calibrate_chain(
     report("model prices", 0, 1)
     fit = flat_fit(layout, carry, gap if fit_borrow_rate else None, vol, vega, reason, weight)
     report("model prices", 1, 1)
-    terms = term_structure.terms_of(layout, carry, fit)
-    market: Funded
-    if model == FLAT:
-        market, notes = term_structure.at_the_money(terms, fit)
-    else:
-        targets = Targets.of(options, quotes.bid, quotes.ask, fit)
-        market, prices, notes = smile_models.fitted(model, targets, terms, options, fit, report)
-        fit, notes = rescored(fit, layout, options, market, prices), (*terms.notes, *notes)
-    fit = dataclasses.replace(fit, market=market, model=model)
-    return dataclasses.replace(fit, notes=(*carry.notes, *notes_on(fit, layout), *notes))
+    return layout, carry, options, fit
 
 
-def _laid_out(
-    quotes: Quotes,
-    rate: Any,
-    dividend: Any,
-    american: bool | None,
-    method: Method | None,
-    dividends: Dividends | None,
-    by_hour: bool,
-) -> Layout:
-    if not isinstance(quotes, Quotes):
-        raise TypeError(f"quotes must be Quotes, as read_quotes returns, got {quotes!r}")
-    if not np.any(quotes.bid > 0):
-        raise ValueError(f"none of the {len(quotes)} quotes has a bid above 0")
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be a Method or None, got {method!r}")
-    if american not in (None, True, False):
-        raise TypeError(f"american must be True, False or None, got {american!r}")
-    if dividends is not None and not isinstance(dividends, Dividends):
-        raise TypeError(f"discrete_dividends must be Dividends(times, cash), got {dividends!r}")
-    american = quotes.exercise == "american" if american is None else bool(american)
-    if by_hour:
-        quotes = updated(quotes, maturity=settlement.maturities(quotes))
-    maturity, expiry = np.unique(quotes.maturity, return_inverse=True)
-    zeros, spot = np.zeros(len(quotes)), quotes.spot or np.nan
-    template = Options(
-        quotes.is_call,
-        quotes.strike,
-        quotes.maturity,
-        zeros,
-        zeros,
-        zeros,
-        spot,
-        american,
-        method,
-        dividends,
-    )
-    if template.payouts.carried(spot, 0.0, maturity[-1]) <= 0:
-        raise ValueError(
-            f"discrete_dividends take the whole spot of {spot:g} before the last expiry; check "
-            "that their times are in years, and the units of their cash"
-        )
-    given = _yield("rate", rate), _yield("dividend", dividend)
-    return Layout(quotes, maturity, expiry, split(expiry, len(maturity)), template, *given)
-
-
-def _yield(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
-    if real(name, value).ndim or abs(value) > 1:
-        raise ValueError(f"{name} must be one number from -1 to 1, as 0.04 for 4%, got {value}")
-    return float(value)
+def _priced(layout: Layout, carry: Carry) -> Layout:
+    """With the prices that its quotes' volatilities stand for."""
+    assert layout.quotes.implied is not None
+    options = layout.options(carry, 0 * carry.rate)
+    bid, ask = (options.mid(vol)[0] * (vol > 0) for vol in layout.quotes.implied[:2])
+    return layout._replace(quotes=updated(layout.quotes, bid=bid, ask=np.maximum(bid, ask)))
 
 
 def _implied(

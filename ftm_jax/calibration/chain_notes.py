@@ -6,7 +6,7 @@ import numpy as np
 
 from .chain_fit import FLAT, ChainFit
 from .early_exercise import early_exercise_notes
-from .parity import Layout
+from .layout import Layout
 from .payouts import Payouts
 
 _ENOUGH_INSIDE = 0.8
@@ -79,7 +79,8 @@ def _on_carry(fit: ChainFit, layout: Layout) -> Iterator[str]:
         )
     # A wrong unit spoils the yield along with the rate, and then the spot is not to blame.
     odd_yield = odd(fit.dividend, -ODD_YIELD) & (layout.dividend is None)
-    if odd_yield.any() and not odd_rate.any():
+    replaced = not np.isclose(float(fit.market.spot), layout.template.spot, rtol=1e-5)
+    if odd_yield.any() and not odd_rate.any() and not replaced:
         yield (
             f"At {odd_yield.sum()} of {len(odd_yield)} expiries the forward implies a dividend "
             f"yield beyond ±{ODD_YIELD:.0%}. Check the spot, the date of the quotes, and the "
@@ -125,8 +126,8 @@ def _on_curves(fit: ChainFit, layout: Layout) -> Iterator[str]:
     if layout.rate is None and np.any((rates < _ODD_NEGATIVE_RATE) | (rates > ODD_YIELD)):
         yield (
             "To match each discount factor, the market's rate between two expiries runs from "
-            f"{rates.min():.1%} to {rates.max():.1%}. That is likely noise, and it sways early "
-            "exercise and theta there. Give the rate if you know it."
+            f"{rates.min():.1%} to {rates.max():.1%}, which sways early exercise and theta there. "
+            "Give the rate if you know it."
         )
     # The yields by expiry start from the quotes' spot, and the market may have another.
     lost = fit.dividend * fit.maturity + np.log(float(fit.market.spot) / layout.template.spot)

@@ -11,7 +11,7 @@ from ..pricing.markets.funded import Funded
 from ..quotes import Quotes
 from . import smile
 from .chain_fit import ChainFit, OverallFit, QuoteFits
-from .parity import ByExpiry, Carry, Layout, Rows, average
+from .layout import ByExpiry, Carry, Layout, Rows, average
 from .robust import regress
 from .vanilla import Column, Options, rounding
 
@@ -26,7 +26,9 @@ def _errors(
         return np.nan, np.nan, np.nan
     miss, slack = np.abs(price - quotes.mid)[rows], (quotes.ask - quotes.bid)[rows] / 2
     inside = np.mean((miss <= slack)[slack > 0]) if slack.any() else np.nan
-    return float(np.mean(miss**2) ** 0.5), float(np.mean(vol_miss**2) ** 0.5), float(inside)
+    vol_miss = vol_miss[np.isfinite(vol_miss)]  # a price with no time value has no volatility
+    in_vol = np.mean(vol_miss**2) ** 0.5 if vol_miss.size else np.nan
+    return float(np.mean(miss**2) ** 0.5), float(in_vol), float(inside)
 
 
 def _model_vol(options: Options, price: Column, start: Column) -> Column:
@@ -141,8 +143,8 @@ def rescored(
         used, np.maximum(prices[each.used], least), each.implied_vol[each.used]
     )
     groups = [*(rows[each.used[rows]] for rows in layout.groups), np.flatnonzero(each.used)]
-    errors = [_errors(quotes, rows, prices, (vol - each.implied_vol)[rows]) for rows in groups]
     vol[each.used] = np.where(prices[each.used] > least, vol[each.used], np.nan)
+    errors = [_errors(quotes, rows, prices, (vol - each.implied_vol)[rows]) for rows in groups]
     names = ("price_error", "vol_error", "inside_spread")
     overall: dict[str, Any] = dict(zip(names, errors[-1], strict=True))
     return dataclasses.replace(

@@ -20,6 +20,8 @@ _FEWEST_PAIRS = 5
 _CHANCE = 5e-4  # that scatter alone fits the steps as well
 _TRIALS = 5  # about how many of the steps that are tried are independent
 _LEAST_STEP = 1e-3  # of the forward
+_ROUNDING = 2e-4  # of the strike, by which a quote may break a bound without being stale
+_WIDE = 0.25  # of the ask: the spread of a token quote in the money
 # Mids lean within their spreads. A bend must be a good part of a spread, or else very clean.
 _LEAST_BEND, _LEAST_CLEAN_BEND, _CLEAN = 0.5, 0.1, 0.05
 
@@ -66,11 +68,32 @@ def _chance(quotes: Quotes, calls: np.ndarray, puts: np.ndarray) -> float:
     slack = (spread[calls] + spread[puts]) / 2
     noise = np.hypot(slack, np.median(slack)) / forward + 1e-5
     points = np.stack([strike / forward, gap / forward, noise, distance])
-    points = points[:, np.abs(distance) < _FARTHEST]
+    sound = _sound(quotes, calls[::-1], strike[::-1] < forward)[::-1]
+    sound &= _sound(quotes, puts, strike > forward)
+    points = points[:, (np.abs(distance) < _FARTHEST) & sound]
     count = points.shape[1]
     if count < _FEWEST_PAIRS or (chance := _step(points)) == 1:
         return 1.0
     return max(chance, *(_step(np.delete(points, i, axis=1)) ** 2 for i in range(count)))
+
+
+def _sound(quotes: Quotes, rows: np.ndarray, in_the_money: np.ndarray) -> np.ndarray:
+    """Of calls or of puts, each deeper than the last: those that are neither wide nor stale.
+
+    With or without early exercise, a step deeper is worth at most that step of the strike, and the
+    price bends upwards. From the first quote in the money that breaks either rule, none is trusted.
+    """
+    bid, ask, depth = (
+        quotes.bid[rows],
+        quotes.ask[rows],
+        np.abs(quotes.strike[rows] - quotes.strike[rows[0]]),
+    )
+    rounding = _ROUNDING * quotes.strike[rows]
+    stale = bid - depth > np.minimum.accumulate(ask - depth) + rounding
+    share = np.diff(depth)[:-1] / (depth[2:] - depth[:-2])
+    stale[1:-1] |= bid[1:-1] > ask[:-2] + share * (ask[2:] - ask[:-2]) + rounding[1:-1]
+    wide = ask - bid > _WIDE * ask
+    return ~(in_the_money & wide) & ~np.logical_or.accumulate(stale & in_the_money)
 
 
 def _step(points: np.ndarray) -> float:

@@ -1,29 +1,18 @@
 """Heston's five parameters, by weighted least squares in the implied volatilities."""
 
 from functools import lru_cache
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from scipy.optimize import least_squares
 
-from ..engines.grid.space import MarkovChaos
-from ..pricing import europeans
-from ..pricing.contracts.european import European
 from ..pricing.markets.heston import VOLATILITY, Heston
-from ..pricing.struck import CallOrPut
-from ..solver.method import Method
-from ..tracing.compiling import compiled
-from . import smile
+from . import repricing, smile
 from .targets import Parameters, Targets
 from .term_structure import Terms
-from .vanilla import Column, Options
+from .vanilla import Column, Options, rounding
 
 _LIMITS = np.array([[1e-5, 0.01, 1e-5, 0.01, -0.99], [25, 200, 25, 20, 0.99]])
-_ROUGH = Method(MarkovChaos((56, 24)), 16)
-_BLOCK = 256  # of quotes, so that chains of a like size share a program
+_ROUGH_STEPS = 8  # differences of such sweeps cost less than compiling their derivatives
 # Added to both time values, as a share of the quoted one and of the forward. Far out, the model's
 # may be too small to have an implied volatility that the solver can tell.
 _CUSHION = (0.02, 1e-7)
@@ -39,31 +28,14 @@ def _encoded(values: Parameters) -> Parameters:
     return np.append(np.log(values[:4]), values[4])
 
 
-@compiled
-def _rough(values: Float[Array, " 5"], strike: Array, maturity: Array) -> tuple[Array, Array]:
-    """The time values for a forward of 1, and their derivatives."""
-
-    spot = jnp.ones((), values.dtype)
-    book = European(CallOrPut(strike, jnp.where(strike > 1, spot, -spot)), maturity)
-
-    def prices(values: Array) -> tuple[Array, Array]:
-        market = Heston(spot, rate=0 * spot, **dict(zip(VOLATILITY, values, strict=True)))
-        swept = europeans.swept(market, maturity, _ROUGH)
-        return (swept.prices(book)[0],) * 2
-
-    return jax.jacfwd(prices, has_aux=True)(values)[::-1]
-
-
 class HestonFit:
-    american_method: Method | None = Method(MarkovChaos((56, 24)), 32, spacing=(0.5, 1.0))
-
     def __init__(self, targets: Targets, terms: Terms):
         self._targets, self._terms = targets, terms
         self._options = Options.unit(targets.strike, targets.maturity)
         self._cushion = _CUSHION[0] * targets.value + _CUSHION[1]
         self._roots = np.sqrt(targets.weight / targets.weight.mean()) / _UNIT
         self._quoted = self._implied(targets.value, targets.vol)[0]
-        self._linearised = lru_cache(1)(self._priced)
+        self._rough = lru_cache(4)(self._priced)
         self.start = self._guess()
 
     def _guess(self) -> Parameters:
@@ -76,22 +48,37 @@ class HestonFit:
         skew = np.sum(targets.weight * logs * (targets.vol - np.median(targets.vol)))
         kappa = np.clip(1 / np.median(targets.maturity), 1, 20)
         guess = near[0], kappa, near[1], 2 * np.sqrt(kappa * near[1]), np.sign(skew) / 2
-        return _encoded(np.clip(guess, *_LIMITS))
+        start = _encoded(np.clip(guess, *_LIMITS))
+        while not np.isfinite(self.rough(start)).all():  # a calmer variance is easier to price
+            start[3] -= 1
+            if start[3] < _encoded(_LIMITS[0])[3]:
+                raise ValueError(
+                    "the solver cannot price these quotes under Heston's model, as their "
+                    "volatilities are too high for their maturities; fit local-vol"
+                )
+        return start
 
-    def _priced(self, *parameters: float) -> tuple[Column, Float[np.ndarray, "quotes 5"]]:
-        values, count = _decoded(np.array(parameters)), len(self._targets.value)
-        terms = (self._targets.strike, self._targets.maturity)
-        padded = (np.pad(x, (0, -count % _BLOCK), mode="edge") for x in terms)
-        arrays: list[Any] = [x.astype(jnp.result_type(float)) for x in (values, *padded)]
-        found = _rough(*arrays)
-        prices, slopes = (np.asarray(x, float)[:count] for x in found)
-        return prices, slopes * np.append(values[:4], 1)
+    def _priced(self, *parameters: float) -> Column:
+        terms = self._targets.strike, self._targets.maturity
+        return repricing.heston_values(_decoded(np.array(parameters)), *terms, _ROUGH_STEPS)
+
+    def _slopes(self, parameters: Parameters) -> np.ndarray:
+        """Of the rough values. A step goes the other way if the solver refuses its end."""
+        here, size = self.rough(parameters), max(1e-4, 10 * rounding() ** 0.5)
+
+        def along(way: Parameters) -> Column:
+            for step in np.copysign(size, -way @ parameters) * np.array([1, -1]):
+                if np.isfinite(there := self._priced(*(parameters + step * way))).all():
+                    return (there - here) / step
+            return 0 * here
+
+        return np.transpose([along(way) for way in np.eye(len(parameters))])
 
     def _implied(self, values: Column, start: Column) -> tuple[Column, Column]:
         return smile.implied(self._options, np.maximum(values, 0) + self._cushion, start)
 
     def rough(self, parameters: Parameters) -> Column:
-        return self._linearised(*parameters)[0]
+        return self._rough(*parameters)
 
     def residuals(self, values: Column) -> Column:
         return self._misses(values)[0]
@@ -104,16 +91,15 @@ class HestonFit:
 
     def descend(self, parameters: Parameters, defect: Column) -> Parameters:
         @lru_cache(1)
-        def at(*parameters: float) -> tuple[Column, np.ndarray]:
-            prices, slopes = self._linearised(*parameters)
-            misses, by_price = self._misses(prices + defect)
-            return misses, by_price[:, None] * slopes
+        def at(*parameters: float) -> tuple[Column, Column]:
+            """Where the solver refuses, the misses are NaN, and SciPy takes a shorter step."""
+            return self._misses(self._rough(*parameters) + defect)
 
         limits = [_encoded(x) for x in _LIMITS]
         found = least_squares(
             lambda x: at(*x)[0],
             parameters,
-            lambda x: at(*x)[1],
+            lambda x: at(*x)[1][:, None] * self._slopes(x),
             limits,
             ftol=1e-3,
             xtol=1e-4,

@@ -4,25 +4,28 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..pricing.contracts.early import American
-from ..pricing.contracts.european import European
 from ..pricing.markets.funded import Funded
-from ..pricing.price import price
-from ..pricing.struck import CallOrPut
-from ..solver.method import Method
 from .chain_fit import ChainFit
-from .heston_fit import HestonFit
-from .surface_fit import SurfaceFit
+from .layout import split
+from .premiums import american_prices
+from .repricing import european_prices
 from .targets import Smiles, Targets
 from .term_structure import Terms
 from .vanilla import Column, Options
 
 Progress = Callable[[str, int, int], None]
 
-MODELS: dict[str, type[Smiles]] = {"local-vol": SurfaceFit, "heston": HestonFit}
+MODELS = ("local-vol", "heston")
 _ROUNDS = 4
 _AGREED, _NEGLIGIBLE = 0.1, 0.02  # the rough model's error, beside the residuals and beside 1
-_AMERICAN_BLOCK = 8
+
+
+def _model(name: str) -> type[Smiles]:
+    """They need parts of SciPy that take a third of a second to import."""
+    from .heston_fit import HestonFit
+    from .surface_fit import SurfaceFit
+
+    return HestonFit if name == "heston" else SurfaceFit
 
 
 def fitted(
@@ -33,44 +36,42 @@ def fitted(
     The model fits by its rough prices, plus what they last lacked of the solver's, until that no
     longer changes.
     """
-    smiles, defect = MODELS[model](targets, terms), np.zeros_like(targets.value)
+    report(model, 0, _ROUNDS)
+    smiles, defect = _model(model)(targets, terms), np.zeros_like(targets.value)
     unit, used = (fit.discount * fit.forward)[targets.expiry], options[targets.rows]
     intrinsic = np.maximum(used.sign * (1 - targets.strike), 0)
-    book = European(CallOrPut(options.strike, options.sign), options.maturity)
     parameters, tried = smiles.start, []
     for done in range(_ROUNDS):
         report(model, done, _ROUNDS)
         parameters = smiles.descend(parameters, defect)
-        prices = np.asarray(price(book, smiles.market(parameters)), float)
+        prices = european_prices(options, smiles.market(parameters))
         values, rough = prices[targets.rows] / unit - intrinsic, smiles.rough(parameters)
+        values = np.where(refused := np.isnan(values), rough + defect, values)
         residuals = smiles.residuals(values)
         miss, surprise = (
             _size(x) for x in (residuals, residuals - smiles.residuals(rough + defect))
         )
-        tried.append((miss, done, parameters, prices))
+        tried.append((refused.sum(), miss, done, parameters, prices))
         if surprise < max(_AGREED * miss, _NEGLIGIBLE):
             break
         defect = values - rough
     else:
         *_, parameters, prices = min(tried)
     report(model, _ROUNDS, _ROUNDS)
-    market = smiles.market(parameters)
+    market, notes = smiles.market(parameters), smiles.notes(parameters)
     if options.american:
-        prices = _american(options, market, smiles.american_method, report)
-    return market, prices, smiles.notes(parameters)
+        groups = split(fit.by_quote.expiry_index, len(fit.maturity))
+        for rows, done in zip(groups, np.cumsum(fit.count), strict=True):
+            report("American prices", int(done) - len(rows), len(prices))
+            prices[rows] = american_prices(options[rows], market, prices[rows])
+        report("American prices", len(prices), len(prices))
+    if refused := np.isnan(prices).sum():
+        notes += (
+            f"The solver cannot price {refused} of {len(prices)} quotes in the fitted market, so "
+            "they have no model price and count as outside their spreads. Do not trust it there.",
+        )
+    return market, prices, notes
 
 
 def _size(residuals: Column) -> float:
     return float(np.mean(residuals**2) ** 0.5)
-
-
-def _american(options: Options, market: Funded, method: Method | None, report: Progress) -> Column:
-    """Each takes a sweep of its own. Blocks of one size share a program."""
-    count, prices = len(options.strike), []
-    for first in range(0, count, _AMERICAN_BLOCK):
-        report("American prices", first, count)
-        block = options[np.minimum(first + np.arange(_AMERICAN_BLOCK), count - 1)]
-        payoff = CallOrPut(block.strike, block.sign)
-        prices.append(np.asarray(price(American(payoff, block.maturity), market, method), float))
-    report("American prices", count, count)
-    return np.concatenate(prices)[:count]

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..pricing.markets.local_vol import LocalVol
 from ..pricing.markets.surface import Surface
-from ..solver.method import Method
 from . import dupire
 from .stages import Stage, least_squares
 from .surface_rows import KNOTS, rows_of
@@ -34,8 +33,6 @@ class _Point(NamedTuple):
 
 
 class SurfaceFit:
-    american_method: Method | None = None
-
     def __init__(self, targets: Targets, terms: Terms):
         self._targets, self._terms, self._rows = targets, terms, rows_of(targets)
         self._limits = np.log([row.limits for row in self._rows]).T[..., None]

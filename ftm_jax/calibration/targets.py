@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..pricing.markets.funded import Funded
-from ..solver.method import Method
 from .chain_fit import ByExpiry, ChainFit
-from .parity import Rows
+from .layout import Rows
 from .term_structure import Terms
 from .vanilla import Column, Options
 
@@ -49,7 +48,6 @@ class Smiles(Protocol):
     """A model under a fit. Its own prices are rough and quick, and serve only to steer."""
 
     start: Parameters
-    american_method: Method | None  # for the prices of American quotes in the fitted market
 
     def __init__(self, targets: Targets, terms: Terms): ...
 

@@ -9,7 +9,7 @@ from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.markets.curves import Curve
 from .chain_fit import ByExpiry, ChainFit
 from .chain_notes import ODD_YIELD
-from .parity import Carry, Layout
+from .layout import Carry, Layout
 
 _LATEST = 0.8
 _LEAST_GAP = 0.001  # between the quotes' spot and the implied one
@@ -51,6 +51,11 @@ def terms_of(layout: Layout, carry: Carry, fit: ChainFit) -> Terms:
         "dividend": curve(maturity, dividend),
         "discrete_dividends": layout.template.dividends,
     }
+    if "rate" in layout.curves:
+        arguments["rate"] = layout.curves["rate"]
+    # Without a spot, or with cash dividends, only the fit's own yields give the forwards exactly.
+    if "dividend" in layout.curves and np.allclose(dividend, layout.dividend, rtol=0, atol=1e-7):  # type: ignore[arg-type]
+        arguments["dividend"] = layout.curves["dividend"]
     return Terms(arguments, notes)
 
 

@@ -7,7 +7,8 @@ and the result stands only if it explains the quotes and survives a more flexibl
 import numpy as np
 from jaxtyping import Float
 
-from .parity import ByExpiry, Carry, Layout, Rows
+from .layout import ByExpiry, Carry, Layout, Rows
+from .parity import inferred_spot
 from .robust import noise_of, regress
 from .smile import implied
 
@@ -25,7 +26,7 @@ def without_parity(layout: Layout, gap: ByExpiry) -> Carry:
         )
     given = {"rate": layout.rate, "dividend": layout.dividend}
     free = [name for name, value in given.items() if value is None]
-    values = np.array([value or 0.0 for value in given.values()])
+    values = np.zeros(2)
     if not free:
         return _flat(layout, values)
     names = " and the ".join(free).replace("dividend", "dividend yield")
@@ -47,8 +48,35 @@ def without_parity(layout: Layout, gap: ByExpiry) -> Carry:
 
 
 def _flat(layout: Layout, values: Float[np.ndarray, " 2"]) -> Carry:
-    ones = np.ones_like(layout.maturity)
-    return Carry(layout.template.spot, values[0] * ones, values[1] * ones, np.nan * ones, ones < 0)
+    """With these values for whichever of the rate and the yield was not given."""
+    ones, given = np.ones_like(layout.maturity), (layout.rate, layout.dividend)
+    rate, dividend = (
+        x * ones if own is None else own for x, own in zip(values, given, strict=True)
+    )
+    return Carry(layout.template.spot, rate, dividend, np.nan * ones, ones < 0)
+
+
+def of_volatilities(layout: Layout) -> Carry:
+    """Implied volatilities say nothing of the rate or the forward, unless those stand beside them."""
+    assert layout.quotes.implied is not None
+    carry, maturity = _flat(layout, np.zeros(2)), layout.maturity
+    free = ["rate"] * (layout.rate is None)
+    if (stated := layout.quotes.implied.forward) is None:
+        free += ["dividend yield"] * (layout.dividend is None)
+    else:
+        forward = stated[[rows[0] for rows in layout.groups]]
+        prepaid = forward * np.exp(-carry.rate * maturity)
+        spot = layout.quotes.spot or inferred_spot(prepaid, maturity, layout.dividend)
+        dividend = carry.rate - layout.template.payouts.growth(spot, forward, maturity)
+        carry = carry._replace(spot=spot, dividend=dividend, paired=~carry.paired)
+    if not np.isfinite(carry.spot):
+        raise ValueError("the quotes are volatilities with no spot or forward; give the spot")
+    names = " and the ".join(free)
+    note = (
+        f"The quotes are implied volatilities, which do not tell the {names}: 0 is assumed. All "
+        f"prices depend on that, so give the {names} if you can."
+    )
+    return carry._replace(notes=(note,) * bool(free))
 
 
 def _thinned(layout: Layout) -> Rows:

@@ -30,7 +30,7 @@ from .markets.base import Market
 from .payoffs import Cash
 
 # The ratio of a band's maturities, by the number of states. The grid can draw its nodes together.
-_BANDS, _MOST_PASSES = {1: 64.0, 2: 8.0}, 7
+BANDS, _MOST_PASSES = {1: 64.0, 2: 8.0}, 7
 _BATCH = 128  # of contracts that are read at once
 
 
@@ -61,21 +61,24 @@ def swept(
     """A `method` is that of each pass. Its steps are besides those that the market's dates add."""
 
     def if_needed(band: Array) -> StatePrices:
-        sweep = partial(_pass, market, method, band)
+        sweep = partial(one_pass, market, method, band)
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(sweep))
         return staged(jax.lax.cond)(anywhere(band[1] > 0), sweep, lambda: zeros)
 
-    bands = _bands(frozen(maturities), _BANDS[prod(market.shape)])
+    bands = _bands(frozen(maturities), BANDS[prod(market.shape)])
     passes = each(if_needed, bands)
     return Europeans(market, *equation(market, bands[0, 1]), passes)
 
 
 @compiled
 @inlined
-def _pass(market: Market, method: Method | None, band: Float[Array, " 2"]) -> StatePrices:
+def one_pass(
+    market: Market, method: Method | None, band: Float[Array, " 2"], used: Array | None = None
+) -> StatePrices:
+    """For the maturities of one band. `used` is as for `state_prices`."""
     problem = equation(market, band[1])[0]
     plan = defaults.transposed_plan(problem, method)
-    return state_prices(cast(MarkovChaos, plan.space), plan.job(problem), band[0])
+    return state_prices(cast(MarkovChaos, plan.space), plan.job(problem), band[0], used)
 
 
 @compiled

@@ -68,3 +68,13 @@ def unseen_inside(quotes, whole):
     market = ftm.calibrate_chain(half, model="local-vol").market
     dated = ftm.Quotes(quotes.strike, whole.maturity[whole.by_quote.expiry_index], *columns[2:])
     return inside(quotes, repriced(dated, market), ~seen)
+
+
+def random_heston(rng):
+    """Parameters, and a chain of three to six expiries with strikes that suit them."""
+    low, high = np.log([0.01, 0.5, 0.015, 0.2]), np.log([0.25, 8.0, 0.2, 1.5])
+    values = *np.exp(rng.uniform(low, high)), rng.uniform(-0.9, 0.3)
+    parameters = dict(zip(HESTON, values, strict=True))
+    times = np.geomspace(rng.uniform(0.02, 0.15), rng.uniform(0.7, 3), rng.integers(3, 7))
+    reach = (values[0] + values[2]) ** 0.5 * rng.uniform(0.8, 1.4)
+    return parameters, heston(*grid(times, rng.integers(7, 14), reach), parameters)

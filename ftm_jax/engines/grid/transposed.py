@@ -17,7 +17,7 @@ from ..._inputs import nan_unless, updated
 from ..._numerics import frozen, interpolate, ratio
 from ...equation.dated import closeness
 from ...equation.problem import Problem
-from ...tracing.inlining import scan
+from ...tracing.inlining import inlined, scan, staged
 from ...tracing.known import Known
 from ..space import EVEN, Job
 from ..status import Status, status_of
@@ -29,6 +29,7 @@ from .elements.operations import Elements
 from .nested.state_prices import Weights, sweep_forward, transposed
 from .space import MarkovChaos
 
+IDLE = 1e-4
 _PROBES = 256
 _GRADED = 10.0  # times the first horizon, past which the steps grow in proportion to the time
 _MOST_STRAIN = 0.05  # between the two sweeps' prices of a digital, beside that of a bond
@@ -78,13 +79,17 @@ class StatePrices(NamedTuple):
         return nan_unless(status == 0, y0), status, jnp.where(horizon > 0, share, 0)
 
 
-def state_prices(space: MarkovChaos, job: Job, first: Array) -> StatePrices:
+def state_prices(
+    space: MarkovChaos, job: Job, first: Array, used: Array | None = None
+) -> StatePrices:
     """For a scalar, linear equation on the nodes, whose only events are moves. ξ is not read.
 
-    The grid is made for horizons from `first` on. On elements, two sweeps share one loop.
+    The grid is made for horizons from `first` on. On elements, two sweeps share one loop. There,
+    without dates, only the first steps may be `used`, so that one program serves any number. The
+    rest are skipped, and each takes the share `IDLE` of the horizon.
     """
     problem, count = job.problem, cast(int, job.steps)
-    job = job._replace(steps=_times(problem, count, first), spacing=EVEN)
+    job = job._replace(steps=_times(problem, count, first, used), spacing=EVEN)
     process, on = problem.process(), job.grid()
     valid = on.valid & process.valid
     if problem.states == 1:
@@ -98,7 +103,12 @@ def state_prices(space: MarkovChaos, job: Job, first: Array) -> StatePrices:
     at_x0 = transposed(ops.centre, like, jnp.ones(1, problem.dtype))
 
     def forward(weights: Y, inputs: tuple[Times, Array]) -> tuple[Y, Array]:
-        start, end = advance(Step(ops, inputs[0]), jnp.where(inputs[1], at_x0, weights))
+        step, weights = Step(ops, inputs[0]), jnp.where(inputs[1], at_x0, weights)
+        if used is None:
+            start, end = advance(step, weights)
+        else:
+            taken = inlined(partial(advance, step))
+            start, end = staged(jax.lax.cond)(step.number < used, taken, lambda x: (x, x), weights)
         return end, ops.on_first(jnp.concatenate([start, end]))
 
     restarts = np.arange(3 * count) == count
@@ -120,7 +130,9 @@ def _status(strained: Array, lost: Array, valid: Array) -> Int[Array, " steps"]:
     return status_of(failures)
 
 
-def _times(problem: Problem, steps: int, first: Array) -> Float[Array, " steps+1"]:
+def _times(
+    problem: Problem, steps: int, first: Array, used: Array | None
+) -> Float[Array, " steps+1"]:
     """Even in the square roots of the time and of the variance at x0, then in their logarithms."""
     problem, first = frozen((problem, first))
     process = problem.process()
@@ -133,4 +145,9 @@ def _times(problem: Problem, steps: int, first: Array) -> Float[Array, " steps+1
     total = jnp.pad(total, (1, 0))
     clocks = jnp.stack([times / first, ratio(total, interpolate(first, times, total))])
     clock = jnp.arcsinh(jnp.sqrt(clocks / _GRADED)).sum(axis=0)
-    return interpolate(clock[-1] * np.linspace(0, 1, steps + 1, dtype=first.dtype), clock, times)
+    counted = np.arange(steps + 1, dtype=first.dtype)
+    if used is None:
+        return interpolate(clock[-1] * (counted / steps), clock, times)
+    taken = jnp.minimum(counted, used.astype(first.dtype))
+    idle = IDLE * problem.horizon * (counted - taken)
+    return interpolate(clock[-1] * (taken / taken[-1]), clock, times) + idle
