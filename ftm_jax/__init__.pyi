@@ -65,3 +65,5 @@ from .solver.solve import solve as solve
 from .storage.market_file import read_market as read_market
 from .storage.market_file import write_market as write_market
 from .tracing.cautions import AccuracyWarning as AccuracyWarning
+
+__version__: str

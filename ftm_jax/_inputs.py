@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import fields
+from datetime import date, timedelta
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -36,6 +37,17 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def refuse_times(name: str, array: Any) -> None:
+    """NumPy counts a `timedelta64` among the integers."""
+    if array.dtype.kind in "mM" or (
+        array.dtype == object and any(isinstance(x, date | timedelta) for x in array.flat)
+    ):
+        raise TypeError(
+            f"{name} must be a plain number, and a time is in years: divide a span by "
+            f"np.timedelta64(365, 'D'); got {array}"
+        )
+
+
 def real(name: str, value: Any, *, finite: bool = True) -> Array:
     """A floating-point array. Single precision is kept; all else gets JAX's default."""
     try:
@@ -43,6 +55,7 @@ def real(name: str, value: Any, *, finite: bool = True) -> Array:
         array = jnp.asarray(value) if known is None else known
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a number or a regular array, got {value!r}") from error
+    refuse_times(name, array)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r}")
     dtype = np.dtype("float32") if array.dtype == np.float32 else jnp.result_type(float)

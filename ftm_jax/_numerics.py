@@ -1,8 +1,8 @@
 """Small operations whose derivatives stay finite, or that exist only for their derivatives."""
 
 from collections.abc import Callable
-from functools import reduce
-from typing import TypeVar
+from functools import reduce, wraps
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _WRITTEN_OUT = 16
 
@@ -79,6 +81,17 @@ def seldom(apply: Callable[[Array], Array], happens: Array, y: Array) -> Array:
         return jnp.where(happens, jax.lax.cond(anywhere(happens), apply, lambda y: y, y), y)
 
     return jax.checkpoint(chosen, prevent_cse=False)(happens, y)
+
+
+def precise(rule: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a derivative's rule, which JAX traces after the caller's precision has ended."""
+
+    @wraps(rule)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return rule(*args, **kwargs)
+
+    return call
 
 
 @jax.custom_jvp

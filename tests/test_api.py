@@ -53,7 +53,7 @@ SIGNATURES = [
     "Put(strike)",
     "Quadrature(points)",
     "Quotes(strike, maturity, is_call, bid, ask=None, spot=None, *, row=None, expiry=None, "
-    "root=None, date=None, exercise=None, report=(), notices=(), dropped=None)",
+    "root=None, date=None, exercise=None, report=(), notices=(), dropped=None, implied=None)",
     "SecondOrder()",
     "Sobol(points, *, driver_points=None, smooth=False)",
     "StateChaos(order)",
@@ -74,7 +74,7 @@ SIGNATURES = [
     "read_market(path)",
     "read_quotes(path, *, spot=None, date=None, expiry=None, type=None, root=None, "
     "columns=None, sheet=None, date_order=None, decimal=None, strike_scale=None, "
-    "price_scale=None)",
+    "price_scale=None, expiry_time=None)",
     "solve(bsde, method=None, *, key=None, mesh=None, tolerance=None)",
     "write_market(market, path)",
 ]

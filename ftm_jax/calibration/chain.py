@@ -1,6 +1,7 @@
 """From the quotes of an option chain to a market."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..pricing.markets.dividends import Dividends
 from ..pricing.markets.funded import Funded
 from ..quotes import Quotes
 from ..solver.method import Method
+from ..tracing.cautions import OF_PERCENT
 from . import smile, smile_models, term_structure
 from .chain_fit import FLAT, ChainFit
 from .chain_notes import notes_on
@@ -74,15 +76,17 @@ def calibrate_chain(
     if quotes.implied is not None and fit_borrow_rate:
         raise ValueError("a borrowing rate needs prices, and these quotes are volatilities")
     report = progress or (lambda stage, done, total: None)
-    layout, carry, options, fit = _flat(layout, fit_borrow_rate, report)
-    terms = term_structure.terms_of(layout, carry, fit)
-    market: Funded
-    if model == FLAT:
-        market, notes = term_structure.at_the_money(terms, fit)
-    else:
-        targets = Targets.of(options, layout.quotes.bid, layout.quotes.ask, fit)
-        market, prices, notes = smile_models.fitted(model, targets, terms, options, fit, report)
-        fit, notes = rescored(fit, layout, options, market, prices), (*terms.notes, *notes)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", OF_PERCENT)  # the notes tell of an absurd rate
+        layout, carry, options, fit = _flat(layout, fit_borrow_rate, report)
+        terms = term_structure.terms_of(layout, carry, fit)
+        market: Funded
+        if model == FLAT:
+            market, notes = term_structure.at_the_money(terms, fit)
+        else:
+            targets = Targets.of(options, layout.quotes.bid, layout.quotes.ask, fit)
+            market, prices, notes = smile_models.fitted(model, targets, terms, options, fit, report)
+            fit, notes = rescored(fit, layout, options, market, prices), (*terms.notes, *notes)
     fit = dataclasses.replace(fit, market=market, model=model)
     return dataclasses.replace(fit, notes=(*carry.notes, *notes_on(fit, layout), *notes))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics import precise
 from ..tracing.fingerprint import Keyed, fingerprint
 from .coordinates import Chart, Point
 from .least_squares import Directions, Jacobian, Objective, Square, directions
@@ -200,6 +201,7 @@ def _descend(
 
 
 @minimise.def_jvp
+@precise
 def _minimise_jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Minimum, Minimum]:
     """The gradient stays 0, so Hessian · d point = −∂gradient/∂data · d data.
 

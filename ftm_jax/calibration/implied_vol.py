@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import common_shape, concrete, updated
-from .._numerics import ratio
+from .._numerics import precise, ratio
 from ..pricing import books
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.equation import prepared, prepared_method, sign_of
+from ..pricing.markets.base import Market
 from ..pricing.markets.black_scholes import BlackScholes
+from ..pricing.markets.funded import OneAsset
 from ..pricing.request import Request
 from ..pricing.routing import price_one
 from ..solver.method import Method
@@ -21,6 +23,7 @@ from ..solver.run import checked_key
 from ..tracing.compiling import compiled
 from .smile import MOST_DEVIATION
 
+_USUAL_VOL = 0.2
 _ROUNDS = 60
 _SCAN = 48  # volatilities tried first, where the price may rise and fall
 _LEAST_SCANNED = 1e-3  # vol·√T
@@ -30,7 +33,7 @@ _DIGITS = 100  # how many times its rounding error a price must move when the vo
 def implied_vol(
     price: Any,
     contract: Contract,
-    market: BlackScholes,
+    market: Market,
     *,
     side: str = "seller",
     method: Method | None = None,
@@ -42,19 +45,24 @@ def implied_vol(
     bound to within rounding, has NaN, with derivatives of 0 so that it spoils no other's.
 
     Args:
-        market: it may have curves and dividends. Its vol only matters where several volatilities
-            give the price, as for a digital option or a spread. The one nearest to it is returned.
+        market: its spot, rates and dividends count, so a European in any model gets its Black
+            volatility. Where several volatilities give the price, as for a digital option or a
+            spread, the one nearest to the vol of a `BlackScholes` is returned, or else to 20%.
         side, method, key: as for `price`.
 
     Example:
         >>> market = ftm.BlackScholes(100, 0.2, 0.03)
         >>> ftm.implied_vol([12.0, 5.0], ftm.European(ftm.Call([95, 110]), 1), market)
     """
+    if isinstance(market, OneAsset):
+        shared = ("borrow_rate", "dividend", "discrete_dividends")
+        terms = {name: getattr(market, name) for name in shared}
+        market = BlackScholes(market.spot, _USUAL_VOL + 0 * market.spot, market.rate, **terms)
     contract, market = prepared(contract, market, beside=(price, method))
     if not isinstance(market, BlackScholes):
         raise TypeError(
-            f"implied_vol needs a BlackScholes market, got {type(market).__name__}; give one with "
-            "the same spot, rates and dividends"
+            f"implied_vol needs a BlackScholes, LocalVol or Heston, got {type(market).__name__}; "
+            "give one with the same spot, rates and dividends"
         )
     method = prepared_method(method, contract, market)
     if market.spot.size > 1:
@@ -191,6 +199,7 @@ def _seed(top: Array, time_value: Array) -> Array:
 
 
 @_inverse.def_jvp
+@precise
 def _inverse_jvp(primals: tuple[_Quoted, Request], tangents: Any) -> tuple[Array, Array]:
     """value(vol, rest) = price, so d vol = (d price − ∂value/∂rest · d rest) / vega."""
     quoted, setting = primals

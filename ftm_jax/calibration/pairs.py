@@ -1,15 +1,16 @@
 """The calls and puts of one strike that may have a say in an expiry's forward."""
 
 import numpy as np
+from jaxtyping import Float
 
 from .layout import Layout, Rows, split
 from .vanilla import Column, Mask
 
 _NEAR, _FEWEST = 0.1, 10
 _NEAREST = 3  # pairs to the money, of which the tightest is the anchor
-# Times the anchor's spread. Past the first a pair may not contradict it, and past the second it is
-# left out: a token bid puts its mid off by half of its spread.
-LOOSER, _WIDE = 2.0, 8.0
+# Times the anchor's spread. Past the first a pair may not contradict it alone, and past the second
+# not at all. Past the third it is left out, as a token bid puts a mid off by half of the spread.
+_ALIKE, LOOSER, _WIDE = 1.25, 2.0, 8.0
 _RATES = (-0.05, 0.5)  # that the slope between two pairs may stand for
 
 
@@ -49,21 +50,25 @@ def pairs(layout: Layout) -> tuple[Rows, Rows]:
             discounts = np.exp(-layout.maturity[i] * np.array(rates))
             # Early exercise can flatten the line as far as no discount does.
             discounts = np.append(discounts, [1.0] * layout.template.american)
-            rows = rows[_trusted(*terms[:, rows], discounts)]
-            chosen.append(rows[_near(*terms[:, rows], layout.template.american)])
+            rows = rows[_trusted(terms[:, rows], discounts)]
+            chosen.append(rows[_near(terms[:, rows], layout.template.american)])
     kept = np.concatenate(chosen)
     return calls[kept], puts[kept]
 
 
-def _trusted(strike: Column, difference: Column, slack: Column, discounts: np.ndarray) -> Mask:
+def _trusted(terms: Float[np.ndarray, "3 pairs"], discounts: np.ndarray) -> Mask:
+    strike, difference, slack = terms
     best = anchor(difference, slack)
     lines = difference[best] - discounts[:, None] * (strike - strike[best])
     beyond = np.abs(difference - np.clip(difference, lines.min(axis=0), lines.max(axis=0)))
     agrees = (beyond <= slack + slack[best]) & (slack <= _WIDE * slack[best])
-    return agrees | (slack <= LOOSER * slack[best]) | (slack[best] == 0)
+    rivals = ~agrees & (slack <= LOOSER * slack[best])  # enough of them may outvote the anchor
+    rivals &= (rivals.sum() > agrees.sum() + 1) | (slack <= _ALIKE * slack[best])
+    return agrees | rivals | (slack[best] == 0)
 
 
-def _near(strike: Column, difference: Column, slack: Column, american: bool) -> Mask:
+def _near(terms: Float[np.ndarray, "3 pairs"], american: bool) -> Mask:
+    strike, difference, slack = terms
     best = anchor(difference, slack)
     distance = np.abs(strike - (forward := strike[best] + difference[best]))
     keep = distance < _NEAR * forward

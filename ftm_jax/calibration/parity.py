@@ -154,7 +154,7 @@ def _regressed(
 def _anchored(
     design: Float[np.ndarray, "pairs unknowns"], target: Column, slack: Column, best: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A robust fit that stays within the spread of the `best` pair, if that is much the tightest."""
+    """A robust fit that stays within the spread of the `best` pair, if that is much tighter."""
     found, error = regress(design, target, np.hypot(slack, slack[best] or 1.0) ** -2, slack)
     if 0 < LOOSER * slack[best] < np.median(slack) and design[best, 0]:
         miss = target[best] - design[best] @ found

@@ -72,7 +72,7 @@ def _is_plausible(maturity: ByExpiry, forwards: ByExpiry) -> bool:
 def _likeliest(
     maturity: ByExpiry, seen: np.ndarray, growth: np.ndarray, error: np.ndarray
 ) -> ByExpiry:
-    """The rate in each period. An expiry that is far from it loses weight, as under Cauchy's loss."""
+    """The rate in each period. An expiry far from it loses weight, as under Cauchy's loss."""
     one = np.eye(len(maturity))
     sums = (np.tri(len(maturity)) * np.diff(maturity, prepend=0))[seen]
     walk, scale = np.diff(one, axis=0) / _steps(maturity)[:, None], error

@@ -36,7 +36,8 @@ _ROWS = 64  # of a padded table, or a power of two times that. SPX lists about 5
 _BLOCK = 128
 
 
-def as_floats(values: Any) -> np.ndarray:
+def as_floats(values: Any) -> Any:
+    """In the working precision, and still on the host."""
     return np.asarray(values, jnp.result_type(float))
 
 
@@ -93,11 +94,11 @@ def _time_values(
         last = maturity[rows].max() * (1 if steps is None else 1 + IDLE * cast(int, method.steps))
         band, used = (
             as_floats([maturity[rows].min(), last]),
-            None if steps is None else np.int32(steps),
+            None if steps is None else as_floats(steps),
         )
         swept = europeans.one_pass(market, method, band, used)
         if steps not in (None, method.steps):
-            swept = swept._replace(status=np.zeros_like(swept.status))
+            swept = swept._replace(status=jax.device_put(np.zeros_like(swept.status)))
         sign = np.where(strike[rows] > forward[rows], 1.0, -1.0)
         found[rows] = _in_blocks(market, swept, np.stack([strike[rows], sign, maturity[rows]]))
         # A call's value may lie in too heavy a tail, but then parity gives it from the put's.
@@ -108,9 +109,11 @@ def _time_values(
 
 
 def _in_blocks(market: Funded, swept: StatePrices, terms: np.ndarray) -> Column:
-    padded = as_floats(np.pad(terms, ((0, 0), (0, -terms.shape[1] % _BLOCK)), mode="edge"))
+    padded = np.pad(terms, ((0, 0), (0, -terms.shape[1] % _BLOCK)), mode="edge")
     blocks = np.split(padded, padded.shape[1] // _BLOCK, axis=1)
-    return np.concatenate([_read(market, swept, block) for block in blocks])[: terms.shape[1]]
+    return np.concatenate([_read(market, swept, as_floats(block)) for block in blocks])[
+        : terms.shape[1]
+    ]
 
 
 def _forwards(market: Any, maturity: Column) -> Column:

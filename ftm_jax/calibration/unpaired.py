@@ -57,7 +57,7 @@ def _flat(layout: Layout, values: Float[np.ndarray, " 2"]) -> Carry:
 
 
 def of_volatilities(layout: Layout) -> Carry:
-    """Implied volatilities say nothing of the rate or the forward, unless those stand beside them."""
+    """Implied volatilities say nothing of the rate or the forward, though a file may give that."""
     assert layout.quotes.implied is not None
     carry, maturity = _flat(layout, np.zeros(2)), layout.maturity
     free = ["rate"] * (layout.rate is None)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics import precise
 from ..tracing.inlining import scan
 
 _UNROLLED = 8
@@ -57,5 +58,6 @@ def hermite_sums(
 
 
 @hermite_sums.defjvp
+@precise
 def _hermite_sums_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return jax.jvp(lambda x, weights: weights @ hermite(order, x).T, primals, tangents)

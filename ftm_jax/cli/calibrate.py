@@ -12,16 +12,22 @@ from .options import Text, text
 
 def calibrate(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="Quotes, as CSV, TSV, xlsx or JSON.")
+        Path,
+        typer.Argument(
+            metavar="FILE", help="Quotes, as CSV, JSON, Parquet, xlsx or ods, packed or not."
+        ),
     ],
     model: options.Model = None,
     save: Annotated[Path | None, text("FILE", "Write the fitted market, for ftm price.")] = None,
     spot: Annotated[Text, text("X", "Gives or replaces the underlying's price.")] = None,
-    date: Annotated[Text, text("DAY", "Gives the quote date, or chooses one.")] = None,
+    date: Annotated[Text, text("DAY", "Gives the quote date and any time, or chooses one.")] = None,
     expiry: Annotated[Text, text("DAY", "Gives the expiry, or chooses one.")] = None,
+    expiry_time: Annotated[
+        Text, text("HH:MM", "The time of day at which the options expire.")
+    ] = None,
     kind: Annotated[Text, text("call|put", "Gives the type, or keeps one.", "--type")] = None,
     root: Annotated[Text, text("NAME", "Keeps one underlying or series, such as SPXW.")] = None,
-    sheet: Annotated[Text, text("NAME", "A workbook's sheet, by name or number.")] = None,
+    sheet: Annotated[Text, text("NAME", "A workbook's sheet, or an archive's file.")] = None,
     column: Annotated[
         list[str] | None, text("MEANING=HEADER", "Names a column, as in strike=K. Repeatable.")
     ] = None,
@@ -29,8 +35,8 @@ def calibrate(
     decimal: Annotated[Text, text("point|comma", "For numbers like 1,525.")] = None,
     strike_scale: Annotated[Text, text("X", "Multiplies the strikes.")] = None,
     price_scale: Annotated[Text, text("X|underlying", "Multiplies the prices.")] = None,
-    rate: Annotated[Text, text("X", "Fixes the rate, as 0.04 or 4%.")] = None,
-    dividend: Annotated[Text, text("X", "Fixes the dividend yield.")] = None,
+    rate: Annotated[Text, text("X", "Fixes the rate, as 4% or a curve 0.5:4%,1:3%.")] = None,
+    dividend: Annotated[Text, text("X", "Fixes the dividend yield, likewise.")] = None,
     discrete_dividends: options.DiscreteDividends = None,
     american: Annotated[
         bool | None,
@@ -54,15 +60,12 @@ def calibrate(
 
     Flags are needed only for what the file lacks; an error names the one to give.
     """
-    spot_given, rate_given, dividend_given, strike_factor = (
-        _number(flag, value)
-        for flag, value in (
-            ("--spot", spot),
-            ("--rate", rate),
-            ("--dividend", dividend),
-            ("--strike-scale", strike_scale),
-        )
-    )
+    spot_given, strike_factor = _number("--spot", spot), _number("--strike-scale", strike_scale)
+    given = {
+        name: market_terms.READERS["rate"](f"--{name}", value)
+        for name, value in (("rate", rate), ("dividend", dividend))
+        if value is not None
+    }
     columns = _mapping(column or [])
     model = market_terms.READERS["model"]("--model", "black-scholes" if model is None else model)
     paid = discrete_dividends and market_terms.READERS["discrete_dividends"](
@@ -84,6 +87,7 @@ def calibrate(
             spot=spot_given,
             date=date,
             expiry=expiry,
+            expiry_time=expiry_time,
             type=kind,
             root=root,
             columns=columns,
@@ -95,8 +99,7 @@ def calibrate(
         )
         fit = calibrate_chain(
             quotes,
-            rate=rate_given,
-            dividend=dividend_given,
+            **{name: market_terms.curved(f"--{name}", x) for name, x in given.items()},
             american=american,
             fit_borrow_rate=fit_borrow_rate,
             progress=lambda stage, done, total: advance(done, total, f"Fitting {stage}"),

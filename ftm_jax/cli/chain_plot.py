@@ -25,9 +25,10 @@ def smiles(quotes: Quotes, fit: ChainFit, names: list[str], title: str) -> Figur
     rows = -(-count // columns)
     figure, panels = plots.sheet(title, rows, columns, (max(9, 4 * columns), 1.2 + 2.9 * rows))
     each, (bids, asks) = fit.by_quote, 100 * quoted_vols(quotes, fit)
+    shown = each.used & np.isfinite(each.model_vol)  # a price with no time value has none
     for panel, place in zip(panels, chosen, strict=False):
         own = _telling(
-            quotes, np.flatnonzero(each.used & (each.expiry_index == place)), fit.forward[place]
+            quotes, np.flatnonzero(shown & (each.expiry_index == place)), fit.forward[place]
         )
         marks: dict = {}
         for name, calls, colour in (("calls", True, "C0"), ("puts", False, "C1")):

@@ -36,7 +36,8 @@ _SHOWN = {  # the header, the factor and the format
 _KEY = (
     "Rates, yields and volatilities are in % a year. vol is the best flat one, and +/- its "
     "standard error. The errors "
-    "in price and in volatility points are root mean squares over the quotes used, and inside is "
+    "in price and in volatility points are root mean squares over the quotes used, the second "
+    "over those with time value, and inside is "
     "the % of them whose spread holds the model's price."
 )
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from ..tracing.cautions import OF_PERCENT
 from . import cache, cache_folder, terminal
 
 _EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
@@ -55,6 +56,7 @@ def configured(device: str | None, precision: str, *, programs: bool = False) ->
             stack.enter_context(_marking_hits(folder))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("always", _CACHE_FAILURE.pattern)
+        warnings.filterwarnings("ignore", OF_PERCENT)  # the command says that in its own terms
         warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
         try:
             yield

@@ -12,6 +12,7 @@ from pathlib import Path
 from statistics import median_low
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from .._limits import check_assets
 from ..storage import market_terms, toml_file, values
 from ..storage.toml_file import File, Readers, Table, merged, require
 from ..storage.values import listed
@@ -121,6 +122,7 @@ def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
             _check(terms.contracts[-1], terms.assets)
         except ValueError as error:
             raise ValueError(f"contract {place}: {error}" if contracts[1:] else error) from None
+    check_assets(len(listed(terms.market["spot"])))
     _warn(terms.market, file.version is not None)
     return terms
 

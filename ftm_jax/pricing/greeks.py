@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._inputs import nan_unless
 from ..solver.method import Method
-from ..tracing.cautions import warn_of_accuracy
+from ..tracing.cautions import warn_caller
 from ..tracing.compiling import is_transformed
 from .contracts.base import Contract
 from .equation import sign_of
@@ -78,7 +78,7 @@ def _warn_of_overflow(found: Greeks) -> None:
     """A price can be right where the larger numbers in its derivatives overflow."""
     given = {name: x for name, x in vars(found).items() if x is not None and name != "correlation"}
     if lost := [name for name, x in given.items() if not np.isfinite(x).all()]:
-        warn_of_accuracy(
+        warn_caller(
             f"some greeks are not finite: {', '.join(lost)}. Single precision overflows at a high "
             "volatility, where double precision does not"
         )

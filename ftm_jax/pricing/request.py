@@ -22,7 +22,7 @@ from ..solver.method import Method, Plan
 from ..solver.retries import SECONDS, successors, wants_successor
 from ..solver.run import checked_key
 from ..solver.solution import Solution
-from ..tracing.cautions import warn_of_accuracy
+from ..tracing.cautions import warn_caller
 from ..tracing.compiling import compiled, is_transformed
 from ..tracing.inlining import inlined
 from . import books
@@ -144,9 +144,7 @@ def evaluate(
         place = np.unravel_index(verdict.share.argmax(), poor.shape)
         what = f"contract {list(map(int, place))} of the book" if place else "the price"
         what += f", the worst of {poor.sum()} poor ones," * int(poor.sum() > 1)
-        warn_of_accuracy(
-            warning_text(what, float(verdict.share[place]), "price_error", not by_default)
-        )
+        warn_caller(warning_text(what, float(verdict.share[place]), "price_error", not by_default))
     return result
 
 

@@ -1,4 +1,4 @@
-"""Option-chain files: CSV, TSV, JSON and xlsx, and tables in memory, in any vendor's layout."""
+"""Option-chain files: text, JSON, Parquet, workbooks and tables, in any vendor's layout."""
 
 from ._quotes import Quotes
 from ._read import read_quotes

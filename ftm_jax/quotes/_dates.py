@@ -77,7 +77,7 @@ def _full_year(year: int) -> int:
 
 
 def _from_number(number: float) -> datetime.date | None:
-    """YYMMDD, YYYYMMDD with any HHMM or HHMMSS, a spreadsheet's serial day, or Unix time in any unit."""
+    """YYMMDD, YYYYMMDD with any time after it, a spreadsheet's serial day, or Unix time."""
     if 25_000 < number < 80_000:
         return datetime.date(1899, 12, 30) + datetime.timedelta(int(number))
     packed = [number / unit for unit in (1, 1e4, 1e6) if 1.9e7 < number / unit < 2.2e7]

@@ -149,8 +149,8 @@ def check_header(header: Header | None, mapping: Mapping[str, str]) -> Header:
     """The header, if it has every column that is needed."""
     if header is None:
         raise ValueError(
-            "found no header row; the file must be CSV, TSV, JSON, Parquet or a workbook with named "
-            "columns"
+            "found no header row; the file must be CSV, TSV, JSON, Parquet or a workbook, with "
+            "named columns"
         )
     present = listing((show(name) for name in header.names if name), 12)
     for key, name in mapping.items():

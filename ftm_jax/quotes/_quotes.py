@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
+from .._inputs import refuse_times
+
 
 class Implied(NamedTuple):
     """Quotes as implied volatilities, in which 0.2 is 20%, with their forwards if known."""
@@ -84,6 +86,7 @@ class Quotes(eqx.Module):
                 f"strike, maturity, is_call, bid and ask have shapes {shapes}; "
                 "give each one value, or one value a quote"
             ) from None
+        refuse_times("maturity", np.asarray(maturity))
         flags = np.asarray(is_call)
         if flags.dtype.kind not in "biuf" or not np.isin(flags, (0, 1)).all():
             raise ValueError("is_call must hold True for a call and False for a put")
@@ -102,9 +105,10 @@ class Quotes(eqx.Module):
         self.row = None if row is None else flat(row, "int64")
         self.expiry = None if expiry is None else flat(expiry, "datetime64[D]")
         self.root = None if root is None else flat(root, "str")
-        self.implied = implied and Implied(
-            *(x if x is None else flat(x, "float64") for x in implied)
-        )  # type: ignore[arg-type]
+        if implied is not None:
+            forward = None if implied.forward is None else flat(implied.forward, "float64")
+            implied = Implied(flat(implied.bid, "float64"), flat(implied.ask, "float64"), forward)
+        self.implied = implied
         self.date = date
         self.exercise = exercise
         self.report = tuple(report)

@@ -30,7 +30,6 @@ def read_quotes(
     spot: float | None = None,
     date: datetime.date | str | None = None,
     expiry: datetime.date | str | None = None,
-    expiry_time: datetime.time | str | None = None,
     type: str | None = None,
     root: str | None = None,
     columns: Mapping[str, str | int | None] | None = None,
@@ -39,6 +38,7 @@ def read_quotes(
     decimal: str | None = None,
     strike_scale: float | None = None,
     price_scale: float | str | None = None,
+    expiry_time: datetime.time | str | None = None,
 ) -> Quotes:
     """Read one underlying's option quotes on one day from a file or a table.
 
@@ -132,7 +132,8 @@ def _interpret(table: Table, request: Request) -> Quotes:
         forward = _vols.stated_forwards(table, chain.maturity, kept)
         level = spot or _first(forward, chain.maturity)
         chain = _scaled(chain, _vols.strike_unit(table, chain.strike, level, scales, ledger))
-        implied = Implied(*quoted * _vols.vol_unit(table, chain.mid, request, ledger), forward)
+        low, high = quoted * _vols.vol_unit(table, chain.mid, request, ledger)
+        implied = Implied(low, high, forward)
         if sides is None:
             ledger.note("type: none in the file, so each is the option that is out of the money")
             chain = chain._replace(is_call=chain.strike >= (level if forward is None else forward))

@@ -154,7 +154,7 @@ def check_one_level(root: np.ndarray, chain: Chain) -> None:
         return
     for name in names:
         own = Chain(*(x[root == name] for x in chain))
-        # The underlying is worth less than a call and its strike, and more than a strike less a put.
+        # The underlying lies between a strike less its put, and a strike plus its call.
         calls, puts = (own.strike + own.mid)[own.is_call], (own.strike - own.mid)[~own.is_call]
         parity = fit_parity(own)
         low = np.median(own.strike) / 3 if not puts.size else np.quantile(puts, 0.9)

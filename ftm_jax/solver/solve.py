@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from ..engines.status import Status
 from ..equation import hazards
 from ..equation.bsde import BSDE
-from ..tracing.cautions import cautioned, warn_of_accuracy
+from ..tracing.cautions import cautioned, warn_caller
 from ..tracing.compiling import is_transformed
 from . import defaults
 from .error import assess, least_error
@@ -87,7 +87,7 @@ def _warn_if_poor(solution: Solution, named: bool) -> None:
     """On random points, a default that fails on its steps or its space is one of those too."""
     status, share = jax.device_get((solution.status, solution._grade.share))
     if status == 0 and share > POOR:
-        warn_of_accuracy(warning_text("y0", share, "estimate_error", named))
+        warn_caller(warning_text("y0", share, "estimate_error", named))
     beyond = status in (Status.STEP_TOO_LONG, Status.SHIFT_TOO_LARGE)
     if beyond and not (named or solution._plan.sampler.exact):
-        warn_of_accuracy(f"no method was found, so y0 is NaN: {Status(int(status)).message}")
+        warn_caller(f"no method was found, so y0 is NaN: {Status(int(status)).message}")

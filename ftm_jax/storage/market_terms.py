@@ -119,7 +119,6 @@ def classes() -> dict[str, Any]:
 
 def build(market: Table, single: Collection[str] = ()) -> Funded:
     """The arrays that `single` names are in single precision, and the rest in JAX's default."""
-    from ..pricing.markets.curves import Curve
     from ..pricing.markets.dividends import Dividends
     from ..pricing.markets.surface import Surface
 
@@ -128,12 +127,18 @@ def build(market: Table, single: Collection[str] = ()) -> Funded:
     if "levels" in terms:
         terms["vol"]["levels"], makers["vol"] = terms.pop("levels"), Surface
     for key, value in terms.items():
-        if isinstance(value, dict):
-            try:
-                terms[key] = makers.get(key, Curve)(**value)
-            except ValueError as error:
-                raise ValueError(f"{key}: {error}") from None
+        terms[key] = curved(key, value, makers.get(key))
     return classes()[market["model"]](**terms)
+
+
+def curved(name: str, value: Any, maker: Callable | None = None) -> Any:
+    """A table as a `Curve`, or as what the `maker` makes of it. Numbers stay."""
+    from ..pricing.markets.curves import Curve
+
+    try:
+        return (maker or Curve)(**value) if isinstance(value, dict) else value
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
 
 
 def _rounded(name: str, value: Any, single: Collection[str]) -> Any:

@@ -13,6 +13,10 @@ Table = dict[str, Any]
 Readers = Mapping[str, Callable[[str, Any], Any]]
 VERSION = 1
 MOST_BYTES = 100_000_000
+_MOST_DOTS = 16  # in a key. The parser's memory grows with their square
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MOST_DOTS + 1}}}"""
+)
 _PARTS = ("", ".times", ".values", ".cash", ".proportion")
 
 
@@ -47,6 +51,10 @@ def read(path: Path, market_keys: Collection[str], contract_keys: Collection[str
 def _parsed(text: str) -> Table:
     """Pasted text may have no-break spaces, and some editors end lines with a carriage return."""
     text = re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    for found in _DEEP_KEY.finditer(text):
+        before = text[text.rfind("\n", 0, found.start()) + 1 : found.start()]
+        if not re.match(r"""[^"']*#""", before):  # a comment may have any
+            raise ValueError(f"a key is past the limit of {_MOST_DOTS} dots")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -13,19 +13,21 @@ from jax.custom_derivatives import SymbolicZero
 
 from .functions import Traced, Tree
 
+OF_PERCENT = r"\w+ \S+ means \S+ a year"  # matches the warning of a percentage without its sign
+
 
 class AccuracyWarning(UserWarning):
     """A result may be well off, for the reason that the message gives."""
 
 
-def warn_of_accuracy(message: str) -> None:
+def warn_caller(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """At the line that called the library."""
-    package = __name__.partition(".")[0]
+    ours = __name__.partition(".")[0], "equinox"  # which stands before each constructor
     names = (
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(currentframe())
     )
-    inside = sum(1 for _ in takewhile(lambda name: name.partition(".")[0] == package, names))
-    warnings.warn(message, AccuracyWarning, stacklevel=inside + 1)
+    inside = sum(1 for _ in takewhile(lambda name: name.partition(".")[0] in ours, names))
+    warnings.warn(message, category, stacklevel=inside + 1)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .primitives import bodies, callee, name_of
 
 _CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
 
@@ -62,8 +64,9 @@ def structure(jaxpr: Jaxpr, lifted: Callable[..., bool] = lambda *_: False) -> H
     lines: list[Hashable] = [tuple(v.aval for v in numbers)]
     for eqn in jaxpr.eqns:
         # A custom rule is a new Python object in every trace; `rules` tells what it does.
-        names = ["call_jaxpr"] if eqn.primitive.name in _CUSTOM else sorted(eqn.params)
-        options = tuple((name, fingerprint(eqn.params[name])) for name in names)
+        by_body = name_of(eqn) in _CUSTOM or name_of(eqn) != eqn.primitive.name
+        given = {name_of(eqn): callee(eqn)} if by_body else eqn.params
+        options = tuple((name, fingerprint(given[name])) for name in sorted(given))
         lines.append((eqn.primitive, options, operands(eqn, eqn.invars)))
         numbers.update((v, (len(lines), n)) for n, v in enumerate(eqn.outvars))  # type: ignore[misc]
     return *lines, operands(None, jaxpr.outvars)
@@ -71,8 +74,8 @@ def structure(jaxpr: Jaxpr, lifted: Callable[..., bool] = lambda *_: False) -> H
 
 def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
     for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
-        for inner in jaxprs_in_params(eqn.params):
+        yield name_of(eqn)
+        for inner in bodies(eqn):
             yield from _primitives(inner)
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from .inlining import staged
-from .roughness import CALLS
+from .primitives import bodies, callee, is_unknown
 
 SMOOTH = "ftm_smooth"
 """Operations in a `jax.named_scope` of this name give no levels."""
@@ -62,8 +62,7 @@ def _walk(
         values.update((v, (x, moves)) for v, x in zip(eqn.outvars, results, strict=True))
         if moves and SMOOTH not in str(eqn.source_info.name_stack):
             found += _of_operation(eqn, operands)
-            if eqn.primitive.name in CALLS:
-                inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+            if (inner := callee(eqn)) is not None:
                 constants = [(x, False) for x in getattr(inner, "consts", ())]
                 _walk(getattr(inner, "jaxpr", inner), constants + inputs, found)
     return [read(atom) for atom in jaxpr.outvars]
@@ -87,15 +86,15 @@ def _is_real(eqn: JaxprEqn) -> bool:
 def _operations(jaxpr: Jaxpr, looped: bool = False) -> Iterator[tuple[JaxprEqn, bool]]:
     for eqn in jaxpr.eqns:
         yield eqn, looped
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _operations(inner, looped or eqn.primitive.name not in CALLS)
+        for inner in bodies(eqn):
+            yield from _operations(inner, looped or callee(eqn) is None)
 
 
 def tell_all(jaxpr: Jaxpr) -> bool:
     """Whether the levels show every kink and jump.
 
-    Some hide in a loop or a branch, a long ranking, a staircase, a cast to int, or among too many
-    others.
+    Some hide in a loop or a branch, a long ranking, a staircase, a cast to int or an unknown
+    operation, or among too many others.
     """
     number = 0
     for eqn, looped in _operations(jaxpr):
@@ -106,7 +105,7 @@ def tell_all(jaxpr: Jaxpr) -> bool:
             hides = looped or eqn.invars[0].aval.size > _MOST_RANKED  # type: ignore[attr-defined]
         else:
             hides = name == "atan2" or name in _PERIODIC or (looped and name in _LEVELS)
-        if hides and _is_real(eqn):
+        if (hides or (is_unknown(eqn) and eqn.invars)) and _is_real(eqn):
             return False
         if name in _LEVELS and _is_real(eqn):
             number += eqn.outvars[0].aval.size  # type: ignore[attr-defined]

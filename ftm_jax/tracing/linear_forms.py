@@ -14,7 +14,7 @@ from jax import ShapeDtypeStruct as Like
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Float
 
-from .roughness import CALLS
+from .primitives import callee
 
 
 class _Kind(enum.Enum):
@@ -63,8 +63,8 @@ def linear_forms(
         return list(map(read, jaxpr.outvars))
 
     def apply(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-        if eqn.primitive.name in CALLS:
-            return walk(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands)
+        if (inner := callee(eqn)) is not None:
+            return walk(inner, operands)
         if eqn.primitive.name in _SUMS:
             operands = [listed(v) if v.kind is _Kind.EXPONENTIAL else v for v in operands]
         if (kind := _kind_of(eqn, [v.kind for v in operands])) is _Kind.OTHER:

@@ -1,7 +1,7 @@
 """Reading from a trace which inputs can move a kink or a jump of its result.
 
 A branch counts as a jump unless its two sides visibly meet. A smooth operation counts as smooth,
-however steep it is.
+however steep it is, and an unknown one as a jump.
 """
 
 import os
@@ -13,14 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from .primitives import JUMPS, KINKS, bodies, callee, is_unknown
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
-_KINKS = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
-_KINKS |= {"top_k", "scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min"}
-_KINKS |= {"positive_part"}
-CALLS = {"jit", "custom_jvp_call", "custom_vjp_call", "remat2", "closed_call"}
-_JUMPS = {"sign", "floor", "ceil", "round", "rem", "atan2"}
 _COPIES = {"convert_element_type", "broadcast_in_dim", "copy", "reshape", "squeeze"}
 _ODD = {"neg", "div", "expm1", "log1p", "tanh", "sin", "square", "abs", "sqrt"}  # 0 at 0
 _LINEAR = {"reduce_sum", "cumsum", "select_n"}
@@ -62,7 +59,7 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
         return [read(atom) for atom in jaxpr.outvars]
 
     def apply(eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-        name, inner = eqn.primitive.name, list(jaxprs_in_params(eqn.params))
+        name, inner, calls = eqn.primitive.name, bodies(eqn), callee(eqn) is not None
         rough, counts, steep = _union(operands), False, False
         if name in _COPIES and (
             not rough.reads or _is_real(eqn.outvars[0]) == _is_real(eqn.invars[0])
@@ -70,16 +67,18 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
             return operands[:1]
         if name == "stop_gradient":
             rough = Roughness(rough.reads)
-        elif not rough.reads & moving or name == harmless or (name in CALLS and _is_special(eqn)):
+        elif not rough.reads & moving or name == harmless or (calls and _is_special(eqn)):
             pass
-        elif name in CALLS and (called := _name_in_jax(inner[0])) in _CONTINUOUS:
+        elif calls and (called := _name_in_jax(inner[0])) in _CONTINUOUS:
             rough = _kinked(rough, rough.reads * _CONTINUOUS[called])
             counts = steep = len(operands) > 3
-        elif name in CALLS:
+        elif calls:
             return walk(inner[0], operands)
         elif inner:  # in a loop or a branch, any input may reach any place
             ends = (walk(body, [_Value(rough) for _ in body.invars]) for body in inner)
             rough = _union(sum(ends, operands))
+        elif is_unknown(eqn):
+            counts = steep = any(map(_is_real, eqn.invars))
         elif (sides := _meeting(name, operands)) is not None:
             level = _union(sides[:2]).reads
             rough = _kinked(_union(sides), level if level & moving else 0)
@@ -93,7 +92,7 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
             counts = any(map(_is_real, eqn.invars)) and not seldom
         jumped = Roughness(rough.reads, rough.kinks | rough.reads, rough.jumps | rough.reads)
         steps = [
-            counts and (steep or name in _JUMPS or not _is_real(result)) for result in eqn.outvars
+            counts and (steep or name in JUMPS or not _is_real(result)) for result in eqn.outvars
         ]
         return [_Value(jumped if step else rough, name, operands) for step in steps]
 
@@ -133,7 +132,7 @@ def _touches_zero(v: _Value, moving: int, depth: int = 12) -> bool:
 
 
 def _kinks(name: str, operands: list[_Value], moving: int) -> bool:
-    return name in _KINKS or (name in ("sqrt", "pow") and _touches_zero(operands[0], moving))
+    return name in KINKS or (name in ("sqrt", "pow") and _touches_zero(operands[0], moving))
 
 
 def _divides_by_a_kink(name: str, operands: list[_Value], moving: int) -> bool:

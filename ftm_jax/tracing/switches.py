@@ -22,7 +22,8 @@ from .compiling import compiled
 from .fingerprint import Keyed
 from .functions import Traced
 from .inlining import staged
-from .roughness import CALLS, is_continuous
+from .primitives import callee
+from .roughness import is_continuous
 
 # What a value is made from, as bits. Those from `_LEAVES` up are for the function's own arrays.
 _ARGUMENT, _OTHER, _PERIODIC, _LEAVES = 1, 2, 4, 8
@@ -68,8 +69,7 @@ class _Tests:
 
     def _apply(self, eqn: JaxprEqn, operands: list[_Value], continuous: bool) -> list[_Value]:
         name, bits = eqn.primitive.name, reduce(or_, (x.bits for x in operands), 0)
-        if name in CALLS:
-            inner = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+        if (inner := callee(eqn)) is not None:
             return self._walk(inner, operands, continuous or is_continuous(inner, len(operands)))
         if name == "cond" and bits & _ARGUMENT:
             for branch in eqn.params["branches"]:

@@ -83,7 +83,8 @@ def test_the_overall_errors_include_missed_forwards():
     good, bad = (ftm.calibrate_chain(chain(value(), spot=spot)) for spot in (100, 60))
     assert good.overall.vol_error < 1e-6 and not said(good, "not fit")
     assert bad.vol_error.max() < 1e-6 and bad.overall.vol_error > 0.1
-    assert said(bad, "Check the spot") and said(bad, "misses their forwards")
+    assert said(bad, "has the implied spot") and said(bad, "misses their forwards")
+    assert not said(bad, "Check the spot")
     assert not said(bad, "One volatility")
 
 

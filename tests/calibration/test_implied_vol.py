@@ -83,3 +83,17 @@ def test_of_two_volatilities_the_nearer_in_single_precision():
 def test_bad_input_is_named(price, market, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         ftm.implied_vol(price, BOOK, market)
+
+
+@pytest.mark.parametrize(
+    "market",
+    [
+        ftm.Heston(100, 0.04, 1.5, 0.05, 0.6, -0.7, 0.03, dividend=0.01),
+        ftm.LocalVol(100, lambda t, s: 20 / s, ftm.Curve([0.5, 1], [0.02, 0.03]), dividend=0.01),
+    ],
+)
+def test_a_european_in_any_model_has_its_black_volatility(market):
+    strikes, vols = np.array([80.0, 120.0]), np.array([0.3, 0.18])
+    prices = black_scholes("put", 100, strikes, vols, 0.03, 1.0, 0.01)
+    found = ftm.implied_vol(prices, ftm.European(ftm.Put(strikes), 1.0), market)
+    np.testing.assert_allclose(found, vols, rtol=1e-7)

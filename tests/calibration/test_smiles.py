@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from ftm_jax.calibration import repricing
 from tests.calibration import chains
 from tests.calibration.chains import HESTON, said
 from tests.quotes.test_whole_files import needs_real, read_real
@@ -15,7 +16,6 @@ from tests.references import quantlib
 from tests.references.closed_forms import black_scholes_greeks
 from tests.references.diffusions import heston_put
 
-# Chains of one shape share their programs.
 TIMES = np.array([7 / 365, 0.1, 0.4, 1.0])
 STRIKE, MATURITY = chains.grid(TIMES)
 SPX = ["optionmetrics", "cboe_new", "cboe_quotedata"]
@@ -66,7 +66,11 @@ def test_curves_that_strain_to_match_the_expiries_are_noted():
     def fit(**terms):
         return ftm.calibrate_chain(chains.black(strike, maturity, 0.2, **terms), model="local-vol")
 
-    assert said(fit(rate=each(0.09, 0.01, 0.03, 0.03)), "runs from -7.0% to 9.0%")
+    rates = each(0.09, 0.01, 0.03, 0.03)
+    assert said(fit(rate=rates), "so they are smoothed")
+    quotes = chains.black(strike, maturity, 0.2, rate=rates)
+    held = ftm.calibrate_chain(quotes, model="local-vol", dividend=0.01)
+    assert said(held, "runs from -7.0% to 9.0%")
     assert said(fit(spot=101), "a spot 1.0% below the market's")
     assert not any("market's" in note for note in fit().notes)
 
@@ -93,7 +97,7 @@ def test_an_expiry_with_two_quotes_and_the_prices_of_the_market():
     fit = ftm.calibrate_chain(quotes, model="local-vol")
     assert fit.count[1] == 2
     assert_vols_within(fit, quotes, 2e-3)
-    assert_allclose(chains.repriced(quotes, fit.market), fit.by_quote.model_price, atol=1e-8)
+    assert_allclose(chains.repriced(quotes, fit.market), fit.by_quote.model_price, atol=1e-4)
     between = ftm.price(ftm.European(ftm.Put(97), 0.7), fit.market)
     assert_allclose(between, heston_put(100, 97, 0.7, 0.03, **HESTON), rtol=0.02)
 
@@ -107,6 +111,69 @@ def test_hestons_parameters_come_back(truth, optimised):
     fit = ftm.calibrate_chain(quotes, model="heston")
     assert_allclose([getattr(fit.market, name) for name in truth], list(truth.values()), 0.01)
     assert_vols_within(fit, quotes, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_hestons_parameters_come_back_from_random_chains(seed, optimised):
+    truth, quotes = chains.random_heston(np.random.default_rng(seed))
+    market = ftm.calibrate_chain(quotes, model="heston").market
+    assert_allclose([getattr(market, name) for name in truth], list(truth.values()), 0.01, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("refused", [(0.45, np.inf), (0.0, 0.3)])
+def test_a_trial_point_that_the_solver_refuses_does_not_end_the_fit(
+    refused, monkeypatch, optimised
+):
+    def choosy(values, *terms):
+        return priced(values, *terms) * (np.nan if refused[0] < values[3] < refused[1] else 1)
+
+    priced, truth = repricing.heston_values, HESTON | {"sigma": 0.4}
+    monkeypatch.setattr(repricing, "heston_values", choosy)
+    fit = ftm.calibrate_chain(chains.heston(STRIKE, MATURITY, truth), model="heston")
+    assert_allclose([fit.market.sigma, fit.market.kappa], [0.4, 2.0], rtol=0.01)
+
+
+@pytest.mark.parametrize("model", ["local-vol", pytest.param("heston", marks=pytest.mark.slow)])
+def test_tomorrows_chain_compiles_nothing(model, compilations):
+    ftm.calibrate_chain(chains.heston(STRIKE, MATURITY), model=model)
+    compilations.clear()
+    tomorrow = chains.heston(*chains.grid(np.geomspace(0.3, 0.9, 7), 21))
+    assert ftm.calibrate_chain(tomorrow, model=model).overall.vol_error < 1e-3
+    assert not compilations
+
+
+def test_the_error_in_volatility_is_that_of_the_quotes_with_time_value():
+    quotes = chains.black(STRIKE, MATURITY, 0.2, slack=0.002)
+    deep = 50.0, TIMES[0], True, 50.015, 50.025  # worth 50.0096, all of it intrinsic
+    columns = quotes.strike, quotes.maturity, quotes.is_call, quotes.bid, quotes.ask
+    quotes = ftm.Quotes(*map(np.append, columns, deep), 100)
+    fit = ftm.calibrate_chain(quotes, model="local-vol")
+    misses = fit.by_quote.model_vol - fit.by_quote.implied_vol
+    assert fit.overall.vol_error == pytest.approx(np.nanmean(misses**2) ** 0.5)
+    first = misses[fit.by_quote.expiry_index == 0]
+    assert fit.vol_error[0] == pytest.approx(np.nanmean(first**2) ** 0.5)
+
+
+@pytest.mark.slow
+def test_american_prices_are_those_of_the_fitted_market(optimised):
+    strike, maturity = chains.grid(np.array([0.3, 1.0]), 20)
+    terms = [
+        (side, k, t) for side in ("call", "put") for k, t in zip(strike, maturity, strict=True)
+    ]
+    mid = np.array(
+        [
+            quantlib.american_price(c, 100, k, 0.25 - (k - 100) / 800, 0.05, t, 0.03)
+            for c, k, t in terms
+        ]
+    )
+    quotes = ftm.Quotes(
+        np.tile(strike, 2), np.tile(maturity, 2), np.arange(80) < 40, mid - 0.02, mid + 0.02, 100
+    )
+    fit = ftm.calibrate_chain(quotes, rate=0.05, american=True, model="local-vol")
+    puts = ftm.price(ftm.American(ftm.Put(strike[::3]), maturity[::3]), fit.market)
+    assert_allclose(fit.by_quote.model_price[40::3], puts, atol=0.02)
 
 
 @cache

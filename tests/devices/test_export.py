@@ -91,6 +91,30 @@ def test_so_does_early_exercise_on_a_market_with_curves_and_dividends(make):
     assert_suitable(export(jax.ShapeDtypeStruct((), "float32")).mlir_module())
 
 
+def _digital(vol):
+    return ftm.price(ftm.European(ftm.DigitalCall(100), 1), ftm.BlackScholes(100, vol, 0.03))
+
+
+def _hidden_jump(vol):
+    forward, driver = ftm.GeometricBrownian(1.0, 0.0, vol), lambda t, x, y, z: y**2
+    method = ftm.Method(ftm.StateChaos(16), 2)
+    return ftm.solve(ftm.BSDE(forward, driver, lambda x: (x > 1).astype(x.dtype), 0.1), method).y0
+
+
+def _calibrated(quoted):
+    call, market = ftm.European(ftm.Call(100), 1), ftm.BlackScholes(100, 0.2, 0.03)
+    return ftm.calibrate(market, call, quoted).market.vol + ftm.implied_vol(quoted, call, market)
+
+
+@pytest.mark.parametrize(
+    "value", [_digital, _hidden_jump, pytest.param(_calibrated, marks=pytest.mark.slow)]
+)
+def test_a_users_own_gradient_keeps_the_precision_of_products(value):
+    lowered = jax.jit(jax.grad(value)).lower(jax.ShapeDtypeStruct((), "float32")).as_text()
+    products = [line for line in lowered.splitlines() if "stablehlo.dot" in line]
+    assert products and not [line for line in products if "[HIGHEST, HIGHEST]" not in line]
+
+
 def assert_suitable(program, has_products=True):
     lines = [line for line in program.splitlines() if not line.startswith("#loc")]
 

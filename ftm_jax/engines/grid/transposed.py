@@ -108,7 +108,9 @@ def state_prices(
             start, end = advance(step, weights)
         else:
             taken = inlined(partial(advance, step))
-            start, end = staged(jax.lax.cond)(step.number < used, taken, lambda x: (x, x), weights)
+            start, end = staged(jax.lax.cond)(
+                step.number.astype(used.dtype) < used, taken, lambda x: (x, x), weights
+            )
         return end, ops.on_first(jnp.concatenate([start, end]))
 
     restarts = np.arange(3 * count) == count
@@ -148,6 +150,6 @@ def _times(
     counted = np.arange(steps + 1, dtype=first.dtype)
     if used is None:
         return interpolate(clock[-1] * (counted / steps), clock, times)
-    taken = jnp.minimum(counted, used.astype(first.dtype))
+    taken = jnp.minimum(counted, used)
     idle = IDLE * problem.horizon * (counted - taken)
     return interpolate(clock[-1] * (taken / taken[-1]), clock, times) + idle

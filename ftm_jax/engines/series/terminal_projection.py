@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._inputs import updated
-from ..._numerics import frozen
+from ..._numerics import frozen, precise
 from ...chaos.basis import Basis
 from ...chaos.product import ProductBasis
 from ...sampling import kinks, lines
@@ -44,6 +44,7 @@ def _by_density(terminal: Terminal, key: PRNGKeyArray, **how: Any) -> Projected:
 
 
 @_by_density.def_jvp
+@precise
 def _by_density_jvp(primals: tuple, tangents: tuple, **how: Any) -> tuple[Projected, Projected]:
     """A kink keeps its pathwise derivative, which is less noisy. That jumps, so has a frame."""
     terminal, key = primals

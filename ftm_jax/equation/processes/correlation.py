@@ -11,8 +11,8 @@ from ..._numerics import ratio, safe_sqrt
 from ...tracing.inlining import scan
 
 
-def _tolerance(matrix: Array | np.ndarray) -> float:
-    return 8 * len(matrix) * float(np.finfo(matrix.dtype).eps)
+def _tolerance(size: int, dtype: np.dtype) -> float:
+    return 8 * size * float(np.finfo(dtype).eps)
 
 
 def checked(correlation: Any, shape: tuple[int, ...]) -> Array | None:
@@ -29,15 +29,17 @@ def checked(correlation: Any, shape: tuple[int, ...]) -> Array | None:
     known = concrete(array)
     if known is None:
         return array
-    matrix = known if known.ndim else np.where(np.eye(size, dtype=bool), 1, known)
-    slack = _tolerance(matrix)
+    slack = _tolerance(size, known.dtype)
     require("correlation", known, lambda x: np.abs(x) <= 1 + slack, "between -1 and 1")
-    require("the diagonal of correlation", np.diag(matrix), lambda x: abs(x - 1) <= slack, "1")
-    if np.abs(matrix - matrix.T).max() > slack:
+    if known.ndim:
+        require("the diagonal of correlation", np.diag(known), lambda x: abs(x - 1) <= slack, "1")
+    if np.abs(known - known.T).max() > slack:
         raise ValueError(
             "correlation must be symmetric; pass (c + c.T) / 2 if that is what you mean"
         )
-    if (least := np.linalg.eigvalsh(matrix)[0]) < -slack:
+    # One number needs no matrix, which for thousands of assets would take gigabytes.
+    least = np.linalg.eigvalsh(known)[0] if known.ndim else 1 + (size - 1) * known
+    if least < -slack:
         remedy = "repair the matrix" if known.ndim else f"use at least {-1 / (size - 1):.4g}"
         raise ValueError(
             f"correlation must be positive semidefinite, but has eigenvalue {least:.3g}; {remedy}"
@@ -59,7 +61,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     index = jnp.arange(len(matrix))
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        pivot = jnp.where(rest[j, j] > _tolerance(matrix), rest[j, j], 0)
+        pivot = jnp.where(rest[j, j] > _tolerance(len(matrix), matrix.dtype), rest[j, j], 0)
         column = jnp.where(index >= j, ratio(rest[j], safe_sqrt(pivot)), 0)
         return rest - jnp.outer(column, column), column
 
@@ -82,4 +84,6 @@ def factored(correlation: Array | None, size: int) -> tuple[Array | None, Bool[A
         return None, jnp.array(True)
     matrix = as_matrix(correlation, size)
     factor, given = cholesky(matrix), correlation if correlation.ndim else matrix
-    return factor, jnp.all(jnp.abs(factor @ factor.T - given) <= 2 * _tolerance(factor) ** 0.5)
+    return factor, jnp.all(
+        jnp.abs(factor @ factor.T - given) <= 2 * _tolerance(size, factor.dtype) ** 0.5
+    )

@@ -9,6 +9,7 @@ from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Bool, Float
 
 from ..._inputs import Module
+from ..._limits import check_assets
 from ...equation.dated import Event
 from ...equation.processes.base import Forward
 from ...equation.stepwise import Stepwise
@@ -98,6 +99,7 @@ class Market(Module):
             raise ValueError(
                 f"market is a batch, with spot of shape {self.spot.shape}; use jax.vmap"
             )
+        check_assets(self.spot.size)
 
     def refusal(self, contract: Contract) -> str:
         return "this market cannot resolve the price of this contract"

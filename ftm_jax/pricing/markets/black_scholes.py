@@ -14,6 +14,7 @@ from ...equation.processes import correlation as correlations
 from ...equation.processes.base import Forward
 from ...equation.processes.geometric import GeometricBrownian
 from ...equation.stepwise import Stepwise
+from ...tracing.cautions import warn_caller
 from ..contracts.base import Contract
 from ..contracts.clauses import Paid
 from . import constant_rate, curves
@@ -24,7 +25,19 @@ from .dividends import Dividends
 from .funded import Funded
 from .funding import funding, has_one_rate, most_shift, shift_of
 
+_PERCENTAGES = {"vol": 5.0, "rate": 1.0}  # from here on, a value is more likely meant as one
 _REACH, _WIDEST = 3.5, 1.5  # in standard deviations; the most that one is, of the log spot
+
+
+def _warn_of_percent(**terms: Level) -> None:
+    for name, level in terms.items():
+        known = concrete(curves.values_of(level))
+        if known is not None and (least := known.min()) >= _PERCENTAGES[name]:
+            warn_caller(
+                f"{name} {least:g} means {least:.0%} a year; for {least:g} percent, give "
+                f"{least / 100:g}",
+                UserWarning,
+            )
 
 
 class BlackScholes(Funded):
@@ -67,6 +80,7 @@ class BlackScholes(Funded):
         self.spot, self.vol = positive("spot", spot), curves.level("vol", vol)
         curves.require_rising_variance(self.vol)
         self._set_terms(rate, borrow_rate, dividend, discrete_dividends)
+        _warn_of_percent(vol=self.vol, rate=self.rate)
         self.drift = None if drift is None else real("drift", drift)
         each = {
             name: np.empty(curves.shape_of(getattr(self, name))) for name in ("vol", "dividend")

@@ -22,6 +22,18 @@ from .processes import Diffusing, Leverage
 _GREEKS = {"delta": "spot", "dividend_rho": "dividend", "rho": "rate", "borrow_rho": "borrow_rate"}
 
 
+def _one_rate(name: str, value: Any) -> Level:
+    wanted = f"{name} must be one number, or a Curve with one for each time, got"
+    try:
+        level = curves.level(name, value)
+    except TypeError:
+        raise TypeError(f"{wanted} {value!r}") from None
+    if curves.shape_of(level):
+        shape = curves.values_of(level).shape
+        raise ValueError(f"{wanted} shape {shape}; to batch markets, use jax.vmap")
+    return level
+
+
 class Funded(Market):
     rate: eqx.AbstractVar[Level]
     borrow_rate: eqx.AbstractVar[Level | None]
@@ -31,14 +43,8 @@ class Funded(Market):
 
     def _set_terms(self, rate: Any, borrow_rate: Any, dividend: Any, on_dates: Any) -> None:
         """For `__init__`, once the spot is set."""
-        self.rate, self.dividend = curves.level("rate", rate), curves.level("dividend", dividend)
-        self.borrow_rate = None if borrow_rate is None else curves.level("borrow_rate", borrow_rate)
-        for name, value in (("rate", self.rate), ("borrow_rate", self.borrow_rate)):
-            if value is not None and curves.shape_of(value):
-                raise ValueError(
-                    f"{name} must be one number, or a Curve with one for each time, got shape "
-                    f"{curves.values_of(value).shape}; to batch markets, use jax.vmap"
-                )
+        self.rate, self.dividend = _one_rate("rate", rate), curves.level("dividend", dividend)
+        self.borrow_rate = None if borrow_rate is None else _one_rate("borrow_rate", borrow_rate)
         if self.borrow_rate is not None:
             curves.require_dearer(self.borrow_rate, self.rate)
         if on_dates is not None and not isinstance(on_dates, Dividends):
@@ -63,7 +69,8 @@ class Funded(Market):
         return (
             "vol is too low, or correlation too near singular, for this contract with two rates: "
             f"(borrow_rate − rate) · √maturity / vol is past {limit:g}, where the price cannot be "
-            "resolved. Pricing at each rate alone gives bounds"
+            "resolved. The seller's price is at least, and the buyer's at most, that at either "
+            "rate alone"
         )
 
     def shifts(self) -> dict[str, Array]:
@@ -136,7 +143,8 @@ class OneAsset(Funded):
         if self.borrow_rate is not None and contract.reads_path:
             raise ValueError(
                 f"{type(contract).__name__} contracts with a borrow_rate are priced under "
-                f"BlackScholes only, not {type(self).__name__}; pricing at each rate gives bounds"
+                f"BlackScholes only, not {type(self).__name__}; the seller's price is at least, "
+                "and the buyer's at most, that at either rate alone"
             )
 
     @property

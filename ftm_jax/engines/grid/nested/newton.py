@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ...._numerics import frozen, ratio
+from ...._numerics import frozen, precise, ratio
 from ....tracing.inlining import inlined, staged
 from .differences import Y
 from .nesting import neighbours
@@ -89,6 +89,7 @@ def _root(
 
 
 @partial(_root.defjvp, symbolic_zeros=True)
+@precise
 def _root_jvp(
     system: Callable, tolerance: float, exact: bool, primals: tuple, tangents: tuple
 ) -> tuple:
