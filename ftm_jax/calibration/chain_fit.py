@@ -48,6 +48,7 @@ class QuoteFits(eqx.Module):
             not used, or if that price has too little time value to tell.
         weight: its share of its expiry's fit before outliers are damped, 0 if it is not used.
         reason: why it is not used: "no bid", "no implied vol", "wide" or "stale". Otherwise "".
+        bid, ask: the prices that were fitted. For volatilities, they are at the fit's rates.
     """
 
     expiry_index: Int[np.ndarray, " quotes"]
@@ -58,6 +59,8 @@ class QuoteFits(eqx.Module):
     used: Bool[np.ndarray, " quotes"]
     reason: Shaped[np.ndarray, " quotes"]
     model_vol: ByQuote
+    bid: ByQuote
+    ask: ByQuote
 
 
 class ChainFit(eqx.Module):

@@ -123,7 +123,8 @@ def flat_fit(
         used=np.array([len(rows) for rows in groups]),
         overall=overall,
         by_quote=QuoteFits(
-            layout.expiry, implied, model, overall_price, share, used, reason, vol[layout.expiry]
+            *(layout.expiry, implied, model, overall_price, share, used, reason),
+            *(vol[layout.expiry], quotes.bid, quotes.ask),
         ),
         american=options.american,
         notes=(),
@@ -160,7 +161,7 @@ def quoted_vols(quotes: Quotes, fit: ChainFit) -> Float[np.ndarray, "2 quotes"]:
     each, vols = fit.by_quote, np.full((2, len(quotes)), np.nan)
     expiry, vol = each.expiry_index[each.used], each.implied_vol[each.used]
     options = Options.unit(quotes.strike[each.used] / fit.forward[expiry], fit.maturity[expiry])
-    slack = (quotes.ask - quotes.bid)[each.used] / 2 / (fit.discount * fit.forward)[expiry]
+    slack = (each.ask - each.bid)[each.used] / 2 / (fit.discount * fit.forward)[expiry]
     mid = options.mid(vol)[0]
     bid, ask = (smile.implied(options, mid + side * slack, vol)[0] for side in (-1, 1))
     vols[:, each.used] = np.nan_to_num(bid), np.fmax(ask, vol)

@@ -9,7 +9,7 @@ from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.markets.curves import Curve
 from .chain_fit import ByExpiry, ChainFit
 from .chain_notes import ODD_YIELD
-from .layout import Carry, Layout
+from .layout import Carry, Layout, integral
 
 _LATEST = 0.8
 _LEAST_GAP = 0.001  # between the quotes' spot and the implied one
@@ -107,5 +107,7 @@ def _with_borrowing(terms: Terms, fit: ChainFit) -> dict[str, Any]:
         return terms.arguments
     extra = np.maximum.accumulate(np.nan_to_num(fit.borrow_rate - fit.rate) * fit.maturity)
     least = 100 * jnp.finfo(jnp.result_type(float)).eps * np.arange(1, len(extra) + 1)
-    borrow_rate = curve(fit.maturity, fit.rate + (extra + least) / fit.maturity)
+    gap, rate = curve(fit.maturity, (extra + least) / fit.maturity), terms.arguments["rate"]
+    times = np.union1d(gap.times, rate.times).astype(float)
+    borrow_rate = Curve(times, (integral(rate, times) + integral(gap, times)) / times)
     return terms.arguments | {"borrow_rate": borrow_rate}

@@ -65,6 +65,9 @@ def of_volatilities(layout: Layout) -> Carry:
         free += ["dividend yield"] * (layout.dividend is None)
     else:
         forward = stated[[rows[0] for rows in layout.groups]]
+        if free and layout.dividend is not None and layout.quotes.spot is not None:
+            growth = layout.template.payouts.growth(layout.quotes.spot, forward, maturity)
+            carry, free = carry._replace(rate=layout.dividend + growth), []
         prepaid = forward * np.exp(-carry.rate * maturity)
         spot = layout.quotes.spot or inferred_spot(prepaid, maturity, layout.dividend)
         dividend = carry.rate - layout.template.payouts.growth(spot, forward, maturity)

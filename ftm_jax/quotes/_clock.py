@@ -17,11 +17,14 @@ DAY = 86_400
 _SOON = 7  # days to an expiry, within which a part of a day moves a volatility by over 1%
 _CLOCK = re.compile(
     r"(?:(?<![\d+-])|^-)(?P<hour>\d\d?)(?::|h(?=\d))(?P<minute>[0-5]\d)"
-    r"(?::(?P<second>[0-5]\d(?:\.\d+)?))?(?!\d) ?(?P<half>[ap]m)?(?P<zone>.*)"
+    r"(?::(?P<second>[0-5]\d(?:\.\d+)?))?(?!\d) ?(?:(?P<half>[ap])\.?m\b\.?)?(?P<zone>.*)"
 )
 _PACKED = re.compile(r"(?:[t _-]|(?:19|20)\d{6})([0-2]\d)([0-5]\d)([0-5]\d)?(z?)")
 _OFFSET = re.compile(r"(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?")
 _UTC = ("z", "utc", "gmt")
+_ZONES = re.compile(r"([ecmp])[sd]?t|(ce|b|j|hk|i)s?t")  # by names that stand for no one offset
+_LOCAL_MIDNIGHTS = (4 * 3600, 5 * 3600, 6 * 3600)  # of New York and Chicago, in UTC
+_SNAPSHOT = 60  # seconds, within which quotes are of the time that was asked for
 
 
 class Clock(NamedTuple):
@@ -29,6 +32,7 @@ class Clock(NamedTuple):
 
     seconds: float = np.nan
     offset: float = np.nan
+    zone: float = np.nan  # a number for the name of one
 
 
 def read_clock(cell: Cell) -> Clock:
@@ -48,10 +52,12 @@ def _clock(cell: Cell) -> Clock:
     if not (match := _CLOCK.search(text)):
         return Clock()
     hour = int(match["hour"])
-    hour = hour % 12 + 12 * (match["half"] == "pm") if match["half"] else hour
+    hour = hour % 12 + 12 * (match["half"] == "p") if match["half"] else hour
     seconds = 3600 * hour + 60 * int(match["minute"]) + float(match["second"] or 0)
     if zone := _OFFSET.fullmatch(match["zone"].strip()):
         return Clock(seconds, int(f"{zone[1]}60") * (60 * int(zone[2]) + int(zone[3] or 0)))
+    if named := _ZONES.fullmatch(match["zone"].strip()):
+        return Clock(seconds, zone=int(named[1] or named[2], 36))
     return Clock(seconds, 0 if match["zone"].strip() in _UTC else np.nan)
 
 
@@ -61,11 +67,13 @@ def has_clock(cell: Cell) -> bool:
 
 def clocks_of(columns: list[Column | None], days: np.ndarray) -> np.ndarray:
     """For each quote, the first `Clock` of these columns that is on its day, or names no day."""
-    found = np.full((days.size, 2), np.nan)
+    found = np.tile(Clock(), (days.size, 1))
     for column in filter(None, columns):
         own = column.map(read_clock, float)
         if np.isnan(own[:, 0]).all():
             continue
+        if re.search("utc|gmt", fold(column.name)):
+            own[:, 1] = np.nan_to_num(own[:, 1])
         named = np.array([column.map(lambda c, o=o: read_date(c, o), days.dtype) for o in ORDERS])  # type: ignore[misc]
         fits = np.isnat(named).all(axis=0) | (named == days).any(axis=0)
         found = np.where((np.isnan(found[:, 0]) & fits)[:, None], own, found)
@@ -80,7 +88,9 @@ def _given(time: datetime.time) -> Clock:
 
 def as_time(name: str, value: object) -> datetime.time | None:
     """The time of day in an argument. Only a date may be without one."""
-    seconds, offset = Clock() if value is None else read_clock(fold(str(value)))
+    if isinstance(value, datetime.time) and value.tzinfo and value.utcoffset() is None:
+        raise ValueError(f"{flag(name)} needs its zone as an offset, as in 16:00-05:00")
+    seconds, offset, _ = Clock() if value is None else read_clock(fold(str(value)))
     if np.isnan(seconds):
         if value is None or name == "date":
             return None
@@ -94,6 +104,13 @@ def part_of_a_day(
     quoted: np.ndarray, expires: np.ndarray, days: np.ndarray, request: Request, ledger: Ledger
 ) -> np.ndarray:
     """What to add to the whole `days` to each expiry. The chain is as late as its latest quote."""
+    if request.time:
+        given = _given(request.time)
+        late = quoted[:, 0] - given.seconds + np.nan_to_num(given.offset - quoted[:, 1])
+        if np.any(ledger.kept & (late <= _SNAPSHOT)):
+            ledger.drop("later quote time", late > _SNAPSHOT)
+    dates = (expires[:, 1] == 0) & np.isin(expires[:, 0], _LOCAL_MIDNIGHTS)
+    expires = np.where(dates[:, None], np.nan, expires)
     quoted, nothing = quoted[ledger.kept & np.isfinite(quoted[:, 0])], np.zeros(days.size)
     now = Clock(*max(quoted, key=lambda c: c[0] - np.nan_to_num(c[1]))) if len(quoted) else Clock()
     now = _given(request.time) if request.time else now
@@ -104,7 +121,8 @@ def part_of_a_day(
         ledger.lack(f"the file has no time of its quotes: give {flag('date', 'DAY_AND_TIME')}")
     # Two times can be compared if both have a zone, or neither has.
     apart = timed & (np.isnan(expires[:, 1]) != np.isnan(now.offset))
-    if np.isfinite(now.seconds) and apart.any() and (request.time or request.expiry_time):
+    apart |= timed & (np.abs(expires[:, 2] - now.zone) > 0)
+    if np.isfinite(now.seconds) and apart.any() and request.expiry_time:
         ledger.lack(
             "of the quotes' time and the expiry's, only one has a zone: give both one, as in "
             f"{flag('expiry-time', '16:00-05:00')} or --date '2025-03-20 09:45-04:00'"
@@ -117,6 +135,7 @@ def part_of_a_day(
     soon = ledger.kept & (days >= 0) & (days < _SOON)
     if soon.any() and (timed.any() or np.isfinite(now.seconds)):
         give = flag("date", "DAY_AND_TIME") if timed.any() else flag("expiry-time", "16:00")
+        give += ", and both times one zone" * bool(np.isfinite(now.seconds) and apart.any())
         ledger.note(f"maturity: counts whole days, which is rough for the nearest; give {give}")
     return nothing
 

@@ -5,6 +5,7 @@ import io
 import os
 import zipfile
 import zlib
+from contextlib import suppress
 from typing import IO, Any, cast
 
 from ._delimited import Source, text_sources
@@ -18,6 +19,11 @@ from ._workbook import holds_workbook, workbook_sources
 _GZIP, _ZIP, _OLE, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 # bzip2, xz, Zstandard, 7-Zip and PDF.
 _UNREAD = (b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd", b"7z\xbc\xaf", b"%PDF-")
+_DAMAGE: Any = (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
+with suppress(ImportError):  # Python may be built without it
+    from lzma import LZMAError
+
+    _DAMAGE += (LZMAError,)
 _DEEPEST, _MOST_MEMBERS = 2, 100  # of archives inside each other, and of the files in one
 _BLOCK = 1 << 16
 
@@ -30,7 +36,7 @@ def sources_of(path: Any, sheet: str | int | None) -> list[Source]:
     with open(path, "rb") as file:
         try:
             return _sources(file if file.seekable() else _piped(file), sheet, 0)
-        except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
+        except _DAMAGE:
             raise ValueError(
                 "the archive or workbook is damaged or has a password; save it again, or as CSV"
             ) from None
@@ -45,7 +51,7 @@ def _piped(file: IO[bytes]) -> IO[bytes]:
 def _sources(file: IO[bytes], sheet: str | int | None, depth: int) -> list[Source]:
     """`depth` counts the archives around it."""
     start = file.read(_BLOCK)
-    if start.startswith(_UNREAD):
+    if start.startswith(_UNREAD) or start[257:262] == b"ustar":  # or a tar
         raise ValueError("the file is compressed or binary; unpack it, or save it as CSV or xlsx")
     binary = start.startswith((_GZIP, _ZIP, _OLE, _PARQUET))
     if depth or not binary:

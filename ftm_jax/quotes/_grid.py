@@ -18,6 +18,10 @@ Rows = list[tuple[int, Row]]
 _TIMES = ("expiry", "days", "weeks", "months", "years")
 _OF_VOLS = re.compile(r"\b(vols?|volatilit\w+|iv|smile)\b")
 _OF_PRICES = re.compile(r"\b(prices|premiums?|(call|put|option) price)\b")
+_OF_OTHERS = re.compile(r"\b(open interest|volumes?)\b")
+_RELATIVE = re.compile(r"moneyness|%|percent|\bk ?/ ?s\b")
+_IN_CURRENCY = re.compile(r"[$€£¥₹]")
+_MOST_DECAY = 0.9  # what a deep European put may keep of its price from one expiry to the next
 
 
 def _value(cell: Cell) -> float:
@@ -49,12 +53,21 @@ def _names(corner: str, across: list[Cell], down: list[Cell]) -> tuple[str, str]
 
 
 def _are_prices(values: np.ndarray) -> bool:
-    """They move one way along each side, and far. A volatility that does so with the strike
-    falls with the time in one wing and rises in the other."""
-    steps = (np.nan_to_num(np.diff(values, axis=axis)) for axis in (0, 1))
-    one_way = all((step >= 0).all() or (step <= 0).all() for step in steps)
+    """With a row for each strike. They move one way with it, and far, and hardly fall with the
+    time. A volatility with so steep a skew does fall, in its high wing."""
+    steps, (near, far) = np.nan_to_num(np.diff(values, axis=0)), (values[:, :-1], values[:, 1:])
+    one_way = (steps >= 0).all() or (steps <= 0).all()
+    lasting = not (far < _MOST_DECAY * near).any() or not (near < _MOST_DECAY * far).any()
     known = values[values > 0]
-    return bool(one_way and known.size and known.max() > 3 * known.min())
+    return bool(one_way and lasting and known.size and known.max() > 2 * known.min())
+
+
+def _as_percent(cell: Cell) -> Cell:
+    """A strike that is a share of the spot, as 90 or as 0.9."""
+    value = _value(cell)
+    if "%" in clean(cell) or not value > 0:
+        return cell
+    return f"{value * (1 if value > 5 else 100):.10g}%"
 
 
 def as_list(source: Source, head: Rows) -> Source | None:
@@ -81,28 +94,49 @@ def as_list(source: Source, head: Rows) -> Source | None:
             continue
         values = np.array([[_value(row[i]) for i in places] for row in below])
         words = fold(" ".join([source.sheet, *(clean(c) for _, r in head[: index + 1] for c in r)]))
-        percent = "%" in "".join(clean(below[0][i]) for i in places)
-        prices = bool(_OF_PRICES.search(words)) or _are_prices(values)
-        what = "price" if prices and not (percent or _OF_VOLS.search(words)) else "implied vol"
+        first, corner = "".join(clean(below[0][i]) for i in places), fold(header[side])
+        of_vols = "%" in first or _OF_VOLS.search(words)
+        if "delta" in corner:
+            raise ValueError("the grid is by delta, which is not read; give it by strike")
+        if _OF_OTHERS.search(words) and not (of_vols or _OF_PRICES.search(words)):
+            continue
+        prices = _OF_PRICES.search(words) or _are_prices(
+            values if names[0] == "strike" else values.T
+        )
+        what = "price" if _IN_CURRENCY.search(first) or (prices and not of_vols) else "implied vol"
+        relative = what != "price" and _RELATIVE.search(corner) and not _OF_VOLS.search(corner)
         new: Row = [names[0] if i == side else header[i] for i in named]
-        rows = functools.partial(_rows, source, head[index], named, places, [*new, names[1], what])
+        new += [names[1], what]
+        shares = new.index("strike") if relative or "moneyness" in corner else None
+        rows = functools.partial(_rows, source, head[index], named, places, new, shares)
         description = source.description + GRID
         return source._replace(description=description, rows=rows, guessed=True)
     return None
 
 
 def _rows(
-    source: Source, header: tuple[int, Row], named: list[int], places: list[int], names: Row
+    source: Source,
+    header: tuple[int, Row],
+    named: list[int],
+    places: list[int],
+    names: Row,
+    shares: int | None,
 ) -> Iterator[tuple[int, Row]]:
+    """`shares` is the place of the strike among the names, if that is a share of the spot."""
     (start, across), rows = header, source.rows()
     yield from itertools.takewhile(lambda row: row[0] < start, rows)
     yield start, names
     for line, row in rows:
         row = row + [""] * (len(across) - len(row))
         filled = [i for i in places if not is_missing(row[i])]
+        if filled and all(fold(row[j]) == fold(across[j]) for j in named):
+            if row[: len(across)] != across:
+                raise ValueError(f"line {line} starts a second grid; save it separately")
+            continue
         if not any(_value(row[i]) >= 0 for i in filled):
             yield line, row
             continue
         beyond = [cell for cell in row[len(across) :] if clean(cell)]  # so it counts as malformed
         for i in filled:
-            yield line, [*(row[j] for j in named), across[i], row[i], *beyond]
+            cells = [*(row[j] for j in named), across[i], row[i], *beyond]
+            yield line, [_as_percent(x) if j == shares else x for j, x in enumerate(cells)]

@@ -155,6 +155,8 @@ def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger:
                 ledger.note(f"maturity: from the dates, though {durations.account}, disagrees")
     elif durations and days is not None:
         timing = _from_durations(durations, expiry, date, ledger)
+        if request.expiry_time:
+            ledger.note(f"maturity: {flag('expiry-time')} needs dates, and is not used")
     else:
         _ask_for_timing(durations, expiry is None, date is None, ledger)
         groups = np.zeros(table.line.size) if expiry is None else expiry.astype(float)

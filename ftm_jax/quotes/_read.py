@@ -113,7 +113,7 @@ def _interpret(table: Table, request: Request) -> Quotes:
     if ledger.lacking and one_sided and next(stated_spots(table, request), None) is None:
         ledger.lack(f"the file has no spot: give {flag('spot', 'PRICE')}")
     ledger.check()
-    if request.expiry_time and expiry is not None:
+    if request.expiry_time and request.expiry_time.hour >= 12 and expiry is not None:
         dated = np.where(np.isnat(expiry), np.datetime64(0, "D"), expiry)
         maturity = maturity - TRADING_DAY * settles_early(root, maturity, dated)
 

@@ -68,10 +68,11 @@ class _Opened(NamedTuple):
     header: Header | None
 
     def has_prices(self) -> bool:
-        """Whether any of its first rows has one."""
+        """Whether any of its rows has one."""
         assert self.header is not None
         places = [i for i, each in self.header.labels.items() if each.meaning in SIDED]
-        rows = (row for _, row in self.head[self.header.index + 1 :])
+        rows = (row for _, row in _filled_rows(self.source))
+        rows = itertools.islice(rows, self.header.index + 1, None)  # type: ignore[assignment]
         return any(i < len(row) and not is_missing(row[i]) for row in rows for i in places)
 
     def merit(self) -> tuple[bool, bool, int, int]:

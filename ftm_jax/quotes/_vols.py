@@ -10,6 +10,7 @@ from ._text import clean, flag
 
 # Of the median: a fraction is below the first, and a percentage above the second.
 _MOST_FRACTION, _LEAST_PERCENT = 2.0, 4.0
+_USUAL_FRACTION = 0.8  # below it, a header's % is taken for how a spreadsheet showed the cells
 _FARTHEST = 3.0  # times the spot, or as a part of it: where the nearest strike must be
 
 
@@ -27,7 +28,7 @@ def vol_unit(table: Table, vols: np.ndarray, request: Request, ledger: Ledger) -
         unit, why = float(request.price_scale), "as given"
     elif _has_percent(table, SIDED) or (named and median > _MOST_FRACTION):
         unit, why = 0.01, "as they are in percent"
-    elif _MOST_FRACTION <= median <= _LEAST_PERCENT:
+    elif (_USUAL_FRACTION if named else _MOST_FRACTION) <= median <= _LEAST_PERCENT:
         raise ValueError(
             f"volatilities near {median:g} could be {median:g}% or {median:.0%}; give "
             f"{flag('price-scale', '0.01')} or --price-scale 1"
@@ -42,7 +43,8 @@ def strike_unit(
     table: Table, strike: np.ndarray, spot: float, scales: list[float], ledger: Ledger
 ) -> float:
     """With no prices to check them by, the strikes must come near the spot."""
-    if len(scales) > 1 and _has_percent(table, ("strike",)):
+    named = "strike" in table.columns and "%" in table.columns["strike"].name
+    if len(scales) > 1 and (named or _has_percent(table, ("strike",))):
         ledger.note(f"strike: in percent of the spot, {spot:.10g}")
         return spot / 100
     for scale in scales:

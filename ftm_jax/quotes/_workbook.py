@@ -102,17 +102,21 @@ def _damaged() -> ValueError:
 
 
 def _rows(workbook: Any, name: str) -> Iterator[tuple[int, Row]]:
-    from python_calamine import CalamineError
+    from python_calamine import CalamineError, MergedCellsNotSupported
 
     try:
-        sheet = workbook.get_sheet_by_name(name)
+        try:
+            sheet = workbook.get_sheet_by_name(name, load_merged_cells=True)
+            ranges = sheet.merged_cell_ranges
+        except MergedCellsNotSupported:  # in an ods
+            sheet, ranges = workbook.get_sheet_by_name(name, load_merged_cells=False), None
     except CalamineError:
         raise _damaged() from None
     if sheet.start is None:
         return
     # A cell merged downwards, such as an expiry beside its strikes, belongs to each of its rows.
     merged: dict[int, list[tuple[int, int]]] = {}
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, right) in ranges or ():
         if left == right and bottom > top:
             merged.setdefault(top, []).append((left - sheet.start[1], bottom))
     carried: list[tuple[int, int, Any]] = []

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from .primitives import JUMPS, KINKS, bodies, callee, is_unknown
+from .primitives import JUMPS, KINKS, bodies, callee, is_unknown, name_of
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _COPIES = {"convert_element_type", "broadcast_in_dim", "copy", "reshape", "squeeze"}
@@ -72,6 +72,8 @@ def roughness(jaxpr: Jaxpr, inputs: list[int], moving: int, harmless: str = "") 
         elif calls and (called := _name_in_jax(inner[0])) in _CONTINUOUS:
             rough = _kinked(rough, rough.reads * _CONTINUOUS[called])
             counts = steep = len(operands) > 3
+        elif calls and name_of(eqn).startswith("custom") and any(map(is_unknown, inner[0].eqns)):
+            pass  # a wrapper of outside code, whose author has given its derivative
         elif calls:
             return walk(inner[0], operands)
         elif inner:  # in a loop or a branch, any input may reach any place

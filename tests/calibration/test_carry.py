@@ -134,3 +134,34 @@ def test_an_indexs_monthly_series_settles_in_the_morning_on_its_own(root, expiry
     terms = true.strike, 3 / 365, true.is_call, true.bid, true.ask, 100
     fit = ftm.calibrate_chain(ftm.Quotes(*terms, root=root, expiry=expiry))
     assert_allclose([fit.maturity[0], fit.atm_vol[0]], [time, 0.2], rtol=1e-5)
+
+
+def tight_at_the_money(slack, tight, error=0.0):
+    strikes = np.arange(80, 121, 2.5)
+    mid = np.array([black_scholes(k, 100, strikes, 0.2, 0.03, 0.5) for k in ("call", "put")])
+    mid[0] += error * (strikes == 100)
+    slack = np.where(strikes == 100, tight, slack)
+    terms = strikes, 0.5, [[True], [False]], np.maximum(mid - slack, 0), mid + slack
+    return ftm.calibrate_chain(ftm.Quotes(*terms, 100))
+
+
+@pytest.mark.parametrize("case", [(0.05, 0.02, 0.6), (0.1, 0.01, -0.6), (0.1, 0.01)])
+def test_a_tight_pair_neither_outvotes_the_smile_nor_silences_its_neighbours(case):
+    fit = tight_at_the_money(*case)
+    assert_allclose([fit.forward[0], fit.rate[0]], [100 * np.exp(0.015), 0.03], atol=1e-3)
+
+
+def test_a_borrowing_rate_beside_a_curve_with_other_knots():
+    strike, maturity = chains.grid(TIMES)
+    quotes = chains.black(strike, maturity, 0.2, np.repeat(RATES, 15))
+    market = ftm.calibrate_chain(quotes, rate=RATE, fit_borrow_rate=True).market
+    assert set(RATE.times.tolist()) < set(market.borrow_rate.times.tolist())
+
+
+def test_forwards_and_a_yield_give_the_rate_and_the_fit_has_its_own_prices():
+    table = {"years": [1, 1], "strike": [90, 110], "bid_iv": [0.19] * 2, "ask_iv": [0.21] * 2}
+    quotes = ftm.read_quotes(table | {"forward": [100 * np.exp(0.04)] * 2}, spot=100)
+    fit = ftm.calibrate_chain(quotes, dividend=0.01)
+    each = fit.by_quote
+    assert fit.rate[0] == pytest.approx(0.05)
+    assert np.all((each.bid < each.model_price) & (each.model_price < each.ask))

@@ -80,7 +80,6 @@ def test_bad_values(attempt, message):
         (lambda: ftm.LocalVol(100, 0.2, 0), "vol must be a function"),
         (lambda: ftm.LocalVol(100, lambda t, s: max(s, 1), 0), "write it with jax.numpy"),
         (lambda: black_scholes(discrete_dividends=[(1, 2)]), "discrete_dividends must be"),
-        (lambda: ftm.implied_vol(9, EUROPEAN, heston()), "BlackScholes market, got Heston"),
     ],
 )
 def test_bad_types(attempt, message):

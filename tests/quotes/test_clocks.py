@@ -91,3 +91,32 @@ def test_a_given_time_is_the_close_and_a_morning_series_ends_before_it(read):
 )
 def test_a_time_that_cannot_be_used(refusal, start, time, words):
     assert words in refusal(text("timestamp,expiry", f"{start},2025-03-21"), expiry_time=time)
+
+
+def test_a_given_time_chooses_the_snapshot(read):
+    rows = (
+        "2025-03-20 10:00,2025-03-20 16:00,C,100,5,100",
+        "2025-03-20 15:00,2025-03-20 16:00,C,100,2,100",
+    )
+    content = "\n".join(["quote_time,expiry,type,strike,price,spot", *rows])
+    quotes = read(content, date="2025-03-20 10:00")
+    assert (hours(quotes), quotes.mid.tolist()) == ([6], [5])
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "right"),
+    [
+        ("2025-03-20 2:00 p.m.,2025-03-21 4:00 p.m.", {}, 26),
+        ("2025-03-20T19:00Z,2025-03-21T04:00:00Z", {}, 24),
+        ("2025-03-20 10:00 ET,2025-03-21 15:00 CT", {}, 24),
+        ("2025-03-20 10:00 EDT,2025-03-21 15:00 ET", {}, 29),
+        ("2025-03-20,2025-03-21T20:00Z", {"date": datetime.datetime(2025, 3, 20, 10)}, 24),
+    ],
+)
+def test_times_that_cannot_be_compared_count_whole_days(read, cells, options, right):
+    assert hours(read(text("timestamp,expiry", cells), **options)) == [right]
+
+
+def test_a_header_may_give_the_zone(refusal):
+    content = text("timestamp_utc,expiry", "2025-03-20 14:00,2025-03-21")
+    assert "only one has a zone" in refusal(content, expiry_time="16:00")

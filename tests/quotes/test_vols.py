@@ -83,3 +83,46 @@ def test_a_grid_of_prices_is_not_taken_for_volatilities(read, refusal):
 )
 def test_what_is_left_open_is_asked(refusal, content, spot, words):
     assert words in refusal(content, spot=spot)
+
+
+def test_more_grids_of_prices(read):
+    strikes, times = np.arange(80.0, 121, 10), (0.25, 0.5, 1.0)
+    puts = np.array([black_scholes("put", 100, strikes, 0.2, 0.05, t) for t in times]).T
+    assert puts[-1, 1] < puts[-1, 0]
+    rows = [",".join(f"{x:.2f}" for x in (k, *row)) for k, row in zip(strikes, puts, strict=True)]
+    assert read("\n".join(["Strike,3M,6M,12M", *rows]), spot=100, type="put").implied is None
+    dollars = "Strike,6M,12M\n95,$9.20,$12.18\n100,$6.37,$9.41"
+    assert read(dollars, spot=100, type="call").mid.max() == 12.18
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Moneyness,1M,3M\n90,22,21\n110,18,19",
+        "Moneyness,1M,3M\n0.9,22,21\n1.1,18,19",
+        "Strike (% of spot),1M,3M\n90,22,21\n110,18,19",
+        "Tenor / Moneyness,90,110\n1M,22,18\n3M,21,19",
+    ],
+)
+def test_strikes_as_shares_of_the_spot(read, content):
+    assert_allclose(np.unique(read(content, spot=230).strike), [207, 253])
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("Delta,1M,3M\n25,22,21\n50,20,20\n75,18,19", "by delta"),
+        ("Strike,1M,3M\n90,22,21\n110,18,19\n\nStrike,6M,12M\n90,21,20", "second grid"),
+        ("Tenor,95,105\n1M,22,21\nTenor,80,120\n1Y,25,19", "second grid"),
+        ("Open interest\nStrike,1M,3M\n90,22,21\n110,18,19", "column"),
+        ("days,strike,IV (%)\n30,99,1.2\n30,100,0.9\n30,101,1.4", "could be 1.2% or 120%"),
+    ],
+)
+def test_what_only_looks_like_a_plain_grid_or_fraction(refusal, content, words):
+    assert words in refusal(content, spot=100)
+
+
+def test_prices_far_down_a_file_still_come_first(read):
+    rows = [f"30,C,{200 + i},,,0.2" for i in range(205)] + ["30,C,100,2.2,2.4,0.2"]
+    quotes = read("\n".join(["days,type,strike,bid,ask,iv", *rows]), spot=100)
+    assert quotes.implied is None and quotes.bid.tolist() == [2.2]

@@ -54,6 +54,12 @@ def test_an_unknown_operation_may_jump_where_its_operand_moves():
     assert found.jumps_with(0) and not found.jumps_with(1) and not found.shows_kinks
 
 
+def test_outside_code_with_a_rule_of_its_own_is_taken_at_its_word():
+    fn = jax.custom_jvp(lambda x: jax.pure_callback(lambda y: y, NUMBER, x))
+    fn.defjvp(lambda x, dx: (fn(x[0]), dx[0]))
+    assert not trace("fn", lambda x: fn(x), NUMBER).jumps_with(0)
+
+
 def test_a_relu_is_solved_across_its_kink_and_compiled_once(compilations):
     def solved(start):
         driver = ftm.AffineDriver(0.0, 0.0)

@@ -25,14 +25,14 @@ from .dividends import Dividends
 from .funded import Funded
 from .funding import funding, has_one_rate, most_shift, shift_of
 
-_PERCENTAGES = {"vol": 5.0, "rate": 1.0}  # from here on, a value is more likely meant as one
+_PERCENTAGES = {"vol": 9.0, "rate": 3.0}  # above which no market has stayed for long
 _REACH, _WIDEST = 3.5, 1.5  # in standard deviations; the most that one is, of the log spot
 
 
 def _warn_of_percent(**terms: Level) -> None:
     for name, level in terms.items():
         known = concrete(curves.values_of(level))
-        if known is not None and (least := known.min()) >= _PERCENTAGES[name]:
+        if known is not None and (least := known.min()) > _PERCENTAGES[name]:
             warn_caller(
                 f"{name} {least:g} means {least:.0%} a year; for {least:g} percent, give "
                 f"{least / 100:g}",
