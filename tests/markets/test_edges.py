@@ -179,3 +179,11 @@ def test_single_precision(make):
     got = ftm.price(ftm.Barrier(ftm.Put(100), 0.9, upper=130), market)
     assert got.dtype == "float32"
     assert_close(got, one_factor.price(model, Deal(put(100), 0.9, upper=130)), 5e-4)
+
+
+def test_rounding_does_not_move_the_nodes_of_hestons_model():
+    book = ftm.European(ftm.Call([1.0, 1.5]), [0.36349, 2.63482])
+    terms = np.array([0.15934, 2.50516, 0.11931, 0.68325, -0.31179])
+    method = ftm.Method(ftm.MarkovChaos((32, 16)), 8, scheme=ftm.SecondOrder())
+    prices = [ftm.price(book, ftm.Heston(1, *terms * (1 + n * 1e-9), 0), method) for n in range(12)]
+    assert np.ptp(prices, axis=0).max() < 1e-8

@@ -21,8 +21,10 @@ def edges_of(
     samples: Array, usual: Array, low: Array, high: Array, number: int
 ) -> Float[Array, " number+1"]:
     """Mostly by the normal scores of the samples, so that a log-normal state gets a log scale."""
-    within = (samples >= low) & (samples <= high)
-    samples = jnp.sort(jnp.where(within, samples, jnp.clip(finite(samples[0]), low, high)))
+    # The farthest sample may have set an end. If rounding decided its fate, prices would jump.
+    slack = 16 * jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high))
+    within = (samples >= low - slack) & (samples <= high + slack)
+    samples = jnp.sort(jnp.clip(jnp.where(within, samples, finite(samples[0])), low, high))
     samples = jnp.concatenate([low[None], samples, high[None]])
     lower, median, upper = (samples[len(samples) * n // 4] for n in (1, 2, 3))
     tied = 1e-7 * (high - low) + 100 * jnp.finfo(low.dtype).eps * jnp.abs(median)
