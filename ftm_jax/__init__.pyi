@@ -23,6 +23,9 @@ from .equation.obstacle import Obstacle as Obstacle
 from .equation.processes.brownian import Brownian as Brownian
 from .equation.processes.geometric import GeometricBrownian as GeometricBrownian
 from .equation.processes.sde import SDE as SDE
+from .portfolio.reading import read_positions as read_positions
+from .portfolio.risk import risk as risk
+from .portfolio.scenarios import scenarios as scenarios
 from .pricing.contracts.asian import Asian as Asian
 from .pricing.contracts.barrier import Barrier as Barrier
 from .pricing.contracts.early import American as American
@@ -38,11 +41,13 @@ from .pricing.markets.black_scholes import BlackScholes as BlackScholes
 from .pricing.markets.curves import Curve as Curve
 from .pricing.markets.dividends import Dividends as Dividends
 from .pricing.markets.heston import Heston as Heston
+from .pricing.markets.joint import Joint as Joint
 from .pricing.markets.local_vol import LocalVol as LocalVol
 from .pricing.markets.surface import Surface as Surface
 from .pricing.multi_asset import Basket as Basket
 from .pricing.multi_asset import BestOf as BestOf
 from .pricing.multi_asset import WorstOf as WorstOf
+from .pricing.portfolio import Portfolio as Portfolio
 from .pricing.price import pick_method as pick_method
 from .pricing.price import price as price
 from .pricing.struck import Call as Call

@@ -12,10 +12,12 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._inputs import concrete, count, nonnegative, real, require
+from .._inputs import concrete, count, nonnegative, real, require, updated
 from ..pricing.contracts.base import Contract, book_shape
-from ..pricing.equation import prepared, prepared_method, sign_of
+from ..pricing.dates import is_dated
+from ..pricing.equation import in_years, prepared, prepared_method, sign_of
 from ..pricing.markets.base import Market
+from ..pricing.markets.dividends import Dividends
 from ..pricing.price import price
 from ..solver.method import Method
 from ..solver.run import checked_key
@@ -120,6 +122,7 @@ def calibrate(
     if not members:
         raise ValueError("contracts is empty; give at least one")
     sign_of(side)
+    given, members = market, [in_years(contract, market) for contract in members]
     for place, contract in enumerate(members):
         members[place], market = prepared(contract, market, beside=(prices, weights, method))
         method = prepared_method(method, contract, market)
@@ -141,6 +144,7 @@ def calibrate(
     instruments = Instruments(stacks, order, method, checked_key(key), side)
     limit = count("max_iterations", max_iterations, 10**6, least=0)
     fit = _fit(chart, instruments, prices, weights, keyed(optimiser, chart), limit)
+    fit = updated(fit, market=_dated_like(given, fit.market))
     history = concrete(fit.loss_history)
     if history is None:
         return fit
@@ -150,6 +154,19 @@ def calibrate(
     return eqx.tree_at(
         lambda f: f.loss_history, fit, jax.device_put(history[: int(fit.iterations) + 1])
     )
+
+
+def _dated_like(given: Market, fitted: Market) -> Market:
+    """With the dates again that were counted in years. Knots that had passed stay out."""
+
+    def restored(own: Any, part: Any) -> Any:
+        if isinstance(own, Dividends):
+            return own
+        return updated(part, times=own.times[-len(part.times) :])
+
+    parts = {name: own for name, own in vars(given).items() if is_dated(own)}
+    parts = {name: restored(own, getattr(fitted, name)) for name, own in parts.items()}
+    return updated(fitted, date=given.date, **parts)
 
 
 def _one_each(name: str, values: Any, shape: tuple[int, ...]) -> Array:

@@ -2,10 +2,13 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 
+from .._days import as_date
 from .._inputs import updated
+from ..pricing.dates import counted_from
 from ..pricing.markets.curves import Curve
 from ..pricing.markets.dividends import Dividends
 from ..pricing.markets.funded import Funded
@@ -70,6 +73,11 @@ def calibrate_chain(
         raise ValueError(f"model must be one of {known}, got {model!r}")
     if fit_borrow_rate and model != FLAT:
         raise ValueError(f"a borrowing rate is fitted with the model {FLAT!r} only, not {model!r}")
+    given = {"rate": rate, "dividend": dividend, "discrete_dividends": discrete_dividends}
+    date = getattr(quotes, "date", None)
+    date = None if date is None else as_date("the quotes' date", date)
+    parts: dict[str, Any] = {name: counted_from(date, part) for name, part in given.items()}
+    rate, dividend, discrete_dividends = parts.values()
     layout = laid_out(quotes, rate, dividend, american, method, discrete_dividends, model != FLAT)
     if fit_borrow_rate and not np.any(quotes.ask > quotes.bid):
         raise ValueError("a borrowing rate needs bids and asks, and these quotes have one price")
@@ -83,12 +91,22 @@ def calibrate_chain(
         market: Funded
         if model == FLAT:
             market, notes = term_structure.at_the_money(terms, fit)
+            response: Any = term_structure.AtTheMoney(options.moneyness)
         else:
             targets = Targets.of(options, layout.quotes.bid, layout.quotes.ask, fit)
-            market, prices, notes = smile_models.fitted(model, targets, terms, options, fit, report)
+            fitted = smile_models.fitted(model, targets, terms, options, fit, report)
+            market, prices, notes, response = fitted
             fit, notes = rescored(fit, layout, options, market, prices), (*terms.notes, *notes)
-    fit = dataclasses.replace(fit, market=market, model=model)
-    return dataclasses.replace(fit, notes=(*carry.notes, *notes_on(fit, layout), *notes))
+    fit = dataclasses.replace(fit, market=market, model=model, _response=response)
+    notes = (*carry.notes, *notes_on(fit, layout), *notes)
+
+    def dated(market: Funded) -> Funded:
+        own = {name: given[name] for name, x in parts.items() if getattr(market, name) is x}
+        return updated(market, date=date, **own)
+
+    market = dated(market)
+    overall = updated(fit.overall, market=dated(fit.overall.market) if model == FLAT else market)
+    return dataclasses.replace(fit, market=market, overall=overall, notes=notes)
 
 
 def _flat(

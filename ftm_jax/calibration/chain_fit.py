@@ -1,10 +1,17 @@
 """What `calibrate_chain` returns."""
 
+import datetime as dt
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from .._inputs import updated
+from ..pricing.groups import Progress
 from ..pricing.markets.funded import Funded
+from ..pricing.portfolio import Portfolio
+from .quote_risk import gradient
 
 FLAT = "black-scholes"
 
@@ -106,3 +113,16 @@ class ChainFit(eqx.Module):
     notes: tuple[str, ...] = eqx.field(static=True)
     market: Funded
     model: str = eqx.field(static=True, default=FLAT)
+    _response: Any = eqx.field(default=None, repr=False)  # takes a gradient to the quotes
+
+    def quote_risk(self, portfolio: Portfolio) -> ByQuote:
+        """The change of its value per 1.00 of each quote's implied volatility, after a new fit.
+
+        They are in the order of the `Quotes`, and 0 for those that the fit does not use.
+        """
+        return self._risk(portfolio, self.market.date, None)
+
+    def _risk(
+        self, portfolio: Portfolio, date: dt.date | None, progress: Progress | None
+    ) -> ByQuote:
+        return self._response(self, gradient(portfolio, updated(self.market, date=date), progress))

@@ -1,6 +1,7 @@
 """Heston's five parameters, by weighted least squares in the implied volatilities."""
 
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -13,6 +14,7 @@ from .vanilla import Column, Options, rounding
 
 _LIMITS = np.array([[1e-5, 0.01, 1e-5, 0.01, -0.99], [25, 200, 25, 20, 0.99]])
 _ROUGH_STEPS = 8  # differences of such sweeps cost less than compiling their derivatives
+_FINER_STEPS = 24  # for the risk to the quotes
 # Added to both time values, as a share of the quoted one and of the forward. Far out, the model's
 # may be too small to have an implied volatility that the solver can tell.
 _CUSHION = (0.02, 1e-7)
@@ -28,17 +30,22 @@ def _encoded(values: Parameters) -> Parameters:
     return np.append(np.log(values[:4]), values[4])
 
 
+def _at_limit(parameters: Parameters) -> np.ndarray:
+    return np.abs([_encoded(x) - parameters for x in _LIMITS]).min(axis=0) < 0.005
+
+
 class HestonFit:
-    def __init__(self, targets: Targets, terms: Terms):
-        self._targets, self._terms = targets, terms
+    noise: Column | None = None
+
+    def __init__(self, targets: Targets):
+        self._targets, self._steps = targets, _ROUGH_STEPS
         self._options = Options.unit(targets.strike, targets.maturity)
         self._cushion = _CUSHION[0] * targets.value + _CUSHION[1]
         self._roots = np.sqrt(targets.weight / targets.weight.mean()) / _UNIT
         self._quoted = self._implied(targets.value, targets.vol)[0]
         self._rough = lru_cache(4)(self._priced)
-        self.start = self._guess()
 
-    def _guess(self) -> Parameters:
+    def start(self) -> Parameters:
         """The variance at the money at the first expiry and the last, and the sign of the skew."""
         targets = self._targets
         logs, near = np.log(targets.strike), []
@@ -60,7 +67,7 @@ class HestonFit:
 
     def _priced(self, *parameters: float) -> Column:
         terms = self._targets.strike, self._targets.maturity
-        return repricing.heston_values(_decoded(np.array(parameters)), *terms, _ROUGH_STEPS)
+        return repricing.heston_values(_decoded(np.array(parameters)), *terms, self._steps)
 
     def _slopes(self, parameters: Parameters) -> np.ndarray:
         """Of the rough values. A step goes the other way if the solver refuses its end."""
@@ -108,15 +115,25 @@ class HestonFit:
         self._jacobian = found.jac
         return found.x
 
-    def market(self, parameters: Parameters) -> Heston:
-        return Heston(
-            **dict(zip(VOLATILITY, _decoded(parameters), strict=True)), **self._terms.arguments
-        )
+    def market(self, parameters: Parameters, terms: Terms) -> Heston:
+        return Heston(**dict(zip(VOLATILITY, _decoded(parameters), strict=True)), **terms.arguments)
+
+    def quote_risk(
+        self, parameters: Parameters, defect: Column, market: Heston, gradient: np.ndarray
+    ) -> Column:
+        """A parameter at the end of its range stays there."""
+        self._steps, free = _FINER_STEPS, ~_at_limit(parameters)
+        by_model = self._misses(self.rough(parameters))[1]
+        jacobian = (by_model[:, None] * self._slopes(parameters))[:, free]
+        gradient = gradient * np.append(_decoded(parameters)[:4], 1)
+        pulls = np.linalg.lstsq(jacobian.T, gradient[free], rcond=_COLLINEAR**2)[0]
+        # A quote moves its own cushioned volatility, and through the cushion the model's too.
+        by_quote = self._misses(self._targets.value)[1] * (1 + _CUSHION[0]) - by_model * _CUSHION[0]
+        return pulls * by_quote * self._targets.vega
 
     def notes(self, parameters: Parameters) -> tuple[str, ...]:
         notes = []
-        gaps = np.abs([_encoded(x) - parameters for x in _LIMITS]).min(axis=0)
-        if held := [name for name, gap in zip(VOLATILITY, gaps, strict=True) if gap < 0.005]:
+        if held := list(compress(VOLATILITY, _at_limit(parameters))):
             notes.append(f"Heston's fit stops at the end of the range of {' and '.join(held)}.")
         sizes = np.linalg.svd(self._jacobian, compute_uv=False)
         if len(sizes) < len(VOLATILITY) or sizes[-1] < _COLLINEAR * sizes[0]:

@@ -55,7 +55,7 @@ def implied_vol(
         >>> ftm.implied_vol([12.0, 5.0], ftm.European(ftm.Call([95, 110]), 1), market)
     """
     if isinstance(market, OneAsset):
-        shared = ("borrow_rate", "dividend", "discrete_dividends")
+        shared = ("borrow_rate", "dividend", "discrete_dividends", "date")
         terms = {name: getattr(market, name) for name in shared}
         market = BlackScholes(market.spot, _USUAL_VOL + 0 * market.spot, market.rate, **terms)
     contract, market = prepared(contract, market, beside=(price, method))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._inputs import updated
-from ..pricing.markets.curves import Curve, slopes
+from ..pricing.markets.curves import Curve, integral
 from ..pricing.markets.dividends import Dividends
 from ..quotes import Quotes
 from ..quotes._settlement import TRADING_DAY, settles_early
@@ -126,12 +126,3 @@ def _yields(name: str, value: Any, maturity: ByExpiry) -> ByExpiry | None:
             f"got {values.tolist()!r}"
         )
     return integral(value, maturity) / maturity if is_curve else np.full_like(maturity, values)
-
-
-def integral(level: Any, times: Any) -> np.ndarray:
-    """Of a rate or a yield, which is a number or a `Curve`, from now to some times."""
-    if not isinstance(level, Curve):
-        return float(level) * np.asarray(times)
-    knots, values = np.asarray(level.times, float), np.asarray(level.values, float)
-    beyond = slopes(knots, values)[-1] * np.maximum(times - knots[-1], 0)
-    return np.interp(times, np.append(0, knots), np.append(0, knots * values)) + beyond

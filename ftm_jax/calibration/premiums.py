@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._inputs import updated
 from ..engines.grid.space import MarkovChaos
 from ..pricing.contracts.early import American
-from ..pricing.markets.curves import Curve
+from ..pricing.markets.curves import Curve, integral
 from ..pricing.markets.funded import Funded
 from ..pricing.markets.heston import Heston
 from ..pricing.markets.local_vol import LocalVol
@@ -22,7 +22,6 @@ from ..pricing.price import price
 from ..pricing.struck import CallOrPut
 from ..solver.method import Method
 from ..tracing.compiling import compiled
-from .layout import integral
 from .repricing import as_floats, european_prices
 from .vanilla import Column, Options
 

@@ -17,14 +17,13 @@ from ..engines.grid.space import MarkovChaos
 from ..engines.grid.transposed import IDLE, StatePrices
 from ..pricing import europeans
 from ..pricing.contracts.european import European
-from ..pricing.markets.curves import Curve, Level
+from ..pricing.markets.curves import Curve, integral, times_of
 from ..pricing.markets.funded import Funded
 from ..pricing.markets.heston import VOLATILITY, Heston
 from ..pricing.markets.surface import Surface
 from ..pricing.struck import CallOrPut
 from ..solver.method import Method
 from ..tracing.compiling import compiled
-from .layout import integral
 from .payouts import Payouts
 from .vanilla import Column, Options
 
@@ -41,10 +40,6 @@ def as_floats(values: Any) -> Any:
     return np.asarray(values, jnp.result_type(float))
 
 
-def _knots(level: Level) -> np.ndarray:
-    return np.asarray(level.times if isinstance(level, Curve) else [], float)
-
-
 def _padded(times: np.ndarray) -> np.ndarray:
     """With more times after the last. Those that are equal in the working precision are one."""
     times = np.unique(as_floats(times))
@@ -54,7 +49,7 @@ def _padded(times: np.ndarray) -> np.ndarray:
 
 def _undiscounted(market: Any, horizon: float) -> Funded:
     """With the same forwards, a rate of 0, and padded tables."""
-    times = _padded(np.concatenate([_knots(market.rate), _knots(market.dividend), [horizon]]))
+    times = _padded(np.concatenate([times_of(market.rate), times_of(market.dividend), [horizon]]))
     yields = (integral(market.dividend, times) - integral(market.rate, times)) / times
     changed: dict[str, Any] = {"rate": as_floats(0.0), "dividend": Curve(times, yields)}
     if isinstance(vol := getattr(market, "vol", None), Surface):
@@ -116,7 +111,7 @@ def _in_blocks(market: Funded, swept: StatePrices, terms: np.ndarray) -> Column:
     ]
 
 
-def _forwards(market: Any, maturity: Column) -> Column:
+def forwards(market: Any, maturity: Column) -> Column:
     """Between two dividends, the spot grows with the rate less the yield."""
     paid, spot = Payouts.of(market.discrete_dividends), np.full(len(maturity), float(market.spot))
 
@@ -138,7 +133,7 @@ def heston_values(values: Column, strike: Column, maturity: Column, steps: int) 
 
 def european_prices(options: Options, market: Funded) -> Column:
     strike, maturity = options.strike, options.maturity
-    forward = _forwards(market, maturity)
+    forward = forwards(market, maturity)
     if isinstance(market, Heston) and market.discrete_dividends is None:
         values = np.array([getattr(market, name) for name in VOLATILITY])
         time_value = forward * heston_values(values, strike / forward, maturity, _HESTON_STEPS)

@@ -83,12 +83,18 @@ def screen(
     return reason
 
 
+def shares_at_the_money(moneyness: Column, weight: Column) -> Column:
+    """Of each quote in the volatility at the forward, which is linear between two strikes."""
+    strikes, which = np.unique(moneyness, return_inverse=True)
+    hats = np.maximum(1 - np.abs(np.interp(0, strikes, np.arange(len(strikes))) - which), 0)
+    return hats * weight / np.bincount(which, weight)[which]
+
+
 def at_the_money(options: Options, vol: Column, weight: Column, used: Mask) -> float:
     """One expiry's implied volatility at the forward, or NaN if no strike is near it."""
     if not used.any():
         return np.nan
-    strikes, which = np.unique(options.moneyness[used], return_inverse=True)
-    curve = np.bincount(which, (weight * vol)[used]) / np.bincount(which, weight[used])
-    value = float(np.interp(0, strikes, curve))
+    strikes = options.moneyness[used]
+    value = float(shares_at_the_money(strikes, weight[used]) @ vol[used])
     near = np.abs(strikes).min() < value * np.sqrt(options.maturity[0]) / 2
-    return value if near or strikes[0] < 0 < strikes[-1] else np.nan
+    return value if near or strikes.min() < 0 < strikes.max() else np.nan

@@ -1,6 +1,7 @@
 """Fitting a model of the smile to a chain, with prices from the solver."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .chain_fit import ChainFit
 from .layout import split
 from .premiums import american_prices
 from .repricing import european_prices
-from .targets import Smiles, Targets
+from .targets import Parameters, Smiles, Targets
 from .term_structure import Terms
 from .vanilla import Column, Options
 
@@ -28,23 +29,39 @@ def _model(name: str) -> type[Smiles]:
     return HestonFit if name == "heston" else SurfaceFit
 
 
+class Response(NamedTuple):
+    """What a fit keeps for the risk to its quotes."""
+
+    targets: Targets
+    parameters: Parameters
+    defect: Column
+    noise: Column | None
+
+    def __call__(self, fit: ChainFit, gradient: np.ndarray) -> Column:
+        smiles, risk = _model(fit.model)(self.targets), np.zeros(len(fit.by_quote.used))
+        smiles.noise = self.noise
+        found = smiles.quote_risk(self.parameters, self.defect, fit.market, gradient)
+        risk[self.targets.rows] = found
+        return risk
+
+
 def fitted(
     model: str, targets: Targets, terms: Terms, options: Options, fit: ChainFit, report: Progress
-) -> tuple[Funded, Column, tuple[str, ...]]:
-    """The market, its price of every quote, and notes.
+) -> tuple[Funded, Column, tuple[str, ...], Response]:
+    """The market, its price of every quote, notes, and how it follows the quotes.
 
     The model fits by its rough prices, plus what they last lacked of the solver's, until that no
     longer changes.
     """
     report(model, 0, _ROUNDS)
-    smiles, defect = _model(model)(targets, terms), np.zeros_like(targets.value)
+    smiles, defect = _model(model)(targets), np.zeros_like(targets.value)
     unit, used = (fit.discount * fit.forward)[targets.expiry], options[targets.rows]
     intrinsic = np.maximum(used.sign * (1 - targets.strike), 0)
-    parameters, tried = smiles.start, []
+    parameters, tried = smiles.start(), []
     for done in range(_ROUNDS):
         report(model, done, _ROUNDS)
         parameters = smiles.descend(parameters, defect)
-        prices = european_prices(options, smiles.market(parameters))
+        prices = european_prices(options, smiles.market(parameters, terms))
         values, rough = prices[targets.rows] / unit - intrinsic, smiles.rough(parameters)
         values = np.where(refused := np.isnan(values), rough + defect, values)
         residuals = smiles.residuals(values)
@@ -58,7 +75,7 @@ def fitted(
     else:
         *_, parameters, prices = min(tried)
     report(model, _ROUNDS, _ROUNDS)
-    market, notes = smiles.market(parameters), smiles.notes(parameters)
+    market, notes = smiles.market(parameters, terms), smiles.notes(parameters)
     if options.american:
         groups = split(fit.by_quote.expiry_index, len(fit.maturity))
         for rows, done in zip(groups, np.cumsum(fit.count), strict=True):
@@ -70,7 +87,7 @@ def fitted(
             f"The solver cannot price {refused} of {len(prices)} quotes in the fitted market, so "
             "they have no model price and count as outside their spreads. Do not trust it there.",
         )
-    return market, prices, notes
+    return market, prices, notes, Response(targets, parameters, defect, smiles.noise)
 
 
 def _size(residuals: Column) -> float:

@@ -14,8 +14,8 @@ class Stage(NamedTuple):
     transition: Float[np.ndarray, "state columns"]  # gives the state after it
 
 
-def least_squares(stages: list[Stage]) -> list[Float[np.ndarray, " unknowns"]]:
-    """The first stage has no state before it. This is Riccati's recursion."""
+def least_squares(stages: list[Stage]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each stage's unknowns and residuals, by Riccati's recursion. The first has no state."""
     size = len(stages[-1].transition) + 1
     later, rules = np.zeros((size, size)), []  # the cost of the later stages, as a quadratic form
     for count, residuals, transition in reversed(stages):
@@ -23,8 +23,9 @@ def least_squares(stages: list[Stage]) -> list[Float[np.ndarray, " unknowns"]]:
         cost = residuals.T @ residuals + transition.T @ later @ transition
         rules.append(rule := -np.linalg.solve(cost[:count, :count], cost[:count, count:]))
         later = cost[count:, count:] + cost[count:, :count] @ rule
-    state, found = np.ones(1), []
+    state, found, left = np.ones(1), [], []
     for stage, rule in zip(stages, reversed(rules), strict=True):
         found.append(rule @ state)
-        state = np.append(stage.transition @ np.append(found[-1], state), 1)
-    return found
+        left.append(stage.residuals @ (whole := np.append(found[-1], state)))
+        state = np.append(stage.transition @ whole, 1)
+    return found, left

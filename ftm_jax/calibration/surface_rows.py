@@ -61,20 +61,20 @@ def rows_of(targets: Targets) -> list[Row]:
         taken = dupire.Reading(np.zeros((len(nodes) - 2, 0)), np.zeros(len(nodes) - 2))
         if rows:
             taken = dupire.reading(rows[-1].nodes, nodes[1:-1])
-            before = _hats(places, np.arcsinh(rows[-1].knots / deviations[j - 1]))
+            before = hats(places, np.arcsinh(rows[-1].knots / deviations[j - 1]))
             tie = _DRIFT * np.sqrt((places[1] - places[0]) / np.log(times[j + 1] / times[j]))
             penalty = np.block([[penalty, 0 * penalty], [tie * np.eye(KNOTS), -tie * before]])
         limits = np.multiply(_RANGE, [min(least, vols[j]), max(most_vol, forward_vols[j])])
-        hats, read = (
-            _hats(np.log(nodes[1:-1]), knots),
+        at_nodes, read = (
+            hats(np.log(nodes[1:-1]), knots),
             dupire.reading(nodes, targets.strike[quotes]),
         )
         span = expiries[j], quotes, times[j], times[j + 1]
-        rows.append(Row(*span, knots, vols[j], limits, nodes, hats, taken, read, penalty))
+        rows.append(Row(*span, knots, vols[j], limits, nodes, at_nodes, taken, read, penalty))
     return rows
 
 
-def _hats(x: np.ndarray, knots: Knots) -> Float[np.ndarray, "x knots"]:
+def hats(x: np.ndarray, knots: Knots) -> Float[np.ndarray, "x knots"]:
     return np.stack([np.interp(x, knots, unit) for unit in np.eye(len(knots))], axis=1)
 
 

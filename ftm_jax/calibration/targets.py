@@ -1,6 +1,6 @@
 """A chain's quotes as a smile model sees them: European, and with a forward of 1."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -47,9 +47,11 @@ class Targets(NamedTuple):
 class Smiles(Protocol):
     """A model under a fit. Its own prices are rough and quick, and serve only to steer."""
 
-    start: Parameters
+    noise: Column | None  # of the quotes, if `start` measures it
 
-    def __init__(self, targets: Targets, terms: Terms): ...
+    def __init__(self, targets: Targets): ...
+
+    def start(self) -> Parameters: ...
 
     def rough(self, parameters: Parameters) -> Column:
         """The time values."""
@@ -60,6 +62,11 @@ class Smiles(Protocol):
     def descend(self, parameters: Parameters, defect: Column) -> Parameters:
         """The best fit near `parameters`, if the true time values are `rough` + `defect`."""
 
-    def market(self, parameters: Parameters) -> Funded: ...
+    def market(self, parameters: Parameters, terms: Terms) -> Funded: ...
+
+    def quote_risk(
+        self, parameters: Parameters, defect: Column, market: Any, gradient: np.ndarray
+    ) -> Column:
+        """To each implied volatility, given the gradient in the numbers of its `market`."""
 
     def notes(self, parameters: Parameters) -> tuple[str, ...]: ...

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..pricing.markets.black_scholes import BlackScholes
-from ..pricing.markets.curves import Curve
+from ..pricing.markets.curves import Curve, integral
 from .chain_fit import ByExpiry, ChainFit
 from .chain_notes import ODD_YIELD
-from .layout import Carry, Layout, integral
+from .layout import Carry, Layout
+from .smile import shares_at_the_money
+from .vanilla import Column
 
 _LATEST = 0.8
 _LEAST_GAP = 0.001  # between the quotes' spot and the implied one
@@ -99,6 +101,26 @@ def at_the_money(terms: Terms, fit: ChainFit) -> tuple[BlackScholes, tuple[str, 
         vol = np.where(falls, np.sqrt(raised / maturity) * room, vol)
     market = BlackScholes(vol=curve(maturity, vol), **_with_borrowing(terms, fit))
     return market, notes
+
+
+class AtTheMoney(NamedTuple):
+    """How the curve of `at_the_money` follows the quotes."""
+
+    moneyness: Column
+
+    def __call__(self, fit: ChainFit, gradient: np.ndarray) -> Column:
+        each, is_flat = fit.by_quote, not np.isfinite(fit.atm_vol).any()
+        vol, risk = fit.vol if is_flat else fit.atm_vol, np.zeros(len(self.moneyness))
+        variance = np.nan_to_num(vol**2 * fit.maturity, nan=-1)
+        known = np.flatnonzero(np.isfinite(vol))
+        for time, slope in zip(np.asarray(fit.market.vol.times), gradient, strict=True):  # type: ignore[attr-defined]
+            own = known[np.abs(fit.maturity[known] - time).argmin()]
+            source = variance[: own + 1].argmax()  # an earlier expiry, where this one was raised
+            rows = each.used & (each.expiry_index == source)
+            shares = each.weight[rows]
+            shares = shares if is_flat else shares_at_the_money(self.moneyness[rows], shares)
+            risk[rows] += slope * np.sqrt(fit.maturity[source] / fit.maturity[own]) * shares
+        return risk
 
 
 def _with_borrowing(terms: Terms, fit: ChainFit) -> dict[str, Any]:

@@ -18,7 +18,9 @@ def calibrate(
         ),
     ],
     model: options.Model = None,
-    save: Annotated[Path | None, text("FILE", "Write the fitted market, for ftm price.")] = None,
+    save: Annotated[
+        Path | None, text("FILE", "Write the fitted market, for price and risk.")
+    ] = None,
     spot: Annotated[Text, text("X", "Gives or replaces the underlying's price.")] = None,
     date: Annotated[Text, text("DAY", "Gives the quote date and any time, or chooses one.")] = None,
     expiry: Annotated[Text, text("DAY", "Gives the expiry, or chooses one.")] = None,
@@ -31,17 +33,14 @@ def calibrate(
     column: Annotated[
         list[str] | None, text("MEANING=HEADER", "Names a column, as in strike=K. Repeatable.")
     ] = None,
-    date_order: Annotated[Text, text("dmy|mdy|ymd", "For dates like 01/02/25.")] = None,
-    decimal: Annotated[Text, text("point|comma", "For numbers like 1,525.")] = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
     strike_scale: Annotated[Text, text("X", "Multiplies the strikes.")] = None,
     price_scale: Annotated[Text, text("X|underlying", "Multiplies the prices.")] = None,
     rate: Annotated[Text, text("X", "Fixes the rate, as 4% or a curve 0.5:4%,1:3%.")] = None,
     dividend: Annotated[Text, text("X", "Fixes the dividend yield, likewise.")] = None,
     discrete_dividends: options.DiscreteDividends = None,
-    american: Annotated[
-        bool | None,
-        typer.Option("--american/--european", help="By default as the file says, or European."),
-    ] = None,
+    american: options.American = None,
     fit_borrow_rate: Annotated[
         bool, typer.Option("--fit-borrow-rate", help="Fit the borrowing rate to the spreads.")
     ] = False,
@@ -119,7 +118,7 @@ def calibrate(
     else:
         chain_report.show(quotes, fit, verbose)
     if csv is not None:
-        files.write(csv, chain_report.by_quote(quotes, fit).encode())
+        files.write(csv, chain_report.by_quote(quotes, fit))
 
 
 def _number(flag: str, value: str | None) -> float | None:

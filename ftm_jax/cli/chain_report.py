@@ -1,7 +1,5 @@
 """A chain's fit as a table, as JSON and as a CSV file of quotes."""
 
-import csv
-import io
 import math
 import textwrap
 from collections.abc import Iterator
@@ -12,7 +10,7 @@ import numpy as np
 from ..calibration.chain_fit import FLAT, ChainFit
 from ..pricing.markets.heston import VOLATILITY
 from ..quotes import Quotes
-from . import terminal
+from . import files, terminal
 
 _OVERALL = (
     *("rate", "dividend", "borrow_rate", "vol", "vol_stderr"),
@@ -109,18 +107,12 @@ def show(quotes: Quotes, fit: ChainFit, verbose: bool) -> None:
         terminal.say("", *lines)
 
 
-def _inert(text: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, also where it splits at semicolons."""
-    text = terminal.plain(text).replace(";", " ")
-    return "'" + text if text.lstrip('" ').startswith(("=", "+", "-", "@")) else text
-
-
-def by_quote(quotes: Quotes, fit: ChainFit) -> str:
+def by_quote(quotes: Quotes, fit: ChainFit) -> bytes:
     """One row for each quote that the reader kept. What is not known is left empty."""
     each, blank = fit.by_quote, [""] * len(quotes)
     columns: dict[str, Any] = {
         "row": blank if quotes.row is None else quotes.row,
-        "root": blank if quotes.root is None else map(_inert, quotes.root),
+        "root": blank if quotes.root is None else map(files.inert, quotes.root),
         "expiry": blank if quotes.expiry is None else quotes.expiry,
         "maturity": fit.maturity[each.expiry_index],
         "type": np.where(quotes.is_call, "call", "put"),
@@ -134,9 +126,4 @@ def by_quote(quotes: Quotes, fit: ChainFit) -> str:
         "weight": each.weight,
         "left_out": each.reason,
     }
-    content = io.StringIO()
-    writer = csv.writer(content)
-    writer.writerow(columns)
-    for row in zip(*columns.values(), strict=True):
-        writer.writerow("" if isinstance(x, np.floating) and np.isnan(x) else str(x) for x in row)
-    return content.getvalue()
+    return files.as_csv(columns)

@@ -44,6 +44,7 @@ def hedge(
     levels: options.Levels = None,
     drift: options.Drift = None,
     correlation: options.Correlation = None,
+    date: options.Date = None,
     side: Annotated[Sides, typer.Option(help="Who hedges.")] = Sides.seller,
     steps: Annotated[
         int | None, options.text("N", "How often to trade. By default 52, and fewer on a path.")

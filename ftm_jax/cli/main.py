@@ -15,12 +15,13 @@ from . import terminal
 from .calibrate import calibrate
 from .hedge import hedge
 from .price import price
+from .risk import risk
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 _M_TOP_PAD, _M_MMAP_THRESHOLD = -2, -3
 
 app = typer.Typer(
-    help="Price, hedge and calibrate options by the finite transposition method.",
+    help="Price, hedge and calibrate options, and report the risk of a portfolio.",
     add_completion=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
@@ -43,7 +44,7 @@ def _options(
     """Holds the flags that come before any command."""
 
 
-for command in (price, hedge, calibrate):
+for command in (price, hedge, calibrate, risk):
     app.command()(command)
 
 

@@ -38,12 +38,12 @@ Payoff = Annotated[
     ),
 ]
 Strike = Annotated[Text, text("X[,X..]", "The strike. A list makes a book.")]
-Maturity = Annotated[Text, text("T[,T..]", "In years. A list makes a book.")]
+Maturity = Annotated[Text, text("T[,T..]", "In years, or a date. A list makes a book.")]
 Style = Annotated[
     Text,
     text("NAME", "european (default), american, bermudan, barrier, knock-out, asian or exotic."),
 ]
-Dates = Annotated[Text, text("T,T..", "Exercise, fixing or barrier dates, in years.")]
+Dates = Annotated[Text, text("T,T..", "Exercise, fixing or barrier dates, as such or in years.")]
 Periods = Annotated[Text, text("N", "In place of --dates: N even dates up to --maturity.")]
 Average = Annotated[Text, text("NAME", "Of an Asian: arithmetic (default) or geometric.")]
 Lower = Annotated[Text, text("X[,X..]", "The lower barrier.")]
@@ -52,7 +52,7 @@ Knock = Annotated[Text, text("out|in", "What touching a barrier does. By default
 Rebate = Annotated[
     Text, text("X[,X..]", "Paid on a knock-out, or at maturity if never knocked in.")
 ]
-Past = Annotated[Text, text("X,X..", "Of an Asian: the spots that are already fixed.")]
+Past = Annotated[Text, text("X,X..", "Of an Asian or an exotic: the spots that are already fixed.")]
 Weights = Annotated[Text, text("W,W..", "Pay on the basket with these weights.")]
 Model = Annotated[Text, text("NAME", "black-scholes (default), local-vol or heston.")]
 Spot = Annotated[Text, text("X[,X..]", "The price of each asset.")]
@@ -71,6 +71,17 @@ Sigma = Annotated[Text, text("X", "Heston's volatility of the variance.")]
 Rho = Annotated[Text, text("X", "Heston's correlation of the spot and the variance.")]
 Drift = Annotated[Text, text("X[,X..]", "Moves paths, not prices. By default, rate - dividend.")]
 Correlation = Annotated[Text, text("X", "One number for all pairs, or rows: '1,0.3;0.3,1'.")]
+Date = Annotated[Text, text("DAY", "The market's, such as 2026-03-13. Other dates count from it.")]
+Order = Annotated[
+    int | None,
+    typer.Option(min=0, max=2, metavar="ORDER", help="Up to this order: 2, or 1 on many assets."),
+]
+DateOrder = Annotated[Text, text("dmy|mdy|ymd", "For dates like 01/02/25.")]
+Decimal = Annotated[Text, text("point|comma", "For numbers like 1,525.")]
+American = Annotated[
+    bool | None,
+    typer.Option("--american/--european", help="By default as the chain says, or European."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 Plot = Annotated[Path | None, text("FILE", "Draw the result in a .png, .svg or .pdf file.")]
 Device = Annotated[Devices | None, typer.Option(help="By default, the best that JAX finds.")]

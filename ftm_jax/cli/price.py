@@ -13,7 +13,7 @@ _MOST_LINES, _MOST_PREVIEWED = 10, 4
 # An error is large if it is past both shares of a row: that of the price, and that of the spot.
 _LARGE = ((1e-3, 5e-5), (1e-2, 1e-8))  # 5e-5 is half a cent on 100
 
-_UNITS = {
+UNITS = {
     "price": "the seller's, in the currency of the spot",
     "buyer_price": "the buyer's",
     "error": "estimated, of the seller's price",
@@ -61,12 +61,8 @@ def price(
     rho: options.Rho = None,
     drift: options.Drift = None,
     correlation: options.Correlation = None,
-    greeks: Annotated[
-        int | None,
-        typer.Option(
-            min=0, max=2, metavar="ORDER", help="Up to this order: 2, or 1 on many assets."
-        ),
-    ] = None,
+    date: options.Date = None,
+    greeks: options.Order = None,
     tolerance: Annotated[
         float | None,
         typer.Option(metavar="ERROR", help="Refine until each price is within this amount."),
@@ -110,7 +106,7 @@ def price(
             )
             columns = valuation.now()
         if json:
-            named = {"contract": labels} | {name: columns.get(name) for name in _UNITS}
+            named = {"contract": labels} | {name: columns.get(name) for name in UNITS}
             terminal.print_json(
                 {k: v if given.is_book or v is None else v[0] for k, v in named.items()}
             )
@@ -138,7 +134,7 @@ def _show(labels: list[str], columns: dict[str, Any], given: terms.Terms) -> Non
 
     one_rate = "borrow_rate" not in given.market
     rows = []
-    for name, unit in _UNITS.items():
+    for name, unit in UNITS.items():
         if name not in columns or (name == "borrow_rho" and one_rate):
             continue
         unit = unit.replace("of vol", "of √v0") if "v0" in given.market else unit

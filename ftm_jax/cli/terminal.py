@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from ..storage.values import counted as counted
+
 _LONGEST_MESSAGE = 1000
 _KEYWORD = re.compile(r" \(\w+=\)")  # the library's spelling of a flag, as in "--spot (spot=)"
 
@@ -30,10 +32,6 @@ def warn(message: str) -> None:
 def say(*lines: str) -> None:
     for line in lines:
         print(_KEYWORD.sub("", plain(line)))
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def figure(value: float | None, digits: int = 6) -> str:

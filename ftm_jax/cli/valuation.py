@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ..pricing import books
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.contracts.european import European
-from ..pricing.equation import prepared, sign_of
+from ..pricing.equation import in_years, prepared, sign_of
 from ..pricing.error import assess_one, assess_together, price_error
 from ..pricing.greeks import Greeks, greeks
 from ..pricing.markets.base import Dynamics
@@ -69,6 +69,11 @@ def _dynamics(contract: Contract, market: Funded) -> Dynamics:
     return market.dynamics(contract, jnp.ones_like(contract.maturity), True)
 
 
+def _first(market: Funded) -> Funded:
+    """That which holds the first asset's spot."""
+    return getattr(market, "markets", [market])[0]
+
+
 def _is_brief(book: Contract, market: Funded) -> bool:
     def work(book: Contract, market: Funded) -> np.ndarray:
         stated, plan = equation(books.first(book), Request(market, None, sign_of("seller"), None))
@@ -95,6 +100,7 @@ class Valuation:
 
         The methods that were `found` take the place of the default ones.
         """
+        books, market = [in_years(book, market) for book in books], market.in_years()
         market = market.specialised(*books)
         self.books, self.market, self._found = books, market, found
         self._methods = [None] * len(books) if found is None else [each.method for each in found]
@@ -175,9 +181,9 @@ class Valuation:
         """Prices and greeks as the first asset's spot moves, which becomes the first axis."""
         rows = []
         for first in spots:
-            spot = np.array(self.market.spot)
+            spot = np.array(_first(self.market).spot)
             spot.flat[0] = first
-            moved = eqx.tree_at(lambda m: m.spot, self.market, jax.device_put(spot))
+            moved = eqx.tree_at(lambda m: _first(m).spot, self.market, jax.device_put(spot))
             rows.append(self._at(moved))
             progress(len(rows), len(spots))
         return {name: np.stack([row[name] for row in rows]) for name in rows[0]}

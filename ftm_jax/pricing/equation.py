@@ -9,7 +9,7 @@ import numpy as np
 from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Int
 
-from .._inputs import concrete, updated
+from .._inputs import concrete, real, updated
 from .._numerics import safe_sqrt, variation
 from ..equation import hazards
 from ..equation.bsde import BSDE
@@ -18,13 +18,15 @@ from ..equation.exit import Exit
 from ..equation.problem import Problem
 from ..solver import defaults
 from ..solver.method import Method
-from ..tracing.cautions import cautioned
+from ..tracing.cautions import cautioned, warn_caller
 from ..tracing.compiling import compiled
 from ..tracing.functions import precision_of, traced_in
 from .contracts.base import Contract, book_shape
 from .contracts.clauses import Underlying
+from .contracts.european import European
 from .delivery import solve_delivery
 from .markets.base import Dynamics, Market
+from .payoffs import Cash
 
 Priced = tuple[Array, Int[Array, ""]]  # a price and its status
 SomeMarket = TypeVar("SomeMarket", bound=Market)
@@ -45,6 +47,10 @@ def hedging_bsde(contract: Contract, market: Market, *, side: str = "seller") ->
         side: with two rates, "seller" for the cost of replicating the contract, or "buyer" for the
             most that can be paid for it and hedged away.
     """
+    check_contract(contract)
+    check_market(market)
+    if contract.expired(market.date).any():
+        raise ValueError(f"the contract has expired by {market.date}, so there is nothing to hedge")
     contract, market = prepared(contract, market)
     if shape := book_shape(contract):
         raise ValueError(
@@ -63,20 +69,43 @@ def sign_of(side: str) -> Any:
     return np.array(_SIGNS[side], "int8")
 
 
+def check_market(market: Any) -> None:
+    if not isinstance(market, Market):
+        raise TypeError(f"market must be a BlackScholes, LocalVol, Heston or Joint, got {market!r}")
+
+
+def check_contract(contract: Any) -> None:
+    if not isinstance(contract, Contract):
+        remedy = "; use risk for a Portfolio" * hasattr(contract, "quantities")
+        raise TypeError(
+            "contract must be a European, American, Bermudan, Barrier, KnockOut, Asian or Exotic, "
+            f"got {type(contract).__name__ if remedy else repr(contract)}{remedy}"
+        )
+
+
+def in_years(contract: Contract, market: Market) -> Contract:
+    """With its dates counted from the market's, and a warning if it has expired."""
+    check_contract(contract)
+    check_market(market)
+    if (expired := contract.expired(market.date)).any():
+        what = f"{expired.sum()} of the book's maturities" if expired.ndim else "the maturity"
+        warn_caller(
+            f"the market's date {market.date} is after {what}: that is worth 0", UserWarning
+        )
+    if expired.all():
+        nothing = np.zeros(book_shape(contract))
+        return European(Cash(real("cash", nothing)), nothing)
+    return contract.for_spot(Like(market.spot.shape, float)).counted_from(market.date)
+
+
 def prepared(
     contract: Contract, market: SomeMarket, beside: Any = None, derivatives: int = 0
 ) -> tuple[Contract, SomeMarket]:
-    """Both, checked, and with users' functions traced.
+    """Both, checked, with dates in years and users' functions traced.
 
     The arrays `beside` them have a say in the precision, and `derivatives` will be taken of them.
     """
-    if not isinstance(contract, Contract):
-        raise TypeError(
-            "contract must be a European, American, Bermudan, Barrier, KnockOut, Asian or Exotic, "
-            f"got {contract!r}"
-        )
-    if not isinstance(market, Market):
-        raise TypeError(f"market must be a BlackScholes, LocalVol or Heston, got {market!r}")
+    contract, market = in_years(contract, market), market.in_years()
     market.check(contract)
     contract.check(market.spot.size)
     dtype = precision_of((contract, market, beside))

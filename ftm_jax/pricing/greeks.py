@@ -1,7 +1,9 @@
 """Sensitivities of the price, by automatic differentiation through the solver."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -49,6 +51,10 @@ class Greeks(eqx.Module):
     vanna: Array | None
     volga: Array | None
 
+    @classmethod
+    def among(cls, named: dict[str, Any]) -> "Greeks":
+        return cls(**{field.name: named[field.name] for field in fields(cls)})
+
     def __str__(self) -> str:
         given = ((name, value) for name, value in vars(self).items() if value is not None)
         return "\n".join(f"{name}: {value}" for name, value in given)
@@ -65,13 +71,46 @@ def greeks(
     mesh: Mesh | None = None,
 ) -> Greeks:
     """The price and its derivatives up to `order`, 1 or 2. The rest is as for `price`."""
-    if order not in (1, 2):
-        raise ValueError(f"order must be 1 or 2, got {order!r}")
-    request = Request(market, method, sign_of(side), key)
-    found = evaluate(_OF_ONE[order], contract, request, mesh, order, _OF_BOOK[order])
+    named = derivatives(contract, Request(market, method, sign_of(side), key), order, mesh)
+    found = Greeks.among(named)
     if found.price.dtype == np.float32 and not is_transformed():
         _warn_of_overflow(found)
     return found
+
+
+def _check_order(order: int) -> None:
+    if order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, got {order!r}")
+
+
+def derivatives(
+    contract: Contract,
+    request: Request,
+    order: int,
+    mesh: Mesh | None,
+    names: Sequence[str] | None = None,
+) -> dict[str, Any]:
+    """The fields of `Greeks`, any other shifts of the market, and the solve's own "error"."""
+    _check_order(order)
+    return evaluate(_OF_ONE[order], contract, request, mesh, order, _OF_BOOK[order], names=names)
+
+
+def like_derivatives(market: Market, order: int) -> dict[str, Any]:
+    """Those of a contract that is worth nothing."""
+    _check_order(order)
+    shapes = {
+        name: x.shape for name, x in eqx.filter_eval_shape(type(market).shifts, market).items()
+    }
+    each = shapes["delta"]
+    shapes |= {"gamma": 2 * each, "vanna": each, "volga": each} if order == 2 else {}
+    zeros = {name: np.zeros(shape) for name, shape in (shapes | {"theta": (), "error": ()}).items()}
+    return _completed(np.zeros(()), zeros)
+
+
+def _completed(price: Any, found: dict[str, Any]) -> dict[str, Any]:
+    lacking = dict.fromkeys(("rho", "borrow_rho"), 0 * price) | {"dividend_rho": 0 * found["delta"]}
+    nothing = dict.fromkeys(("correlation", "gamma", "vanna", "volga"))
+    return {"price": price} | nothing | lacking | found
 
 
 def _warn_of_overflow(found: Greeks) -> None:
@@ -90,12 +129,14 @@ Value = Callable[[Shifts], tuple[Array, Verdict]]
 
 def _of_one(
     order: int, contract: Contract, mesh: Mesh | None, request: Request
-) -> tuple[Greeks, Verdict]:
+) -> tuple[Shifts, Verdict]:
     # Forward mode compiles sooner, and runs as fast only while the sweep is small.
     stated, plan = equation(contract, request)
-    small = request.market.spot.size == 1 and contract.is_final and not request.in_book
+    small = contract.is_final or not stated.problem.forward.takes_nodes
+    small &= request.market.spot.size == 1 and not request.in_book
     second = _forward if small else _forward_over_reverse
-    second = _forward_on_nodes if plan.on_nested_grids(stated.problem) else second
+    if plan.on_nested_grids(stated.problem):
+        second = _forward if request.market.moves_with_spot else _forward_on_nodes
     mode = _reverse if order == 1 else second
     return _greeks(
         mode, lambda contract, request: price_one(contract, mesh, request), contract, request
@@ -104,7 +145,7 @@ def _of_one(
 
 def _of_book(
     order: int, book: Contract, mesh: Mesh | None, request: Request
-) -> tuple[Greeks, Verdict] | None:
+) -> tuple[Shifts, Verdict] | None:
     """Europeans on the grid differentiate the sweep that they share, in forward mode."""
     if request.market.shape or not transposes(book, request.market):
         return None
@@ -116,7 +157,7 @@ def _of_book(
 
 def _greeks(
     mode: Callable, priced: Callable, contract: Contract, request: Request
-) -> tuple[Greeks, Verdict]:
+) -> tuple[Shifts, Verdict]:
     market = request.market
     meant, zero = market.shifts(), jnp.zeros((), market.spot.dtype)
 
@@ -128,11 +169,8 @@ def _greeks(
     found |= {
         name: found[name] + jnp.broadcast_to(nan, found[name].shape) for name, nan in meant.items()
     }
-    lacking = dict.fromkeys(("rho", "borrow_rho"), 0 * price) | {"dividend_rho": 0 * found["delta"]}
-    nothing = dict.fromkeys(("correlation", "gamma", "vanna", "volga"))
-    return nan_unless(
-        verdict.status == 0, Greeks(price=price, **(nothing | lacking | found))
-    ), verdict
+    found["error"] = verdict.share * jnp.abs(price)
+    return nan_unless(verdict.status == 0, _completed(price, found)), verdict
 
 
 def _reverse(value: Value, origin: Shifts) -> tuple[Array, Verdict, Shifts]:

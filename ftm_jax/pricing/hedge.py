@@ -65,8 +65,10 @@ def simulate(
     the paths are done.
     """
     paths = count("paths", paths, MOST_PATHS, least=2)
-    contract, market = prepared(contract, market)
+    if not isinstance(market, Funded):
+        raise ValueError(f"a hedge is not simulated in a {type(market).__name__} market")
     bsde = hedging_bsde(contract, market, side=side)
+    contract, market = prepared(contract, market)
     problem = Problem(bsde)
     _check(problem, market)
     usual = defaults.plan(problem, None).count

@@ -1,20 +1,26 @@
 """Prices, as y0 of the hedging BSDE."""
 
+from typing import Any
+
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
+from ..solver.goal import checked_tolerance
 from ..solver.method import Method
 from .contracts.base import Contract
 from .equation import sign_of
+from .groups import Group, Grouped
 from .markets.base import Market
+from .portfolio import Portfolio
 from .request import Request
 from .routing import priced
 from .tolerance import meet_tolerance, search_method
 
 
 def price(
-    contract: Contract,
+    contract: Contract | Portfolio,
     market: Market,
     method: Method | None = None,
     *,
@@ -24,6 +30,8 @@ def price(
     tolerance: float | None = None,
 ) -> Array:
     """The price of a contract, or an array of prices with the shape of a book.
+
+    A `Portfolio` has one price: the sum of its quantities times their prices.
 
     A price that cannot be trusted raises a ValueError, or is NaN under jit, vmap or grad. Unless
     you choose the method, the contracts of a book share sweeps where the market allows that.
@@ -43,12 +51,33 @@ def price(
         >>> ftm.price(ftm.European(ftm.Straddle(100), 2), market, tolerance=1e-4)
     """
     request = Request(market, method, sign_of(side), key)
+    if isinstance(contract, Portfolio):
+        return _of_portfolio(contract, request, mesh, tolerance)
     if tolerance is None:
         return priced(contract, request, mesh)
     found = search_method(contract, [request], tolerance, mesh)
     if found.assessment.status.any():  # which `priced` names the cause of
         return found.checked(priced(contract, request._replace(method=found.method), mesh))
     return found.checked(jax.device_put(found.assessment.y0))
+
+
+def _of_portfolio(
+    portfolio: Portfolio, request: Request, mesh: Mesh | None, tolerance: float | None
+) -> Array:
+    grouped = Grouped.of(portfolio, request.market)
+    grouped.warn_of_expired()
+    request = request._replace(market=grouped.market)
+    if tolerance is not None:  # which holds even if all the errors have one sign
+        tolerance = checked_tolerance(tolerance, "pick_method")
+        tolerance /= float(np.abs(portfolio.quantities).sum()) or 1
+
+    def of_group(group: Group) -> Array:
+        if tolerance is None:
+            return priced(group.contract, request, mesh, group.names)
+        terms: Any = {"key": request.key, "mesh": mesh, "tolerance": tolerance}
+        return price(group.contract, request.market, request.method, **terms)
+
+    return jax.device_put(grouped.by_position(of_group, 0.0).sum())
 
 
 def pick_method(

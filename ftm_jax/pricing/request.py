@@ -1,7 +1,7 @@
 """A request for a price: its equation, and the checks and the retries around a book of them."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -124,10 +124,12 @@ def evaluate(
     derivatives: int = 0,
     together: Together | None = None,
     warns: bool = True,
+    names: Sequence[str] | None = None,
 ) -> Any:
     """Maps a function like `price_one` over a book, and raises on a failure that it can see.
 
     If it `warns`, a poor price is also NaN where that cannot be seen, unless it has a method.
+    The `names` are those of the positions that the book's rows stand for.
     """
     contract, request = checked(contract, request, derivatives)
     by_default = request.method is None
@@ -135,15 +137,15 @@ def evaluate(
         request = request._replace(graded=by_default and warns)
         result, verdict = over_book(fn, contract, request, mesh, together)
         if concrete(verdict.status) is not None:  # as it may be under grad alone
-            _raise_on_failure(verdict.status, contract, request.market)
+            _raise_on_failure(verdict.status, contract, request.market, names)
         return _nan_where(result, verdict.refused) if request.graded else result
     request = request._replace(graded=by_default or warns)
     result, verdict = _retried(fn, contract, request, mesh, together)
-    _raise_on_failure(verdict.status, contract, request.market)
+    _raise_on_failure(verdict.status, contract, request.market, names)
     if warns and (poor := verdict.share > POOR).any():
         place = np.unravel_index(verdict.share.argmax(), poor.shape)
-        what = f"contract {list(map(int, place))} of the book" if place else "the price"
-        what += f", the worst of {poor.sum()} poor ones," * int(poor.sum() > 1)
+        what = _called(place, names) or "the price"
+        what += f", the worst of {poor.sum()} poor ones," * int(poor.sum() > 1 and names is None)
         warn_caller(warning_text(what, float(verdict.share[place]), "price_error", not by_default))
     return result
 
@@ -177,12 +179,20 @@ def _merged(rows: np.ndarray, better: np.ndarray, whole: Array, part: Array) -> 
     return whole.at[better].set(part[np.flatnonzero(better[rows])])
 
 
-def _raise_on_failure(statuses: Any, contract: Contract, market: Market) -> None:
+def _called(place: tuple, names: Sequence[str] | None) -> str:
+    if names is not None:
+        return f"position {names[place[0] if place else 0]}"
+    return f"contract {list(map(int, place))} of the book" if place else ""
+
+
+def _raise_on_failure(
+    statuses: Any, contract: Contract, market: Market, names: Sequence[str] | None
+) -> None:
     if (known := np.asarray(statuses)).any():
         place = tuple(np.argwhere(known)[0].tolist())
         status = int(known[place])
         cause = market.refusal(contract) if status == UNRESOLVED else Status(status).message
-        raise ValueError(f"contract {list(place)} of the book: {cause}" if place else cause)
+        raise ValueError(": ".join(filter(None, (_called(place, names), cause))))
 
 
 def _nan_where(result: Any, refused: Bool[Array, "*book"]) -> Any:

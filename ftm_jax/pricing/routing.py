@@ -1,6 +1,6 @@
 """The way to each price: a solve of its own, a sweep that a book shares, or a correction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -179,5 +179,7 @@ def price_book(book: Contract, mesh: Mesh | None, request: Request) -> tuple[Arr
     return None if sweeps is None else sweeps.prices(sweeps.plan)
 
 
-def priced(contract: Contract, request: Request, mesh: Mesh | None) -> Array:
-    return evaluate(price_one, contract, request, mesh, together=price_book)
+def priced(
+    contract: Contract, request: Request, mesh: Mesh | None, names: Sequence[str] | None = None
+) -> Array:
+    return evaluate(price_one, contract, request, mesh, together=price_book, names=names)

@@ -21,10 +21,21 @@ _DAY = datetime.timedelta(1)
 _NAMELESS = re.compile(r"Unnamed: \d+_level_\d+|__index_level_\d+__")
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
 def as_cell(value: Any) -> Cell:
-    """A number as a float, a missing value as "", and anything else as text."""
+    """A number as a float, a missing value as "", and anything else as text.
+
+    A list has semicolons between its items, or after its rows.
+    """
     if isinstance(value, str):
         return str(value)
+    if _is_list(value):
+        items = [str(as_cell(item)) for item in value]
+        rows = any(map(_is_list, value))
+        return "".join(f"{x.replace(';', ' ')};" for x in items) if rows else ";".join(items)
     if isinstance(value, datetime.timedelta | np.timedelta64):
         days = value / (np.timedelta64(1, "D") if isinstance(value, np.generic) else _DAY)
         return f"{days:.6f} days" if days == days else ""
@@ -57,7 +68,7 @@ def _named_columns(table: Any) -> list[tuple[Any, Any]]:
             if name not in names and (name is not None or level.dtype.kind not in "iu")
         ]
     raise TypeError(
-        "read_quotes takes a path, a pandas, Polars or Arrow table, or a dict of columns, "
+        "the source must be a path, a pandas, Polars or Arrow table, or a dict of columns, "
         f"got {type(table).__name__}"
     )
 

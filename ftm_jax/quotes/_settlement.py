@@ -5,6 +5,7 @@ import numpy as np
 TRADING_DAY = 6.5 / 24 / 365
 # Cboe's and Nasdaq's indices whose monthly options do, and whose other series have longer roots.
 _MORNING_INDICES = ("SPX", "NDX", "RUT", "DJX", "VIX")
+_SERIES = ("W", "P", "Q", "PM")
 
 
 def settles_early(
@@ -42,4 +43,9 @@ def _opens(root: str, other: str) -> bool:
     """The plain root of an index settles in the morning: SPX beside SPXW, NDX beside NDXP."""
     if root.endswith("AM") and other.endswith("PM"):
         return True
-    return other in (root + ending for ending in ("W", "P", "Q", "PM"))
+    return other in (root + ending for ending in _SERIES)
+
+
+def is_series_of(root: str, stem: str) -> bool:
+    """By the names alone. HPQ is not one of HP."""
+    return len(stem) > 2 and root in (stem + ending for ending in _SERIES)

@@ -47,6 +47,8 @@ def problem_of(bsde: BSDE, method: Method | None) -> Problem:
 
 def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
     on_nodes = scheme.order == 2 and (sampler is None or sampler.exact)
+    if not problem.forward.takes_nodes:
+        return PathChaos
     if problem.exit is not None or (isinstance(problem.obstacle, Bounds) and on_nodes):
         return MarkovChaos
     if _needs_features(problem, sampler):

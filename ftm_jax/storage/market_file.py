@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from ..pricing.markets.funded import Funded
+from ..pricing.markets.base import Market
 from . import atomic, market_terms, toml_file
 from .market_table import tabulated
 
 
-def write_market(market: Funded, path: str | os.PathLike[str]) -> None:
+def write_market(market: Market, path: str | os.PathLike[str]) -> None:
     """Writes a TOML file from which `read_market` gets this very market, and `ftm price` prices.
 
     The file appears whole or not at all. It replaces any other of that name, contracts included.
 
     Args:
-        market: a `BlackScholes`, a `Heston`, or a `LocalVol` with a `Surface`.
+        market: a `BlackScholes`, a `Heston`, a `LocalVol` with a `Surface`, or a `Joint` of such.
 
     Raises:
         TypeError: The market holds a Python function or tracers, or is of another class.
@@ -28,7 +28,7 @@ def write_market(market: Funded, path: str | os.PathLike[str]) -> None:
     Example:
         >>> ftm.write_market(ftm.BlackScholes(100, 0.2, 0.03), "market.toml")
     """
-    content = _text(*tabulated(market)).encode()
+    content = _text(market).encode()
     if len(content) > toml_file.MOST_BYTES:
         raise ValueError(
             f"cannot write the market: it takes {len(content):,} bytes, and a file of terms may "
@@ -37,7 +37,7 @@ def write_market(market: Funded, path: str | os.PathLike[str]) -> None:
     atomic.write(Path(path), content)
 
 
-def read_market(path: str | os.PathLike[str]) -> Funded:
+def read_market(path: str | os.PathLike[str]) -> Any:
     """The market of a file from `write_market`, or of any other that `ftm price` reads.
 
     Contracts in the file are ignored. With x64 off, doubles are rounded to single precision.
@@ -54,10 +54,24 @@ def read_market(path: str | os.PathLike[str]) -> Funded:
         raise ValueError(error if named else f"{file.path}: {error}") from None
 
 
-def _text(model: str, arrays: dict[str, np.ndarray]) -> str:
-    head: dict[str, Any] = {"version": toml_file.VERSION}
-    if single := [key for key, array in arrays.items() if array.dtype == np.float32]:
-        head["single_precision"] = len(single) == len(arrays) or single
+def _text(market: Market) -> str:
+    assets = [tabulated(each) for each in getattr(market, "markets", ())]
+    model, own = tabulated(market)
+    arrays = dict(own)
+    for place, (_, each) in enumerate(assets, 1):
+        each.pop("date", None)
+        arrays |= {f"asset{place}.{key}": array for key, array in each.items()}
+    numbers = {key: array for key, array in arrays.items() if array.dtype != object}
+    head: dict[str, Any] = {"version": toml_file.VERSION if assets or market.date else 1}
+    if single := [key for key, array in numbers.items() if array.dtype == np.float32]:
+        head["single_precision"] = len(single) == len(numbers) or single
+    if assets:
+        head["asset"] = tomlkit.aot()
+        head["asset"].extend(_table(*each) for each in assets)
+    return tomlkit.dumps(head | {"market": _table(model, own)})
+
+
+def _table(model: str, arrays: dict[str, np.ndarray]) -> Any:
     table = tomlkit.table()
     for key, array in arrays.items():
         numbers = _decimals(array).tolist()
@@ -67,7 +81,7 @@ def _text(model: str, arrays: dict[str, np.ndarray]) -> str:
         table.add(tomlkit.key(key.split(".")), rows or numbers)
     # The model is required and ends in a quote. As it is last, no part of a file passes for one.
     table.add("model", model)
-    return tomlkit.dumps(head | {"market": table})
+    return table
 
 
 def _decimals(array: np.ndarray) -> np.ndarray:

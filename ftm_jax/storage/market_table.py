@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..pricing.dates import Dates
 from ..pricing.markets.base import Market
 from ..pricing.markets.curves import Curve
 from ..pricing.markets.dividends import Dividends
@@ -16,27 +17,33 @@ _PARTS = (Curve, Dividends, Surface)
 
 
 def tabulated(market: Any) -> tuple[str, dict[str, np.ndarray]]:
-    """The model, and the arrays under keys such as "spot" and "rate.times"."""
+    """The model, and the arrays under keys such as "spot" and "rate.times".
+
+    Dates are arrays of objects. A `Joint` has only its own here, and not those of its markets.
+    """
     models = {kind: model for model, kind in market_terms.classes().items()}
     if not isinstance(market, Market):
         raise TypeError(
-            f"market must be a BlackScholes, LocalVol or Heston, got {values.shown(market)}"
+            f"market must be a BlackScholes, LocalVol, Heston or Joint, got {values.shown(market)}"
         )
     if type(market) not in models:
         raise TypeError(
-            f"cannot write a {type(market).__name__}: a file holds only BlackScholes, LocalVol and "
-            "Heston themselves, and a subclass or a market of your own would not come back"
+            f"cannot write a {type(market).__name__}: a file holds only BlackScholes, LocalVol, "
+            "Heston and Joint, and a subclass or a market of your own would not come back"
         )
     arrays: dict[str, Any] = {}
     # Those of one line come first, where a reader of the file finds them.
-    fields = sorted(_fields(_checked(market)).items(), key=lambda x: isinstance(x[1], _PARTS))
+    named = {"date": market.date} | _fields(_checked(market))
+    fields = sorted(named.items(), key=lambda x: isinstance(x[1], _PARTS))
     for key, value in fields:
         if isinstance(value, _PARTS):
             for part, array in _fields(value).items():
                 arrays[part if part == "levels" else f"{key}.{part}"] = array
-        elif value is not None:
+        elif value is not None and key != "markets":
             arrays[key] = value
-    return models[type(market)], {key: np.asarray(array) for key, array in arrays.items()}
+    return models[type(market)], {
+        key: x.objects if isinstance(x, Dates) else np.asarray(x) for key, x in arrays.items()
+    }
 
 
 def _fields(module: Any) -> dict[str, Any]:
@@ -63,12 +70,8 @@ def _checked(market: Any) -> Any:
             "cannot write the market: it holds tracers, whose numbers are not known; write it "
             "outside jax.jit, jax.grad and jax.vmap"
         )
-    rate = market.rate
-    if (
-        batch := np.shape(rate.times)[:-1]
-        if isinstance(rate, Curve)
-        else getattr(rate, "shape", ())
-    ):
+    rate = getattr(market, "rate", None)
+    if batch := rate.times.shape[:-1] if isinstance(rate, Curve) else getattr(rate, "shape", ()):
         raise ValueError(
             f"cannot write the market: it is a batch of shape {batch}, and a file holds one market"
         )

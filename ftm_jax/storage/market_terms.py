@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from .._days import as_date, is_date
 from . import toml_file, values
 from .toml_file import File, Readers, Table
 
@@ -19,6 +20,7 @@ MODELS = {
     "black-scholes": (("vol",), ("drift", "correlation")),
     "local-vol": (("vol", "levels"), ()),
     "heston": (_HESTON, ()),
+    "joint": ((), ("correlation",)),
 }
 _BETWEEN_TIMES = re.compile(r"[,;](?=[^,;:]*:)")
 
@@ -34,7 +36,7 @@ def _timed(name: str, value: dict, keys: tuple[str, ...]) -> Table:
     table = toml_file.spelled(f"key of {name}", value, ("times", *keys))
     if "times" not in table or len(table) == 1:
         raise ValueError(f"{name} must have the keys times and {' or '.join(keys)}")
-    return table | {"times": values.vector(f"times of {name}", table["times"])}
+    return table | {"times": values.schedule(f"times of {name}", table["times"])}
 
 
 def _level(plain: Callable[[str, Any], Any], name: str, value: Any) -> Any:
@@ -55,7 +57,8 @@ def _dividends(name: str, value: Any) -> Table:
         cash, proportion = ([x if ("%" in x) == share else 0 for x in amounts] for share in (0, 1))
         value = {"times": list(times), "cash": cash, "proportion": proportion}
     table = _timed(name, value, ("cash", "proportion"))
-    return {key: values.numbers(f"{key} of {name}", x) for key, x in table.items()}
+    paid = {key: x for key, x in table.items() if key != "times"}
+    return table | {key: values.numbers(f"{key} of {name}", x) for key, x in paid.items()}
 
 
 READERS: Readers = {
@@ -67,6 +70,7 @@ READERS: Readers = {
     "correlation": values.matrix,
     "discrete_dividends": _dividends,
     "levels": values.rows,
+    "date": as_date,
 }
 
 
@@ -74,6 +78,8 @@ def read(file: File, flags: Mapping[str, Any] | None = None) -> Table:
     """The market's terms, with their form checked. Only the command has flags."""
     market = toml_file.merged(READERS, file.market, flags or {}, file.path)
     model = market.setdefault("model", "black-scholes")
+    if model == "joint" or file.assets:
+        return _joint(market, file)
     for key in market:
         takers = [name for name, (needed, own) in MODELS.items() if key in needed + own]
         if takers and model not in takers:
@@ -86,6 +92,22 @@ def read(file: File, flags: Mapping[str, Any] | None = None) -> Table:
         market["vol"]["values"] = [values.listed(row) for row in market["vol"]["values"]]
     _settle_assets(market, file, flags or {})
     return market
+
+
+def _joint(market: Table, file: File) -> Table:
+    """With the terms of its assets as "markets", and their spots."""
+    if market["model"] != "joint" or not file.assets:
+        raise ValueError('[[asset]] tables and model = "joint" go together')
+    if others := market.keys() - {"model", "correlation", "date"}:
+        raise ValueError(f"{min(others)} of a joint market belongs to each [[asset]] table")
+    toml_file.require(market, "market", *["correlation"] * (len(file.assets) > 1), flags=False)
+    markets = []
+    for place, table in enumerate(file.assets, 1):
+        try:
+            markets.append(read(file._replace(market=table, assets=())))
+        except ValueError as error:
+            raise ValueError(f"asset {place}: {error}") from None
+    return market | {"markets": markets, "spot": [values.listed(x["spot"])[0] for x in markets]}
 
 
 def _settle_assets(market: Table, file: File, flags: Mapping[str, Any]) -> None:
@@ -112,9 +134,10 @@ def _settle_assets(market: Table, file: File, flags: Mapping[str, Any]) -> None:
 def classes() -> dict[str, Any]:
     from ..pricing.markets.black_scholes import BlackScholes
     from ..pricing.markets.heston import Heston
+    from ..pricing.markets.joint import Joint
     from ..pricing.markets.local_vol import LocalVol
 
-    return {"black-scholes": BlackScholes, "local-vol": LocalVol, "heston": Heston}
+    return {"black-scholes": BlackScholes, "local-vol": LocalVol, "heston": Heston, "joint": Joint}
 
 
 def build(market: Table, single: Collection[str] = ()) -> Funded:
@@ -122,6 +145,15 @@ def build(market: Table, single: Collection[str] = ()) -> Funded:
     from ..pricing.markets.dividends import Dividends
     from ..pricing.markets.surface import Surface
 
+    if market["model"] == "joint":
+        dated = {"date": market["date"]} if "date" in market else {}
+        assets = [
+            build(own | dated, [name.removeprefix(f"asset{place}.") for name in single])
+            for place, own in enumerate(market["markets"], 1)
+        ]
+        correlation = market.get("correlation")
+        correlation = None if correlation is None else _rounded("correlation", correlation, single)
+        return classes()["joint"](assets, correlation)
     terms = {key: _rounded(key, x, single) for key, x in market.items() if key != "model"}
     makers: dict[str, Any] = {"discrete_dividends": Dividends}
     if "levels" in terms:
@@ -146,5 +178,7 @@ def _rounded(name: str, value: Any, single: Collection[str]) -> Any:
 
     if isinstance(value, dict):
         return {part: _rounded(f"{name}.{part}", x, single) for part, x in value.items()}
+    if any(map(is_date, values.listed(value))):
+        return value
     with np.errstate(over="ignore"):  # the constructors refuse infinity
         return np.asarray(value, np.float32) if name in single else value

@@ -3,7 +3,7 @@
 import codecs
 import re
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from . import values
 
 Table = dict[str, Any]
 Readers = Mapping[str, Callable[[str, Any], Any]]
-VERSION = 1
+VERSION = 2  # which has dates and joint markets. A file without those is written as version 1
 MOST_BYTES = 100_000_000
 _MOST_DOTS = 16  # in a key. The parser's memory grows with their square
 _DEEP_KEY = re.compile(
@@ -32,6 +32,7 @@ class File(NamedTuple):
     contracts: list[Table]
     version: int | None = None
     single: Collection[str] = ()
+    assets: Sequence[Table] = ()  # of a joint market
 
 
 def read(path: Path, market_keys: Collection[str], contract_keys: Collection[str] = ()) -> File:
@@ -78,7 +79,7 @@ def _interpreted(
             table = "market" if key in market_keys else "contract"
             raise ValueError(f"{key} belongs under a line that says [{table}]")
     what = "table or key" if version else "table"
-    document = spelled(what, document, ("market", "contract", *head))
+    document = spelled(what, document, ("market", "contract", "asset", *head))
     market = spelled("[market] key", document.get("market", {}), market_keys)
     if version and "model" not in market:
         raise ValueError(
@@ -88,7 +89,11 @@ def _interpreted(
     tables = values.listed(document.get("contract") or {}) if contract_keys else []
     contracts = [spelled("[contract] key", table, contract_keys) for table in tables]
     single = _single(document.get("single_precision", False), market_keys)
-    return File(path, market, contracts, version, single)
+    assets = [
+        spelled("[[asset]] key", table, market_keys)
+        for table in values.listed(document.get("asset", []))
+    ]
+    return File(path, market, contracts, version, single, assets)
 
 
 def _version(document: Table) -> int | None:
@@ -121,7 +126,8 @@ def _single(value: Any, market_keys: Collection[str]) -> list[str]:
     names = [key + part for key in market_keys for part in _PARTS]
     if isinstance(value, bool):
         return names if value else []
-    if not isinstance(value, list) or any(name not in names for name in value):
+    own = value if isinstance(value, list) else [None]
+    if any(re.sub(r"^asset\d+\.", "", str(name)) not in names for name in own):
         raise ValueError(
             "single_precision must be true, false or a list of the market's keys such as "
             f'["spot", "rate.values"], got {values.shown(value)}'
@@ -162,9 +168,9 @@ def merged(readers: Readers, table: Table, flags: Mapping[str, Any], path: Path 
     return {key: readers[key](*named) for key, named in given.items() if key in readers}
 
 
-def require(table: Table, section: str, *keys: str, flags: bool = True) -> None:
+def require(table: Table, section: str | None, *keys: str, flags: bool = True) -> None:
     if missing := [key for key in keys if key not in table]:
-        in_file = f"{', '.join(missing)} under [{section}]"
+        in_file = ", ".join(missing) + f" under [{section}]" * bool(section)
         as_flags = ", ".join(map(flag, missing))
         raise ValueError(
             f"missing {as_flags} (in a file: {in_file})" if flags else f"missing {in_file}"

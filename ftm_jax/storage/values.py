@@ -6,6 +6,8 @@ import re
 from collections.abc import Collection
 from typing import Any
 
+from .._days import as_date, is_date
+
 Numbers = float | list[float]
 _THOUSANDS = re.compile(r"\d,0\d\d(?!\d)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?%?")
@@ -68,6 +70,23 @@ def listed(value: Any) -> list:
 
 def vector(name: str, value: Any) -> list[float]:
     return listed(numbers(name, value))
+
+
+def times(name: str, value: Any) -> Any:
+    """As `numbers`, or dates."""
+    if isinstance(value, str) and "," in value and is_date(value.strip("[] ")):
+        value = value.strip("[] ").split(",")
+    if not any(map(is_date, listed(value))):
+        return numbers(name, value)
+    return [as_date(name, x) for x in value] if isinstance(value, list) else as_date(name, value)
+
+
+def schedule(name: str, value: Any) -> list:
+    return listed(times(name, value))
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def rows(name: str, value: Any) -> list:

@@ -7,7 +7,7 @@ import pytest
 
 import ftm_jax
 from ftm_jax.cli import terms, valuation
-from ftm_jax.cli.path_formula import PathFormula
+from ftm_jax.storage.path_formula import PathFormula
 
 PUT = {"payoff": "put", "strike": "90", "maturity": "1"}
 FLAT = {"spot": "100", "vol": "20%", "rate": "0.01"}

@@ -6,7 +6,7 @@ import pytest
 
 import ftm_jax
 from ftm_jax.cli import terms
-from ftm_jax.cli.formula import Formula
+from ftm_jax.storage.formula import Formula
 
 MARKET = {"spot": "100", "vol": "20%", "rate": "0.01"}
 FILE = "[market]\nspot=100\nvol=0.2\nrate=0.01\n[contract]\npayoff='put'\nstrike=90\nmaturity=1\n"

@@ -131,6 +131,8 @@ class MarkovChaos(Space):
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
         orders = self.orders(problem)
+        if not problem.forward.takes_nodes and problem.seen is None:
+            raise ValueError("MarkovChaos is not valid for a Joint market; use PathChaos")
         if problem.states > MAX_STATES or problem.seen is not None:
             many = f"{problem.states} states, as it takes at most {MAX_STATES}"
             cause = many if problem.seen is None else "a PathDependent terminal value"

@@ -25,7 +25,7 @@ class PathSeries(Series):
     def _terminal(self) -> Terminal:
         problem, process, times, shifts, seen, happens, *_ = self.setting
         seen = jnp.pad(seen, (0, 1), constant_values=len(shifts))
-        return Terminal(problem, process, times, shifts, seen, happens)
+        return Terminal(problem, process.on(times), times, shifts, seen, happens)
 
     def _sampling(self) -> tuple[Callable[[Chunk], Sample], int]:
         _, process, times, shifts, *_ = self.setting

@@ -11,6 +11,7 @@ from ...chaos import indices
 from ...equation.problem import Problem
 from ...sampling.quadrature import Quadrature
 from ...sampling.samplers import Sampler, Sobol
+from ...tracing.known import Rough
 from ..space import EVEN, POINTS_PER_TERM, Job, Outcome, Space
 from ..stepwise.solve import solve_in_steps
 from .operations import basis_of
@@ -52,8 +53,8 @@ class HermiteSpace(Space):
                 return Quadrature(192 if declares else 1024)
             nodes = 64 * ceil(self.order**0.5 * (0.75 if problem.events else 0.375))
             return Quadrature(min(max(nodes, 384), 1024))
-        if mean_only and problem.forward.points:
-            return Sobol(problem.forward.points)
+        if mean_only and (points := problem.forward.points(problem.roughness == Rough.JUMP)):
+            return Sobol(points)
         if mean_only and declares and problem.has_density:
             return smoothing_sampler(dimension)
         if mean_only and dimension <= 10:
@@ -141,7 +142,7 @@ class PathChaos(HermiteSpace):
 
     def default_steps(self, problem: Problem, order: int) -> tuple[int, tuple[float, float]]:
         usual = min(32 // order, max(4, 64 // problem.noises))
-        return max(usual, problem.forward.least_steps), EVEN
+        return max(usual, problem.forward.least_steps), problem.forward.spacing
 
     def check(self, problem: Problem, sampler: Sampler, steps: int, remedy: str = "") -> None:
         remedy = ", or use StateChaos if the terminal value depends on x(T) alone"

@@ -2,6 +2,7 @@
 
 from typing import cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -29,6 +30,7 @@ class Terminal(Module):
     seen: Indices
     happens: list[Bool[Array, " times"]]
     frame: "Terminal | None" = None
+    still: bool = eqx.field(static=True, default=False)  # whether no state seen then moves at all
 
     def _increments(self, normals: Normals) -> Float[Array, "steps d"]:
         return normals.reshape(self.shifts.shape) * safe_sqrt(jnp.diff(self.times))[:, None]

@@ -31,15 +31,25 @@ _REFINEMENT = {2: 12, 3: 3}  # of the nodes on each axis
 def project_terminal(
     terminal: Terminal, basis: Basis, sampler: Sampler, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Projected:
-    problem = terminal.problem
-    project = _by_density if problem.hidden and problem.has_density else _project
+    by_density = _hidden(terminal, sampler) and terminal.problem.has_density
+    project = _by_density if by_density else _project
     return project(terminal, key, basis=basis, sampler=sampler, mesh=mesh)
+
+
+def _crosses_kinks(terminal: Terminal, sampler: Sampler) -> bool:
+    return sampler.smooth or terminal.problem.forward.follows_kinks
+
+
+def _hidden(terminal: Terminal, sampler: Sampler) -> Rough:
+    """The worst that ξ may do where the points do not know of it."""
+    problem = terminal.problem
+    return problem.hidden if _crosses_kinks(terminal, sampler) else problem.roughness
 
 
 @eqx.filter_custom_jvp
 def _by_density(terminal: Terminal, key: PRNGKeyArray, **how: Any) -> Projected:
     """For a value that kinks or jumps at places unknown, where a fixed point sees no derivative."""
-    jumps = terminal.problem.hidden == Rough.JUMP
+    jumps = _hidden(terminal, how["sampler"]) == Rough.JUMP
     return (_refined if jumps else _project)(terminal, key, **how)
 
 
@@ -50,8 +60,9 @@ def _by_density_jvp(primals: tuple, tangents: tuple, **how: Any) -> tuple[Projec
     terminal, key = primals
 
     def framed(live: Terminal) -> Projected:
-        jumps = terminal.problem.hidden == Rough.JUMP
-        return _refined(updated(live, frame=live if jumps else terminal), key, **how)
+        jumps = _hidden(terminal, how["sampler"]) == Rough.JUMP
+        still = jumps and live.process.holds_all
+        return _refined(updated(live, frame=live if jumps else terminal, still=still), key, **how)
 
     return _by_density(*primals, **how), eqx.filter_jvp(framed, (terminal,), tangents[:1])[1]
 
@@ -88,7 +99,11 @@ def _weighed(terminal: Terminal, points: Values) -> Values:
 
 def _at_points(terminal: Terminal, normals: Array, chunk: Chunk) -> Values:
     points = _weighed(terminal, Values(normals, chunk.weights, chunk.nulls, normals))
-    return points._replace(values=updated(terminal, frame=None).values(points.normals))
+    plain = updated(terminal, frame=None)
+    if terminal.still:
+        paths = frozen({name: getattr(plain, name) for name in ("process", "times", "shifts")})
+        return points._replace(values=updated(plain, **paths).values(normals))
+    return points._replace(values=plain.values(points.normals))
 
 
 def _reach(growth: Array, exact: bool) -> Float[Array, ""]:
@@ -108,6 +123,7 @@ def _project(
         matrix = frozen(matrix)
     width = basis.rows + dimension + len(terminal.seen) * terminal.process.x0.size
     declared = jax.eval_shape(lambda: still.levels(still.summary(jnp.zeros(dimension, dtype)))).size
+    declared *= _crosses_kinks(terminal, sampler)
     searched = exact and dimension == 1 and not terminal.problem.terminal.declares
     if not declared and not searched:
         size = chunk_size(width)

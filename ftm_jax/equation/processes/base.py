@@ -31,6 +31,9 @@ class Process(Module):
     proportional: ClassVar[bool] = False
     """Whether it is positive, with a drift and a noise that are about in proportion to it."""
 
+    holds_all: ClassVar[bool] = False
+    """Whether `holding` keeps every entry of the state still, so that paths need no derivatives."""
+
     @abc.abstractmethod
     def summary(self, times: Times, indices: Indices, increments: Increments) -> Array: ...
 
@@ -69,6 +72,10 @@ class Process(Module):
     def follow(self, t: Array, length: Array, x: Array, row: Float[Array, " row"]) -> Array:
         """`advance`, by a row of `driving`."""
         return self.advance(t, length, x, row)
+
+    def on(self, times: Times) -> "Process":
+        """The same, for paths on these times alone."""
+        return self
 
     def holding(
         self, times: Times, seen: Indices, normals: Increments, shifts: Increments
@@ -133,8 +140,10 @@ class Forward(Module):
     """Of the error of its paths in the step. None if they are exact on a grid with its breaks."""
     least_steps: ClassVar[int] = 1
     """The fewest steps that a default method takes with it."""
-    points: ClassVar[int | None] = None
-    """How many plain points a mean needs, if no line through the paths has most of the variance."""
+    spacing: ClassVar[tuple[float, float]] = (1.0, 1.0)
+    """The first and the last of those on paths, beside even ones."""
+    takes_nodes: ClassVar[bool] = True
+    """Whether its `generator` says all about it, as a grid needs."""
     holds_across_moves: ClassVar[bool] = False
     """Whether its process gives `holding`, with its equation's moves too."""
 
@@ -147,6 +156,15 @@ class Forward(Module):
     def kinked(self) -> bool:
         """Whether it is `proportional`, with a volatility that is known to have kinks in x."""
         return False
+
+    @property
+    def follows_kinks(self) -> bool:
+        """Whether points follow declared kinks, by dozens of paths each, and not by the density."""
+        return True
+
+    def points(self, jumps: bool) -> int | None:
+        """How many plain ones a mean needs, if no line through the paths has most variance."""
+        return None
 
     def bounds(self) -> Float[Array, "2 *shape"]:
         """The range that x never leaves."""

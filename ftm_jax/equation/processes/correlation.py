@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._inputs import concrete, real, require
+from ..._inputs import concrete, nan_unless, real, require
 from ..._numerics import ratio, safe_sqrt
 from ...tracing.inlining import scan
 
@@ -76,6 +76,20 @@ def inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return rows.at[j].set(ratio(identity[j] - lower[j] @ rows, lower[j, j])), None
 
     return scan(substitute, jnp.zeros_like(lower), jnp.arange(len(lower)))[0]
+
+
+def origin(correlation: Array | None, spot: Array) -> Array:
+    """Zeros in its shape, for its greek to start from. NaN if it is singular, and has none."""
+    given = jnp.zeros((), spot.dtype) if correlation is None else correlation
+    pivots = jnp.diagonal(cholesky(as_matrix(given, spot.size)))
+    return nan_unless(jnp.all(pivots > 0), 0 * given)
+
+
+def shifted(correlation: Array | None, shift: Array | None) -> Array | None:
+    """An entry of a matrix moves its mirror image too."""
+    if shift is None:
+        return correlation
+    return (shift + shift.T if shift.ndim else shift) + (0 if correlation is None else correlation)
 
 
 def factored(correlation: Array | None, size: int) -> tuple[Array | None, Bool[Array, ""]]:

@@ -14,6 +14,18 @@ from ..dated import Event, moved
 from .base import Increments, Indices, Process, Times
 
 
+def periods(times: Times, seen: Indices) -> tuple[Array, Array, Array]:
+    """For each step, the last before the next time that is seen, and whether it is that one.
+
+    With them comes its entry in the unit vector along which its period's noise is even.
+    """
+    numbers = np.arange(len(times) - 1, dtype="int32")
+    last = jnp.min(jnp.where(seen[None] > numbers[:, None], seen[None], len(numbers)), 1) - 1
+    lengths = frozen(jnp.diff(times))
+    shares = ratio(lengths, jnp.zeros_like(lengths).at[last].add(lengths)[last])
+    return last, last == numbers, safe_sqrt(shares)
+
+
 class Stepped(Process):
     def summary(self, times: Times, indices: Indices, increments: Increments) -> Array:
         return self.driving(times, increments)
@@ -39,10 +51,7 @@ class Stepped(Process):
 
         Each period starts from the entry that is held, so all are solved for at once.
         """
-        numbers = np.arange(len(shifts), dtype="int32")
-        last = jnp.min(jnp.where(seen[None] > numbers[:, None], seen[None], len(shifts)), 1) - 1
-        closes, lengths = last == numbers, frozen(jnp.diff(times))
-        direction = safe_sqrt(ratio(lengths, jnp.zeros_like(lengths).at[last].add(lengths)[last]))
+        last, closes, direction = periods(times, seen)
         first = np.arange(self.x0.size).reshape(self.x0.shape) == 0
 
         def walker(self: Self, times: Times, shifts: Increments, held: Array | None) -> Callable:
@@ -61,7 +70,7 @@ class Stepped(Process):
 
             return reached
 
-        zero, one = jnp.zeros_like(lengths), jnp.ones_like(lengths)
+        zero, one = jnp.zeros_like(direction), jnp.ones_like(direction)
         held, slope = jax.jvp(walker(*frozen((self, times, shifts)), None), (zero,), (one,))
         live = walker(self, times, shifts, held)
         # Each chord step makes one more derivative right.

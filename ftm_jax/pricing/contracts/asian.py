@@ -1,20 +1,19 @@
 """Contracts on an average."""
 
-from math import inf
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Float
 
-from ..._inputs import increasing, positive, updated
+from ..._inputs import increasing
 from ..._numerics import fold
 from ...equation.dated import PathDependent
 from ...tracing.known import Known, Rough
+from ..dates import schedule
 from ..payoffs import as_payoff
-from .base import Dated, Terms
 from .clauses import Paid, Underlying, spots_in
+from .observing import Observing, past_spots
 
 
 class Averaged(Known):
@@ -63,30 +62,22 @@ class Averaged(Known):
         return Rough.SMOOTH if self.declares else self.paid.hidden
 
 
-class Asian(Dated):
+class Asian(Observing):
     """Pays payoff(the average of the spot over the fixings) at the last fixing.
 
     Args:
-        fixings: the times of those that are still to come.
+        fixings: the times of those that are still to come, or dates, which may have begun.
         average: "arithmetic" or "geometric".
         past: the spots that are already fixed, with shape (fixed,) or (fixed, assets).
     """
 
     average: str = eqx.field(static=True)
-    past: Array | None = None
-    _past_axes: int = eqx.field(static=True, default=0, init=False, repr=False)  # not a book's
-
-    most_assets: ClassVar[float] = inf
-    reads_path: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, fixings: Any, *, average: str = "arithmetic", past: Any = ()):
         if average not in ("arithmetic", "geometric"):
             raise ValueError(f"average must be 'arithmetic' or 'geometric', got {average!r}")
-        self.payoff, self.dates = as_payoff(payoff), increasing("fixings", fixings)
-        self.average = average
-        listed = isinstance(past, list | tuple) or jnp.ndim(past) > 0
-        if past is not None and not (listed and len(past) == 0):
-            self.past = positive("past", past if listed else [past])
+        self.payoff, self.dates = as_payoff(payoff), schedule("fixings", fixings, increasing)
+        self.average, self.past = average, past_spots(past)
 
     @property
     def fixings(self) -> Array:
@@ -96,16 +87,9 @@ class Asian(Dated):
     def keeps_convexity(self) -> bool:  # type: ignore[override]
         return self.average == "arithmetic"
 
-    def traced(self, spot: Like) -> Self:
-        """Only the market tells whether the last axis of `past` is for assets."""
-        if self.past is None:
-            return super().traced(spot)
-        if spot.size > 1 and (self.past.ndim < 2 or self.past.shape[-1] != spot.size):
-            raise ValueError(
-                f"past must have shape (fixed, {spot.size}), with the spots of all the assets for "
-                f"each past fixing, got {self.past.shape}"
-            )
-        return updated(super().traced(spot), _past_axes=min(1 + spot.ndim, self.past.ndim))
+    def _fixed(self, passed: int) -> int:
+        """Its dates may also be only those to come, whatever is past."""
+        return super()._fixed(passed) if passed else 0
 
     def terminal(self, underlying: Underlying) -> Known | PathDependent:
         paid, fixings = underlying.paid(self.payoff), len(self.dates)
@@ -117,13 +101,3 @@ class Asian(Dated):
         geometric = self.average == "geometric"
         value = Averaged(paid, located, past, fixings, underlying.spot.shape, geometric)
         return value if fixings == 1 else PathDependent(value, self.dates)
-
-    def events(self, underlying: Underlying) -> tuple[()]:
-        return ()
-
-    def floor(self, underlying: Underlying) -> None:
-        return None
-
-    def _terms(self) -> Terms:
-        past = [] if self.past is None else [(self.past, self._past_axes or self.past.ndim)]
-        return super()._terms() + past

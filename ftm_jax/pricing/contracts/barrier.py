@@ -1,15 +1,15 @@
 """Contracts that end, or begin, when the spot first touches a barrier."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._inputs import real
+from ..._inputs import real, updated
 from ...equation.exit import Exit
 from ...tracing.known import Known
-from ..payoffs import Cash
+from ..payoffs import Cash, alike
 from .base import Maturing, Terms
 from .clauses import Paid, Underlying
 from .limits import Limited
@@ -67,6 +67,9 @@ class Barrier(Limited, Maturing):
     def floor(self, underlying: Underlying) -> Array:
         never_negative = underlying.never_negative(self.payoff, self.maturity) & (self.rebate >= 0)
         return jnp.where(never_negative, 0, -jnp.inf).astype(self.rebate.dtype)
+
+    def _paying(self, live: Any) -> Self:
+        return updated(super()._paying(live), rebate=jnp.multiply(*alike(self.rebate, live)))
 
     def _terms(self) -> Terms:
         return [*super()._terms(), (self.rebate, 0)]

@@ -1,8 +1,9 @@
 """What pricing asks of a contract: a payoff, and when and on what it is paid."""
 
 import abc
+import datetime as dt
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,10 +14,12 @@ from jaxtyping import Array
 from ..._inputs import Module, nonnegative, updated
 from ...equation.dated import Event, PathDependent
 from ...equation.exit import Exit
-from ..payoffs import Payoff, as_payoff, traced
+from ..dates import Dates, time_or_date
+from ..payoffs import Payoff, Scaled, as_payoff, traced
 from .clauses import Underlying
 
 Terms = list[tuple[Array, int]]
+SomeContract = TypeVar("SomeContract", bound="Contract")
 
 
 class Contract(Module):
@@ -77,9 +80,31 @@ class Contract(Module):
                 f"{assets}; a Bermudan or a KnockOut, with dates, takes any number"
             )
 
+    @property
+    def may_read_now(self) -> bool:
+        """Whether its payoff may take today's spot, which has no density."""
+        return False
+
+    def for_spot(self, spot: Like) -> Self:
+        """Knowing how many assets there are."""
+        return self
+
     def traced(self, spot: Like) -> Self:
         """With users' functions traced for such a spot."""
         return updated(self, payoff=traced(self.payoff, spot))
+
+    def counted_from(self, date: dt.date | None) -> Self:
+        """With its dates in years from this one. It pays nothing where it has expired."""
+        return self
+
+    def expired(self, date: dt.date | None) -> np.ndarray:
+        """For each maturity, whether it is a date before this one."""
+        end: Any = self.maturity
+        return end.years_from(date) < 0 if isinstance(end, Dates) else np.zeros((), bool)
+
+    def _paying(self, live: Any) -> Self:
+        """With all payments multiplied by 0 or 1."""
+        return updated(self, payoff=Scaled(live, self.payoff))
 
 
 def book_shape(contract: Contract) -> tuple[int, ...]:
@@ -94,7 +119,13 @@ def book_shape(contract: Contract) -> tuple[int, ...]:
 
 
 def nearer(times: Array, elapsed: Array) -> Array:
-    return jnp.where(times > 0, times - elapsed, times)
+    """Those that pass meanwhile are now."""
+    return jnp.where(times > 0, jnp.where(times > elapsed, times - elapsed, 0), times)
+
+
+def _while_live(contract: SomeContract, maturity: np.ndarray) -> SomeContract:
+    live = np.asarray(maturity >= 0, maturity.dtype)
+    return contract if live.all() else contract._paying(live)
 
 
 class Maturing(Contract):
@@ -103,7 +134,14 @@ class Maturing(Contract):
     is_timeless: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, maturity: Any):
-        self.payoff, self.maturity = as_payoff(payoff), nonnegative("maturity", maturity)
+        self.payoff = as_payoff(payoff)
+        self.maturity = time_or_date("maturity", maturity, nonnegative)
+
+    def counted_from(self, date: dt.date | None) -> Self:
+        if not isinstance(self.maturity, Dates):
+            return self
+        years = self.maturity.years_from(date)
+        return _while_live(updated(self, maturity=np.maximum(years, 0)), years)
 
     def aged(self, elapsed: Array) -> Self:
         return updated(self, maturity=nearer(self.maturity, elapsed))
@@ -123,6 +161,15 @@ class Dated(Contract):
 
     def aged(self, elapsed: Array) -> Self:
         return updated(self, dates=nearer(self.dates, elapsed))
+
+    def counted_from(self, date: dt.date | None) -> Self:
+        """The next date stands in for those that have passed, so that the program stays."""
+        if not isinstance(self.dates, Dates):
+            return self
+        years = self.dates.years_from(date)
+        ends = np.maximum(years[..., -1:], 0)
+        following = np.where(years < 0, ends, years).min(axis=-1, keepdims=True)
+        return _while_live(updated(self, dates=np.maximum(years, following)), years[..., -1])
 
     def _terms(self) -> Terms:
         return [(self.dates, 1), *self.payoff._terms()]

@@ -14,6 +14,7 @@ from ...equation.dated import Event
 from ...equation.obstacle import Reflection, hair, is_peak
 from ...sampling.cells import indicator, positive_part
 from ...tracing.levels import SMOOTH
+from ..dates import schedule
 from ..payoffs import as_payoff
 from .base import Contract, Dated, Maturing
 from .clauses import Paid, Underlying
@@ -61,7 +62,7 @@ class Bermudan(Dated, Exercisable):
     most_assets: ClassVar[float] = inf
 
     def __init__(self, payoff: Any, dates: Any):
-        self.payoff, self.dates = as_payoff(payoff), increasing("dates", dates)
+        self.payoff, self.dates = as_payoff(payoff), schedule("dates", dates, increasing)
 
     def events(self, underlying: Underlying) -> tuple[Event]:
         return (Event(self._exercise(underlying), self.dates),)

@@ -11,7 +11,7 @@ from .clauses import Paid, Underlying
 
 
 class European(Maturing):
-    """Pays payoff(spot) at the maturity, in years."""
+    """Pays payoff(spot) at the maturity, which is a time in years or a date."""
 
     most_assets: ClassVar[float] = inf
     is_final: ClassVar[bool] = True

@@ -1,7 +1,7 @@
 """Contracts on any function of the spots on given dates."""
 
-from math import inf, prod
-from typing import Any, ClassVar, Self
+from math import prod
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,37 +12,40 @@ from jaxtyping import Array, Float
 from ..._inputs import increasing
 from ...equation.dated import PathDependent
 from ...tracing.known import Known, Rough
+from ..dates import schedule
 from ..payoffs import Payoff, as_payoff
-from .base import Dated
 from .clauses import Underlying, spots_in
+from .observing import Observing, past_spots
 
 
-class Exotic(Dated):
+class Exotic(Observing):
     """Pays payoff(path), where path[i] is the spot, or the assets' spots, on dates[i].
 
     The payoff gives one number, which is paid on the last date. With one rate it may give an
     amount for each date instead, which is paid on that date.
 
+    Args:
+        past: the spots on the dates before the market's, with shape (fixed,) or (fixed, assets).
+            They start the path, and the amounts of their dates have been paid.
+
     Example:
         >>> lookback = ftm.Exotic(lambda path: jnp.maximum(path.max() - 105, 0), [0.5, 1.0, 1.5])
     """
 
-    most_assets: ClassVar[float] = inf
-    reads_path: ClassVar[bool] = True
+    def __init__(self, payoff: Any, dates: Any, *, past: Any = ()):
+        self.payoff, self.dates = as_payoff(payoff), schedule("dates", dates, increasing)
+        self.past = past_spots(past)
 
-    def __init__(self, payoff: Any, dates: Any):
-        self.payoff, self.dates = as_payoff(payoff), increasing("dates", dates)
-
-    def traced(self, spot: Like) -> Self:
-        return super().traced(Like((self.dates.shape[-1], *spot.shape), spot.dtype))
+    def _read(self, spot: Like) -> Like:
+        return Like((self._count + self.dates.shape[-1], *spot.shape), spot.dtype)
 
     def terminal(self, underlying: Underlying) -> Known | PathDependent:
-        path = Like((len(self.dates), *underlying.spot.shape), self.dates.dtype)
+        path = self._read(Like(underlying.spot.shape, self.dates.dtype))
         shape, growth = jax.eval_shape(self.payoff, path).shape, None
         if prod(shape) != 1:
-            if shape != self.dates.shape:
+            if shape != path.shape[:1]:
                 raise ValueError(
-                    f"payoff must give one number, or one for each of the {len(self.dates)} dates, "
+                    f"payoff must give one number, or one for each of the {path.shape[0]} dates, "
                     f"got shape {shape} for a path of shape {path.shape}"
                 )
             if underlying.rate is None:
@@ -51,24 +54,22 @@ class Exotic(Dated):
                     "borrow_rate; let the payoff give one number, paid on the last date"
                 )
             earned = jax.vmap(underlying.rate.integral)(self.dates)
-            growth = jnp.exp(earned[-1] - earned)
-        value = OfPath(self.payoff, growth, path.shape)
+            growth = jnp.pad(jnp.exp(earned[-1] - earned), (self._count, 0))
+        past = None if self.past is None else self.past.reshape(-1, *underlying.spot.shape)
+        value = OfPath(self.payoff, growth, past, path.shape)
         return value if len(self.dates) == 1 else PathDependent(value, self.dates)
-
-    def events(self, underlying: Underlying) -> tuple[()]:
-        return ()
-
-    def floor(self, underlying: Underlying) -> None:
-        return None
 
 
 class OfPath(Known):
     payoff: Payoff
     growth: Float[Array, " dates"] | None  # of each amount until the last date
+    past: Float[Array, "fixed *shape"] | None
     read: tuple[int, ...] = eqx.field(static=True)  # the shape of the path of spots
 
     def _spots(self, states: Array) -> Array:
-        return spots_in(states, self.read[0], prod(self.read[1:])).reshape(self.read)
+        count, shape = self.read[0] - (0 if self.past is None else len(self.past)), self.read[1:]
+        spots = spots_in(states, count, prod(shape)).reshape(count, *shape)
+        return spots if self.past is None else jnp.concatenate([self.past, spots])
 
     def __call__(self, states: Array) -> Array:
         amounts = self.payoff(self._spots(states))

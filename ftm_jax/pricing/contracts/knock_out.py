@@ -15,6 +15,7 @@ from ..._numerics import ratio, safe_sqrt
 from ...equation.dated import Event, closeness
 from ...sampling.cells import indicator
 from ...tracing.known import Known
+from ..dates import schedule
 from ..multi_asset import Basket, OfIndex
 from ..payoffs import as_payoff
 from .base import Dated
@@ -35,7 +36,7 @@ class KnockOut(Limited, Dated):
 
     def __init__(self, payoff: Any, dates: Any, *, lower: Any = None, upper: Any = None):
         self._set_barriers(lower, upper)
-        self.payoff, self.dates = as_payoff(payoff), increasing("dates", dates)
+        self.payoff, self.dates = as_payoff(payoff), schedule("dates", dates, increasing)
 
     def check(self, assets: int) -> None:
         legs = self.payoff._legs()

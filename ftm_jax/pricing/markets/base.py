@@ -1,19 +1,22 @@
 """What pricing asks of a market."""
 
 import abc
+import datetime as dt
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
 from jax import ShapeDtypeStruct as Like
+from jax.tree import leaves
 from jaxtyping import Array, Bool, Float
 
-from ..._inputs import Module
+from ..._inputs import Module, concrete, updated
 from ..._limits import check_assets
 from ...equation.dated import Event
 from ...equation.processes.base import Forward
 from ...equation.stepwise import Stepwise
 from ..contracts.base import Contract
+from ..dates import counted_from
 
 
 class Dynamics(NamedTuple):
@@ -46,6 +49,7 @@ class Dynamics(NamedTuple):
 
 class Market(Module):
     spot: eqx.AbstractVar[Array]
+    date: dt.date | None = eqx.field(static=True, default=None, kw_only=True)
 
     @abc.abstractmethod
     def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
@@ -77,6 +81,11 @@ class Market(Module):
         """Whether it has one asset, whose returns are alike at every time and spot."""
         return False
 
+    @property
+    def moves_with_spot(self) -> bool:
+        """Whether the shift "delta" changes more than the spot."""
+        return False
+
     def reach(self, horizon: Array) -> Array:
         """If so, how far from the log spot one sweep gives prices at all times. It may be 0."""
         raise NotImplementedError
@@ -84,6 +93,19 @@ class Market(Module):
     def aged(self, elapsed: Array) -> Self:
         """In the same state after some time has passed: its own dates come nearer."""
         return self
+
+    def in_years(self) -> Self:
+        """With the dates of its parts counted from its own, which no program then sees."""
+        if self.date is None:
+            return self
+        parts = {name: counted_from(self.date, part) for name, part in vars(self).items()}
+        return updated(self, **(parts | {"date": None}))
+
+    def padded(self) -> Self:
+        """The same market, with tables of a few lengths, so that tomorrow's has the same shapes."""
+        parts = {name: x for name, x in vars(self).items() if hasattr(x, "_padded")}
+        known = {n: x for n, x in parts.items() if all(concrete(a) is not None for a in leaves(x))}
+        return updated(self, **{name: x._padded(name == "vol") for name, x in known.items()})
 
     def traced(self, t: Like) -> Self:
         """With users' functions traced for such a time."""

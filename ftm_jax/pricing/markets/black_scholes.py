@@ -17,6 +17,7 @@ from ...equation.stepwise import Stepwise
 from ...tracing.cautions import warn_caller
 from ..contracts.base import Contract
 from ..contracts.clauses import Paid
+from ..dates import counted_from
 from . import constant_rate, curves
 from .base import Dynamics
 from .curved import Curved
@@ -53,6 +54,7 @@ class BlackScholes(Funded):
         drift: of the price itself, by default rate − dividend. It moves paths, not prices.
         correlation: one number for all pairs, or a matrix. None means independent assets.
         discrete_dividends: `Dividends` on dates, for one asset.
+        date: today's, from which any dates count, as days over 365.
     """
 
     spot: Array
@@ -76,10 +78,11 @@ class BlackScholes(Funded):
         drift: Any = None,
         correlation: Any = None,
         discrete_dividends: Dividends | None = None,
+        date: Any = None,
     ):
         self.spot, self.vol = positive("spot", spot), curves.level("vol", vol)
-        curves.require_rising_variance(self.vol)
-        self._set_terms(rate, borrow_rate, dividend, discrete_dividends)
+        self._set_terms(rate, borrow_rate, dividend, discrete_dividends, date)
+        curves.require_rising_variance(counted_from(self.date, self.vol))
         _warn_of_percent(vol=self.vol, rate=self.rate)
         self.drift = None if drift is None else real("drift", drift)
         each = {
@@ -137,6 +140,14 @@ class BlackScholes(Funded):
             safe_sqrt(Stepwise(table.knots, vols**2).mean(maturity)) if len(vols) > 1 else vols[0]
         )
         return jnp.where(jnp.all(vols >= 0), means, jnp.nan)
+
+    def _typical_vol(self, maturity: Array) -> Array:
+        return self._implied(self._forwards(vol=self.vol), maturity)[0]
+
+    def _vol_table(self, maturity: Array, spots: Array) -> Stepwise:
+        table = Forwards({"vol": self.vol}, self.spot)
+        vols = nan_unless(table.valid, self._by_asset(table.values["vol"]))
+        return Stepwise(self._ahead(table.knots), jnp.tile(vols, (1, len(spots))))
 
     def _flattened(self, table: Forwards, maturity: Array) -> Self:
         """The flat market whose spots have the same law at the maturity."""
@@ -221,15 +232,11 @@ class BlackScholes(Funded):
     def shifts(self) -> dict[str, Array]:
         if self.spot.size == 1:
             return super().shifts()
-        given = jnp.zeros((), self.spot.dtype) if self.correlation is None else self.correlation
-        pivots = jnp.diagonal(correlations.cholesky(correlations.as_matrix(given, self.spot.size)))
-        return super().shifts() | {"correlation": nan_unless(jnp.all(pivots > 0), 0 * given)}
+        return super().shifts() | {"correlation": correlations.origin(self.correlation, self.spot)}
 
     def shifted(self, shifts: dict[str, Array]) -> Self:
-        market = updated(super().shifted(shifts), vol=curves.raised(self.vol, shifts["vega"]))
-        if (shift := shifts.get("correlation")) is None:
-            return market
-        shift = shift + shift.T if shift.ndim else shift
         return updated(
-            market, correlation=shift + (0 if self.correlation is None else self.correlation)
+            super().shifted(shifts),
+            vol=curves.raised(self.vol, shifts["vega"]),
+            correlation=correlations.shifted(self.correlation, shifts.get("correlation")),
         )

@@ -1,6 +1,7 @@
 """Term structures of rates, yields and volatilities."""
 
-from typing import Any
+import datetime as dt
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._inputs import Module, concrete, dates, real, require, updated
 from ..._numerics import frozen
+from ..dates import Dates, schedule
 
 
 class Curve(Module):
@@ -16,7 +18,7 @@ class Curve(Module):
     rate · t and vol² · t are linear from 0 and between the times, and the last slope goes on.
 
     Args:
-        times: positive and rising, in years.
+        times: positive and rising, in years; or dates, of which those after the market's count.
         values: one for each time, or with shape (times, assets).
 
     Example:
@@ -35,15 +37,67 @@ class Curve(Module):
                 f"a row for each of the times, got {self.values.shape}"
             )
 
+    def _counted_from(self, date: dt.date | None) -> Self:
+        years, passed = later_knots(self.times, date)
+        return updated(self, times=years, values=self.values[passed:] if passed else self.values)
+
+    def _padded(self, is_vol: bool) -> Self:
+        times, values = padded_times(self.times), np.asarray(self.values)
+        own, later = np.split(times.reshape(-1, *(1,) * (values.ndim - 1)), [len(values)])
+        power = 2 if is_vol else 1
+        last = slopes(own.ravel(), values**power)[-1]
+        means = (values[-1] ** power * own[-1] + last * (later - own[-1])) / later
+        more = np.sqrt(np.maximum(means, 0)) if is_vol else means
+        return updated(self, times=times, values=np.concatenate([values, more]))
+
 
 Level = Array | Curve
 """A parameter that is one number, or one for each asset, for all times or by a curve."""
 
 
-def knots(name: str, times: Any) -> Array:
-    array = dates(name, times)
-    require(name, array, lambda x: x > 0, "positive")
-    return array
+def listed_times(name: str, value: Any) -> Array:
+    """One rising list, of times from 0 on or of `Dates`."""
+    times = schedule(name, value, dates)
+    if times.ndim != 1:
+        raise ValueError(f"{name} must be a list of dates, got shape {times.shape}")
+    return times
+
+
+def knots(name: str, value: Any) -> Array:
+    times = listed_times(name, value)
+    if not isinstance(times, Dates):
+        require(name, times, lambda x: x > 0, "positive")
+    return times
+
+
+def later_knots(times: Any, date: dt.date | None) -> tuple[np.ndarray, int]:
+    """The years to those `Dates` that are after this one, and the number of the others."""
+    years = times.years_from(date)
+    if years[-1] <= 0:
+        raise ValueError(
+            f"a curve or a surface ends on {times.flat[-1]}, which is not after the market's {date}"
+        )
+    return years[years > 0], int(np.sum(years <= 0))
+
+
+def padded_times(times: Array) -> np.ndarray:
+    """With later ones, up to a multiple of 8, if it has as many as a fitted table."""
+    known = np.asarray(times)
+    spare = -len(known) % 8 if len(known) > 4 else 0
+    return np.append(known, known[-1] * np.arange(2, 2 + spare, dtype=known.dtype))
+
+
+def times_of(level: Level) -> np.ndarray:
+    return np.asarray(level.times if isinstance(level, Curve) else [], float)
+
+
+def integral(level: Any, times: Any) -> np.ndarray:
+    """Of a rate or a yield, which is a number or a `Curve`, from now to some times. On the host."""
+    if not isinstance(level, Curve):
+        return float(level) * np.asarray(times)
+    knots, values = np.asarray(level.times, float), np.asarray(level.values, float)
+    beyond = slopes(knots, values)[-1] * np.maximum(times - knots[-1], 0)
+    return np.interp(times, np.append(0, knots), np.append(0, knots * values)) + beyond
 
 
 def level(name: str, value: Any) -> Level:

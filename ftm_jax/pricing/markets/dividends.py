@@ -1,14 +1,18 @@
 """Dividends that are paid on dates."""
 
-from typing import Any
+import datetime as dt
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._inputs import Module, dates, nonnegative, require, updated
+from ..._inputs import Module, nonnegative, require, updated
 from ...equation.dated import Move, closeness
 from ...tracing.known import Known
+from .curves import listed_times
+
+_NEVER = 1000.0  # years
 
 
 class Dividends(Module):
@@ -16,6 +20,7 @@ class Dividends(Module):
 
     `cash` and `proportion` are each one number, or one for each time. A market's spot is before a
     dividend at time 0. A contract's date sees the spot after a dividend at the same time.
+    The times may be dates, of which those before the market's have been paid.
 
     Example:
         >>> ftm.BlackScholes(100, 0.2, 0.03, discrete_dividends=ftm.Dividends([0.2, 0.7], 1.5))
@@ -26,7 +31,7 @@ class Dividends(Module):
     proportion: Array
 
     def __init__(self, times: Any, cash: Any = 0.0, proportion: Any = 0.0):
-        self.times = dates("times", times)
+        self.times = listed_times("times", times)
         self.cash, self.proportion = (
             nonnegative("cash", cash),
             nonnegative("proportion", proportion),
@@ -39,9 +44,17 @@ class Dividends(Module):
                     f"got shape {amounts.shape}"
                 )
 
+    def _counted_from(self, date: dt.date | None) -> Self:
+        """Those that have been paid go to the far future, so that the program stays."""
+        years = self.times.years_from(date)  # type: ignore[attr-defined]
+        order = np.roll(np.arange(len(years)), -np.sum(years < 0))
+        times = np.where(years < 0, _NEVER + np.arange(len(years), dtype=years.dtype), years)
+        cash, proportion = (x[order] if x.ndim else x for x in (self.cash, self.proportion))
+        return updated(self, times=times[order], cash=cash, proportion=proportion)
+
     @property
     def _valid(self) -> Bool[Array, ""]:
-        ordered = jnp.all(jnp.diff(self.times) > 0) & (self.times[0] >= 0)
+        ordered = jnp.all(jnp.diff(self.times, prepend=0) >= 0)
         shares = jnp.all((self.proportion >= 0) & (self.proportion <= 1))
         return ordered & shares & jnp.all(self.cash >= 0)
 

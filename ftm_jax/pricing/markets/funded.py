@@ -7,11 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._days import as_date
 from ..._inputs import nan_unless, positive, updated
 from ...equation.driver import AffineDriver
 from ...equation.processes.base import Forward
 from ...equation.stepwise import Stepwise
 from ..contracts.base import Contract, nearer
+from ..dates import counted_from
 from . import curves
 from .base import Dynamics, Market
 from .curves import Forwards, Level
@@ -41,12 +43,17 @@ class Funded(Market):
     discrete_dividends: eqx.AbstractVar[Dividends | None]
     _age: Array | None = eqx.field(default=None, init=False, repr=False)  # which only theta sets
 
-    def _set_terms(self, rate: Any, borrow_rate: Any, dividend: Any, on_dates: Any) -> None:
+    def _set_terms(
+        self, rate: Any, borrow_rate: Any, dividend: Any, on_dates: Any, date: Any
+    ) -> None:
         """For `__init__`, once the spot is set."""
+        self.date = None if date is None else as_date("date", date)
         self.rate, self.dividend = _one_rate("rate", rate), curves.level("dividend", dividend)
         self.borrow_rate = None if borrow_rate is None else _one_rate("borrow_rate", borrow_rate)
-        if self.borrow_rate is not None:
-            curves.require_dearer(self.borrow_rate, self.rate)
+        parts = self.borrow_rate, self.rate, self.dividend, on_dates
+        borrow, lend, *_ = [counted_from(self.date, part) for part in parts]
+        if borrow is not None:
+            curves.require_dearer(borrow, lend)
         if on_dates is not None and not isinstance(on_dates, Dividends):
             raise TypeError(f"discrete_dividends must be Dividends(times, cash), got {on_dates!r}")
         if on_dates is not None and self.spot.size > 1:
@@ -95,7 +102,11 @@ class Funded(Market):
         levels = {name: getattr(self, name) for name in ("rate", "borrow_rate", "dividend")}
         table = Forwards({k: x for k, x in levels.items() if x is not None} | others, self.spot)
         valid = table.valid & (self.discrete_dividends is None or self.discrete_dividends._valid)
-        return updated(table, knots=table.knots - self._elapsed, valid=valid)
+        return updated(table, knots=self._ahead(table.knots), valid=valid)
+
+    def _ahead(self, times: Array) -> Array:
+        """How far some of its own times still are."""
+        return times if self._age is None else nearer(times, self._age)
 
     def _dynamics(
         self,

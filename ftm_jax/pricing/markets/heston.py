@@ -33,7 +33,7 @@ class Heston(OneAsset):
 
     Args:
         v0, theta: the variance now and in the long run, as 0.04 for a volatility of 20%.
-        rate, borrow_rate, dividend, discrete_dividends: as for `BlackScholes`.
+        rate, borrow_rate, dividend, discrete_dividends, date: as for `BlackScholes`.
 
     Example:
         >>> market = ftm.Heston(100, v0=0.04, kappa=1.5, theta=0.04, sigma=0.8, rho=-0.7, rate=0.03)
@@ -63,8 +63,9 @@ class Heston(OneAsset):
         borrow_rate: Any = None,
         dividend: Any = 0.0,
         discrete_dividends: Dividends | None = None,
+        date: Any = None,
     ):
-        self._set_asset(spot, rate, borrow_rate, dividend, discrete_dividends)
+        self._set_asset(spot, rate, borrow_rate, dividend, discrete_dividends, date)
         self.v0, self.kappa = nonnegative("v0", v0), nonnegative("kappa", kappa)
         self.theta, self.sigma = nonnegative("theta", theta), nonnegative("sigma", sigma)
         self.rho = real("rho", rho)
@@ -119,7 +120,9 @@ class Stochastic(Diffusing):
 
     weak_order: ClassVar[int] = 2
     least_steps: ClassVar[int] = 64
-    points: ClassVar[int] = 2**18
+
+    def points(self, jumps: bool) -> int:
+        return 2**18
 
     def own_vol(self, t: Array, x: Array) -> Array:
         return jnp.sqrt(x[1]) * lifted_root(1 - self.rho**2)

@@ -17,16 +17,19 @@ from ...tracing.callables import as_pytree
 from ...tracing.functions import Traced, trace
 from ...tracing.known import Known
 from ..contracts.base import Contract
+from ..dates import counted_from
+from . import tabulated
 from .base import Dynamics
 from .curves import Level
 from .dividends import Dividends
 from .funded import OneAsset
-from .processes import Diffusing
+from .processes import Diffusing, rounded_slopes
 from .surface import Surface
 
 # The least keeps the hedge in z. The most stops a spot whose noise would carry it through 0.
 _LEAST_VOL, _MOST_VOL = 1e-8, 1e3
 _PROBED = 4.0  # deviations from the spot, within which a function must not be negative
+_ROWS = 32  # of a function's table, besides those at its jumps
 
 
 class LocalVol(OneAsset):
@@ -34,7 +37,7 @@ class LocalVol(OneAsset):
 
     Args:
         vol: a function of one time and one spot, or a `Surface`.
-        rate, borrow_rate, dividend, discrete_dividends: as for `BlackScholes`.
+        rate, borrow_rate, dividend, discrete_dividends, date: as for `BlackScholes`.
 
     Example:
         >>> market = ftm.LocalVol(100, lambda t, spot: 0.2 * (spot / 100) ** -0.5, 0.03)
@@ -58,11 +61,14 @@ class LocalVol(OneAsset):
         borrow_rate: Any = None,
         dividend: Any = 0.0,
         discrete_dividends: Dividends | None = None,
+        date: Any = None,
     ):
-        self._set_asset(spot, rate, borrow_rate, dividend, discrete_dividends)
+        self._set_asset(spot, rate, borrow_rate, dividend, discrete_dividends, date)
         if not callable(vol):
             raise TypeError(f"vol must be a function of (t, spot) or a Surface, got {vol!r}")
         self.vol = as_pytree("vol", vol)
+        if isinstance(vol, Surface):
+            counted_from(self.date, vol)  # which raises if it has dates that cannot be counted
         if not isinstance(vol, Surface) and (start := concrete(self.spot)) is not None:
             now = self.traced(Like((), start.dtype)).vol(0 * start, start)
             require("vol at time 0 and the spot", now, lambda x: x >= 0, "zero or positive")
@@ -88,8 +94,27 @@ class LocalVol(OneAsset):
     def shifted(self, shifts: dict[str, Array]) -> Self:
         return updated(super().shifted(shifts), _lift=shifts["vega"])
 
+    def _local_vol(self) -> Any:
+        return self.vol
+
+    def _vol_breaks(self) -> Array:
+        """The times at which it jumps."""
+        jumps = self.vol.times[:-1] if isinstance(self.vol, Surface) else self._jumps
+        return jnp.zeros(0, self.spot.dtype) if jumps is None else self._ahead(jumps)
+
+    def _vol_table(self, maturity: Array, spots: Array) -> Stepwise:
+        knots, end = self._vol_breaks(), frozen(maturity)
+        paths = self._paths(Stepwise(knots[:0], end[None]))
+        if not isinstance(paths.vol, Surface):
+            shares = np.arange(1, _ROWS, dtype=end.dtype) / _ROWS
+            knots = jnp.sort(jnp.concatenate([knots, end * shares]))
+        edges = jnp.minimum(jnp.pad(frozen(knots), 1, constant_values=(0, jnp.inf)), end)
+        each = jax.vmap(jax.vmap(paths.own_vol, (None, 0)), (0, None))
+        valid = paths.valid & (isinstance(self.vol, Surface) or ~self._is_negative(maturity))
+        return Stepwise(knots, nan_unless(valid, each((edges[1:] + edges[:-1]) / 2, spots)))
+
     def _paths(self, growth_rate: Stepwise) -> "Local":
-        vol: Any = self.vol
+        vol = self._local_vol()
         valid = (self.spot > 0) & getattr(vol, "_valid", True)
         lift = jnp.zeros_like(self.spot) if self._lift is None else self._lift
         return Local(
@@ -115,18 +140,16 @@ class LocalVol(OneAsset):
         return jnp.any(self._probed(maturity, spots) < 0)
 
     def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
-        dynamics, maturity = super().dynamics(contract, sign, any_drift), contract.maturity
-        vol: Any = self.vol
-        breaks = [] if dynamics.breaks is None else [dynamics.breaks]
-        if isinstance(vol, Surface):
-            breaks.append(vol.times[:-1] - self._elapsed)
-        else:
-            if self._jumps is not None:
-                breaks.append(self._jumps - self._elapsed)
+        maturity, is_table = contract.maturity, isinstance(self.vol, Surface)
+        if is_table and any_drift and contract.reads_path and len(contract.dates) > 1:  # type: ignore[attr-defined]
+            return tabulated.dynamics_of([self], (), None, contract, any_drift)
+        dynamics = super().dynamics(contract, sign, any_drift)
+        breaks = [self._vol_breaks(), *([] if dynamics.breaks is None else [dynamics.breaks])]
+        if not is_table:
             fine = ~self._is_negative(maturity)
             forward = updated(dynamics.forward, x0=nan_unless(fine, dynamics.forward.x0))
             dynamics = dynamics._replace(forward=forward, resolved=dynamics.resolved & fine)
-        times = jnp.sort(jnp.concatenate([jnp.zeros(0, maturity.dtype), *breaks]))
+        times = jnp.sort(jnp.concatenate(breaks))
         return dynamics._replace(breaks=times if len(times) else None)
 
     def refusal(self, contract: Contract) -> str:
@@ -163,21 +186,16 @@ class Local(Diffusing):
         x = self.confined(x)
         return (x * self.growth_rate(t))[None], (x * self.own_vol(t, x))[None, None]
 
-    def _rounded(self, t: Array, x: Array, length: Array) -> Array:
-        """The same value, with derivatives in x that are differences over about a step's noise.
-
-        A path never meets a kink, so the plain derivatives past the first would all be 0.
-        """
-        vol, change = self.own_vol(t, frozen(x)), variation(jnp.log(x))
-        width = frozen(jnp.clip(2 * vol * safe_sqrt(length), 1e-4, 0.5))
-        far_low, low, high, far_high = (
-            self.own_vol(t, frozen(x) * jnp.exp(n * width)) for n in (-2, -1, 1, 2)
-        )
-        third, s = (far_high - far_low) / 2 - (high - low), change / width
-        return vol + variation(s * (high - low + s * (high - 2 * vol + low + s * third / 3)) / 2)
-
     def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
         middle = t + length / 2
         spot = self.confined(x)
-        vol = self._rounded(middle, spot, length) if self.kinked else self.own_vol(middle, spot)
+        if self.kinked:
+            beside = lambda away: self.own_vol(middle, frozen(spot) * jnp.exp(away))  # noqa: E731
+            (first, second, third), change = (
+                rounded_slopes(beside, length),
+                variation(jnp.log(spot)),
+            )
+            vol = beside(0.0) + variation(change * (first + change * (second + change * third)))
+        else:
+            vol = self.own_vol(middle, spot)
         return x * jnp.exp((self.growth_rate(middle) - vol**2 / 2) * length + vol * increment[0])

@@ -1,11 +1,13 @@
 """What the forward processes of the library's markets share."""
 
 import abc
-from typing import ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._numerics import frozen, safe_sqrt
 from ...equation.box import just_inside
 from ...equation.processes.base import Forward, Process
 from ...equation.processes.stepped import Stepped
@@ -38,6 +40,23 @@ class Diffusing(Positive, Stepped):
     @abc.abstractmethod
     def own_vol(self, t: Array, x: Array) -> Array:
         """The spot's volatility in that noise, which is never quite 0."""
+
+
+def rounded_slopes(vol_at: Callable[[Any], Array], length: Array) -> list[Array]:
+    """Taylor's first three coefficients of a volatility, by differences over a step's noise.
+
+    A path never meets a kink, so the plain derivatives past the first would all be 0. `vol_at`
+    takes a distance in log spot.
+    """
+    vol = vol_at(0.0)
+    width = frozen(jnp.clip(2 * vol * safe_sqrt(length), 1e-4, 0.5))
+    far_low, low, high, far_high = (vol_at(n * width) for n in (-2, -1, 1, 2))
+    third = (far_high - far_low) / 2 - (high - low)
+    return [
+        (high - low) / (2 * width),
+        (high - 2 * vol + low) / (2 * width**2),
+        third / (6 * width**3),
+    ]
 
 
 class Leverage(Known):

@@ -1,15 +1,17 @@
 """A local volatility given by a table."""
 
-from typing import Any
+import datetime as dt
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._inputs import nonnegative, positive, require
+from ..._inputs import nonnegative, positive, require, updated
 from ...tracing.known import Known
+from ..dates import Dates
 from ..payoffs import alike
-from .curves import knots
+from .curves import knots, later_knots, padded_times
 
 
 class Surface(Known):
@@ -18,7 +20,7 @@ class Surface(Known):
     Row i holds on (times[i − 1], times[i]], and the last goes on.
 
     Args:
-        times: positive and rising, in years.
+        times: positive and rising, in years; or dates, of which those after the market's count.
         levels: rising spots, the same for all the times or with a row for each.
         values: with shape (times, levels).
 
@@ -48,7 +50,22 @@ class Surface(Known):
         rising = "in increasing order, without repeats"
         require("levels", self.levels, lambda x: np.all(np.diff(x) > 0), rising)
 
+    def _counted_from(self, date: dt.date | None) -> Self:
+        years, passed = later_knots(self.times, date)
+        if not passed:
+            return updated(self, times=years)
+        levels = self.levels[passed:] if self.levels.ndim == 2 else self.levels
+        return updated(self, times=years, levels=levels, values=self.values[passed:])
+
+    def _padded(self, is_vol: bool) -> Self:
+        times, levels = padded_times(self.times), np.asarray(self.levels)
+        rows = np.minimum(np.arange(len(times)), len(self.times) - 1)
+        levels = levels[rows] if levels.ndim == 2 else levels
+        return updated(self, times=times, levels=levels, values=np.asarray(self.values)[rows])
+
     def __call__(self, t: Any, spot: Any) -> Array:
+        if isinstance(self.times, Dates):
+            raise ValueError("a Surface on dates is read only as the vol of a market with a date")
         dtype = self.values.dtype
         t, spot = alike(jnp.asarray(t, dtype), spot)
         earlier = jnp.expand_dims(self.times[:-1], range(t.ndim)) < t[..., None]

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ..storage import values
+from . import values
 
 _STRUCK = {
     "call": "Call",

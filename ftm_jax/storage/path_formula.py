@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
-from ..storage import values
+from . import values
 from .formula import cleaned
 
 

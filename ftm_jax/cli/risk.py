@@ -1,0 +1,95 @@
+"""`ftm risk`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..storage import market_terms, toml_file, values
+from . import files, options, terminal, terms
+from .options import Text, text
+
+_SPOT_MOVES = "-10%,-5%,0,5%,10%"
+
+
+def risk(
+    positions: Annotated[
+        Path, typer.Argument(metavar="POSITIONS", help="A CSV, xlsx or TOML file of positions.")
+    ],
+    market: Annotated[
+        Path, typer.Argument(metavar="MARKET", help="A TOML file, as from ftm calibrate --save.")
+    ],
+    chain: Annotated[
+        Path | None, text("FILE", "The market's quotes, to which vega is then taken.")
+    ] = None,
+    date: options.Date = None,
+    spot_moves: Annotated[Text, text("X,X..", f"Of the ladder. By default {_SPOT_MOVES}.")] = None,
+    vol_moves: Annotated[Text, text("X,X..", "Of the ladder. By default -2%,0,2%.")] = None,
+    days: Annotated[Text, text("N", "How many pass in the ladder. By default, 0.")] = None,
+    greeks: options.Order = None,
+    root: Annotated[Text, text("NAME", "Keeps the positions on one underlying.")] = None,
+    sheet: Annotated[Text, text("NAME", "The sheet that has the positions.")] = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    chain_root: Annotated[Text, text("NAME", "Keeps one series of the chain.")] = None,
+    chain_expiry: Annotated[Text, text("DAY", "Gives the chain's expiry, or chooses one.")] = None,
+    chain_type: Annotated[Text, text("call|put", "Gives the chain's type, or keeps one.")] = None,
+    american: options.American = None,
+    json: options.Json = False,
+    csv: Annotated[
+        Path | None, text("FILE", "Write each position's greeks to this file.", "--csv")
+    ] = None,
+    plot: options.Plot = None,
+    device: options.Device = None,
+    precision: options.Precision = options.Precisions.double,
+) -> None:
+    """Report a portfolio's value, greeks, scenarios, and vega by expiry and strike.
+
+    \b
+    ftm risk positions.csv market.toml --chain chain.csv --plot risk.png
+    """
+    file = toml_file.read(market, market_terms.READERS)
+    given = terms.Terms(market_terms.read(file, {"date": date}), [], file.single)
+    ladder = (
+        values.vector("--spot-moves", spot_moves or _SPOT_MOVES),
+        None if vol_moves is None else values.vector("--vol-moves", vol_moves),
+        values.number("--days", days or 0),
+    )
+    if greeks == 0:
+        raise ValueError("--greeks must be 1 or 2 for a report of risk")
+    if chain is not None and given.assets > 1:
+        raise ValueError(f"--chain is for a market of one asset, and this has {given.assets}")
+    files.check_plot(plot, positions, market, chain, csv)
+    files.check_writable("--csv", csv, positions, market, chain)
+
+    from ..portfolio.reading import read_positions
+    from ..quotes import read_quotes
+    from . import risk_report, risk_tables, runtime
+
+    with runtime.configured(device, precision), terminal.progress("Reading") as advance:
+        spelling: Any = {"date_order": date_order, "decimal": decimal}
+        with files.named_in_errors(positions):
+            portfolio = read_positions(positions, root=root, sheet=sheet, **spelling)
+        quotes = None
+        if chain is not None:
+            with files.named_in_errors(chain):
+                chosen: Any = {"root": chain_root, "expiry": chain_expiry, "type": chain_type}
+                day, spot = given.market.get("date"), given.spots[0]
+                quotes = read_quotes(chain, date=day, spot=spot, **chosen, **spelling)
+            if day is None and quotes.date is not None:
+                given.market["date"] = quotes.date
+        order = greeks or (2 if given.assets <= 3 else 1)
+        report = risk_report.of(
+            portfolio, given.build()[0], quotes, american, order, ladder, advance
+        )
+        if plot is not None:
+            from . import plots, risk_plot
+
+            advance(0, None, "Drawing")
+            plots.save(risk_plot.picture(report, terminal.plain(positions.name)), plot)
+    if json:
+        terminal.print_json(risk_tables.summary(report))
+    else:
+        risk_tables.show(report)
+    if csv is not None:
+        files.write(csv, risk_tables.by_position(report))

@@ -1,0 +1,108 @@
+"""A portfolio's greeks."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..pricing.equation import sign_of
+from ..pricing.greeks import Greeks, derivatives, like_derivatives
+from ..pricing.groups import Group, Grouped, Progress
+from ..pricing.markets.base import Market
+from ..pricing.portfolio import Portfolio
+from ..pricing.request import Request
+from ..tracing.compiling import is_transformed
+from . import sticky as sticking
+
+Columns = dict[str, Any]
+
+
+class Risk(eqx.Module):
+    """The holder's value and greeks.
+
+    Attributes:
+        net: of the whole portfolio.
+        by_position: with a first axis for the positions, and their quantities included.
+        sticky: "model" or "strike": what stays as it is in `delta`, `gamma` and `vanna`.
+        notes: of positions that have expired, or whose greeks are not all known.
+    """
+
+    net: Greeks
+    by_position: Greeks
+    quantities: Float[Array, " positions"]
+    names: tuple[str, ...] = eqx.field(static=True)
+    sticky: str = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    def to_dict(self) -> Columns:
+        """Columns for a data frame. With several assets they have names such as gamma[1,2]."""
+        named = {"name": list(self.names), "quantity": np.asarray(self.quantities)}
+        return named | flat_columns(vars(self.by_position))
+
+
+def flat_columns(columns: Columns) -> Columns:
+    """With one for each asset or pair, counted from 1."""
+    flat = {}
+    for name, values in columns.items():
+        for place in () if values is None else np.ndindex(values.shape[1:]):
+            if len(place) < 2 or place[0] + (name == "correlation") <= place[1]:
+                assets = f"[{','.join(str(i + 1) for i in place)}]" * bool(place)
+                flat[name + assets] = np.asarray(values)[(slice(None), *place)]
+    return flat
+
+
+def risk(portfolio: Portfolio, market: Market, *, order: int = 2, sticky: str = "model") -> Risk:
+    """The value and the greeks up to `order`, by position and net.
+
+    Args:
+        sticky: what stays as it is while the spot moves. With "model" that is the market's local
+            volatility or its parameters, as in `greeks`. With "strike" it is the implied
+            volatility of each strike and expiry, so that a European has Black's delta and gamma.
+
+    Example:
+        >>> put, call = ftm.American(ftm.Put(95), 0.5), ftm.European(ftm.Call(110), 1.0)
+        >>> found = ftm.risk(ftm.Portfolio([(10, put), (-5, call)]), ftm.BlackScholes(100, 0.2, 0))
+        >>> found.net.delta, found.by_position.vega
+    """
+    if sticky not in ("model", "strike"):
+        raise ValueError(f"sticky must be 'model' or 'strike', got {sticky!r}")
+    grouped = Grouped.of(portfolio, market)
+    market = grouped.market
+    if sticky == "strike":
+        if not sticking.can_stick(market):
+            raise ValueError(
+                f"sticky='strike' needs a market whose implied volatilities can all be held, and "
+                f"the parameters of {type(market).__name__} cannot do that; fit a local volatility"
+            )
+        market = sticking.sticky(market, grouped.horizon, sticks=True)
+    columns = greeks_by_position(grouped, market, order)
+    net = jax.tree.map(lambda x: x.sum(axis=0), columns)
+    net, each = (jax.device_put(Greeks.among(x)) for x in (net, columns))
+    notes = grouped.notes + (() if is_transformed() else notes_on(columns, portfolio))
+    return Risk(net, each, portfolio.quantities, portfolio.names, sticky, notes)
+
+
+def greeks_by_position(
+    grouped: Grouped, market: Market, order: int, progress: Progress | None = None
+) -> Columns:
+    """In this market, which is the grouped one, or that made `sticky`."""
+    request = Request(market, None, sign_of("seller"), None)
+
+    def of_group(group: Group) -> Columns:
+        return derivatives(group.contract, request, order, None, group.names)
+
+    columns = grouped.by_position(of_group, like_derivatives(market, order), progress)
+    return columns | {"error": abs(columns["error"])}
+
+
+def notes_on(columns: Columns, portfolio: Portfolio) -> tuple[str, ...]:
+    known = {name: x for name, x in columns.items() if x is not None and name != "correlation"}
+    lost = {name: np.isnan(x).reshape(len(x), -1).any(axis=1) for name, x in known.items()}
+    return tuple(
+        f"Position {portfolio.names[place]} has no "
+        f"{', '.join(name for name, rows in lost.items() if rows[place])}, so the net has none. If "
+        "it observes the spot today, give that spot in its past."
+        for place in np.flatnonzero(np.any(list(lost.values()), axis=0))
+    )
