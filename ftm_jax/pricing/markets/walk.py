@@ -16,6 +16,7 @@ from ...tracing.inlining import scan
 _CELLS, _END = 256, 32 / 33
 _PLACES = np.linspace(-_END, _END, _CELLS + 1)
 _LEAST_LEFT = 1e-6  # of a spot that a dividend would wipe out
+_MOST_LOG = 60.0  # whose exponential single precision still holds
 
 Series = list[Array]  # Taylor's coefficients up to the third
 
@@ -77,11 +78,12 @@ class Step(NamedTuple):
             ]
         if self.cash is None:
             return later
-        share = self.cash * jnp.exp(-later[0])
-        left = jnp.maximum(1 - share, _LEAST_LEFT)
+        share = self.cash * jnp.exp(jnp.minimum(-later[0], _MOST_LOG))
+        survives, share = share < 1 - _LEAST_LEFT, jnp.minimum(share, 1 - _LEAST_LEFT)
+        left = 1 - share
         slopes = 1 / left, -share / left**2 / 2, share * (1 + share) / left**3 / 6
         rest = [] if push is None else _composed(slopes, later)
-        return [later[0] + jnp.log(left), *(jnp.where(left > _LEAST_LEFT, x, 0) for x in rest)]
+        return [later[0] + jnp.log(left), *(jnp.where(survives, x, 0) for x in rest)]
 
 
 def _composed(slopes: tuple[Array, Array, Array], x: Series) -> Series:
