@@ -8,7 +8,7 @@ import numpy as np
 
 from .._days import YEAR, as_date, is_date
 from ..quotes._dates import ORDERS, date_readings, dates_in, field_separator, in_order, read_date
-from ..quotes._numbers import Notation, is_missing, is_number, proven_marks, readings
+from ..quotes._numbers import Notation, is_missing, proven_marks, readings
 from ..quotes._text import Cell, clean, flag, fold, show
 from ..storage import values
 from .columns import Sheet

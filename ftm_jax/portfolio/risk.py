@@ -1,5 +1,6 @@
 """A portfolio's greeks."""
 
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -7,16 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..pricing.equation import sign_of
 from ..pricing.greeks import Greeks, derivatives, like_derivatives
 from ..pricing.groups import Group, Grouped, Progress
 from ..pricing.markets.base import Market
 from ..pricing.portfolio import Portfolio
-from ..pricing.request import Request
 from ..tracing.compiling import is_transformed
 from . import sticky as sticking
 
 Columns = dict[str, Any]
+_EXERCISED, _NEAR_EXERCISE = 1e-9, 2e-4  # time values over the spot; the second is about 2% away
 
 
 class Risk(eqx.Module):
@@ -88,13 +88,32 @@ def greeks_by_position(
     grouped: Grouped, market: Market, order: int, progress: Progress | None = None
 ) -> Columns:
     """In this market, which is the grouped one, or that made `sticky`."""
-    request = Request(market, None, sign_of("seller"), None)
 
     def of_group(group: Group) -> Columns:
-        return derivatives(group.contract, request, order, None, group.names)
+        request = group.request(market)
+        found = derivatives(group.contract, request, order, None, group.names)
+        return _near_exercise_alone(found, group, market, order) if request.shares else found
 
     columns = grouped.by_position(of_group, like_derivatives(market, order), progress)
     return columns | {"error": abs(columns["error"])}
+
+
+def _near_exercise_alone(found: Columns, group: Group, market: Market, order: int) -> Columns:
+    """A sweep that Americans share is too coarse for their greeks beside the boundary."""
+    book: Any = group.contract
+    found, spot = jax.tree.map(np.array, found), np.ravel(market.spot)[0]
+    paid = book.payoff.sign * (spot - book.payoff.strike)
+    time_value = (found["price"] - paid) / spot
+    near = (paid > 0) & (time_value > _EXERCISED) & (time_value < _NEAR_EXERCISE)
+    for row in np.flatnonzero(near[: len(group.places)]):
+        contract, request = (
+            jax.tree.map(itemgetter((row, ...)), book),
+            group._replace(is_book=False).request(market),
+        )
+        for name, value in derivatives(contract, request, order, None, [group.names[row]]).items():
+            if value is not None:
+                found[name][row] = value
+    return found
 
 
 def notes_on(columns: Columns, portfolio: Portfolio) -> tuple[str, ...]:

@@ -10,11 +10,9 @@ from jaxtyping import Array, Float
 
 from .._days import YEAR
 from .._inputs import concrete, real, require
-from ..pricing.equation import sign_of
 from ..pricing.groups import Group, Grouped, Progress
 from ..pricing.markets.base import Market
 from ..pricing.portfolio import Portfolio
-from ..pricing.request import Request
 from ..pricing.routing import priced
 from ..tracing.compiling import compiled, is_transformed
 from .sticky import in_scenario, sticky
@@ -71,12 +69,11 @@ def changes(
     }
 
     def value(market: Market, days: float) -> Array:
-        request = Request(market, None, sign_of("seller"), None)
         years = np.asarray(days / YEAR.days, market.spot.dtype)
 
         def of_group(group: Group) -> Array:
             contract = _aged(group.contract, years) if days else group.contract
-            return priced(contract, request, None, group.names)
+            return priced(contract, group.request(market), None, group.names)
 
         return grouped.by_position(of_group, 0.0).sum()
 

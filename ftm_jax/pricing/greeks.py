@@ -147,7 +147,7 @@ def _of_book(
     order: int, book: Contract, mesh: Mesh | None, request: Request
 ) -> tuple[Shifts, Verdict] | None:
     """Europeans on the grid differentiate the sweep that they share, in forward mode."""
-    if request.market.shape or not transposes(book, request.market):
+    if not request.shares and (request.market.shape or not transposes(book, request.market)):
         return None
     if shared(book, mesh, request) is None:
         return None

@@ -10,17 +10,25 @@ import numpy as np
 from jax import ShapeDtypeStruct as Like
 
 from .._inputs import concrete, updated
+from ..engines.grid.space import MarkovChaos
+from ..engines.stepwise.schemes import SecondOrder
+from ..solver.method import Method
 from ..tracing.cautions import warn_caller
 from ..tracing.compiling import is_transformed
 from ..tracing.functions import precision_of
 from .contracts.base import Contract, Dated
-from .equation import check_market
+from .contracts.early import American
+from .equation import check_market, sign_of
 from .markets.base import Market
 from .portfolio import Portfolio
+from .request import Request
 from .struck import Call, CallOrPut, Put
 
-# Of a book of Europeans on one asset. Any other contract costs as much in a book as alone.
-_SIZES = (32, 256, 2048)
+# Of a book of Europeans on one asset, or of many Americans in a flat market, which share sweeps.
+# Any other contract costs as much in a book as alone.
+_SIZES, _MANY_AMERICANS = (32, 256, 2048), 64
+# It gives those Americans to 5e-5, and their first greeks to 1e-3 away from the boundary.
+_FOR_AMERICANS = Method(MarkovChaos(192), 96, scheme=SecondOrder())
 _DATES = 4  # a schedule is padded to a multiple of this
 _SIGNS: dict[type, float] = {Call: 1.0, Put: -1.0}
 
@@ -34,6 +42,11 @@ class Group(NamedTuple):
     places: np.ndarray  # among the positions
     names: list[str]  # one for each row
     is_book: bool
+
+    def request(self, market: Market) -> Request:
+        shares = self.is_book and isinstance(self.contract, American) and not is_transformed()
+        method = _FOR_AMERICANS if shares else None
+        return Request(market, method, sign_of("seller"), None, shares=shares)
 
 
 class Grouped(NamedTuple):
@@ -62,9 +75,11 @@ class Grouped(NamedTuple):
                     notes.append(f"Position {name} expired on {end}, so it is worth 0.")
                     continue
                 contract = _standard(contract.for_spot(spot).counted_from(market.date).traced(spot))
-            kinds.setdefault(_kind(contract, spot) or place, []).append((place, contract))
-        groups = [group for rows in kinds.values() for group in _books(rows, portfolio.names)]
+            kinds.setdefault(_kind(contract, market, spot.size) or place, []).append(
+                (place, contract)
+            )
         market = market.in_years().traced(Like((), spot.dtype)).padded()
+        groups = [group for rows in kinds.values() for group in _books(rows, portfolio, market)]
         return cls(portfolio, market, groups, tuple(notes))
 
     def warn_of_expired(self) -> None:
@@ -134,12 +149,15 @@ def _standard(contract: Contract) -> Contract:
     return contract
 
 
-def _kind(contract: Contract, spot: Like) -> Any:
+def _kind(contract: Contract, market: Market, assets: int) -> Any:
     """What those of one book have in common, or None if it stays alone.
 
     Under a transformation all that can make books do, as a loop would be unrolled.
     """
-    if not (is_transformed() or (contract.is_final and spot.size == 1)):
+    scales = (
+        type(contract) is American and type(contract.payoff) is CallOrPut and market.is_timeless
+    )
+    if not (is_transformed() or scales or (contract.is_final and assets == 1)):
         return None
     leaves, structure = jax.tree.flatten(contract)
     terms = {id(x) for x, _ in contract._terms()}
@@ -148,12 +166,22 @@ def _kind(contract: Contract, spot: Like) -> Any:
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _books(rows: list[tuple[int, Contract]], names: tuple[str, ...]) -> Iterator[Group]:
+def _share_sweeps(americans: list[tuple[int, Contract]], market: Market) -> bool:
+    longest = np.max([contract.maturity for _, contract in americans])
+    return len(americans) >= _MANY_AMERICANS and bool(market.reach(longest) > 0)
+
+
+def _books(
+    rows: list[tuple[int, Contract]], portfolio: Portfolio, market: Market
+) -> Iterator[Group]:
+    names = portfolio.names
+    if len(rows) == 1 or not (
+        rows[0][1].is_final or is_transformed() or _share_sweeps(rows, market)
+    ):
+        yield from (Group(own, np.array([place]), [names[place]], False) for place, own in rows)
+        return
     for start in range(0, len(rows), _SIZES[-1]):
         places, contracts = zip(*rows[start : start + _SIZES[-1]], strict=True)
-        if len(rows) == 1:
-            yield Group(contracts[0], np.array(places), [names[places[0]]], False)
-            return
         size = len(places) if is_transformed() else next(n for n in _SIZES if n >= len(places))
         slots = np.arange(size) % len(places)
 

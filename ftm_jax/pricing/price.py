@@ -73,7 +73,8 @@ def _of_portfolio(
 
     def of_group(group: Group) -> Array:
         if tolerance is None:
-            return priced(group.contract, request, mesh, group.names)
+            method = request.method or group.request(request.market).method
+            return priced(group.contract, request._replace(method=method), mesh, group.names)
         terms: Any = {"key": request.key, "mesh": mesh, "tolerance": tolerance}
         return price(group.contract, request.market, request.method, **terms)
 

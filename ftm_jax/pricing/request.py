@@ -46,6 +46,7 @@ class Request(NamedTuple):
     key: PRNGKeyArray | None
     in_book: bool = False
     graded: bool = False  # whether the quick estimate of its error is wanted
+    shares: bool = False  # whether the greeks too of a book that scales come from shared sweeps
     retry: int = 0  # how many successors of the default method it has come to
 
 

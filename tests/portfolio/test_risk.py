@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 import ftm_jax as ftm
 from tests.markets import positions
 from tests.references.closed_forms import black_scholes, black_scholes_greeks
+from tests.references.quantlib import american_greeks
 
 FLAT = ftm.BlackScholes(100, 0.2, 0.03, dividend=0.01, date="2026-03-13")
 LEGS = {"a": (10, "call", 105, 0.5), "b": (-4, "put", 90, 1.0), "c": (3, "digital_call", 99, 0.02)}
@@ -161,6 +162,20 @@ def test_every_kind_is_worth_what_it_is_alone():
     held = ftm.read_positions(positions.MARKET_FILE.with_name("positions.csv"))
     alone = np.array([ftm.price(contract, SURFACE) for contract in held.contracts])
     assert ftm.price(held, SURFACE) == pytest.approx(alone @ np.asarray(held.quantities), rel=2e-5)
+
+
+@pytest.mark.slow
+def test_many_americans_share_their_sweeps():
+    strikes, times = np.linspace(80, 130, 70), np.resize([0.16, 0.55, 1.5], 70)
+    market = ftm.BlackScholes(100, 0.25, 0.05, dividend=0.02)
+    found = ftm.risk(ftm.Portfolio([(1, ftm.American(ftm.Put(strikes), times))]), market, order=1)
+    rows = np.arange(0, 70, 3)
+    right = [american_greeks("put", 100, strikes[i], 0.25, 0.05, times[i], 0.02) for i in rows]
+    for name in ("price", "delta", "vega", "theta", "rho"):
+        own, share = np.array([each[name] for each in right]), 5e-4 if name == "price" else 5e-3
+        assert_allclose(
+            getattr(found.by_position, name)[rows], own, share, share * np.abs(own).mean()
+        )
 
 
 CALL = ftm.European(ftm.Call(100), 1)

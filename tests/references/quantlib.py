@@ -49,6 +49,28 @@ def american_price(kind, spot, strike, vol, rate, maturity, dividend=0.0):
     return option.NPV()
 
 
+def greeks_by_differences(kind, spot, strike, vol, rate, maturity, dividend, american, size):
+    """The price, delta, gamma, theta, vega, rho and dividend rho, by four solves on a grid."""
+
+    def exercise(today):
+        return (
+            ql.AmericanExercise(today, today + 365)
+            if american
+            else ql.EuropeanExercise(today + 365)
+        )
+
+    def solved(vol=vol, rate=rate, dividend=dividend):
+        terms = kind, spot, float(strike), vol, rate, dividend, maturity / 365, exercise
+        option, process = _option(*terms)
+        option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, size, size, 2))
+        return option
+
+    base, step = solved(), 1e-4
+    moved = solved(vol=vol + step), solved(rate=rate + step), solved(dividend=dividend + step)
+    slopes = [(option.NPV() - base.NPV()) / step for option in moved]
+    return [base.NPV(), base.delta(), base.gamma(), base.theta() / maturity, *slopes]
+
+
 def _greeks(profile, kind, spot, strike, vol, rate, maturity, dividend, vol_step, order):
     """Greeks from profile(vol, rate, dividend) -> [price, delta, gamma]."""
 
