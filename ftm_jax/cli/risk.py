@@ -1,5 +1,7 @@
 """`ftm risk`."""
 
+from contextlib import suppress
+from math import isclose
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +12,16 @@ from . import files, options, terminal, terms
 from .options import Text, text
 
 _SPOT_MOVES = "-10%,-5%,0,5%,10%"
+
+
+def _differences(own: Any, used: Any) -> list[str]:
+    """Between a chain as its file has it, and as it is read for the market."""
+    notes = []
+    if own.date is not None and str(own.date)[:10] != str(used.date)[:10]:
+        notes.append(f"The chain is of {own.date}, and is read as of the market's {used.date}.")
+    if own.spot is not None and not isclose(own.spot, used.spot, rel_tol=1e-4):
+        notes.append(f"The chain has a spot of {own.spot:g}, and is read at {used.spot:g}.")
+    return notes
 
 
 def risk(
@@ -70,18 +82,21 @@ def risk(
         spelling: Any = {"date_order": date_order, "decimal": decimal}
         with files.named_in_errors(positions):
             portfolio = read_positions(positions, root=root, sheet=sheet, **spelling)
-        quotes = None
+        quotes, notes = None, []
         if chain is not None:
             with files.named_in_errors(chain):
                 chosen: Any = {"root": chain_root, "expiry": chain_expiry, "type": chain_type}
                 day, spot = given.market.get("date"), given.spots[0]
                 quotes = read_quotes(chain, date=day, spot=spot, **chosen, **spelling)
+            with suppress(ValueError):  # it may have no date of its own, or several
+                notes = _differences(read_quotes(chain, **chosen, **spelling), quotes)
             if day is None and quotes.date is not None:
                 given.market["date"] = quotes.date
         order = greeks or (2 if given.assets <= 3 else 1)
         report = risk_report.of(
             portfolio, given.build()[0], quotes, american, order, ladder, advance
         )
+        report = report._replace(notes=(*report.notes, *notes))
         if plot is not None:
             from . import plots, risk_plot
 

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._days import YEAR, as_date, is_date
+from .._days import as_date, is_date
 from ..quotes._dates import ORDERS, date_readings, dates_in, field_separator, in_order, read_date
 from ..quotes._numbers import Notation, is_missing, proven_marks, readings
 from ..quotes._text import Cell, clean, flag, fold, show
 from ..storage import values
-from .columns import Sheet
+from .columns import PER_YEAR, Sheet
 
-_NUMBERS = ("quantity", "multiplier", "strike", "lower", "upper", "rebate", "periods", "days")
+_NUMBERS = ("quantity", "multiplier", "strike", "lower", "upper", "rebate", "periods", *PER_YEAR)
 _TIMES, _LISTS = ("maturity", "dates"), ("weights", "past")
 _MOST_YEARS, _LEAST_DATE = 50, 10_000  # between them, a number is more likely a count of days
+_FRACTION = re.compile(r"\d+/(52|25\d|36\d)")  # any other may be a month and a year or a day
+_GROUPED = re.compile(r"(?<![\d.])(?=(\d{1,3}),(\d{3})(?!\d))")
 
 
 class Cells:
@@ -39,10 +41,17 @@ class Cells:
         if not clean(cell) or (key != "name" and is_missing(cell)):
             return None
         if key in _NUMBERS:
-            return self._number(cell) / (YEAR.days if key == "days" else 1)
+            if "%" in clean(cell):
+                raise ValueError(f"{show(cell)} is a percentage; give the number itself")
+            return self._number(cell) / PER_YEAR.get(key, 1)
         if key in _TIMES:
             return self._time(cell) if key == "maturity" else [*map(self._time, self._items(cell))]
         if key in _LISTS:
+            if not self._comma and any(map(_is_grouped, _GROUPED.findall(str(cell)))):
+                raise ValueError(
+                    f"a comma in {show(cell)} could mark thousands; leave it out, or put a space "
+                    "after it"
+                )
             rows = [self._items(row) for row in str(cell).split(";") if row.strip()]
             numbers = [[self._number(x) for x in row] for row in rows]
             nested = ";" in str(cell) and any(len(row) > 1 for row in rows)
@@ -68,7 +77,9 @@ class Cells:
     def _time(self, cell: Cell) -> float | dt.date:
         if is_date(cell):
             return as_date("the cell", cell)
-        if np.fmin(*readings(cell)) < _LEAST_DATE or re.fullmatch(r"\d+/\d+", clean(cell)):
+        if re.fullmatch(r"\d+/\d+", clean(cell)) and not _FRACTION.fullmatch(clean(cell)):
+            raise ValueError(f"{show(cell)} is not a whole date; give one, or a number of years")
+        if np.fmin(*readings(cell)) < _LEAST_DATE or _FRACTION.fullmatch(clean(cell)):
             if (years := self._number(cell)) > _MOST_YEARS:
                 raise ValueError(f"{show(cell)} would be years; give a date, or {clean(cell)}/365")
             return years
@@ -78,6 +89,12 @@ class Cells:
         if found is None:
             raise ValueError(f"{show(cell)} is neither a date nor a number of years")
         return found
+
+
+def _is_grouped(parts: tuple[str, str]) -> bool:
+    """Two spots side by side are alike, as in 98,101."""
+    first, second = map(int, parts)
+    return parts[1].startswith("0") or not first / 2 <= second <= 2 * first
 
 
 def _order(cells: list[Cell]) -> str:

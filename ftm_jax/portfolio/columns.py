@@ -18,17 +18,10 @@ from ..storage.contract_terms import READERS, STYLES
 Rows = list[tuple[int, Row]]
 
 STOCK = ("stock", "share", "shares", "underlying", "spot", "equity")
-DIRECTIONS = {
-    "buy": 1,
-    "bought": 1,
-    "long": 1,
-    "b": 1,
-    "l": 1,
-    "sell": -1,
-    "sold": -1,
-    "short": -1,
-    "s": -1,
-}
+PER_YEAR = {"days": 365, "weeks": 365 / 7, "months": 12}
+_BOUGHT = re.compile(r"b|l|bot|bt[oc]|(buy|bought|long)( to \w+)?")
+_SOLD = re.compile(r"s|sld|st[oc]|(sell|sold|short|written)( to \w+| short)?")
+_KNOCK = re.compile(r"(?:knock|(?:up|down)(?:and)?)?(in|out)|[kdu]([io])")
 # Besides its own key. The first of a meaning that a file has is the one.
 _OTHER_NAMES = {
     "quantity": "qty netquantity netqty position pos netposition contracts lots units size amount",
@@ -37,11 +30,17 @@ _OTHER_NAMES = {
     "dates": "fixings fixingdates observationdates exercisedates schedule",
     "lower": "lowerbarrier",
     "upper": "upperbarrier",
-    "root": "underlying ticker symbol",
+    "knock": "knocktype barriertype inout",
+    "american": "isamerican earlyexercise",
+    "root": "underlying underlyingsymbol underlyingticker ticker symbol instrument",
 }
 _NAMES = {key: [key, *_OTHER_NAMES.get(key, "").split()] for key in (*_OTHER_NAMES, *READERS)}
-_OF_QUOTES = {"strike": "strike", "expiry": "maturity", "years": "maturity", "days": "days"}
-_OF_DIRECTION = ("side", "direction", "buysell", "bs", "longshort", "ls", "action")
+_OF_QUOTES = {"strike": "strike", "expiry": "maturity", "years": "maturity"} | {
+    unit: unit for unit in PER_YEAR
+}
+_OF_DIRECTION = re.compile("side|direction|buy(or)?sell|bs|long(or)?short|ls|action|pos(ition)?")
+_AMOUNTS = ("quantity", "strike", "lower", "upper", "rebate")
+_SCALED = re.compile(r"%|\b(pct|percent|bps?)\b|\(.*(000|\b(k|mm?|mn|thousands?|millions?)\b)")
 _NEAR = 0.8  # how like a term a header must be to be taken for a slip in spelling it
 
 
@@ -59,6 +58,17 @@ class Sheet(NamedTuple):
 
 def _letters(name: Cell) -> str:
     return re.sub(r"\(.*\)|[\W_]", "", fold(name))
+
+
+def read_direction(cell: Cell) -> int | None:
+    """1 for a purchase and −1 for a sale."""
+    text = re.sub(r"[\W_]+", " ", fold(cell))
+    return 1 if _BOUGHT.fullmatch(text) else -1 if _SOLD.fullmatch(text) else None
+
+
+def read_knock(cell: Cell) -> str | None:
+    found = _KNOCK.fullmatch(_letters(cell))
+    return None if found is None else "in" if (found[1] or found[2])[0] == "i" else "out"
 
 
 def _header(source: Source) -> tuple[int, int] | None:
@@ -114,32 +124,55 @@ def _is_style(cell: Cell) -> bool:
 
 
 def _by_content(name: str, cells: list[Cell]) -> str | None:
-    found, words = label(name), {fold(cell) for cell in cells}
+    found, spelled = label(name), any(len(clean(cell)) > 2 for cell in cells)
     meaning = found.meaning if found else ""
     if any(map(read_symbol, cells)):
         return "symbol"
-    if words and words <= DIRECTIONS.keys() and min(map(len, words)) > 1:
-        return "direction"
     if (meaning == "type" or _letters(name) in ("side", "kind")) and any(map(_is_payoff, cells)):
         return "payoff"
-    if meaning in ("type", "exercise") and mostly(_is_style, cells):
+    if (meaning in ("type", "exercise") or spelled) and mostly(_is_style, cells):
         return "style"
-    return "direction" if _letters(name) in _OF_DIRECTION else _OF_QUOTES.get(meaning)
+    if spelled and all(map(read_knock, cells)):
+        return "knock"
+    return _OF_QUOTES.get(meaning)
+
+
+def _direction(sheet: Sheet) -> int | None:
+    """A column that is named for it goes before one that only holds such words."""
+    named, worded = [], []
+    for i, name in enumerate(sheet.names):
+        cells, letters = sheet.cells(i), _letters(name)
+        if _OF_DIRECTION.fullmatch(letters):
+            has_other_use = letters.startswith("pos") or any(map(_is_payoff, cells))
+            named += [i] if any(map(read_direction, cells)) or not has_other_use else []
+        elif cells and all(read_direction(cell) and len(clean(cell)) > 1 for cell in cells):
+            worded += [] if letters in _NAMES["name"] else [i]
+    found = named or worded
+    if len({tuple(map(read_direction, sheet.cells(i))) for i in found}) > 1:
+        both = " and ".join(show(sheet.names[i]) for i in found)
+        raise ValueError(f"columns {both} differ on what is long or short; keep one of them")
+    return found[0] if found else None
+
+
+def _may_be_root(name: str, cell: Cell) -> bool:
+    if is_number(cell) or read_symbol(cell):
+        return False
+    is_kind = _is_payoff(cell) or _is_style(cell) or _letters(cell) == "option"
+    return name != "instrument" or not (is_kind or " " in clean(cell))
 
 
 def _by_name(sheet: Sheet) -> dict[str, int]:
-    letters, places = [_letters(name) for name in sheet.names], {}  # type: ignore[var-annotated]
+    letters = [_letters(name) for name in sheet.names]
+    places = {} if (direction := _direction(sheet)) is None else {"direction": direction}
     for key, names in _NAMES.items():
         for name in names:
             own = [i for i, x in enumerate(letters) if x == name and i not in places.values()]
             if key == "quantity" and name != key:
                 own = [i for i in own if any(map(is_number, sheet.cells(i)))]
             if key == "root":
-                own = [
-                    i
-                    for i in own
-                    if not any(is_number(c) or read_symbol(c) for c in sheet.cells(i))
-                ]
+                own = [i for i in own if all(_may_be_root(name, c) for c in sheet.cells(i))]
+            if key == "maturity":  # and not "maturity (days)"
+                own = [i for i in own if _by_content(sheet.names[i], []) not in PER_YEAR]
             if len(own) > 1:
                 raise ValueError(f"line {sheet.line} has two columns {show(sheet.names[own[0]])}")
             if own and key not in places:
@@ -164,6 +197,9 @@ def meanings(sheet: Sheet) -> dict[str, int]:
             _check_unknown(name, _letters(name), places)
     if "quantity" not in places:
         raise ValueError(f"line {sheet.line} has no column of numbers named quantity")
+    for key in _AMOUNTS:
+        if key in places and _SCALED.search(fold(name := sheet.names[places[key]])):
+            raise ValueError(f"column {show(name)} is scaled; give the {key} itself")
     return places
 
 

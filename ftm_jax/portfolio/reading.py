@@ -18,9 +18,10 @@ from ..quotes._text import Row, clean, flag, fold, listing, show
 from ..storage import contract_terms, market_terms, toml_file, values
 from ..storage.toml_file import Table
 from .cells import Cells
-from .columns import DIRECTIONS, STOCK, Sheet, meanings, open_sheet
+from .columns import PER_YEAR, STOCK, Sheet, meanings, open_sheet, read_direction, read_knock
 
 _TOTAL = re.compile(r"\W*(grand |sub|net )?(totals?|sum)\W*")
+_YES, _NO = ("true", "yes", "y", "1", "1.0"), ("false", "no", "n", "0", "0.0")
 _TERMS = re.compile(rf"\b({'|'.join((*contract_terms.READERS, 'fixings'))})\b")
 
 
@@ -118,9 +119,11 @@ def _from_table(
         yield _as_terms(entry)
     if unused := [name for i, name in enumerate(sheet.names) if name and i not in places.values()]:
         notes.append(f"These columns are not used: {listing(map(show, unused), 40)}.")
+    if "direction" in places:
+        notes.append(f"Column {show(headers['direction'])} gives the signs of the quantities.")
     if passed:
         notes.append(f"These lines are not positions: {listing(passed, 40)}.")
-    if "symbol" in places and "style" not in places:
+    if "symbol" in places and not {"style", "american"} & places.keys():
         notes.append("No column gives a style, and symbols do not, so the options are European.")
 
 
@@ -139,24 +142,39 @@ def _is_aside(row: Row, sheet: Sheet, places: dict[str, int], is_last: bool) -> 
 def _as_terms(entry: _Entry) -> _Entry:
     """With only the keys of a contract, its quantity and its root."""
     terms = entry.terms
-    if (side := read_side(terms.get("payoff", ""))) is not None:
-        terms["payoff"] = side
+    if "quantity" not in terms:
+        raise entry.error("the quantity is missing", "quantity")
+    terms["quantity"] *= _direction(entry) * _multiplier(entry)
+    _add_style(entry)
+    for key, read in (("payoff", read_side), ("knock", read_knock)):
+        if (word := read(terms.get(key, ""))) is not None:
+            terms[key] = word
+    for unit in PER_YEAR.keys() & terms.keys():
+        terms.setdefault("maturity", terms.pop(unit))
+    is_stock, text = fold(terms.get("payoff", "")) in STOCK, terms.pop("symbol", None)
+    if text is not None and not is_stock and (symbol := read_symbol(text)) is not None:
+        _add_symbol(entry, symbol)
+        terms.setdefault("name", text)
+    elif text is not None:
+        if "payoff" not in terms:
+            raise entry.error(f"{show(text)} is not the symbol of an option", "symbol")
+        terms.setdefault("root", text)
+    if is_stock:
+        terms.setdefault("name", text or terms["payoff"])
+        terms |= {"payoff": "call(0)", "maturity": 0.0}
+    return entry
+
+
+def _add_style(entry: _Entry) -> None:
+    """It may also be a flag, or a word of the payoff, as in "American put"."""
+    terms, marked = entry.terms, fold(entry.terms.pop("american", "no"))
+    if marked not in _YES + _NO:
+        raise entry.error(f"it must be true or false, got {show(marked)}", "american")
     if (exercise := read_exercise(terms.get("style", ""))) is not None:
         terms["style"] = exercise
-    if "days" in terms:
-        terms.setdefault("maturity", terms.pop("days"))
-    if fold(terms.get("payoff", "")) in STOCK:
-        terms.setdefault("name", terms.pop("symbol", None) or terms["payoff"])
-        terms |= {"payoff": "call(0)", "maturity": 0.0}
-    elif (text := terms.pop("symbol", None)) is not None:
-        if (symbol := read_symbol(text)) is not None:
-            _add_symbol(entry, symbol)
-            terms.setdefault("name", text)
-        elif "payoff" not in terms:
-            raise entry.error(f"{show(text)} is not the symbol of an option", "symbol")
-    if "quantity" in terms:
-        terms["quantity"] *= _direction(entry) * _multiplier(entry)
-    return entry
+    is_american = marked in _YES or "american" in fold(terms.get("payoff", ""))
+    if is_american and terms.setdefault("style", "american") != "american":
+        raise entry.error(f"it is {terms['style']}, and the row also says American", "style")
 
 
 def _add_symbol(entry: _Entry, symbol: Symbol) -> None:
@@ -179,7 +197,7 @@ def _direction(entry: _Entry) -> int:
     if "direction" not in (entry.columns or ()):
         return 1
     text = entry.terms.pop("direction", "")
-    if (sign := DIRECTIONS.get(fold(text))) is None:
+    if (sign := read_direction(text)) is None:
         raise entry.error(f"it must be buy, sell, long or short, got {show(text)}", "direction")
     if sign > 0 > entry.terms["quantity"]:
         raise entry.error(f"it says {show(text)}, and the quantity is negative", "direction")

@@ -15,7 +15,7 @@ from ..pricing.markets.base import Market
 from ..pricing.portfolio import Portfolio
 from ..pricing.routing import priced
 from ..tracing.compiling import compiled, is_transformed
-from .sticky import in_scenario, sticky
+from .sticky import in_scenario, sticky, with_finer_curve
 
 
 def scenarios(
@@ -29,7 +29,8 @@ def scenarios(
     Args:
         spot: relative changes of every spot, as −0.1 for a fall of 10%.
         vol: what is added to the implied volatilities, as 0.01 for one point.
-        days: how many pass. What is fixed or paid meanwhile is so at the scenario's spot.
+        days: how many pass. What is fixed or paid meanwhile is so at the scenario's spot, which is
+            that after any dividends of those days.
 
     Example:
         >>> held = ftm.Portfolio([(10, ftm.European(ftm.Put(95), 0.5))])
@@ -63,6 +64,8 @@ def changes(
 ) -> Any:
     """From the value in this `sticky` market."""
     cells = list(itertools.product(*moves))
+    if any(moves[1] + moves[2]):
+        market = with_finer_curve(market, grouped.horizon)
     markets = {
         cell: in_scenario(market, cell[0], cell[1], cell[2] / YEAR.days)
         for cell in [(0.0, 0.0, 0.0), *cells]

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._inputs import concrete, internal, updated
 from ..pricing.markets.base import Market
 from ..pricing.markets.black_scholes import BlackScholes
-from ..pricing.markets.curves import Curve, values_of
+from ..pricing.markets.curves import Curve, lifted_root, slopes, values_of
 from ..pricing.markets.heston import Heston
 from ..pricing.markets.joint import Joint
 from ..pricing.markets.local_vol import LocalVol
@@ -21,6 +21,7 @@ from .smile import Smile, smile_of
 # Below this, the moved smile has an arbitrage or nearly so. The local vol then stops at 7 times.
 _LEAST_DENSITY = 0.02
 _LEAST_LEFT = 0.1  # of an implied volatility in the wings, and of the local one
+_KNOTS = 96  # with these, a steep curve of two knots keeps a change of value to 1e-3
 
 
 class Restruck(Known):
@@ -110,10 +111,16 @@ def in_scenario(market: Any, spot: float, vol: float, years: float) -> Market:
     if isinstance(market, Joint):
         return market.with_each(lambda each: in_scenario(each, spot, vol, years))
     rise, added, waited = np.array([np.log1p(spot), vol, years], market.spot.dtype)
+    passed = 0
+    if (paid := getattr(market, "discrete_dividends", None)) is not None:
+        gone = paid._before(waited)
+        market, passed = updated(market, discrete_dividends=paid._without(gone)), gone.sum()
     if isinstance(market, StickyLocalVol):
-        table = market._moves.smile.table
-        _check_vols(table[:, table.shape[1] // 2, 0], vol)
-        moves = updated(market._moves, rise=rise, added=added, waited=waited)
+        smile = market._moves.smile
+        _check_vols(smile.table[:, smile.table.shape[1] // 2, 0], vol)
+        # A dividend that is gone raises the forward, as a rise of the spot does.
+        lifted = rise - smile.forward.dropped.values[passed]
+        moves = updated(market._moves, rise=lifted, added=added, waited=waited)
         market = updated(market, _moves=moves)
     elif isinstance(market, BlackScholes):
         _check_vols(values_of(market.vol), vol)
@@ -123,6 +130,25 @@ def in_scenario(market: Any, spot: float, vol: float, years: float) -> Market:
             _check_vols(market.v0**0.5, vol)
         market = market.shifted(jax.tree.map(jnp.zeros_like, market.shifts()) | {"vega": added})
     return updated(market, spot=market.spot * np.exp(rise)).aged(np.asarray(waited))
+
+
+def with_finer_curve(market: Market, horizon: Any) -> Market:
+    """The same market. A scenario holds the implied volatilities of a curve only at its knots."""
+    if isinstance(market, Joint):
+        return market.with_each(lambda each: with_finer_curve(each, horizon))
+    if not isinstance(market, BlackScholes) or not isinstance(vol := market.vol, Curve):
+        return market
+    if len(vol.times) == 1 or (parts := _KNOTS // len(vol.times)) < 2:
+        return market
+    ends = jnp.append(vol.times, jnp.maximum(horizon, 2 * vol.times[-1]))
+    shares = np.arange(parts, dtype=ends.dtype)[None] / parts
+    times = jnp.append(ends[:-1, None] * (ends[1:] / ends[:-1])[:, None] ** shares, ends[-1])
+    piece = np.minimum(np.arange(len(times)) // parts, len(vol.times) - 1)
+    column = (-1, *(1,) * (vol.values.ndim - 1))
+    squares, later = vol.values**2, slopes(vol.times, vol.values**2)
+    later = later[np.minimum(piece + 1, len(later) - 1)]
+    means = later + (squares[piece] - later) * (vol.times[piece] / times).reshape(column)
+    return updated(market, vol=updated(vol, times=times, values=lifted_root(means)))
 
 
 def _check_vols(vols: Array, added: float) -> None:

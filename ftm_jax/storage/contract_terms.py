@@ -137,7 +137,7 @@ def _years(maturity: Any, date: dt.date | None) -> Any:
     if not isinstance(maturity, dt.date):
         return maturity
     if date is None:
-        raise ValueError("periods up to a date need the market's date to start from; give dates")
+        raise ValueError("periods up to a date have no date to start from; give dates instead")
     return years_between(date, maturity)
 
 

@@ -56,6 +56,12 @@ def test_from_a_chain_to_its_risk(ftm, folder):
     assert Path("risk.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_chain_of_another_spot_is_noted(ftm, folder):
+    Path("moved.toml").write_text(Path("flat.toml").read_text().replace("100", "100.5"))
+    found = ftm(f"risk positions.csv moved.toml --chain {CHAIN} --greeks 1 --json").json
+    assert "The chain has a spot of 100, and is read at 100.5." in found["notes"]
+
+
 def test_a_flat_market_without_a_chain(ftm, folder):
     words = "risk positions.csv flat.toml --date 2025-01-15 --greeks 1"
     found = ftm(words + " --json --spot-moves=-5%,0 --vol-moves 1% --days 2").json

@@ -89,8 +89,9 @@ def test_an_asian_and_an_exotic_that_have_begun():
 
 
 def test_what_an_exotic_has_paid_is_gone():
-    coupons = ftm.Exotic(lambda path: path[0] + 0 * path, on(-30, 0, 365), past=[7.0])
-    assert ftm.price(coupons, MARKET) == pytest.approx(7 + 7 * np.exp(-0.03))
+    for past in ([7.0], [7.0, 100.0]):  # today's amount is still due
+        coupons = ftm.Exotic(lambda path: path[0] + 0 * path, on(-30, 0, 365), past=past)
+        assert ftm.price(coupons, MARKET) == pytest.approx(7 + 7 * np.exp(-0.03))
 
 
 def test_what_has_expired_is_worth_nothing():
@@ -143,6 +144,8 @@ CALL = ftm.Call(100)
         (lambda: ftm.price(ftm.Asian(CALL, on(-9, -3, 9), past=[99]), MARKET), "each of the 2"),
         (lambda: ftm.price(ftm.Exotic(jnp.sum, on(-3, 9)), MARKET), "each of the 1"),
         (lambda: ftm.price(ftm.Exotic(jnp.sum, on(3, 9), past=[99]), MARKET), "each of the 0"),
+        (lambda: ftm.price(ftm.Asian(CALL, on(0, 9), past=[99]), MARKET), "today's spot or an"),
+        (lambda: ftm.price(ftm.Asian(CALL, on(-9, 0), past=[9, 9]), MARKET), "out of past"),
         (lambda: ftm.hedging_bsde(ftm.European(CALL, on(-1)[0]), MARKET), "has expired"),
         (lambda: ftm.Surface(on(9), [100], [[0.2]])(0.0, 100.0), "market with a date"),
     ],

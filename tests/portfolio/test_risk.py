@@ -84,6 +84,30 @@ def test_a_curve_keeps_the_volatility_of_each_expiry():
     assert found.item() == pytest.approx(right[0] - right[1], rel=1e-6)
 
 
+@pytest.mark.parametrize("maturity", [0.15, 0.4, 3.0])
+def test_a_curve_keeps_it_between_and_beyond_its_knots(maturity):
+    market = ftm.BlackScholes(100, ftm.Curve([0.1, 1], [0.5, 0.2]), 0.0)
+    held = ftm.Portfolio([(1, ftm.European(ftm.Call(100), maturity))])
+    vol = np.sqrt((0.025 + 0.015 * (maturity - 0.1) / 0.9) / maturity)
+    vols, times = np.array([vol - 0.02, vol]), maturity - np.array([20 / 365, 0])
+    right = black_scholes("call", 100, 100, vols, 0, times) @ [1, -1]
+    assert ftm.scenarios(held, market, vol=-0.02, days=20).item() == pytest.approx(right, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "market", [ftm.BlackScholes, pytest.param(ftm.LocalVol, marks=pytest.mark.slow)]
+)
+def test_dividends_of_the_days_that_pass_are_gone(market):
+    paid = ftm.Dividends(np.array([5, 10]) / 365, proportion=0.03)
+    vol = 0.2 if market is ftm.BlackScholes else lambda t, s: 0.2 * (s / 100) ** -1.0
+    market, call = market(100, vol, 0.0, discrete_dividends=paid), ftm.European(ftm.Call(98), 0.5)
+    price = float(ftm.price(call, market))
+    implied = brentq(lambda v: black_scholes("call", 94.09, 98, v, 0, 0.5) - price, 0.01, 2)
+    right = black_scholes("call", 97, 98, implied, 0, 0.5 - 10 / 365) - price
+    found = ftm.scenarios(ftm.Portfolio([(1, call)]), market, days=10)
+    assert found.item() == pytest.approx(right, rel=3e-3)
+
+
 def test_fixings_that_pass_are_at_the_scenarios_spot():
     asian = ftm.Portfolio([(1, ftm.Asian(ftm.Call(0), [0.01, 0.02, 1.1]))])
     found = ftm.scenarios(asian, ftm.BlackScholes(100, 0.2, 0.0, dividend=0.1), spot=0.1, days=36.5)

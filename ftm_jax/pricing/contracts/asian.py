@@ -87,9 +87,14 @@ class Asian(Observing):
     def keeps_convexity(self) -> bool:  # type: ignore[override]
         return self.average == "arithmetic"
 
-    def _fixed(self, passed: int) -> int:
+    def _fixed(self, passed: int, today: bool) -> int:
         """Its dates may also be only those to come, whatever is past."""
-        return super()._fixed(passed) if passed else 0
+        if today and not passed and self._count == 1:
+            raise ValueError(
+                "the first fixing is on the market's date, so past could be today's spot or an "
+                "earlier one; leave out today's, or add the earlier date to the fixings"
+            )
+        return self._count if passed else 0
 
     def terminal(self, underlying: Underlying) -> Known | PathDependent:
         paid, fixings = underlying.paid(self.payoff), len(self.dates)

@@ -26,7 +26,7 @@ class Exotic(Observing):
 
     Args:
         past: the spots on the dates before the market's, with shape (fixed,) or (fixed, assets).
-            They start the path, and the amounts of their dates have been paid.
+            They start the path, and the amounts of those dates have been paid.
 
     Example:
         >>> lookback = ftm.Exotic(lambda path: jnp.maximum(path.max() - 105, 0), [0.5, 1.0, 1.5])
@@ -54,7 +54,8 @@ class Exotic(Observing):
                     "borrow_rate; let the payoff give one number, paid on the last date"
                 )
             earned = jax.vmap(underlying.rate.integral)(self.dates)
-            growth = jnp.pad(jnp.exp(earned[-1] - earned), (self._count, 0))
+            due = jnp.pad(earned, (int(self._has_today), 0))
+            growth = jnp.pad(jnp.exp(earned[-1] - due), (path.shape[0] - len(due), 0))
         past = None if self.past is None else self.past.reshape(-1, *underlying.spot.shape)
         value = OfPath(self.payoff, growth, past, path.shape)
         return value if len(self.dates) == 1 else PathDependent(value, self.dates)

@@ -29,6 +29,7 @@ class Observing(Dated):
     past: Array | None
     _past_axes: int = eqx.field(static=True, default=0, init=False, repr=False)  # not a book's
     _starts_later: bool = eqx.field(static=True, default=False, init=False, repr=False)
+    _has_today: bool = eqx.field(static=True, default=False, init=False, repr=False)  # in `past`
 
     most_assets: ClassVar[float] = inf
     reads_path: ClassVar[bool] = True
@@ -46,8 +47,8 @@ class Observing(Dated):
         """The argument of its payoff."""
         return spot
 
-    def _fixed(self, passed: int) -> int:
-        """How many of its dates `past` stands for, if so many have passed."""
+    def _fixed(self, passed: int, today: bool) -> int:
+        """How many of its dates `past` stands for, if so many have passed, and one is today."""
         return self._count
 
     def for_spot(self, spot: Like) -> Self:
@@ -76,13 +77,17 @@ class Observing(Dated):
                 f"the contracts of this book have from {passed} to {counts.max()} dates before "
                 f"{date}, and need one number of them; put them in a Portfolio"
             )
-        today = bool(np.all(years[..., passed] == 0)) and passed + 1 < years.shape[-1]
-        if (fixed := self._fixed(passed)) not in (passed, passed + today):
+        today = bool(np.all(years[..., passed] == 0))
+        if (fixed := self._fixed(passed, today)) not in (passed, passed + today):
             raise ValueError(
                 f"past must have the spots on each of the {passed} dates before the market's "
                 f"{date}, got {fixed}"
             )
-        return updated(self, dates=years[..., fixed:]).counted_from(date)
+        if fixed == years.shape[-1]:
+            raise ValueError(
+                f"the last date is the market's {date}, and reads its spot; leave that out of past"
+            )
+        return updated(self, dates=years[..., fixed:], _has_today=fixed > passed).counted_from(date)
 
     def events(self, underlying: Underlying) -> tuple[()]:
         return ()

@@ -52,6 +52,13 @@ class Dividends(Module):
         cash, proportion = (x[order] if x.ndim else x for x in (self.cash, self.proportion))
         return updated(self, times=times[order], cash=cash, proportion=proportion)
 
+    def _before(self, time: Any) -> Bool[Array, " times"]:
+        return self.times < time * (1 - closeness(time))
+
+    def _without(self, gone: Bool[Array, " times"]) -> Self:
+        kept = 1 - gone.astype(self.cash.dtype)
+        return updated(self, cash=self.cash * kept, proportion=self.proportion * kept)
+
     @property
     def _valid(self) -> Bool[Array, ""]:
         ordered = jnp.all(jnp.diff(self.times, prepend=0) >= 0)
