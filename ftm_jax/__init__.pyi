@@ -23,6 +23,9 @@ from .equation.obstacle import Obstacle as Obstacle
 from .equation.processes.brownian import Brownian as Brownian
 from .equation.processes.geometric import GeometricBrownian as GeometricBrownian
 from .equation.processes.sde import SDE as SDE
+from .portfolio.credit import Credit as Credit
+from .portfolio.credit import exposure as exposure
+from .portfolio.credit import xva as xva
 from .portfolio.reading import read_positions as read_positions
 from .portfolio.risk import risk as risk
 from .portfolio.scenarios import scenarios as scenarios

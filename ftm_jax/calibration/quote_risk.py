@@ -49,7 +49,10 @@ def gradient(portfolio: Portfolio, market: Any, progress: Progress | None) -> np
     """Of its value in a fitted market's volatilities, or in Heston's parameters."""
     grouped = Grouped.of(portfolio, market)
     grouped.warn_of_expired()
-    padded, quantities = grouped.market, np.asarray(portfolio.quantities, market.spot.dtype)
+    padded, quantities = (
+        grouped.market.lending(),
+        np.asarray(portfolio.quantities, market.spot.dtype),
+    )
     if isinstance(vol := getattr(market, "vol", None), Curve):
         padded = updated(padded, vol=vol)
 

@@ -154,7 +154,7 @@ def build(
         events = (*events, *dynamics.events, *before)
         return BSDE(forward, dynamics.driver, terminal, maturity, events=events, exit=exit)
 
-    underlying = _underlying(dynamics, market.spot, maturity)
+    underlying = underlying_of(dynamics, market.spot, maturity)
     exit = contract.exit(underlying)
     if (delivered := contract.delivers(underlying)) is not None:
         exit = updated(exit, value=solve_delivery(Problem(equation(delivered)), method or Method()))
@@ -162,7 +162,7 @@ def build(
     return bsde, dynamics, underlying
 
 
-def _underlying(dynamics: Dynamics, like: Array, maturity: Array) -> Underlying:
+def underlying_of(dynamics: Dynamics, like: Array, maturity: Array) -> Underlying:
     state = dynamics.forward.x0
     drift, loads = dynamics.forward.process().generator(jnp.zeros((), state.dtype), state)
     spot, drift, spread = (

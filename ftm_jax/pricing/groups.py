@@ -44,9 +44,10 @@ class Group(NamedTuple):
     is_book: bool
 
     def request(self, market: Market) -> Request:
+        """At the lending rate, where prices add up."""
         shares = self.is_book and isinstance(self.contract, American) and not is_transformed()
         method = _FOR_AMERICANS if shares else None
-        return Request(market, method, sign_of("seller"), None, shares=shares)
+        return Request(market.lending(), method, sign_of("seller"), None, shares=shares)
 
 
 class Grouped(NamedTuple):
@@ -58,15 +59,14 @@ class Grouped(NamedTuple):
     notes: tuple[str, ...]  # of the positions that have expired, and are in no group
 
     @classmethod
-    def of(cls, portfolio: Portfolio, market: Market) -> "Grouped":
+    def of(cls, portfolio: Portfolio, market: Market, stacked: bool = False) -> "Grouped":
+        """If `stacked`, all that can make books do, unpadded. They do under a transformation too,
+        where a loop would be unrolled.
+        """
         if not isinstance(portfolio, Portfolio):
             raise TypeError(f"portfolio must be a Portfolio, got {type(portfolio).__name__}")
         check_market(market)
-        if getattr(market, "borrow_rate", None) is not None:
-            raise ValueError(
-                "a Portfolio needs a market with one rate: with a borrow_rate its positions share "
-                "their funding, so its value is not the sum of theirs"
-            )
+        stacked = stacked or is_transformed()
         spot, kinds, notes = Like(market.spot.shape, precision_of(market)), {}, []  # type: ignore[var-annotated]
         for place, contract in enumerate(portfolio.contracts):
             with _naming(portfolio.names[place]):
@@ -75,11 +75,12 @@ class Grouped(NamedTuple):
                     notes.append(f"Position {name} expired on {end}, so it is worth 0.")
                     continue
                 contract = _standard(contract.for_spot(spot).counted_from(market.date).traced(spot))
-            kinds.setdefault(_kind(contract, market, spot.size) or place, []).append(
-                (place, contract)
-            )
+            kind = _kind(contract) if stacked or _may_share(contract, market, spot.size) else None
+            kinds.setdefault(kind or place, []).append((place, contract))
         market = market.in_years().traced(Like((), spot.dtype)).padded()
-        groups = [group for rows in kinds.values() for group in _books(rows, portfolio, market)]
+        groups = [
+            group for rows in kinds.values() for group in _books(rows, portfolio, market, stacked)
+        ]
         return cls(portfolio, market, groups, tuple(notes))
 
     def warn_of_expired(self) -> None:
@@ -149,16 +150,15 @@ def _standard(contract: Contract) -> Contract:
     return contract
 
 
-def _kind(contract: Contract, market: Market, assets: int) -> Any:
-    """What those of one book have in common, or None if it stays alone.
-
-    Under a transformation all that can make books do, as a loop would be unrolled.
-    """
+def _may_share(contract: Contract, market: Market, assets: int) -> bool:
     scales = (
         type(contract) is American and type(contract.payoff) is CallOrPut and market.is_timeless
     )
-    if not (is_transformed() or scales or (contract.is_final and assets == 1)):
-        return None
+    return scales or (contract.is_final and assets == 1)
+
+
+def _kind(contract: Contract) -> Any:
+    """What those of one book have in common, or None if it stays alone."""
     leaves, structure = jax.tree.flatten(contract)
     terms = {id(x) for x, _ in contract._terms()}
     if any(id(leaf) not in terms for leaf in leaves):
@@ -168,26 +168,24 @@ def _kind(contract: Contract, market: Market, assets: int) -> Any:
 
 def _share_sweeps(americans: list[tuple[int, Contract]], market: Market) -> bool:
     longest = np.max([contract.maturity for _, contract in americans])
-    return len(americans) >= _MANY_AMERICANS and bool(market.reach(longest) > 0)
+    return len(americans) >= _MANY_AMERICANS and bool(market.lending().reach(longest) > 0)
 
 
 def _books(
-    rows: list[tuple[int, Contract]], portfolio: Portfolio, market: Market
+    rows: list[tuple[int, Contract]], portfolio: Portfolio, market: Market, stacked: bool
 ) -> Iterator[Group]:
     names = portfolio.names
-    if len(rows) == 1 or not (
-        rows[0][1].is_final or is_transformed() or _share_sweeps(rows, market)
-    ):
+    if len(rows) == 1 or not (rows[0][1].is_final or stacked or _share_sweeps(rows, market)):
         yield from (Group(own, np.array([place]), [names[place]], False) for place, own in rows)
         return
     for start in range(0, len(rows), _SIZES[-1]):
         places, contracts = zip(*rows[start : start + _SIZES[-1]], strict=True)
-        size = len(places) if is_transformed() else next(n for n in _SIZES if n >= len(places))
+        size = len(places) if stacked else next(n for n in _SIZES if n >= len(places))
         slots = np.arange(size) % len(places)
 
-        def stacked(*leaves: Any, slots: np.ndarray = slots) -> Any:
+        def joined(*leaves: Any, slots: np.ndarray = slots) -> Any:
             known = concrete(leaves)
             return jnp.stack(leaves) if known is None else known[slots]
 
-        book = jax.tree.map(stacked, *contracts)
+        book = jax.tree.map(joined, *contracts)
         yield Group(book, np.array(places), [names[places[n]] for n in slots], True)

@@ -10,9 +10,10 @@ from jaxtyping import Array, PRNGKeyArray
 from ..solver.goal import checked_tolerance
 from ..solver.method import Method
 from .contracts.base import Contract
-from .equation import sign_of
+from .equation import check_market, sign_of
 from .groups import Group, Grouped
 from .markets.base import Market
+from .netting.funded import is_netted, netted_price, one_by_one
 from .portfolio import Portfolio
 from .request import Request
 from .routing import priced
@@ -31,7 +32,8 @@ def price(
 ) -> Array:
     """The price of a contract, or an array of prices with the shape of a book.
 
-    A `Portfolio` has one price: the sum of its quantities times their prices.
+    A `Portfolio` has one price. With one rate that is the sum of its quantities times their prices.
+    With two, its positions share their funding, and a `method` is for that part.
 
     A price that cannot be trusted raises a ValueError, or is NaN under jit, vmap or grad. Unless
     you choose the method, the contracts of a book share sweeps where the market allows that.
@@ -53,6 +55,8 @@ def price(
     request = Request(market, method, sign_of(side), key)
     if isinstance(contract, Portfolio):
         return _of_portfolio(contract, request, mesh, tolerance)
+    if tolerance is None and is_netted(contract, market):
+        return one_by_one(lambda held: netted_price(held, request, mesh)[0], contract, market)
     if tolerance is None:
         return priced(contract, request, mesh)
     found = search_method(contract, [request], tolerance, mesh)
@@ -64,6 +68,11 @@ def price(
 def _of_portfolio(
     portfolio: Portfolio, request: Request, mesh: Mesh | None, tolerance: float | None
 ) -> Array:
+    check_market(request.market)
+    if request.market.has_two_rates:
+        if tolerance is not None:
+            raise ValueError("a Portfolio with a borrow_rate takes no tolerance; give a method")
+        return netted_price(portfolio, request, mesh)[0]
     grouped = Grouped.of(portfolio, request.market)
     grouped.warn_of_expired()
     request = request._replace(market=grouped.market)

@@ -117,7 +117,12 @@ def checked(contract: Contract, request: Request, derivatives: int = 0) -> tuple
     return contract, request._replace(market=market, method=method, key=key, in_book=in_book)
 
 
-def evaluate(
+def evaluate(*arguments: Any, **options: Any) -> Any:
+    """The result of `judged` alone."""
+    return judged(*arguments, **options)[0]
+
+
+def judged(
     fn: Valuer,
     contract: Contract,
     request: Request,
@@ -126,7 +131,7 @@ def evaluate(
     together: Together | None = None,
     warns: bool = True,
     names: Sequence[str] | None = None,
-) -> Any:
+) -> tuple[Any, Verdict]:
     """Maps a function like `price_one` over a book, and raises on a failure that it can see.
 
     If it `warns`, a poor price is also NaN where that cannot be seen, unless it has a method.
@@ -139,7 +144,7 @@ def evaluate(
         result, verdict = over_book(fn, contract, request, mesh, together)
         if concrete(verdict.status) is not None:  # as it may be under grad alone
             _raise_on_failure(verdict.status, contract, request.market, names)
-        return _nan_where(result, verdict.refused) if request.graded else result
+        return _nan_where(result, verdict.refused) if request.graded else result, verdict
     request = request._replace(graded=by_default or warns)
     result, verdict = _retried(fn, contract, request, mesh, together)
     _raise_on_failure(verdict.status, contract, request.market, names)
@@ -148,7 +153,7 @@ def evaluate(
         what = _called(place, names) or "the price"
         what += f", the worst of {poor.sum()} poor ones," * int(poor.sum() > 1 and names is None)
         warn_caller(warning_text(what, float(verdict.share[place]), "price_error", not by_default))
-    return result
+    return result, verdict
 
 
 def _retried(

@@ -42,15 +42,21 @@ def settlement(
     return end, after[end], x
 
 
+def touch_chances(faces: Float[Array, " 2"], first: Array, last: Array, variance: Array) -> Array:
+    """That a Brownian bridge in log spot, with this variance in all, meets each barrier."""
+    exists = (faces > 0) & (faces < jnp.inf) & (variance > 0)
+    faces = jnp.where(exists, faces, 1)
+    rooms = jnp.log(faces / first) * jnp.log(faces / last)
+    return jnp.where(exists, jnp.exp(-2 * jnp.maximum(ratio(rooms, variance), 0)), 0)
+
+
 def _touch(
     problem: Problem, t: Array, length: Array, start: Array, end: Array, draw: Array
 ) -> tuple[Array, Array]:
-    """Whether a Brownian bridge in log spot meets a barrier, and where the step then stops."""
+    """Whether the spot meets a barrier, and where the step then stops."""
     assert problem.exit is not None
     faces, first, last = problem.exit.box.ends(start).ravel(), start.reshape(()), end.reshape(())
     variance = length * (problem.process().generator(t, start)[1].reshape(()) / first) ** 2
-    rooms = jnp.log(faces / first) * jnp.log(faces / last)
-    chances = jnp.minimum(jnp.exp(-2 * ratio(rooms, variance, otherwise=jnp.inf)), 1)
-    low, high = jnp.where((faces > 0) & (faces < jnp.inf), chances, 0)
+    low, high = touch_chances(faces, first, last, variance)
     stop = jnp.where(draw < low, faces[0], jnp.where(draw >= 1 - high, faces[1], last))
     return (draw < low) | (draw >= 1 - high), stop.reshape(end.shape)

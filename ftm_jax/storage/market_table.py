@@ -71,7 +71,7 @@ def _checked(market: Any) -> Any:
             "outside jax.jit, jax.grad and jax.vmap"
         )
     rate = getattr(market, "rate", None)
-    if batch := rate.times.shape[:-1] if isinstance(rate, Curve) else getattr(rate, "shape", ()):
+    if batch := np.shape(rate.times)[:-1] if isinstance(rate, Curve) else np.shape(rate):
         raise ValueError(
             f"cannot write the market: it is a batch of shape {batch}, and a file holds one market"
         )

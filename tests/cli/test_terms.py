@@ -87,7 +87,7 @@ def test_the_examples_build(path):
         ("vol=0.2", "vol=0,2", "not valid TOML"),
         ("vol=0.2", "vol=true", "must be a finite number"),
         ("vol=0.2", "vol=nan", "must be a finite number"),
-        ("maturity=1", "maturity=2027-01-01", "must be a finite number"),
+        ("maturity=1", "maturity=2027-01-01", "give the market a date"),
         ("strike=90", "strike=[]", "is empty"),
     ],
 )

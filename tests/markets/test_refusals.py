@@ -59,8 +59,8 @@ def black_scholes(spot=100, vol=0.2, rate=0.03, **others):
         (lambda: ftm.Exotic(jnp.sum, [1, 1]), "dates must be in increasing order"),
         (lambda: ftm.price(ftm.Exotic(jnp.diff, [1, 2, 3]), FLAT), "one for each of the 3 dates"),
         (
-            lambda: ftm.price(ftm.Exotic(CALL, [1, 2]), black_scholes(borrow_rate=0.05)),
-            "Exotic that pays on each date needs one rate",
+            lambda: ftm.hedging_bsde(ftm.Exotic(CALL, [1, 2]), black_scholes(borrow_rate=0.05)),
+            "Exotic that pays on each date has no equation of its own",
         ),
         (lambda: simulate(EUROPEAN, heston()), "not Heston"),
         (

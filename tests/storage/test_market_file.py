@@ -198,7 +198,7 @@ def test_every_truncation_is_refused(path, market):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("version = 1", "spot = 1\nnovelty = 1\nversion = 2", "version 2, which is newer"),
+        ("version = 1", "spot = 1\nnovelty = 1\nversion = 3", "version 3, which is newer"),
         *(("= 1\n", f"= {x}\n", "positive integer") for x in (0, -1, 1.0, "'1'", "true", [1])),
         ("version = 1", "[contract]\nversion = 1", "version belongs at the top"),
         ("version = 1", "version = 1\nsingle_precision = ['sopt']", "single_precision must be"),

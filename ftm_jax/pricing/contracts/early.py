@@ -19,6 +19,8 @@ from ..payoffs import as_payoff
 from .base import Contract, Dated, Maturing
 from .clauses import Paid, Underlying
 
+_INDIFFERENT = 1e-5  # of the payoff. A day's interest at 1% is three times as much
+
 
 class Exercisable(Contract):
     scales: ClassVar[bool] = True
@@ -127,6 +129,17 @@ class Exercise(Reflection):
         return self if order is None or self.breaks is None else self._by_piece
 
     def __call__(self, t: Array, x: Array, y: Array) -> Array:
+        now, may_pay = self.offer(t, x)
+        return y + jnp.where(may_pay, positive_part(now - y), 0)
+
+    def gain(self, t: Array, x: Array, y: Array) -> Array:
+        """Positive where it ends the contract. A holder who would gain only rounding holds on."""
+        now, may_pay = self.offer(t, x)
+        gain = now - y - _INDIFFERENT * jnp.abs(frozen(now))
+        return jnp.where(may_pay | (gain < 0), gain, 0)
+
+    def offer(self, t: Array, x: Array) -> tuple[Array, Bool[Array, ""]]:
+        """The payoff, and whether it may be worth taking."""
         now = self.height(t, x)
         may_pay = (now > 0) | ~self.never_negative
         if self.carry is not None:
@@ -134,7 +147,7 @@ class Exercise(Reflection):
             (rate, dividend), left = self.carry, self.maturity - t
             forward = x * jnp.exp((rate - dividend) * left)
             may_pay &= now > jnp.exp(-rate * left) * self.paid(forward)
-        return y + jnp.where(may_pay, positive_part(now - y), 0)
+        return now, may_pay
 
     def _by_piece(self, t: Array, x: Array, y: Array) -> Array:
         """Exercise can pay right up to a break, so each smooth piece is continued past its ends."""

@@ -21,8 +21,8 @@ from .observing import Observing, past_spots
 class Exotic(Observing):
     """Pays payoff(path), where path[i] is the spot, or the assets' spots, on dates[i].
 
-    The payoff gives one number, which is paid on the last date. With one rate it may give an
-    amount for each date instead, which is paid on that date.
+    The payoff gives one number, which is paid on the last date. It may give an amount for each
+    date instead, which is paid on that date.
 
     Args:
         past: the spots on the dates before the market's, with shape (fixed,) or (fixed, assets).
@@ -39,6 +39,10 @@ class Exotic(Observing):
     def _read(self, spot: Like) -> Like:
         return Like((self._count + self.dates.shape[-1], *spot.shape), spot.dtype)
 
+    def pays_on_each_date(self, spot: Like) -> bool:
+        """Of one contract, and not of a book."""
+        return jax.eval_shape(self.traced(spot).payoff, self._read(spot)).size > 1
+
     def terminal(self, underlying: Underlying) -> Known | PathDependent:
         path = self._read(Like(underlying.spot.shape, self.dates.dtype))
         shape, growth = jax.eval_shape(self.payoff, path).shape, None
@@ -50,8 +54,8 @@ class Exotic(Observing):
                 )
             if underlying.rate is None:
                 raise ValueError(
-                    "an Exotic that pays on each date needs one rate, and the market has a "
-                    "borrow_rate; let the payoff give one number, paid on the last date"
+                    "with a borrow_rate, an Exotic that pays on each date has no equation of its "
+                    "own; use price, with no tolerance, or greeks"
                 )
             earned = jax.vmap(underlying.rate.integral)(self.dates)
             due = jnp.pad(earned, (int(self._has_today), 0))
@@ -72,8 +76,11 @@ class OfPath(Known):
         spots = spots_in(states, count, prod(shape)).reshape(count, *shape)
         return spots if self.past is None else jnp.concatenate([self.past, spots])
 
+    def amounts(self, states: Array) -> Array:
+        return self.payoff(self._spots(states))
+
     def __call__(self, states: Array) -> Array:
-        amounts = self.payoff(self._spots(states))
+        amounts = self.amounts(states)
         return amounts.reshape(()) if self.growth is None else amounts @ self.growth
 
     def kinks(self, states: Array) -> Array:

@@ -90,6 +90,10 @@ class Barriers(Known):
         above = [] if self.lower is None else [spot - self.lower]
         return jnp.stack(above + ([] if self.upper is None else [self.upper - spot]))
 
+    def gain(self, t: Array, x: Array, y: Array) -> Array:
+        """Positive where it ends the contract."""
+        return -self.kinks(x).min()
+
     def corners(self) -> Array | None:
         barriers = [barrier for barrier in (self.lower, self.upper) if barrier is not None]
         return None if self.watched else jnp.stack(barriers)

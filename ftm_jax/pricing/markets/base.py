@@ -17,6 +17,7 @@ from ...equation.processes.base import Forward
 from ...equation.stepwise import Stepwise
 from ..contracts.base import Contract
 from ..dates import counted_from
+from .curves import Forwards, Level
 
 
 class Dynamics(NamedTuple):
@@ -65,6 +66,22 @@ class Market(Module):
     @abc.abstractmethod
     def shifted(self, shifts: dict[str, Array]) -> Self:
         """The market that each greek is the derivative towards."""
+
+    def on_paths(self, contract: Contract, sign: Array) -> Dynamics:
+        """With the drift of its rate, for paths that are taken a step at a time."""
+        return self.dynamics(contract, sign, True)
+
+    @property
+    def has_two_rates(self) -> bool:
+        return getattr(self, "borrow_rate", None) is not None
+
+    def lending(self) -> Self:
+        """The same market, if borrowing cost no more than lending."""
+        return updated(self, borrow_rate=None) if self.has_two_rates else self
+
+    def _forwards(self, **others: Level) -> Forwards:
+        """Its rates and some other levels, on the pieces between all their knots."""
+        raise NotImplementedError
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -153,9 +153,9 @@ class OneAsset(Funded):
         super().check(contract)
         if self.borrow_rate is not None and contract.reads_path:
             raise ValueError(
-                f"{type(contract).__name__} contracts with a borrow_rate are priced under "
-                f"BlackScholes only, not {type(self).__name__}; the seller's price is at least, "
-                "and the buyer's at most, that at either rate alone"
+                f"with a borrow_rate, {type(contract).__name__} contracts have an equation of their "
+                f"own under BlackScholes only, not {type(self).__name__}; use price, with no "
+                "tolerance, or greeks"
             )
 
     @property

@@ -20,6 +20,7 @@ from .black_scholes import BlackScholes
 from .local_vol import LocalVol
 
 MOST_ASSETS = 10
+_SHARED = ("rho", "borrow_rho")
 _SAME_RATE = 1e-6  # between log discount factors, which single precision still meets
 
 
@@ -29,7 +30,7 @@ class Joint(Market):
     It takes Europeans, Asians and Exotics.
 
     Args:
-        markets: a `BlackScholes` or a `LocalVol` for each asset, with one rate and one date.
+        markets: a `BlackScholes` or a `LocalVol` for each asset, with the same rates and date.
         correlation: one number for all pairs, or a matrix.
 
     Example:
@@ -60,8 +61,14 @@ class Joint(Market):
         return xp.stack([xp.reshape(x, ()) for x in (spots if xp is jnp else known)])
 
     @property
-    def borrow_rate(self) -> None:
-        return None
+    def borrow_rate(self) -> curves.Level | None:
+        return self.markets[0].borrow_rate
+
+    def lending(self) -> Self:
+        return self.with_each(lambda market: market.lending())
+
+    def _forwards(self, **others: curves.Level) -> curves.Forwards:
+        return self.markets[0]._forwards(**others)
 
     def with_each(self, change: Callable[[Any], Any]) -> Self:
         return updated(self, markets=tuple(map(change, self.markets)))
@@ -71,6 +78,11 @@ class Joint(Market):
             raise ValueError(
                 f"a Joint takes Europeans, Asians and Exotics, not {type(contract).__name__} "
                 "contracts; write barriers on dates as an Exotic"
+            )
+        if self.has_two_rates:
+            raise ValueError(
+                "with a borrow_rate, a contract in a Joint has no equation of its own; use price, "
+                "with no tolerance, or greeks"
             )
         for market in self.markets:
             market.check(contract)
@@ -82,7 +94,7 @@ class Joint(Market):
     def shifts(self) -> dict[str, Array]:
         own = [market.shifts() for market in self.markets]
         zeros = jnp.zeros(len(own), own[0]["rho"].dtype)
-        shifts = {name: zeros for each in own for name in each} | {"rho": own[0]["rho"]}
+        shifts = {name: x if name in _SHARED else zeros for each in own for name, x in each.items()}
         if len(own) == 1:
             return shifts
         return shifts | {"correlation": correlations.origin(self.correlation, zeros)}
@@ -90,7 +102,7 @@ class Joint(Market):
     def shifted(self, shifts: dict[str, Array]) -> Self:
         def of_one(place: int, market: Market) -> Market:
             own = {
-                name: (x if name == "rho" else x[place]) + zero
+                name: (x if name in _SHARED else x[place]) + zero
                 for name, zero in market.shifts().items()
                 for x in [shifts[name]]
             }
@@ -123,14 +135,18 @@ def _check(name: str, market: Any, first: Any) -> None:
         raise TypeError(f"{name} must be a BlackScholes or a LocalVol, got {type(market).__name__}")
     if market.spot.size != 1:
         raise ValueError(f"{name} must have one asset, and has {market.spot.size}")
-    if market.borrow_rate is not None:
-        raise ValueError(f"a Joint has one rate, and {name} has a borrow_rate")
+    if market.has_two_rates != first.has_two_rates:
+        raise ValueError(f"{name} and markets[0] must both have a borrow_rate, or neither")
     if market.date != first.date:
         raise ValueError(
             f"the markets must have one date, and {name} has {market.date} where markets[0] has "
             f"{first.date}"
         )
-    rates = [each.in_years().rate for each in (first, market)]
+    for rate in ("rate", "borrow_rate")[: 1 + first.has_two_rates]:
+        _check_same(name, rate, [getattr(each.in_years(), rate) for each in (first, market)])
+
+
+def _check_same(name: str, kind: str, rates: list[curves.Level]) -> None:
     if any(concrete(part) is None for part in jax.tree.leaves(rates)):
         return
     times = np.unique(np.concatenate([[1.0], *(curves.times_of(rate) for rate in rates)]))
@@ -139,6 +155,6 @@ def _check(name: str, market: Any, first: Any) -> None:
     if (apart := np.abs(own - other) > _SAME_RATE).any():
         t, at = times[apart][0], apart.argmax()
         raise ValueError(
-            f"the markets must have one rate, and up to time {t:g} {name} has {other[at] / t:.6g} "
-            f"where markets[0] has {own[at] / t:.6g}; give every fit the same rate"
+            f"the markets must have one {kind}, and up to time {t:g} {name} has {other[at] / t:.6g} "
+            f"where markets[0] has {own[at] / t:.6g}; give every fit the same {kind}"
         )

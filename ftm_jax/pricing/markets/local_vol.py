@@ -152,6 +152,9 @@ class LocalVol(OneAsset):
         times = jnp.sort(jnp.concatenate(breaks))
         return dynamics._replace(breaks=times if len(times) else None)
 
+    def on_paths(self, contract: Contract, sign: Array) -> Dynamics:
+        return tabulated.dynamics_of([self], (), None, contract, True)
+
     def refusal(self, contract: Contract) -> str:
         market = self.traced(Like((), self.spot.dtype))
         if market._is_negative(contract.maturity.max().astype(self.spot.dtype)):

@@ -1,0 +1,114 @@
+"""A portfolio as one program takes it: books of like contracts, and the dates that matter."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._inputs import concrete
+from ...tracing.inlining import scan
+from ..contracts.base import Contract, Dated, nearer
+from ..contracts.early import American
+from ..groups import Grouped
+from ..markets.base import Market
+from ..markets.funded import Funded
+from ..portfolio import Portfolio
+from ..struck import Straddle
+
+_MOST_MARKS = 48  # with more dates, the cells of time are short enough without an edge on each
+_DAY = 1 / 365
+
+
+class Holding(NamedTuple):
+    """One position, or a book of them along the first axis."""
+
+    contract: Contract
+    quantity: Array
+
+    def total(self, fn: Callable[[Contract, Array], Any]) -> Any:
+        """The sum of fn(contract, quantity). Neither it nor its gradient holds two at a time."""
+        if not self.quantity.ndim:
+            return fn(*self)
+        own = jax.checkpoint(fn)
+
+        def add(total: Any, row: Holding) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, total, own(*row)), None
+
+        like = jax.eval_shape(own, *jax.tree.map(lambda x: x[0], self))
+        return scan(add, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like), self)[0]
+
+
+class Positions(NamedTuple):
+    holdings: list[Holding]
+    horizon: Array
+    payments: Float[Array, " payments"]  # the maturities of the Europeans
+    marks: Float[Array, " marks"]  # the dates on which the cells of time end
+    others: Float[Array, " others"]  # any further dates that the paths must hold
+
+    @classmethod
+    def of(cls, portfolio: Portfolio, market: Market) -> tuple["Positions", Market]:
+        """With the market in years. Those that have expired are left out."""
+        grouped = Grouped.of(portfolio, market, stacked=True)
+        market, known = grouped.market, concrete(portfolio.quantities)
+        quantities = portfolio.quantities if known is None else known
+        holdings = [
+            Holding(own, jnp.asarray(quantities[places if is_book else places[0]]))
+            for own, places, _, is_book in grouped.groups
+        ]
+        contracts = [holding.contract for holding in holdings]
+        for contract in contracts:
+            market.lending().check(contract)
+            contract.check(market.spot.size)
+
+        def distinct(parts: Sequence[Any]) -> Any:
+            return _distinct(parts, market.spot.dtype)
+
+        ends = distinct([_ends(own) for own in contracts])
+        dates = [_dates(own) for own in contracts]
+        needed = [x for x, own in zip(dates, contracts, strict=True) if _is_seen(own, market)]
+        marks, others = distinct(dates), distinct([])
+        if len(marks) > _MOST_MARKS:
+            marks, others = ends if len(ends) <= _MOST_MARKS else others, distinct(needed)
+        horizon = distinct([ends, np.array(_DAY)])[-1]
+        payments = distinct([own.maturity for own in contracts if own.is_final])
+        market = market.specialised(spanning(horizon))
+        return cls(holdings, horizon, payments, marks, others), market
+
+    def aged(self, elapsed: Array) -> "Positions":
+        holdings = [Holding(own.aged(elapsed), quantity) for own, quantity in self.holdings]
+        horizon, *dates = (nearer(x, elapsed) for x in self[1:])
+        return Positions(holdings, jnp.maximum(horizon, _DAY / 2), *dates)
+
+
+def is_followed(contract: Contract, market: Market) -> bool:
+    """Whether its value along paths is read from a grid, and not found by regression."""
+    return isinstance(market, Funded) and market.spot.size == 1 and not contract.reads_path
+
+
+def spanning(horizon: Array) -> Contract:
+    """A contract for which a market takes no short cut, as it may pay at any time."""
+    return American(Straddle(np.ones((), horizon.dtype)), horizon)
+
+
+def _is_seen(contract: Contract, market: Market) -> bool:
+    return isinstance(contract, Dated) or not is_followed(contract, market)
+
+
+def _dates(contract: Contract) -> Any:
+    times = contract.dates if isinstance(contract, Dated) else contract.maturity
+    return times if (known := concrete(times)) is None else known
+
+
+def _ends(contract: Contract) -> Any:
+    return _dates(contract)[..., -1] if isinstance(contract, Dated) else _dates(contract)
+
+
+def _distinct(parts: Sequence[Any], dtype: np.dtype) -> Any:
+    """In rising order. Times that are traced keep their repeats."""
+    known = [concrete(part) for part in parts]
+    if any(part is None for part in known):
+        return jnp.sort(jnp.concatenate([jnp.ravel(part).astype(dtype) for part in parts]))
+    return np.unique(np.concatenate([np.zeros(0), *map(np.ravel, known)]).astype(dtype))  # type: ignore[arg-type]

@@ -1,0 +1,223 @@
+"""The adjustments and the exposure of any portfolio, on paths."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._inputs import nan_unless
+from ..._numerics import frozen, interpolate, ratio, safe_sqrt, variation
+from ...engines.regression.least_squares import summed
+from ...engines.status import Status, status_of
+from ...equation.dated import closeness
+from ...sampling.samplers import Sampler
+from ...tracing.inlining import repeat, scan
+from ..equation import sign_of, underlying_of
+from ..markets.base import Market
+from . import followed
+from .adjustment import Adjusted, Adjustment, Exposure
+from .marked import Marked, Readings
+from .paths import Paths, simulate, tents
+from .positions import Positions, is_followed, spanning
+from .regressed import Schedule, regressed
+
+_JUST_BEFORE = 20  # times the distance at which two times are the same
+# Of what is adjusted for, as the error of the steps and of the terms of the regressions. The
+# studies of tests/portfolio/test_adjustments_on_paths.py needed up to half of it.
+_OF_GROSS = 0.01
+_MOST_SHIFT = 2.0  # deviations between the paths at the two rates, as for one contract on paths
+_BISECTIONS = 40
+
+
+class Sizes(NamedTuple):
+    sampler: Sampler
+    cells: int  # of time, besides those that the dates add
+    key: PRNGKeyArray
+
+
+def _edges(positions: Positions, cells: int) -> Float[Array, " edges"]:
+    """Short at first, where exposure grows as √t, with some in each period between the dates."""
+    horizon, marks = positions.horizon, positions.marks
+    between = cells // 3 if len(marks) > 1 else 0
+    shares = np.linspace(0, 1, cells - between + 1, dtype=horizon.dtype) ** 1.5
+    parts = [horizon * shares, marks]
+    if between:
+        counts = np.arange(len(marks) + 1, dtype=horizon.dtype)
+        places = (np.arange(between, dtype=horizon.dtype) + 0.5) * (len(marks) / between)
+        parts.append(interpolate(places, counts, jnp.pad(marks, (1, 0))))
+    return jnp.sort(jnp.concatenate(parts))
+
+
+def _simulated(
+    positions: Positions, market: Market, times: list[Array], sizes: Sizes, mesh: Mesh | None
+) -> tuple[Paths, Any]:
+    """On these times and all others that are needed, with what a contract sees of the market."""
+    horizon = positions.horizon
+    dynamics = market.on_paths(spanning(horizon), sign_of("seller").astype(horizon.dtype))
+    underlying = underlying_of(dynamics, market.spot, horizon)
+    times = [*times, positions.others, *([] if dynamics.breaks is None else [dynamics.breaks])]
+    if (paid := getattr(market, "discrete_dividends", None)) is not None:
+        # An American may be exercised just before one.
+        times += [paid.times, paid.times - _JUST_BEFORE * closeness(horizon) * horizon]
+    held = [jnp.zeros(0, horizon.dtype)]
+    for contract, quantity in positions.holdings:
+        if not is_followed(contract, market):
+
+            def dates(contract: Any) -> Array:
+                schedule = Schedule.of(contract, underlying)
+                return schedule.dates if schedule.jumps else schedule.dates[:0]
+
+            held.append((jax.vmap(dates) if quantity.ndim else dates)(contract).ravel())
+    grid = jnp.sort(jnp.clip(jnp.concatenate(times), 0, horizon))
+    return simulate(dynamics, grid, jnp.concatenate(held), *sizes[::2], mesh), underlying
+
+
+def _marked(
+    positions: Positions, market: Market, underlying: Any, paths: Paths, readings: Readings
+) -> Marked:
+    def of_one(contract: Any, quantity: Array) -> Marked:
+        if is_followed(contract, market):
+            return followed.followed(contract, market, paths, readings).times(quantity)
+        return regressed(contract, underlying, paths, readings).times(quantity)
+
+    parts, together = [], False
+    for holding in positions.holdings:
+        if holding.contract.is_final and is_followed(holding.contract, market):
+            together = True
+        else:
+            parts.append(holding.total(of_one))
+    parts += [followed.europeans(positions, market, paths, readings)] if together else []
+    return jax.tree.map(lambda *each: sum(each[1:], each[0]), *parts)
+
+
+def _status(marked: Marked, result: Array) -> Array:
+    lost = ~jnp.isfinite(frozen(result)).all()
+    return status_of({Status.NOT_FINITE: lost, Status.STEP_TOO_LONG: marked.failures > 0})
+
+
+def adjusted(
+    mesh: Mesh | None,
+    positions: Positions,
+    market: Market,
+    adjustment: Adjustment,
+    clean: Array,
+    sizes: Sizes,
+) -> Adjusted:
+    """By the midpoint rule, so that no value is read on a date where it jumps."""
+    market, edges = market.lending(), _edges(positions, sizes.cells)
+    middles, lengths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
+    paths, underlying = _simulated(positions, market, [edges, middles], sizes, mesh)
+    ends = paths.place(edges[1:]) if adjustment.reads_hedge else None
+    readings = Readings(paths.place(middles), ends)
+    marked = _marked(positions, market, underlying, paths, readings)
+    rows = ratio(jnp.diff(jax.vmap(adjustment.levels.integral)(edges), axis=0), lengths[:, None])
+    decays = rows[:, 1] * lengths
+    spans = lengths * jnp.where(decays == 0, 1 - decays / 2, ratio(-jnp.expm1(-decays), decays))
+    step = partial(_back, paths, adjustment, frozen(jnp.abs(marked.start - clean)))
+    cells = _Cell(readings, marked.values, marked.hedges, marked.noise, rows, decays, spans)
+    nothing = jnp.zeros((adjustment.count, len(paths.weights)), edges.dtype)
+    totals, (sources, doubts) = scan(
+        jax.checkpoint(step, prevent_cse=False), nothing, cells, reverse=True
+    )
+    weights = spans * jnp.exp(decays - jnp.cumsum(decays))
+    scatter = summed(frozen(totals * paths.weights[None]) @ paths.nulls.T, mesh)
+    errors = 2 * jnp.linalg.norm(scatter, axis=1) + frozen(weights @ doubts)
+    resolved = jnp.array(True)
+    if ends is not None:
+        leverage = jax.vmap(lambda *cell: paths.mean(paths.leverage(*cell) ** 2))(*readings)
+        shift = safe_sqrt(jnp.sum(frozen(rows[:, 2] ** 2 * leverage * lengths**2 / 2)))
+        resolved = (shift <= _MOST_SHIFT) & (paths.spanned | jnp.all(rows[:, 2] == 0))
+    parts = weights @ sources
+    status = _status(marked, parts)
+    return Adjusted(nan_unless(status == 0, parts), errors, status, resolved)
+
+
+class _Cell(NamedTuple):
+    reading: Readings
+    value: Float[Array, " paths"]
+    hedge: Float[Array, " paths"]
+    noise: Array
+    row: Array
+    decay: Array  # over its whole length
+    span: Array  # its length, with each moment discounted to its start
+
+
+def _back(
+    paths: Paths, adjustment: Adjustment, defect: Array, later: Array, cell: _Cell
+) -> tuple[Array, tuple[Array, Array]]:
+    """One step of the adjustments along each path, with the mean of their source and its error.
+
+    `defect` is by how much the values on the paths miss the clean one at time 0.
+    """
+    (place, end), value, hedge = cell.reading, cell.value, cell.hedge
+    cash = frozen(value - hedge)
+    level = jnp.log(frozen(paths.spots(place))).mean(axis=1)
+    terms = [tents(paths.standardised(x), 7, 2.4) for x in (frozen(value), level)]
+    # With the sign of what is funded among the terms, their misfit leaves the mean source right.
+    terms += [(cash > 0).astype(cash.dtype)[None], paths.standardised(cash)[None]]
+    regression, carried = paths.regression(terms, place), jnp.exp(-cell.decay / 2) * later
+    own = regression.fit(carried) @ regression.rows
+    hedges = 0 * own
+    if end is not None:
+        slopes = (carried - own) * paths.leverage(place, end)[None]
+        hedges = regression.fit(slopes) @ regression.rows
+    own += cell.span / 2 * adjustment.source(cell.row, value, hedge, own, hedges)
+    source = adjustment.source(cell.row, value, hedge, own, hedges)
+
+    def beside(change: Array) -> Array:
+        moved = adjustment.source(cell.row, value + change, hedge, own, hedges)
+        return paths.mean(frozen(moved - source))
+
+    doubt = jnp.abs(beside(cell.noise) + beside(-cell.noise)) / 2 + jnp.abs(beside(defect))
+    doubt += _OF_GROSS * paths.mean(jnp.abs(frozen(source)))
+    earlier = jnp.exp(-cell.decay) * later + cell.span * source
+    return earlier, (paths.expected(source, paths.scores[place][None]), doubt)
+
+
+def exposure(
+    mesh: Mesh | None,
+    positions: Positions,
+    market: Market,
+    times: Array,
+    quantile: Array,
+    sizes: Sizes,
+) -> tuple[Exposure, Array]:
+    """With its status. Each time is read just before, so that what is then due still counts."""
+    market, horizon, edges = market.lending(), positions.horizon, _edges(positions, sizes.cells)
+    sooner = jnp.clip(times - 2 * _JUST_BEFORE * closeness(horizon) * horizon, 0, horizon)
+    grid = [edges, (edges[1:] + edges[:-1]) / 2, sooner]
+    paths, underlying = _simulated(positions, market, grid, sizes, mesh)
+    readings = Readings(paths.place(sooner), None)
+    marked = _marked(positions, market, underlying, paths, readings)
+    values, scores = marked.values, paths.scores[readings.places]
+    positive, negative = (paths.expected(jnp.maximum(x, 0), scores) for x in (values, -values))
+    found = Exposure(positive, negative, _quantiles(paths, values, scores, quantile))
+    status = _status(marked, positive)
+    return nan_unless(status == 0, found), status
+
+
+def _quantiles(paths: Paths, values: Array, scores: Array, quantile: Array) -> Array:
+    """Of their positive parts. The paths within 1% of it in probability give its derivatives."""
+    still = frozen(values)
+
+    def solved(share: Array) -> Array:
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            low = paths.mean((still <= middle[:, None]).astype(still.dtype)) < share
+            return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
+
+        most = paths.mean(jnp.maximum(still, 0)) / (1 - share)  # by Markov's inequality
+        return repeat(_BISECTIONS, halve, (0 * most, most))[0]
+
+    margin = jnp.minimum(0.01, (1 - quantile) / 2)
+    low, peak, high = jax.vmap(solved)(
+        frozen(quantile + margin * np.arange(-1, 2, dtype=still.dtype))
+    )
+    near = ((still >= low[:, None]) & (still <= high[:, None])).astype(still.dtype)
+    below = paths.expected((still <= peak[:, None]).astype(still.dtype), scores)
+    motion = ratio(paths.mean(near * values) + (high - low) * (quantile - below), paths.mean(near))
+    return peak + jnp.where(peak > 0, variation(motion), 0)
