@@ -38,7 +38,11 @@ SIGNATURES = [
     "Joint(markets, correlation)",
     "Portfolio(positions)",
     "read_positions(path, *, root=None, sheet=None, date_order=None, decimal=None)",
-    "risk(portfolio, market, *, order=2, sticky='model')",
+    "risk(portfolio, market, *, order=2, sticky='model', side='seller')",
+    "Credit(hazard=0.0, recovery=0.4, *, own_hazard=0.0, own_recovery=0.4, funding=0.0, "
+    "threshold=inf)",
+    "xva(portfolio, market, credit, method=None, *, key=None, mesh=None)",
+    "exposure(portfolio, market, times, method=None, *, quantile=0.95, key=None, mesh=None)",
     "scenarios(portfolio, market, *, spot=(0,), vol=(0,), days=(0,))",
     "Surface(times, levels, values)",
     "Brownian(x0, scale=1.0)",

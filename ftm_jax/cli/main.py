@@ -16,12 +16,13 @@ from .calibrate import calibrate
 from .hedge import hedge
 from .price import price
 from .risk import risk
+from .xva import xva
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
 _M_TOP_PAD, _M_MMAP_THRESHOLD = -2, -3
 
 app = typer.Typer(
-    help="Price, hedge and calibrate options, and report the risk of a portfolio.",
+    help="Price, hedge and calibrate options, and report a portfolio's risk and adjustments.",
     add_completion=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
@@ -44,7 +45,7 @@ def _options(
     """Holds the flags that come before any command."""
 
 
-for command in (price, hedge, calibrate, risk):
+for command in (price, hedge, calibrate, risk, xva):
     app.command()(command)
 
 

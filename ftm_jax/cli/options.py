@@ -27,6 +27,14 @@ File = Annotated[
     Path | None,
     typer.Argument(metavar="FILE", help="A TOML file of terms. Flags override it."),
 ]
+Positions = Annotated[
+    Path, typer.Argument(metavar="POSITIONS", help="A CSV, xlsx or TOML file of positions.")
+]
+MarketFile = Annotated[
+    Path, typer.Argument(metavar="MARKET", help="A TOML file, as from ftm calibrate --save.")
+]
+Root = Annotated[Text, text("NAME", "Keeps the positions on one underlying.")]
+Sheet = Annotated[Text, text("NAME", "The sheet that has the positions.")]
 Payoff = Annotated[
     Text,
     text(

@@ -5,8 +5,6 @@ from math import isclose
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 from ..storage import market_terms, toml_file, values
 from . import files, options, terminal, terms
 from .options import Text, text
@@ -25,12 +23,8 @@ def _differences(own: Any, used: Any) -> list[str]:
 
 
 def risk(
-    positions: Annotated[
-        Path, typer.Argument(metavar="POSITIONS", help="A CSV, xlsx or TOML file of positions.")
-    ],
-    market: Annotated[
-        Path, typer.Argument(metavar="MARKET", help="A TOML file, as from ftm calibrate --save.")
-    ],
+    positions: options.Positions,
+    market: options.MarketFile,
     chain: Annotated[
         Path | None, text("FILE", "The market's quotes, to which vega is then taken.")
     ] = None,
@@ -39,8 +33,8 @@ def risk(
     vol_moves: Annotated[Text, text("X,X..", "Of the ladder. By default -2%,0,2%.")] = None,
     days: Annotated[Text, text("N", "How many pass in the ladder. By default, 0.")] = None,
     greeks: options.Order = None,
-    root: Annotated[Text, text("NAME", "Keeps the positions on one underlying.")] = None,
-    sheet: Annotated[Text, text("NAME", "The sheet that has the positions.")] = None,
+    root: options.Root = None,
+    sheet: options.Sheet = None,
     date_order: options.DateOrder = None,
     decimal: options.Decimal = None,
     chain_root: Annotated[Text, text("NAME", "Keeps one series of the chain.")] = None,

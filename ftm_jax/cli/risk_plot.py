@@ -11,7 +11,7 @@ from .risk_tables import BANDS
 
 def picture(report: Report, name: str) -> Figure:
     panels = 1 if report.buckets is None else 2
-    title = f"{name}: value {report.columns['price'].sum():,.6g}"
+    title = f"{name}: value {report.net['price']:,.6g}"
     figure, (ladder, *others) = sheet(title, 1, panels, (6.2 * panels, 5))
     spot, vol, _ = report.moves
     order = np.argsort(spot)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,10 +13,12 @@ from .._days import YEAR
 from ..calibration import own_quotes
 from ..calibration.chain_fit import ChainFit
 from ..portfolio import sticky
-from ..portfolio.risk import Columns, greeks_by_position, notes_on
+from ..portfolio.risk import Columns, greeks_by_position, net_greeks, notes_on
 from ..portfolio.scenarios import changes, checked_moves
+from ..pricing.equation import sign_of
 from ..pricing.groups import Grouped
 from ..pricing.markets.base import Market
+from ..pricing.netting.funded import funding_cost, netting
 from ..pricing.portfolio import Portfolio
 from ..quotes import Quotes
 from .chain_report import expiry_names
@@ -37,6 +40,7 @@ class Report(NamedTuple):
     portfolio: Portfolio
     market: Market
     columns: Columns  # by position; "strike_delta" is None where strikes cannot stick
+    net: Columns  # with "buyer_price"
     moves: list[list[float]]
     ladder: Float[np.ndarray, "spots vols"]
     buckets: Buckets | None
@@ -60,16 +64,28 @@ def of(
     moves = checked_moves(ladder[0], ladder[1] or _usual_vol_moves(held), ladder[2])
     columns = greeks_by_position(grouped, held, order, stage("Greeks (a new kind compiles first)"))
     columns.setdefault("strike_delta", columns["delta"] if sticky.can_stick(market) else None)
-    notes = [*portfolio.notes, *grouped.notes, *notes_on(columns, portfolio)]
+    if market.has_two_rates:
+        advance(0, None, "Funding")
+    net = jax.device_get(net_greeks(columns, grouped, held, sign_of("seller")))
+    net["strike_delta"] = (
+        net["delta"] if columns["strike_delta"] is columns["delta"] else net["strike_delta"]
+    )
+    net["buyer_price"] = net["price"]
+    if market.has_two_rates:
+        clean = columns["price"].sum()
+        net["buyer_price"] = np.asarray(
+            clean + funding_cost(netting(grouped, held), sign_of("buyer"), clean)[0]
+        )
+    notes = [*portfolio.notes, *grouped.notes, *notes_on(columns, portfolio, market)]
     values = changes(grouped, held, moves, stage("Scenarios"))[..., 0]
     buckets = None
     try:
-        buckets = _buckets(grouped, market, quotes, american, notes, advance)
+        buckets = _buckets(grouped, market.lending(), quotes, american, notes, advance)
     except ValueError as error:
         if quotes is not None:
             raise
         notes.append(f"Vega is not split by expiry and strike, as {error}.")
-    return Report(portfolio, market, columns, moves, values, buckets, tuple(notes))
+    return Report(portfolio, market, columns, net, moves, values, buckets, tuple(notes))
 
 
 def _usual_vol_moves(market: Market) -> list[float]:

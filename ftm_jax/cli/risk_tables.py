@@ -1,6 +1,5 @@
 """A report of risk as tables, as JSON and as a CSV file of positions."""
 
-import textwrap
 from itertools import pairwise
 from typing import Any
 
@@ -21,6 +20,7 @@ _BY_POSITION = ("price", "delta", "strike_delta", "gamma", "vega", "theta", "rho
 _LONGEST_NAME = 56
 _UNITS = {
     "price": "the holder's, in the currency of the spot",
+    "buyer_price": "the most to pay for it all. The price is then what replicating it costs",
     "error": "the sum of the solves' own quick estimates",
     "delta": "per 1 of spot, with the model held",
     "strike_delta": "per 1 of spot, with each strike's implied vol held (sticky strike)",
@@ -48,7 +48,7 @@ def summary(report: Report) -> dict[str, Any]:
         _columns(report) | {"buyer_price": report.columns["price"]},
         report.portfolio,
     )
-    net = {name: None if x is None else x.sum(axis=0) for name, x in columns.items()}
+    net = {name: report.net.get(name) for name in columns}
     positions = [
         {"contract": name, "name": name, "quantity": quantity}
         | {key: None if x is None else x[place] for key, x in columns.items()}
@@ -86,11 +86,6 @@ def by_position(report: Report) -> bytes:
     return files.as_csv(named | flat_columns(_shown(report)))
 
 
-def _paragraphs(*texts: str) -> None:
-    for text in texts:
-        terminal.say("", *textwrap.wrap(text, 96))
-
-
 def _short(name: str) -> str:
     """A long formula is cut in the middle, as its terms follow it."""
     half = _LONGEST_NAME // 2
@@ -109,13 +104,15 @@ def show(report: Report) -> None:
     terminal.table(["position", "quantity", *each], rows)
 
     terminal.say("", "Totals", "")
+    names = [*columns, *(("buyer_price", "borrow_rho") if market.has_two_rates else ())]
+    net = {name: x[None] for name in names if (x := report.net.get(name)) is not None}
     totals = [
-        [name, figure(x.sum(), 2 if name == "error" else 7), _UNITS.get(key) or UNITS[key]]
-        for name, x in flat_columns(columns).items()
+        [name, figure(x.item(), 2 if name == "error" else 7), _UNITS.get(key) or UNITS[key]]
+        for name, x in flat_columns(net).items()
         for key in [name.partition("[")[0]]
     ]
     terminal.table(["", "net", "unit"], totals, words=(0, 2))
-    _paragraphs(_ONE_DELTA if columns["strike_delta"] is None else _DELTAS)
+    terminal.paragraphs(_ONE_DELTA if columns["strike_delta"] is None else _DELTAS)
 
     spot, vol, (days,) = report.moves
     after = f" after {days:g} days" * bool(days)
@@ -138,4 +135,4 @@ def show(report: Report) -> None:
                 for name, row in zip([*buckets.expiries, "all"], table, strict=True)
             ),
         )
-    _paragraphs(*report.notes)
+    terminal.paragraphs(*report.notes)

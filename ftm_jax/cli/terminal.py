@@ -4,6 +4,7 @@ import json
 import math
 import re
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -32,6 +33,11 @@ def warn(message: str) -> None:
 def say(*lines: str) -> None:
     for line in lines:
         print(_KEYWORD.sub("", plain(line)))
+
+
+def paragraphs(*texts: str) -> None:
+    for text in texts:
+        say("", *textwrap.wrap(text, 96))
 
 
 def figure(value: float | None, digits: int = 6) -> str:

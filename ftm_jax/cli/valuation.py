@@ -20,6 +20,7 @@ from ..pricing.error import assess_one, assess_together, price_error
 from ..pricing.greeks import Greeks, greeks
 from ..pricing.markets.base import Dynamics
 from ..pricing.markets.funded import Funded
+from ..pricing.netting.funded import is_netted
 from ..pricing.price import price
 from ..pricing.request import Request, checked, equation, over_book
 from ..pricing.routing import priced, scales
@@ -104,6 +105,9 @@ class Valuation:
         market = market.specialised(*books)
         self.books, self.market, self._found = books, market, found
         self._methods = [None] * len(books) if found is None else [each.method for each in found]
+        self._order, self._netted = order, any(is_netted(book, market) for book in books)
+        if self._netted:
+            return
         briefs = [
             None
             if repeated or found
@@ -121,7 +125,7 @@ class Valuation:
         shares = market.transposes and any(prod(book_shape(book)) > 1 for book in books)
         if found or market.borrow_rate is not None:
             shares |= any(scales(book, market) for book in books)
-        self._order, self._priced_apart = order, shares or not order
+        self._priced_apart = shares or not order
         needs_prices = self._priced_apart or preview or market.borrow_rate is not None
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []
         if preview is not None:
@@ -140,6 +144,8 @@ class Valuation:
         return self._columns(self._prices, market, sign_of(side))["price"]
 
     def _at(self, market: Funded) -> Columns:
+        if self._netted:
+            return self._refined(market)
         buyer = None if market.borrow_rate is None else self._side("buyer", market)
         seller = self._columns(self._greeks, market) if self._greeks else {}
         if self._priced_apart:
@@ -155,11 +161,11 @@ class Valuation:
 
     def now(self) -> Columns:
         """Prices, greeks and errors. Raises if any seller's price cannot be trusted."""
-        errors = self._estimates()  # ready while the greeks still load
-        if np.any(errors.pop("doubtful", False)):
+        errors = {} if self._netted else self._estimates()  # ready while the greeks still load
+        if np.any(errors.pop("doubtful", self._netted)):
             with warnings.catch_warnings():  # the command tells of a large error itself
                 warnings.simplefilter("ignore", AccuracyWarning)
-                return self._refined()
+                return self._refined(self.market)
         columns = self._at(self.market)
         if not np.isfinite(columns["price"]).all():
             for book in self.books:
@@ -167,9 +173,9 @@ class Valuation:
             raise ValueError("the price is not finite; check the size of the terms")
         return {"buyer_price": columns["price"]} | columns | errors
 
-    def _refined(self) -> Columns:
+    def _refined(self, market: Funded) -> Columns:
         """By the library's own calls, which unlike a program can try a better method."""
-        market, parts = self.market, []
+        parts = []
         for book in self.books:
             found = _greeks(book, None, market, self._order) if self._order else {}
             found |= {"price": price(book, market), "error": price_error(book, market).total}
@@ -191,7 +197,7 @@ class Valuation:
     def spots_to_draw(self) -> np.ndarray:
         """Two standard deviations either way; fewer points where each costs more."""
         longest = max(float(np.max(np.asarray(book.maturity))) for book in self.books)
-        dynamics = _dynamics(*prepared(European(Call(0), longest), self.market))
+        dynamics = _dynamics(*prepared(European(Call(0), longest), self.market.lending()))
         spot, vol = (float(np.ravel(np.asarray(x))[0]) for x in (self.market.spot, dynamics.vol))
         quick = dynamics.forward.x0.size == 1
         reach = np.clip(2 * vol * longest**0.5, 0.02, 1.2)

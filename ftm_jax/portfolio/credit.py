@@ -82,7 +82,9 @@ class Credit(Module):
             return counted_from(market.date, part)
 
         pair = self.funding if isinstance(self.funding, tuple) else (self.funding,) * 2
-        credit = jax.tree.map(counted, updated(self, funding=pair), is_leaf=lambda part: isinstance(part, Curve))
+        credit = jax.tree.map(
+            counted, updated(self, funding=pair), is_leaf=lambda part: isinstance(part, Curve)
+        )
         return updated(credit, **{n: _hazard(n, getattr(credit, n)) for n in _LEVELS[:2]})
 
 

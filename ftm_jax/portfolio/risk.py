@@ -8,14 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..pricing.equation import sign_of
 from ..pricing.greeks import Greeks, derivatives, like_derivatives
 from ..pricing.groups import Group, Grouped, Progress
 from ..pricing.markets.base import Market
+from ..pricing.netting.funded import netting, with_funding
 from ..pricing.portfolio import Portfolio
 from ..tracing.compiling import is_transformed
 from . import sticky as sticking
 
 Columns = dict[str, Any]
+_AT_ONE_RATE = (
+    "Each position is at the lending rate. The net also has the cost of borrowing, which the "
+    "positions share."
+)
 _EXERCISED, _NEAR_EXERCISE = 1e-9, 2e-4  # time values over the spot; the second is about 2% away
 
 
@@ -53,13 +59,22 @@ def flat_columns(columns: Columns) -> Columns:
     return flat
 
 
-def risk(portfolio: Portfolio, market: Market, *, order: int = 2, sticky: str = "model") -> Risk:
+def risk(
+    portfolio: Portfolio,
+    market: Market,
+    *,
+    order: int = 2,
+    sticky: str = "model",
+    side: str = "seller",
+) -> Risk:
     """The value and the greeks up to `order`, by position and net.
 
     Args:
         sticky: what stays as it is while the spot moves. With "model" that is the market's local
             volatility or its parameters, as in `greeks`. With "strike" it is the implied
             volatility of each strike and expiry, so that a European has Black's delta and gamma.
+        side: as for `price`. With two rates the net is that of the netted price, and each position
+            is at the lending rate.
 
     Example:
         >>> put, call = ftm.American(ftm.Put(95), 0.5), ftm.European(ftm.Call(110), 1.0)
@@ -68,7 +83,7 @@ def risk(portfolio: Portfolio, market: Market, *, order: int = 2, sticky: str = 
     """
     if sticky not in ("model", "strike"):
         raise ValueError(f"sticky must be 'model' or 'strike', got {sticky!r}")
-    grouped = Grouped.of(portfolio, market)
+    sign, grouped = sign_of(side), Grouped.of(portfolio, market)
     market = grouped.market
     if sticky == "strike":
         if not sticking.can_stick(market):
@@ -78,9 +93,9 @@ def risk(portfolio: Portfolio, market: Market, *, order: int = 2, sticky: str = 
             )
         market = sticking.sticky(market, grouped.horizon, sticks=True)
     columns = greeks_by_position(grouped, market, order)
-    net = jax.tree.map(lambda x: x.sum(axis=0), columns)
+    net = net_greeks(columns, grouped, market, sign)
     net, each = (jax.device_put(Greeks.among(x)) for x in (net, columns))
-    notes = grouped.notes + (() if is_transformed() else notes_on(columns, portfolio))
+    notes = grouped.notes + (() if is_transformed() else notes_on(columns, portfolio, market))
     return Risk(net, each, portfolio.quantities, portfolio.names, sticky, notes)
 
 
@@ -96,6 +111,11 @@ def greeks_by_position(
 
     columns = grouped.by_position(of_group, like_derivatives(market, order), progress)
     return columns | {"error": abs(columns["error"])}
+
+
+def net_greeks(columns: Columns, grouped: Grouped, market: Market, sign: Array) -> Columns:
+    net = jax.tree.map(lambda x: x.sum(axis=0), columns)
+    return with_funding(net, netting(grouped, market), sign) if market.has_two_rates else net
 
 
 def _near_exercise_alone(found: Columns, group: Group, market: Market, order: int) -> Columns:
@@ -116,10 +136,10 @@ def _near_exercise_alone(found: Columns, group: Group, market: Market, order: in
     return found
 
 
-def notes_on(columns: Columns, portfolio: Portfolio) -> tuple[str, ...]:
+def notes_on(columns: Columns, portfolio: Portfolio, market: Market) -> tuple[str, ...]:
     known = {name: x for name, x in columns.items() if x is not None and name != "correlation"}
     lost = {name: np.isnan(x).reshape(len(x), -1).any(axis=1) for name, x in known.items()}
-    return tuple(
+    return (_AT_ONE_RATE,) * market.has_two_rates + tuple(
         f"Position {portfolio.names[place]} has no "
         f"{', '.join(name for name, rows in lost.items() if rows[place])}, so the net has none. If "
         "it observes the spot today, give that spot in its past."

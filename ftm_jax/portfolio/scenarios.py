@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 
 from .._days import YEAR
 from .._inputs import concrete, real, require
+from ..pricing.equation import sign_of
 from ..pricing.groups import Group, Grouped, Progress
 from ..pricing.markets.base import Market
+from ..pricing.netting.funded import aged, funding_cost, netting
 from ..pricing.portfolio import Portfolio
 from ..pricing.routing import priced
 from ..tracing.compiling import compiled, is_transformed
@@ -24,7 +26,8 @@ def scenarios(
     """The change of the holder's value, with every position solved again in every scenario.
 
     Each strike and expiry keeps its implied volatility, but for what is added. Under `Heston` the
-    parameters stay, and `vol` is added to √v0.
+    parameters stay, and `vol` is added to √v0. With two rates the value is the netted
+    seller's price.
 
     Args:
         spot: relative changes of every spot, as −0.1 for a fall of 10%.
@@ -78,7 +81,11 @@ def changes(
             contract = _aged(group.contract, years) if days else group.contract
             return priced(contract, group.request(market), None, group.names)
 
-        return grouped.by_position(of_group, 0.0).sum()
+        clean = grouped.by_position(of_group, 0.0).sum()
+        if not market.has_two_rates:
+            return clean
+        netted = aged(netting(grouped, market), years)
+        return clean + funding_cost(netted, sign_of("seller"), clean)[0]
 
     values = {}
     for done, (cell, moved) in enumerate(markets.items()):

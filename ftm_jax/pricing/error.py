@@ -14,6 +14,7 @@ from . import books
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
+from .netting.funded import is_netted, netted_price, one_by_one
 from .request import Request, Verdict, equation, evaluate
 from .routing import shared, solve_hedge
 
@@ -31,6 +32,9 @@ def price_error(
     Where `price` raises a ValueError, so does this. Under jit it is then NaN.
     """
     request = Request(market, method, sign_of(side), key)
+    if is_netted(contract, market):
+        error = one_by_one(lambda one: netted_price(one, request, None)[1], contract, market)
+        return ErrorEstimate(error, *[0 * error] * 3, error)  # type: ignore[call-arg]
     return evaluate(
         assess_one, contract, request, None, together=assess_together, warns=False
     ).error

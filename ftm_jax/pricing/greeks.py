@@ -19,6 +19,9 @@ from ..tracing.compiling import is_transformed
 from .contracts.base import Contract
 from .equation import sign_of
 from .markets.base import Market
+from .netting.funded import is_netted, one_by_one, with_funding
+from .netting.netted import Netted
+from .portfolio import Portfolio
 from .request import Request, Verdict, equation, evaluate
 from .routing import price_book, price_one, shared, transposes
 
@@ -71,11 +74,21 @@ def greeks(
     mesh: Mesh | None = None,
 ) -> Greeks:
     """The price and its derivatives up to `order`, 1 or 2. The rest is as for `price`."""
-    named = derivatives(contract, Request(market, method, sign_of(side), key), order, mesh)
+    request = Request(market, method, sign_of(side), key)
+    if is_netted(contract, market):
+        named = one_by_one(partial(_of_netted, request, order, mesh), contract, market)
+    else:
+        named = derivatives(contract, request, order, mesh)
     found = Greeks.among(named)
     if found.price.dtype == np.float32 and not is_transformed():
         _warn_of_overflow(found)
     return found
+
+
+def _of_netted(request: Request, order: int, mesh: Mesh | None, one: Portfolio) -> dict[str, Any]:
+    market, method, sign, key, *_ = request
+    clean = derivatives(one.contracts[0], Request(market.lending(), None, sign, key), order, mesh)
+    return with_funding(clean, Netted.of(one, market, method, key, mesh), sign)
 
 
 def _check_order(order: int) -> None:

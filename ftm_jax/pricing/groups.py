@@ -54,6 +54,7 @@ class Grouped(NamedTuple):
     """With times in years, and users' functions traced."""
 
     portfolio: Portfolio
+    given: Market  # with its date
     market: Market
     groups: list[Group]
     notes: tuple[str, ...]  # of the positions that have expired, and are in no group
@@ -77,11 +78,11 @@ class Grouped(NamedTuple):
                 contract = _standard(contract.for_spot(spot).counted_from(market.date).traced(spot))
             kind = _kind(contract) if stacked or _may_share(contract, market, spot.size) else None
             kinds.setdefault(kind or place, []).append((place, contract))
-        market = market.in_years().traced(Like((), spot.dtype)).padded()
+        given, market = market, market.in_years().traced(Like((), spot.dtype)).padded()
         groups = [
             group for rows in kinds.values() for group in _books(rows, portfolio, market, stacked)
         ]
-        return cls(portfolio, market, groups, tuple(notes))
+        return cls(portfolio, given, market, groups, tuple(notes))
 
     def warn_of_expired(self) -> None:
         if self.notes:

@@ -23,6 +23,10 @@ class Position(NamedTuple):
     def maturity(self) -> float:
         return (date.fromisoformat(self.expiry) - TODAY).days / 365
 
+    def payment(self, spots: np.ndarray) -> np.ndarray:
+        sign = 1 if self.kind == "call" else -1
+        return self.quantity * np.maximum(sign * (spots - self.strike), 0)
+
 
 EUROPEANS = (
     Position(70, "call", 6650, "2026-03-20"),
@@ -59,6 +63,12 @@ AMERICANS = (
 
 def quantities(positions: Sequence[Position]) -> np.ndarray:
     return np.array([position.quantity for position in positions], float)
+
+
+def portfolio(positions: Sequence[Position]) -> Any:
+    """Of Europeans, on their dates."""
+    payoffs = {"call": ftm.Call, "put": ftm.Put}
+    return ftm.Portfolio((n, ftm.European(payoffs[kind](k), end)) for n, kind, k, end in positions)
 
 
 def book(style: Any, positions: Sequence[Position]) -> Any:

@@ -117,10 +117,7 @@ def test_fixings_that_pass_are_at_the_scenarios_spot():
 
 SURFACE = dataclasses.replace(ftm.read_market(positions.MARKET_FILE), date=positions.TODAY)
 SPOT, SIZES = float(SURFACE.spot), positions.quantities(positions.EUROPEANS)
-DESK = ftm.Portfolio(
-    (each.quantity, ftm.European(PAYOFFS[each.kind](each.strike), each.expiry))
-    for each in positions.EUROPEANS
-)
+DESK = positions.portfolio(positions.EUROPEANS)
 
 
 def black(each, vol, spot=SPOT, days=0, of=black_scholes):
@@ -215,7 +212,6 @@ HESTON = ftm.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03)
         (lambda: ftm.Portfolio({"x": (np.nan, CALL)}), "position x: quantity must be finite"),
         (lambda: ftm.Portfolio([(1, ftm.Call(1))]), "position 1: contract must be"),
         (lambda: ftm.Portfolio([([1, 2], CALL)]), "shape"),
-        (lambda: ftm.price(HELD, ftm.BlackScholes(100, 0.2, 0, borrow_rate=0.1)), "one rate"),
         (lambda: ftm.greeks(HELD, FLAT), "use risk"),
         (lambda: ftm.risk(CALL, FLAT), "must be a Portfolio"),
         (lambda: ftm.risk(HELD, FLAT, sticky="delta"), "sticky"),

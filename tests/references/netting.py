@@ -54,7 +54,7 @@ def _step(asset, logs, t, length, rows, sources=None, theta=0.5, decays=0.0):
 def adjusted(asset, payments, source, decays, cells=2000, steps=400, width=2.0, breaks=()):
     """The clean value and its adjustments, by Crank–Nicolson after two implicit steps.
 
-    `payments` are pairs (time, function). `source` takes all the values, and what their hedges hold.
+    `payments` are pairs (time, function). `source` takes all the values, and their hedges.
     """
     logs = np.log(asset.spot) + np.linspace(-width, width, cells + 1)
     inside = np.exp(logs[None] + (logs[1] - logs[0]) * (np.arange(16)[:, None] - 7.5) / 16)
@@ -162,7 +162,9 @@ def down_and_in(asset, times, end, payoff, barrier):
         return below * (payoff(spots) + (barrier / spots) ** power * payoff(barrier**2 / spots))
 
     waiting = _Tabled(asset, times, end, imaged)
-    return lambda k, spots: np.where(touched(k, spots), whole.read(k, spots), waiting.read(k, spots))
+    return lambda k, spots: np.where(
+        touched(k, spots), whole.read(k, spots), waiting.read(k, spots)
+    )
 
 
 def asian_call(asset, times, fixings, strike):
@@ -195,7 +197,9 @@ def autocallable(asset, times, dates, level, amounts, last):
     def called(k, y):
         return y + above * (amounts[dates.index(k)] - y) if k in dates[:-1] else y
 
-    table = _Tabled(asset, times, dates[-1], lambda s: above * amounts[-1] + (1 - above) * last(s), called)
+    table = _Tabled(
+        asset, times, dates[-1], lambda s: above * amounts[-1] + (1 - above) * last(s), called
+    )
     state = {"alive": True}
 
     def at(k, spots):
@@ -225,13 +229,20 @@ def simulated_xva(asset, times, positions, terms, paths=2**17):
     spread, decay = terms.funding[0], asset.rate + terms.hazard + terms.own_hazard
     means = np.array(
         [
-            [np.maximum(sign * value, 0).clip(max=most).mean() for most in (terms.threshold, np.inf) for sign in (1, -1)]
+            [
+                np.maximum(sign * value, 0).clip(max=most).mean()
+                for most in (terms.threshold, np.inf)
+                for sign in (1, -1)
+            ]
             for value, _, _ in simulate(asset, times, positions, paths)
         ]
     )
     owed, owing = means[:, :2].T  # each time stands for the step after it
     weights = times[1] * np.exp(-decay * times[:-1])
-    lost, saved = (1 - terms.recovery) * terms.hazard * owed, (1 - terms.own_recovery) * terms.own_hazard * owing
+    lost, saved = (
+        (1 - terms.recovery) * terms.hazard * owed,
+        (1 - terms.own_recovery) * terms.own_hazard * owing,
+    )
     cva, dva = weights @ lost, weights @ saved
     total = (weights * np.exp(-spread * times[:-1])) @ (lost - saved + spread * (owed - owing))
     return np.array([cva, dva, total - cva + dva]), means[:, 2:]

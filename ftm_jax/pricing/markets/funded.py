@@ -153,9 +153,9 @@ class OneAsset(Funded):
         super().check(contract)
         if self.borrow_rate is not None and contract.reads_path:
             raise ValueError(
-                f"with a borrow_rate, {type(contract).__name__} contracts have an equation of their "
-                f"own under BlackScholes only, not {type(self).__name__}; use price, with no "
-                "tolerance, or greeks"
+                f"with a borrow_rate, {type(contract).__name__} contracts have an equation of "
+                f"their own under BlackScholes only, not {type(self).__name__}; use price, "
+                "with no tolerance, or greeks"
             )
 
     @property

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from ..._inputs import concrete, updated
 from ...equation.processes import correlation as correlations
+from ...tracing.functions import precision_of
 from ..contracts.base import Contract
 from . import curves, tabulated
 from .base import Dynamics, Market
@@ -58,7 +59,8 @@ class Joint(Market):
         spots = [market.spot for market in self.markets]
         known = [concrete(spot) for spot in spots]
         xp: Any = jnp if any(x is None for x in known) else np
-        return xp.stack([xp.reshape(x, ()) for x in (spots if xp is jnp else known)])
+        dtype = precision_of(spots)
+        return xp.stack([xp.asarray(x, dtype).reshape(()) for x in (spots if xp is jnp else known)])
 
     @property
     def borrow_rate(self) -> curves.Level | None:
@@ -155,6 +157,6 @@ def _check_same(name: str, kind: str, rates: list[curves.Level]) -> None:
     if (apart := np.abs(own - other) > _SAME_RATE).any():
         t, at = times[apart][0], apart.argmax()
         raise ValueError(
-            f"the markets must have one {kind}, and up to time {t:g} {name} has {other[at] / t:.6g} "
-            f"where markets[0] has {own[at] / t:.6g}; give every fit the same {kind}"
+            f"the markets must have one {kind}, and up to time {t:g} {name} has "
+            f"{other[at] / t:.6g} where markets[0] has {own[at] / t:.6g}; give every fit the same"
         )

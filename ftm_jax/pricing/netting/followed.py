@@ -30,7 +30,7 @@ from .positions import Positions
 _LATTICES = {1: (1024,), 2: (192, 24)}
 _REACH = 8.0  # standard deviations. Beyond them the lattice goes on straight
 # Of a ramp, in the noise since the last date and since time 0. A wider one would move the boundary.
-_OF_GAP, _OF_TIME = 0.3, 0.1
+_OF_GAP, _OF_TIME = 0.15, 0.1
 _MORE_STEPS = 8  # than the dates of an American, which are all the times of the paths
 
 
@@ -140,11 +140,13 @@ def _stops(paths: Paths, bsde: BSDE, table: Known) -> Float[Array, "dates paths"
             level = lambda x: event.fn.gain(t, x, table(t, x)[0])  # noqa: E731
             along = jax.vmap(lambda way: jax.jvp(level, (x,), (way,)), 0, (None, 0))
             value, slopes = along(frozen(process.directions(t, x)))
-            return jnp.stack([value, safe_sqrt(jnp.sum(frozen(slopes) ** 2))])
+            return jnp.stack([value, safe_sqrt(jnp.sum(slopes**2))])
 
         def chances(_: Array) -> Array:
             value, slope = on_paths(paths, paths.place(t), gain)
-            return ramp(value, slope * jnp.minimum(_OF_GAP * gap**0.5, _OF_TIME * safe_sqrt(t)))
+            return ramp(
+                value, slope * frozen(jnp.minimum(_OF_GAP * gap**0.5, _OF_TIME * safe_sqrt(t)))
+            )
 
         matters = (gap > paths.near) & (t < bsde.horizon - paths.near)
         return seldom(chances, matters, jnp.zeros_like(paths.draws))

@@ -14,7 +14,7 @@ from ..._inputs import concrete, nan_unless
 from ..._numerics import frozen
 from ...solver.grade import POOR
 from ...tracing.cautions import warn_caller
-from ...tracing.compiling import compiled, is_transformed
+from ...tracing.compiling import compiled
 from ..contracts.base import Contract, book_shape
 from ..contracts.exotic import Exotic
 from ..equation import check_contract, check_market, in_years
@@ -26,6 +26,7 @@ from ..portfolio import Portfolio
 from ..request import Request
 from .adjustment import Funding
 from .netted import Netted, clean_value
+from .positions import spanning
 
 # Second derivatives are differences of first ones: in the spot, relatively, and in the volatility.
 # Paths need the larger ones, which still leave under 1% in a month's option.
@@ -36,7 +37,7 @@ Shifts = dict[str, Array]
 
 def funding_cost(netted: Netted, sign: Array, clean: Array) -> tuple[Array, Array]:
     """What two rates add to the clean price, with its error. It is negative for the buyer."""
-    found = netted.adjusted(Funding.of, sign, clean)
+    found = netted.adjusted(Funding.of, sign, jnp.asarray(clean, netted.market.spot.dtype))
     cost, error = found.parts[0], found.errors[0]
     if concrete((cost, error, clean)) is not None and error > POOR * (abs(clean) + 10 * abs(cost)):
         warn_caller(
@@ -44,6 +45,18 @@ def funding_cost(netted: Netted, sign: Array, clean: Array) -> tuple[Array, Arra
             "more steps and points"
         )
     return cost, error
+
+
+def netting(grouped: Grouped, market: Market) -> Netted:
+    """In this market, which is the grouped one after it has been moved or made sticky."""
+    netted = Netted.of(grouped.portfolio, grouped.given)
+    return netted._replace(market=market.specialised(spanning(netted.positions.horizon)))
+
+
+@compiled
+def aged(netted: Netted, years: Any) -> Netted:
+    """Its positions alone."""
+    return netted._replace(positions=netted.positions.aged(years))
 
 
 def netted_price(portfolio: Portfolio, request: Request, mesh: Mesh | None) -> tuple[Array, Array]:
@@ -74,6 +87,8 @@ def with_funding(greeks: dict[str, Any], netted: Netted, sign: Array) -> dict[st
     found: dict[str, Any] = dict(
         zip(("price", "error"), funding_cost(netted, sign, clean), strict=True)
     )
+    if not netted.positions.holdings:
+        return greeks
     found |= _slopes(netted, sign, clean, origin)
 
     def bends(name: str, bumps: Array) -> Shifts:
@@ -93,11 +108,11 @@ def with_funding(greeks: dict[str, Any], netted: Netted, sign: Array) -> dict[st
             jnp.diagonal(x["vega"]).reshape(spot.shape) for x in (by_spot, by_vol)
         )
     total = {name: x if x is None else x + found.get(name, 0) for name, x in greeks.items()}
-    return nan_unless(jnp.isfinite(found["price"]), total) if is_transformed() else total
+    return nan_unless(jnp.isfinite(found["price"]), total)
 
 
 def is_netted(contract: Contract, market: Market) -> bool:
-    """Whether one contract with two rates has no equation of its own, and is priced as a portfolio."""
+    """Whether one contract has no equation of its own, and is priced as a portfolio."""
     check_contract(contract)
     check_market(market)
     if not market.has_two_rates or contract.expired(market.date).all():

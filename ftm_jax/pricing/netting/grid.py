@@ -66,7 +66,7 @@ class Payments(Known):
     def gross(self, spread: Array) -> Array:
         """The size of all of them, if the logs of the spots move by about so much."""
         is_spot = np.arange(self.start.size).reshape(self.start.shape) < self.assets
-        states = [self.start * jnp.exp(n * spread * is_spot) for n in (-2, 0, 2)]
+        states = [self.start * jnp.exp(jnp.where(is_spot, n * spread, 0)) for n in (-2, 0, 2)]
 
         def size(contract: Contract, quantity: Array) -> Array:
             return sum(jnp.abs(quantity * self._paid(contract)(x)) for x in states) / 3  # type: ignore[return-value]

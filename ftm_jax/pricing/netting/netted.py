@@ -86,7 +86,7 @@ class Netted(NamedTuple):
         steps = _CELLS // fewer if method.steps is None else method.steps
         if not isinstance(sampler, RandomSampler) or sampler.points < _LEAST_POINTS:
             raise ValueError(
-                f"on paths, a portfolio needs Sobol or MonteCarlo, with {_LEAST_POINTS} points or more"
+                f"on paths, a portfolio needs {_LEAST_POINTS} or more Sobol or MonteCarlo points"
             )
         if not isinstance(steps, int):
             raise ValueError("on paths, a portfolio takes steps as a count, and not as times")

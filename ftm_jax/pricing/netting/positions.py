@@ -1,7 +1,7 @@
 """A portfolio as one program takes it: books of like contracts, and the dates that matter."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 from ..._inputs import concrete
 from ...tracing.inlining import scan
 from ..contracts.base import Contract, Dated, nearer
-from ..contracts.early import American
+from ..contracts.european import European
 from ..groups import Grouped
 from ..markets.base import Market
 from ..markets.funded import Funded
+from ..payoffs import Cash
 from ..portfolio import Portfolio
-from ..struck import Straddle
 
 _MOST_MARKS = 48  # with more dates, the cells of time are short enough without an edge on each
 _DAY = 1 / 365
@@ -88,9 +88,16 @@ def is_followed(contract: Contract, market: Market) -> bool:
     return isinstance(market, Funded) and market.spot.size == 1 and not contract.reads_path
 
 
+class _Spanning(European):
+    is_final: ClassVar[bool] = False
+    scales: ClassVar[bool] = False
+
+    __init__ = European.__init__
+
+
 def spanning(horizon: Array) -> Contract:
-    """A contract for which a market takes no short cut, as it may pay at any time."""
-    return American(Straddle(np.ones((), horizon.dtype)), horizon)
+    """A contract for which a market takes no short cut, as if it might pay at any time."""
+    return _Spanning(Cash(np.ones((), horizon.dtype)), horizon)
 
 
 def _is_seen(contract: Contract, market: Market) -> bool:

@@ -84,7 +84,10 @@ def exposure(
         return Exposure(positive, negative, peak), jnp.maximum(status, other)
 
     results, statuses = each(at, inside)
-    now, ended = found.y0[0] - offset * jnp.exp(-rate.integral(horizon)), times > horizon + payments.near
+    now, ended = (
+        found.y0[0] - offset * jnp.exp(-rate.integral(horizon)),
+        times > horizon + payments.near,
+    )
     chosen = (jnp.where(times > 0, *both) for both in zip(results, (now, -now, now), strict=True))
     results = Exposure(*(jnp.where(ended | (x < 0), 0, x) for x in chosen))
     status = jnp.where(found.status == 0, statuses.max(), found.status)

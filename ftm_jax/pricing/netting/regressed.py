@@ -48,7 +48,7 @@ class Schedule(NamedTuple):
             spots = spots.reshape(-1, *underlying.spot.shape)
             paid = fn(spots[-1] if seen is None else spots)
             for own in barriers:
-                paid *= jnp.all(jax.vmap(own.kinks)(spots) > 0)
+                paid = jnp.where(jnp.all(jax.vmap(own.kinks)(spots) > 0), paid, 0)
             return jnp.pad(paid[None], (len(dates) - 1, 0))
 
         return cls(dates, amounts, may_jump(fn) or bool(barriers), exercise)
@@ -69,7 +69,7 @@ def _sequels(paths: Paths, place: Array, places: Array) -> Float[Array, "sequels
 
 def _regression(schedule: Schedule, paths: Paths, place: Array) -> Regression:
     still, places = frozen(paths), paths.place(schedule.dates)
-    to_come = jnp.arange(len(places)) >= passed(paths, schedule.dates, place)
+    to_come = jnp.arange(len(places), dtype="int32") >= passed(paths, schedule.dates, place)
     known = still.spots(jnp.minimum(places, place))
     discounts = jnp.where(to_come, still.discounts[places], 0)
 
@@ -118,7 +118,7 @@ def _exercised(schedule: Schedule, paths: Paths, last: Array) -> tuple[Array, Ar
         gain = jax.vmap(event.fn.gain, (None, 0, 0))(t, states, holding)
         now, may_pay = jax.vmap(event.fn.offer, (None, 0))(t, states)
         spread = safe_sqrt(paths.mean(jnp.where(may_pay, now - holding, 0) ** 2))
-        chance = jnp.where(date[1] & may_pay, ramp(gain, _OF_SPREAD * spread * (t > 0)), 0)
+        chance = jnp.where(date[1] & may_pay, ramp(gain, jnp.where(t > 0, _OF_SPREAD * frozen(spread), 0)), 0)
         later += chance * (discount * now - later)
         return later, (later, chance)
 
@@ -146,7 +146,8 @@ def regressed(
         value = _fitted(regression, target)
         hedge, scatter = 0 * value, (target - value) ** 2
         if reading.ends is not None:
-            between = (jnp.arange(len(dates)) >= count) & (jnp.arange(len(dates)) < later[1])
+            numbers = jnp.arange(len(dates), dtype="int32")
+            between = (numbers >= count) & (numbers < later[1])
             lasts = 1 - jnp.minimum(between.astype(value.dtype) @ frozen(chances), 1)
             slopes = (target + lasts * later[0] - value) * paths.leverage(place, reading.ends)
             hedge = _fitted(regression, slopes)
