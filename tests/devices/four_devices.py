@@ -40,6 +40,18 @@ def test_each_chunk_counts_once_in_a_sum_and_its_derivatives(name, chunks):
     assert_allclose(numbers(found), np.array([8, 12, 12, 12]) * chunks * (chunks + 1) / 2)
 
 
+@pytest.mark.parametrize("name", ["three", "square"])
+def test_the_paths_of_a_portfolio_are_split(name):
+    held = ftm.Portfolio([(1, ftm.Asian(ftm.Call(100) - 5, [0.5, 1]))])
+    small = ftm.Method(steps=3, sampler=ftm.Sobol(1024))
+
+    def cva(hazard, mesh):
+        return ftm.xva(held, ONE_RATE, ftm.Credit(hazard), small, mesh=mesh).cva
+
+    fn = jax.value_and_grad(cva) if name == "three" else cva
+    assert_same(fn(0.02, MESHES[name]()), fn(0.02, None), 1e-8)
+
+
 @pytest.mark.parametrize(
     ("space", "sampler", "name"),
     [

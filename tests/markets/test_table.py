@@ -128,9 +128,9 @@ def test_a_book_on_the_path(name, make, cell):
     got = ftm.price(contract(STRIKES), market)[1]
     assert_close(got, reference(model, STRIKES[1]), 5e-4 if exact else 3e-3)
     market, model = make(two_rates=True)
-    if cell == "one rate":
-        with pytest.raises(ValueError, match=f"{name} .* borrow_rate .* {type(market).__name__}"):
-            ftm.price(contract(STRIKES), market)
+    if cell == "netted":  # whose prices are in tests/portfolio/test_adjustments_on_paths.py
+        with pytest.raises(ValueError, match=f"borrow_rate, {name} .* {type(market).__name__}"):
+            ftm.hedging_bsde(contract(STRIKES[1]), market)
         return
     assert cell == "two rates"
     warnings.simplefilter("ignore", ftm.AccuracyWarning)  # on paths, the error is about 1%

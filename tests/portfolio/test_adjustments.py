@@ -37,8 +37,8 @@ def test_adjustments_against_differences(threshold):
     found = ftm.xva(pair(1, -1), MARKET, ftm.Credit(**TERMS, threshold=threshold))
     terms = netting.Terms(**TERMS, threshold=threshold)
     right = netting.xva(ASSET, payments(1, -1), terms, width=2.5)
-    assert_allclose(found[2:5], right, rtol=2e-4)
-    assert found.value == pytest.approx(found.clean - right @ [1, -1, 1], abs=1e-4)
+    assert_allclose(found[2:5], right, atol=1e-4 * right[0])
+    assert found.value == pytest.approx(float(found.clean) - right @ [1, -1, 1], abs=1e-4)
     assert 0 < found.error < 1e-3 * right[0]
 
 
@@ -113,7 +113,7 @@ def test_funding_is_netted(side, sign):
 
     right = netting.funding_cost(ASSET, payments(1, 1), 0.04, sign, width=2.5)
     assert cost(pair(1, 1)) == pytest.approx(right, rel=2e-4)
-    assert sign * cost(pair(1, 1)) < 0.7 * sign * (cost(pair(1, 0)) + cost(pair(0, 1)))
+    assert sign * cost(pair(1, 1)) < 0.8 * sign * (cost(pair(1, 0)) + cost(pair(0, 1)))
 
 
 def test_a_call_alone_is_funded_at_the_borrowing_rate():

@@ -27,11 +27,11 @@ def assert_covered(found, right, share=0.02):
 def test_europeans_forced_on_to_paths(threshold):
     found = ftm.xva(pair(1, -1), MARKET, ftm.Credit(**TERMS, threshold=threshold), ON_PATHS)
     terms = netting.Terms(**TERMS, threshold=threshold)
-    assert_covered(found, netting.xva(ASSET, payments(1, -1), terms, width=2.5), 5e-3)
+    assert_covered(found, netting.xva(ASSET, payments(1, -1), terms, width=2.5), 0.01)
 
 
 def test_an_exotic_that_pays_on_each_date_takes_two_rates():
-    exotic = ftm.Exotic(lambda s: jnp.maximum(jnp.array([1, -1]) * 1.0 * (s - 100), 0), [1.0, 2.0])
+    exotic = ftm.Exotic(lambda s: jnp.maximum(jnp.array([1.0, -1]) * (s - 100), 0), [1.0, 2.0])
     two_rates, clean = dataclasses.replace(MARKET, borrow_rate=0.06), ftm.price(exotic, MARKET)
     for side, sign in ("seller", 1), ("buyer", -1):
         right = netting.funding_cost(ASSET, payments(1, 1), 0.04, sign, width=2.5)

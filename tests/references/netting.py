@@ -35,7 +35,8 @@ class Terms(NamedTuple):
 
 def _step(asset, logs, t, length, rows, sources=None, theta=0.5, decays=0.0):
     """Back from t. At the ends a function is straight in the spot, and only discounted."""
-    vol = asset.vol(t - length / 2, np.exp(logs)) if callable(asset.vol) else asset.vol + 0 * logs
+    vol = asset.vol(t - length / 2, np.exp(logs)) if callable(asset.vol) else asset.vol
+    vol = np.broadcast_to(vol, logs.shape)
     gap = logs[1] - logs[0]
     spread, drift = vol**2 / (2 * gap**2), (asset.rate - asset.dividend - vol**2 / 2) / (2 * gap)
     lower, upper = spread - drift, spread + drift

@@ -54,4 +54,6 @@ def alive(
 def ramp(gain: Array, width: Array) -> Array:
     """The chance to stop: a step in the gain, spread to either side so that it has a derivative."""
     inside = jnp.abs(gain) < width
-    return jnp.where(inside, 0.5 + gain / jnp.where(inside, 2 * width, 1), (gain > 0).astype(gain.dtype))
+    return jnp.where(
+        inside, 0.5 + gain / jnp.where(inside, 2 * width, 1), (gain > 0).astype(gain.dtype)
+    )

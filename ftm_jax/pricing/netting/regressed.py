@@ -118,7 +118,9 @@ def _exercised(schedule: Schedule, paths: Paths, last: Array) -> tuple[Array, Ar
         gain = jax.vmap(event.fn.gain, (None, 0, 0))(t, states, holding)
         now, may_pay = jax.vmap(event.fn.offer, (None, 0))(t, states)
         spread = safe_sqrt(paths.mean(jnp.where(may_pay, now - holding, 0) ** 2))
-        chance = jnp.where(date[1] & may_pay, ramp(gain, jnp.where(t > 0, _OF_SPREAD * frozen(spread), 0)), 0)
+        chance = jnp.where(
+            date[1] & may_pay, ramp(gain, jnp.where(t > 0, _OF_SPREAD * frozen(spread), 0)), 0
+        )
         later += chance * (discount * now - later)
         return later, (later, chance)
 

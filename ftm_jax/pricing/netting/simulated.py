@@ -10,12 +10,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._inputs import nan_unless
-from ..._numerics import frozen, interpolate, ratio, safe_sqrt, variation
+from ..._numerics import frozen, halve, interpolate, ratio, safe_sqrt, variation
 from ...engines.regression.least_squares import summed
 from ...engines.status import Status, status_of
 from ...equation.dated import closeness
 from ...sampling.samplers import Sampler
 from ...tracing.inlining import repeat, scan
+from ..contracts.early import American
 from ..equation import sign_of, underlying_of
 from ..markets.base import Market
 from . import followed
@@ -53,13 +54,21 @@ def _edges(positions: Positions, cells: int) -> Float[Array, " edges"]:
 
 
 def _simulated(
-    positions: Positions, market: Market, times: list[Array], sizes: Sizes, mesh: Mesh | None
+    positions: Positions, market: Market, edges: Array, read: Array, sizes: Sizes, mesh: Mesh | None
 ) -> tuple[Paths, Any]:
-    """On these times and all others that are needed, with what a contract sees of the market."""
+    """With a time in the middle of each cell, and those that are `read` or otherwise needed.
+
+    With them comes what a contract sees of the market.
+    """
     horizon = positions.horizon
     dynamics = market.on_paths(spanning(horizon), sign_of("seller").astype(horizon.dtype))
     underlying = underlying_of(dynamics, market.spot, horizon)
-    times = [*times, positions.others, *([] if dynamics.breaks is None else [dynamics.breaks])]
+    steps = halve(edges)
+    # Euler's steps, and exercise on the times alone, each leave about 1% with two steps in a cell.
+    exercised = any(isinstance(contract, American) for contract, _ in positions.holdings)
+    if market.spot.size == 1 and (exercised or dynamics.forward.weak_order == 1):
+        steps = halve(steps)
+    times = [steps, read, positions.others, *([] if dynamics.breaks is None else [dynamics.breaks])]
     if (paid := getattr(market, "discrete_dividends", None)) is not None:
         # An American may be exercised just before one.
         times += [paid.times, paid.times - _JUST_BEFORE * closeness(horizon) * horizon]
@@ -110,7 +119,7 @@ def adjusted(
     """By the midpoint rule, so that no value is read on a date where it jumps."""
     market, edges = market.lending(), _edges(positions, sizes.cells)
     middles, lengths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
-    paths, underlying = _simulated(positions, market, [edges, middles], sizes, mesh)
+    paths, underlying = _simulated(positions, market, edges, edges[:0], sizes, mesh)
     ends = paths.place(edges[1:]) if adjustment.reads_hedge else None
     readings = Readings(paths.place(middles), ends)
     marked = _marked(positions, market, underlying, paths, readings)
@@ -189,8 +198,7 @@ def exposure(
     """With its status. Each time is read just before, so that what is then due still counts."""
     market, horizon, edges = market.lending(), positions.horizon, _edges(positions, sizes.cells)
     sooner = jnp.clip(times - 2 * _JUST_BEFORE * closeness(horizon) * horizon, 0, horizon)
-    grid = [edges, (edges[1:] + edges[:-1]) / 2, sooner]
-    paths, underlying = _simulated(positions, market, grid, sizes, mesh)
+    paths, underlying = _simulated(positions, market, edges, sooner, sizes, mesh)
     readings = Readings(paths.place(sooner), None)
     marked = _marked(positions, market, underlying, paths, readings)
     values, scores = marked.values, paths.scores[readings.places]
