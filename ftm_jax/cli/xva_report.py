@@ -60,8 +60,9 @@ def of(
     years = given.years_from(market.date) if isinstance(given, Dates) else given
     date = None if market.date is None else market.date.isoformat()
     heading = terminal.counted(len(portfolio), "position") + f" on {date}" * bool(date)
-    found = jax.device_get((adjustments, years, profile))
-    return Report(heading, date, *found, quantile, (*portfolio.notes, *grouped.notes))
+    notes = (*portfolio.notes, *grouped.notes)
+    adjustments, profile = jax.device_get((adjustments, profile))
+    return Report(heading, date, adjustments, years, profile, quantile, notes)
 
 
 def summary(report: Report) -> dict[str, Any]:

@@ -70,7 +70,7 @@ def _checked(market: Any) -> Any:
             "cannot write the market: it holds tracers, whose numbers are not known; write it "
             "outside jax.jit, jax.grad and jax.vmap"
         )
-    rate = getattr(market, "rate", None)
+    rate: Any = getattr(market, "rate", None)
     if batch := np.shape(rate.times)[:-1] if isinstance(rate, Curve) else np.shape(rate):
         raise ValueError(
             f"cannot write the market: it is a batch of shape {batch}, and a file holds one market"

@@ -129,7 +129,7 @@ class _Driver(Known):
         return places != (1,) and (self.leverage is not None or places != (3,))
 
     def pull(self, t: Array, x: Array) -> Array | None:
-        return self.leverage and self.adjustment.levels(t)[2] * self.leverage(t, x)
+        return None if self.leverage is None else self.adjustment.levels(t)[2] * self.leverage(t, x)
 
 
 def lending_rate(market: Market) -> Stepwise:

@@ -1,6 +1,7 @@
 """The way to a portfolio's adjustments: the grid if its contracts allow that, or else paths."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -69,7 +70,7 @@ class Netted(NamedTuple):
 
     def on_grid(self, most_states: int = MAX_STATES) -> bool:
         method, market = self.method or Method(), self.market
-        allowed = isinstance(market, Funded) and np.prod(market.shape) <= most_states
+        allowed = isinstance(market, Funded) and prod(market.shape) <= most_states
         allowed &= all(holding.contract.is_final for holding in self.positions.holdings)
         if isinstance(method.space, MarkovChaos) and not allowed:
             raise ValueError(
@@ -78,7 +79,7 @@ class Netted(NamedTuple):
             )
         drawn = isinstance(method.sampler, RandomSampler)
         wanted = isinstance(method.space, MarkovChaos) or (method.space is None and not drawn)
-        return bool(allowed and wanted)
+        return allowed and wanted
 
     def _sizes(self) -> simulated.Sizes:
         method, fewer = self.method or Method(), 1 + (self.market.spot.size > _MANY_NOISES)

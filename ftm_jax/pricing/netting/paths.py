@@ -38,7 +38,7 @@ class Paths(NamedTuple):
     nulls: Float[Array, "rules paths"]
     spanned: Bool[Array, ""]  # whether each asset has a noise of its own
     assets: int
-    count: int
+    points: int
     mesh: Mesh | None
 
     @property
@@ -78,7 +78,7 @@ class Paths(NamedTuple):
         """
         rows = frozen(jnp.concatenate([jnp.ones_like(self.weights)[None], *terms]))
         weights = self.weights * (1 + self.scores[-1] - self.scores[place])
-        return Regression.of(rows, weights, self.count, self.mesh)
+        return Regression.of(rows, weights, self.points, self.mesh)
 
 
 def tents(u: Float[Array, " paths"], count: int, reach: float) -> Float[Array, "count paths"]:

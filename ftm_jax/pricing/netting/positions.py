@@ -97,7 +97,7 @@ class _Spanning(European):
 
 def spanning(horizon: Array) -> Contract:
     """A contract for which a market takes no short cut, as if it might pay at any time."""
-    return _Spanning(Cash(np.ones((), horizon.dtype)), horizon)
+    return _Spanning(Cash(jnp.ones((), horizon.dtype)), horizon)
 
 
 def _is_seen(contract: Contract, market: Market) -> bool:

@@ -125,7 +125,8 @@ def _exercised(schedule: Schedule, paths: Paths, last: Array) -> tuple[Array, Ar
         return later, (later, chance)
 
     steps = jax.checkpoint(back, prevent_cse=False)
-    return dates, *scan(steps, last, (dates, matters), reverse=True)[1]
+    to_come, chances = scan(steps, last, (dates, matters), reverse=True)[1]
+    return dates, to_come, chances
 
 
 def regressed(
@@ -154,7 +155,7 @@ def regressed(
             slopes = (target + lasts * later[0] - value) * paths.leverage(place, reading.ends)
             hedge = _fitted(regression, slopes)
             scatter += (slopes - hedge) ** 2
-        noise = safe_sqrt(paths.mean(frozen(scatter)) * len(regression.rows) / paths.count)
+        noise = safe_sqrt(paths.mean(frozen(scatter)) * len(regression.rows) / paths.points)
         found = tuple(x / paths.discounts[place] for x in (value, hedge, noise))
         return (value - target, count), found
 
