@@ -15,7 +15,7 @@ from tests.markets import positions
 from tests.references.quantlib import american_price
 
 CREDIT = ftm.Credit(0.02, own_hazard=0.01, funding=(0.01, 0.005))
-PATHS, DATES, SAMPLE = 2**15, 53, 200  # the first two are those of the solve
+PATHS, DATES, SAMPLE = 2**15, 57, 200  # the first two are those of the solve
 
 
 def thirty():

@@ -38,6 +38,48 @@ def test_an_exotic_that_pays_on_each_date_takes_two_rates():
         assert ftm.price(exotic, two_rates, side=side) - clean == pytest.approx(right, rel=0.02)
 
 
+def lost(hazard, end):
+    """The share of a long option's price that default takes."""
+    return 0.6 * -np.expm1(-hazard * end)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("time", [0.5, 0.0])
+def test_a_call_is_exercised_before_a_dividend(time):
+    """It is so deep in the money that it is exercised for sure."""
+    paying = ftm.BlackScholes(100, 0.1, 0.03, discrete_dividends=ftm.Dividends([time], 8))
+    call = ftm.Portfolio([(1, ftm.American(ftm.Call(60), 1))])
+    right = lost(0.05, time) * (100 - 60 * np.exp(-0.03 * time))
+    assert ftm.xva(call, paying, ftm.Credit(0.05)).cva == pytest.approx(right, rel=5e-3, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_short_position_counts_beside_many_long_ones():
+    ends = np.append(1 / 12, np.linspace(0.3, 10, 59))
+    sizes, forward = np.append(1e5, np.ones(59)), ftm.Call(100) - ftm.Put(100)
+    own = ftm.Portfolio([(sizes, ftm.European(forward, ends))])
+    found, right = (ftm.xva(own, MARKET, ftm.Credit(0.02), way) for way in (ON_PATHS, None))
+    assert abs(found.cva - right.cva) < min(found.error, 0.01 * right.cva)
+
+
+@pytest.mark.slow
+def test_dividends_that_wipe_some_paths_out():
+    paying = ftm.BlackScholes(100, 0.4, 0.03, discrete_dividends=ftm.Dividends([2, 3, 4], 8))
+    butterfly = ftm.European(ftm.Call(90) - 2 * ftm.Call(100) + ftm.Call(110), 5)
+    found = ftm.exposure(ftm.Portfolio([(1, butterfly)]), paying, [4.5, 5], ON_PATHS).positive
+    assert_allclose(found, ftm.price(butterfly, paying) * np.exp([0.135, 0.15]), rtol=0.03)
+
+
+@pytest.mark.slow
+def test_todays_coupon_is_no_error():
+    dates = ["2024-07-15", "2025-01-15", "2026-01-15"]
+    coupons = ftm.Exotic(lambda path: jnp.maximum(path - 90, 0), dates, past=[95, 100])
+    dated = dataclasses.replace(MARKET, date=dates[1])
+    found = ftm.xva(ftm.Portfolio([(1, coupons)]), dated, ftm.Credit(0.02))
+    right = lost(0.02, 1) * black_scholes("call", 100, 90, 0.25, 0.02, 1)
+    assert abs(found.cva - right) < found.error < 0.02 * right
+
+
 def autocall(path):
     up = (path >= 100).astype(path.dtype)
     alive = jnp.concatenate([jnp.ones(1), jnp.cumprod(1 - up[:-1])])

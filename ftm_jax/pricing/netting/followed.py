@@ -25,7 +25,7 @@ from .marked import Marked, Readings, alive, ramp
 from .paths import Paths
 from .positions import Positions
 
-# Reading a grid takes hundreds of operations, so paths read a lattice that is even in the log spot
+# Reading a grid takes hundreds of operations, so paths read a lattice that is even in the `level`
 # and in the root of any variance. These sizes leave about 1e-5 and 5e-4 of an option's value.
 _LATTICES = {1: (1024,), 2: (192, 24)}
 _REACH = 8.0  # standard deviations. Beyond them the lattice goes on straight
@@ -40,13 +40,13 @@ def on_paths(
     """A function of the state at one time, by linear interpolation."""
     states = paths.states[place]
     flat, sizes = states.reshape(len(states), -1).T, _LATTICES[states[0].size]
-    axes, cells, shares = [], [], []
+    axes, cells, shares, floor = [], [], [], paths.floor(place)[0]
     for number, (x, size) in enumerate(zip(flat, sizes, strict=True)):
-        u = safe_sqrt(x) if number else jnp.log(x)
+        u = safe_sqrt(x) if number else jnp.arcsinh(x / floor)
         low, high = _range(paths, frozen(u))
         nodes = low + (high - low) * np.linspace(0, 1, size, dtype=u.dtype)
         position = (u - low) * ((size - 1) / (high - low))
-        axes.append(nodes**2 if number else jnp.exp(nodes))
+        axes.append(nodes**2 if number else floor * jnp.sinh(nodes))
         cells.append(jnp.clip(position.astype("int32"), 0, size - 2))
         shares.append(position - cells[-1].astype(u.dtype))
     lattice = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, *states.shape[1:])
@@ -108,11 +108,13 @@ def followed(contract: Contract, market: Market, paths: Paths, readings: Reading
     sooner, by just what makes up for the paths that cross the boundary between two times.
     """
     bsde, _, underlying = build(contract, market, sign_of("seller"), True)
-    end, method = contract.maturity, None
-    if any(event.times is None for event in bsde.events):
-        dates = jnp.minimum(paths.times, end)
-        events = [updated(own, times=dates) if own.times is None else own for own in bsde.events]
-        bsde = updated(bsde, events=tuple(events))
+    end, method, at_once = contract.maturity, None, None
+    if bsde.events and (own := bsde.events[0]).times is None:
+        # The paths have a time just before each dividend, but for one that is paid now.
+        moves = [event for event in bsde.events if event.moves]
+        at_once = updated(own, times=0 * end[None]) if moves else None
+        events = updated(own, times=jnp.minimum(paths.times, end)), *moves, at_once
+        bsde = updated(bsde, events=tuple(filter(None, events)))
         method = Method(steps=Problem(bsde).periods + _MORE_STEPS)
     table, start, failed = _table(bsde, method)
     values, hedges = _read(paths, readings, end, table)
@@ -121,6 +123,11 @@ def followed(contract: Contract, market: Market, paths: Paths, readings: Reading
     else:
         dates = cast(Array, bsde.events[0].times)
         share = alive(paths, dates, _stops(paths, bsde, table), readings.places)
+    if at_once is not None:
+        holding = table(0 * end, paths.states[0, 0])[0]
+        share = jnp.where(
+            cast(Any, at_once.fn).gain(0 * end, bsde.forward.x0, holding) > 0, 0, share
+        )
     values, hedges = share * values, share * hedges
     if bsde.exit is not None and contract.delivers(underlying) is not None:
         later = _read(paths, readings, end, bsde.exit.value)

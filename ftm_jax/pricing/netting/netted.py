@@ -32,7 +32,8 @@ from .adjustment import Adjusted, Adjustment, Exposure
 from .positions import Positions
 
 _MANY_NOISES = 16  # past which the paths take half the points and cells, or they would fill 2 GB
-_POINTS, _CELLS = 2**15, 36
+_POINTS, _CELLS = 2**15, 40
+_MANY_DATES, _MOST_HALVINGS = 100, 3  # each doubling of the dates past these halves the points too
 _LEAST_POINTS = 256  # several for each term of a regression
 _ROUNDINGS = 0.1  # times the root of the precision, for a price that has no estimate of its own
 _UNRESOLVED = (
@@ -83,7 +84,9 @@ class Netted(NamedTuple):
 
     def _sizes(self) -> simulated.Sizes:
         method, fewer = self.method or Method(), 1 + (self.market.spot.size > _MANY_NOISES)
-        sampler = method.sampler or Sobol(_POINTS // fewer)
+        dates = len(self.positions.marks) + len(self.positions.others) // 4
+        halvings = min((dates // _MANY_DATES).bit_length(), _MOST_HALVINGS)
+        sampler = method.sampler or Sobol(_POINTS // fewer >> halvings)
         steps = _CELLS // fewer if method.steps is None else method.steps
         if not isinstance(sampler, RandomSampler) or sampler.points < _LEAST_POINTS:
             raise ValueError(

@@ -21,6 +21,7 @@ from ..markets.base import Dynamics
 
 _LEAST_VOL = 0.03  # of a typical one, where a hedge is found from the noise that moves the spot
 _FEW_NOISES = 4
+_OF_FORWARD = 0.02  # below which hardly any payoff bends
 
 Along = Float[Array, "times paths"]
 
@@ -51,6 +52,13 @@ class Paths(NamedTuple):
 
     def spots(self, place: Array) -> Float[Array, "*dates paths assets"]:
         return self.states.reshape(*self.scores.shape, -1)[place][..., : self.assets]
+
+    def floor(self, place: Array) -> Float[Array, " assets"]:
+        return _OF_FORWARD * frozen(self.mean(self.spots(place).T))
+
+    def level(self, place: Array) -> Float[Array, " paths"]:
+        """The mean log spot, but straight below the `floor`, as dividends can take a spot to 0."""
+        return jnp.arcsinh(frozen(self.spots(place)) / self.floor(place)[None]).mean(axis=1)
 
     def leverage(self, start: Array, end: Array) -> Float[Array, " paths"]:
         """Its product with a change of value has the mean Σ spot · ∂value/∂spot."""

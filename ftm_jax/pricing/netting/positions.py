@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs import concrete
 from ...tracing.inlining import scan
+from ..contracts.asian import Asian
 from ..contracts.base import Contract, Dated, nearer
 from ..contracts.european import European
 from ..groups import Grouped
@@ -18,7 +19,7 @@ from ..markets.funded import Funded
 from ..payoffs import Cash
 from ..portfolio import Portfolio
 
-_MOST_MARKS = 48  # with more dates, the cells of time are short enough without an edge on each
+_MOST_MARKS = 48  # past so many, the fixings of Asians, where no value jumps, end no cell of time
 _DAY = 1 / 365
 
 
@@ -67,11 +68,10 @@ class Positions(NamedTuple):
             return _distinct(parts, market.spot.dtype)
 
         ends = distinct([_ends(own) for own in contracts])
-        dates = [_dates(own) for own in contracts]
-        needed = [x for x, own in zip(dates, contracts, strict=True) if _is_seen(own, market)]
-        marks, others = distinct(dates), distinct([])
+        marks, others = distinct([_dates(own) for own in contracts]), distinct([])
         if len(marks) > _MOST_MARKS:
-            marks, others = ends if len(ends) <= _MOST_MARKS else others, distinct(needed)
+            marks = distinct([_ends(x) if isinstance(x, Asian) else _dates(x) for x in contracts])
+            others = distinct([_dates(x) for x in contracts if isinstance(x, Asian)])
         horizon = distinct([ends, np.array(_DAY)])[-1]
         payments = distinct([own.maturity for own in contracts if own.is_final])
         market = market.specialised(spanning(horizon))
@@ -98,10 +98,6 @@ class _Spanning(European):
 def spanning(horizon: Array) -> Contract:
     """A contract for which a market takes no short cut, as if it might pay at any time."""
     return _Spanning(Cash(jnp.ones((), horizon.dtype)), horizon)
-
-
-def _is_seen(contract: Contract, market: Market) -> bool:
-    return isinstance(contract, Dated) or not is_followed(contract, market)
 
 
 def _dates(contract: Contract) -> Any:

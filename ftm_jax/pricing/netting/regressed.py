@@ -24,12 +24,16 @@ from .marked import Marked, Readings, alive, passed, ramp
 from .paths import Paths, tents
 
 _SEQUELS = 32  # with half as many, the steps of a digital show in its exposure
+_DEEPEST = (
+    -5.0
+)  # fall of the log spot, so that one which dividends wipe out does not swamp the rest
 _OF_SPREAD = 0.05  # of the gains from exercise, as the width of the ramp
 
 
 class Schedule(NamedTuple):
     dates: Float[Array, " dates"]  # on which it reads the spots
     amounts: Callable[[Array], Float[Array, " dates"]]  # of those, if it is never exercised
+    now: Callable[[Array], Array]  # what is paid today, on a spot that is already among its past
     jumps: bool
     exercise: Event | None
 
@@ -51,13 +55,18 @@ class Schedule(NamedTuple):
                 paid = jnp.where(jnp.all(jax.vmap(own.kinks)(spots) > 0), paid, 0)
             return jnp.pad(paid[None], (len(dates) - 1, 0))
 
-        return cls(dates, amounts, may_jump(fn) or bool(barriers), exercise)
+        def now(spots: Float[Array, "dates assets"]) -> Array:
+            if not isinstance(fn, OfPath) or fn.growth is None:
+                return jnp.zeros((), spots.dtype)
+            return jnp.where(fn.growth > 0, fn.amounts(spots), 0)[: -len(dates)].sum()
+
+        return cls(dates, amounts, now, may_jump(fn) or bool(barriers), exercise)
 
 
 def _sequels(paths: Paths, place: Array, places: Array) -> Float[Array, "sequels dates assets"]:
     """The growth of the spots on a few paths up to each date, with the mean and spread of all."""
     logs = jnp.log(paths.spots(jnp.maximum(places, place)) / paths.spots(place)[None])
-    logs = jnp.moveaxis(logs, 1, -1)
+    logs = jnp.moveaxis(jnp.maximum(logs, _DEEPEST), 1, -1)
     few = logs[..., :_SEQUELS]
     if paths.mesh is not None:
         few = summed(jnp.where(jax.lax.axis_index(paths.mesh.axis_names) == 0, few, 0), paths.mesh)
@@ -87,7 +96,7 @@ def _regression(schedule: Schedule, paths: Paths, place: Array) -> Regression:
     mean, spread = unmoved + change, safe_sqrt(square - change**2)
     live = ((mean != 0) | (spread > 0)).astype(mean.dtype)[None]
     value, risk = (ratio(x, safe_sqrt(paths.mean(x**2)))[None] for x in (mean, spread))
-    level = paths.standardised(jnp.log(still.spots(place)).mean(axis=1))
+    level = paths.standardised(paths.level(place))
     by_level = tents(level, 5, 2.0)
     terms = [
         tents(paths.standardised(mean), 7, 2.4) * live,
@@ -165,4 +174,5 @@ def regressed(
     if schedule.exercise is not None:
         share = alive(paths, dates, chances, readings.places)
         values, hedges = share * values, share * hedges
-    return Marked(values, hedges, paths.mean(to_come[0]), frozen(noise), jnp.zeros((), "int32"))
+    start = paths.mean(to_come[0] + jax.vmap(schedule.now, 1)(paths.spots(places)))
+    return Marked(values, hedges, start, frozen(noise), jnp.zeros((), "int32"))

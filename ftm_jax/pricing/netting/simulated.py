@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._inputs import nan_unless
-from ..._numerics import frozen, halve, interpolate, ratio, safe_sqrt, variation
+from ..._numerics import frozen, halve, ratio, safe_sqrt, variation
 from ...engines.regression.least_squares import summed
 from ...engines.status import Status, status_of
 from ...equation.dated import closeness
@@ -40,17 +40,16 @@ class Sizes(NamedTuple):
     key: PRNGKeyArray
 
 
-def _edges(positions: Positions, cells: int) -> Float[Array, " edges"]:
-    """Short at first, where exposure grows as √t, with some in each period between the dates."""
-    horizon, marks = positions.horizon, positions.marks
-    between = cells // 3 if len(marks) > 1 else 0
-    shares = np.linspace(0, 1, cells - between + 1, dtype=horizon.dtype) ** 1.5
-    parts = [horizon * shares, marks]
-    if between:
-        counts = np.arange(len(marks) + 1, dtype=horizon.dtype)
-        places = (np.arange(between, dtype=horizon.dtype) + 0.5) * (len(marks) / between)
-        parts.append(interpolate(places, counts, jnp.pad(marks, (1, 0))))
-    return jnp.sort(jnp.concatenate(parts))
+def _edges(positions: Positions, cells: int, decay: Array | float = 0.0) -> Float[Array, " edges"]:
+    """Exposure grows as √t, and any position may be the largest. So some of the edges are in even
+    ratios, from well before the first date, or before all has decayed.
+    """
+    horizon, marks, ratios = positions.horizon, positions.marks, 2 * cells // 5
+    first = jnp.min(marks, where=marks > 0, initial=horizon) / horizon
+    first = frozen(jnp.maximum(first / jnp.maximum(decay * first * horizon, 1), 1e-4) / 10)
+    graded = np.linspace(0, 1, cells - ratios + 1, dtype=horizon.dtype) ** 1.5
+    early = first ** np.linspace(1, 0, ratios, endpoint=False, dtype=horizon.dtype)
+    return jnp.sort(jnp.concatenate([horizon * graded, horizon * early, marks]))
 
 
 def _simulated(
@@ -117,7 +116,7 @@ def adjusted(
     sizes: Sizes,
 ) -> Adjusted:
     """By the midpoint rule, so that no value is read on a date where it jumps."""
-    market, edges = market.lending(), _edges(positions, sizes.cells)
+    market, edges = market.lending(), _edges(positions, sizes.cells, adjustment.levels.values[0, 1])
     middles, lengths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
     paths, underlying = _simulated(positions, market, edges, edges[:0], sizes, mesh)
     ends = paths.place(edges[1:]) if adjustment.reads_hedge else None
@@ -164,8 +163,7 @@ def _back(
     """
     (place, end), value, hedge = cell.reading, cell.value, cell.hedge
     cash = frozen(value - hedge)
-    level = jnp.log(frozen(paths.spots(place))).mean(axis=1)
-    terms = [tents(paths.standardised(x), 7, 2.4) for x in (frozen(value), level)]
+    terms = [tents(paths.standardised(x), 7, 2.4) for x in (frozen(value), paths.level(place))]
     # With the sign of what is funded among the terms, their misfit leaves the mean source right.
     terms += [(cash > 0).astype(cash.dtype)[None], paths.standardised(cash)[None]]
     regression, carried = paths.regression(terms, place), jnp.exp(-cell.decay / 2) * later
