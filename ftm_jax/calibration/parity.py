@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .layout import ByExpiry, Carry, Layout, Rows, average, split
 from .pairs import LOOSER, anchor, terms_of_pairs
 from .rates import usable_rates
-from .robust import regress
+from .robust import noise_of, regress
 from .smile import implied
 from .vanilla import Column, Options
 
@@ -91,6 +91,7 @@ def _regressed(
     """Solves design · (prepaid, discount) = target at each expiry, for what is not given."""
     quotes, maturity = layout.quotes, layout.maturity
     _, difference, slack = terms_of_pairs(layout, calls, puts)
+    noise = np.hypot(*((quotes.ask - quotes.bid)[np.stack([calls, puts])] / 2))
     groups = split(layout.expiry[calls], len(maturity))
 
     def fill(known: Float[np.ndarray, "expiries 2"]) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +101,7 @@ def _regressed(
                 rest = target[rows] - design[rows] @ np.nan_to_num(known[i])
                 best = anchor(difference[rows], slack[rows])
                 filled[i, free], error[i, free] = _anchored(
-                    design[rows][:, free], rest, slack[rows], best
+                    design[rows][:, free], rest, slack[rows], noise[rows], best
                 )
         return np.where(filled > 0, filled, np.nan), error
 
@@ -152,11 +153,17 @@ def _regressed(
 
 
 def _anchored(
-    design: Float[np.ndarray, "pairs unknowns"], target: Column, slack: Column, best: int
+    design: Float[np.ndarray, "pairs unknowns"],
+    target: Column,
+    slack: Column,
+    noise: Column,
+    best: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A robust fit that stays within the spread of the `best` pair, if that is much tighter."""
-    found, error = regress(design, target, np.hypot(slack, slack[best] or 1.0) ** -2, slack)
-    if 0 < LOOSER * slack[best] < np.median(slack) and design[best, 0]:
+    if not 0 < LOOSER * slack[best] < np.median(slack):
+        return regress(design, target, noise_of(noise) ** -2, noise)
+    found, error = regress(design, target, np.hypot(slack, slack[best]) ** -2, slack)
+    if design[best, 0]:
         miss = target[best] - design[best] @ found
         found[0] += (miss - np.clip(miss, -slack[best], slack[best])) / design[best, 0]
     return found, error

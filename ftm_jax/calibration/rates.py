@@ -23,7 +23,8 @@ def usable_rates(
 ) -> tuple[ByExpiry, ByExpiry, list[str]]:
     """With their errors, which are NaN where the other expiries decide, and notes.
 
-    Unless they may be `smooth`, only those that an expiry leaves open are replaced.
+    Rates that are plausible as they are stay. Unless the others may be `smooth`, only those
+    that an expiry leaves open are replaced.
     """
     good, seen = (
         np.isfinite(rate) & ~(stderr > MOST_RATE_ERROR),
@@ -36,6 +37,9 @@ def usable_rates(
             "assumed to be 0, not fitted. Give the rate if you know it."
         )
         return np.zeros_like(rate), stderr, [note]
+    own = np.diff(rate * maturity, prepend=0) / np.diff(maturity, prepend=0)
+    if good.all() and _is_plausible(maturity, own):
+        return rate, stderr, []
     growth, error = (rate * maturity)[seen], known * maturity[seen] + _EXACT
     for hidden in _HIDDEN:
         forwards = _likeliest(maturity, seen, growth, np.hypot(error, hidden))

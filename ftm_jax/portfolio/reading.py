@@ -130,7 +130,7 @@ def _from_table(
 def _is_aside(row: Row, sheet: Sheet, places: dict[str, int], is_last: bool) -> bool:
     """A total, a comment, a closing sentence, or the header again."""
     filled = [clean(cell) for cell in row if clean(cell)]
-    terms = [places[key] for key in ("payoff", "symbol", "strike") if key in places]
+    terms = [places[key] for key in ("payoff", "symbol") if key in places]
     bare = all(i >= len(row) or is_missing(row[i]) or _TOTAL.fullmatch(fold(row[i])) for i in terms)
     if bare and any(_TOTAL.fullmatch(fold(cell)) for cell in filled):
         return True

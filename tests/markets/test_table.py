@@ -122,7 +122,7 @@ def test_a_book_on_the_path(name, make, cell):
 
     def reference(model, strike):
         return averages.simulated(
-            model, lambda path: payoff(strike, path), DATES, 1 if exact else 24
+            model, lambda path: payoff(strike, path), DATES, 1 if exact else 64
         )
 
     got = ftm.price(contract(STRIKES), market)[1]

@@ -38,7 +38,7 @@ def terms(portfolio):
         'Qty,Type,Strike Price,Expiry\n"1,000",C,"$6,650.50",3/20/2026\n(20),P,6300,4/17/2026',
         "Qty;Call/Put;Strike;Expiration\n1.000;Call;6650,5;20.03.2026\n−20;Put;6300;17.04.2026",
         "Book 7\n\nPosition\tRight\tK\tExpiry\n+1000\tC\t6650.5\t20-Mar-26\n"
-        "-20\tP\t6300\t17-Apr-26\n\nTotal\t\t\t\nSource: the back office",
+        "-20\tP\t6300\t17-Apr-26\n\nTotal\t\t12950.5\t\nSource: the back office",
         "Symbol,Quantity\nSPXW  260320C06650500,1000\nSPX   260417P06300000,-20",
         "name,contracts,side,multiplier\nSPX260320C6650.5,10,Buy,100\nSPX260417P6300,2,SELL,10",
         "quantity,side,strike,expiry\n1000,call,6650.5,46101\n-20,put,6300,20260417",

@@ -12,6 +12,7 @@ from ..._inputs import concrete
 from ...tracing.inlining import scan
 from ..contracts.asian import Asian
 from ..contracts.base import Contract, Dated, nearer
+from ..contracts.early import American
 from ..contracts.european import European
 from ..groups import Grouped
 from ..markets.base import Market
@@ -73,6 +74,11 @@ class Positions(NamedTuple):
             marks = distinct([_ends(x) if isinstance(x, Asian) else _dates(x) for x in contracts])
             others = distinct([_dates(x) for x in contracts if isinstance(x, Asian)])
         horizon = distinct([ends, np.array(_DAY)])[-1]
+        paid = getattr(market, "discrete_dividends", None)
+        if paid is not None and any(isinstance(own, American) for own in contracts):
+            times = concrete(paid.times) if concrete(horizon) is not None else None
+            due = jnp.minimum(paid.times, horizon) if times is None else times[times < horizon]
+            marks = distinct([marks, due])  # as many paths end there
         payments = distinct([own.maturity for own in contracts if own.is_final])
         market = market.specialised(spanning(horizon))
         return cls(holdings, horizon, payments, marks, others), market
