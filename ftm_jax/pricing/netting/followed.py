@@ -14,7 +14,7 @@ from ..._numerics import frozen, ratio, safe_sqrt, seldom
 from ...equation.bsde import BSDE
 from ...equation.problem import Problem
 from ...solver.method import Method
-from ...tracing.inlining import each
+from ...tracing.inlining import each, scan
 from ...tracing.known import Known
 from ..contracts.base import Contract
 from ..equation import build, sign_of
@@ -35,12 +35,15 @@ _MORE_STEPS = 8  # than the dates of an American, which are all the times of the
 
 
 def on_paths(
-    paths: Paths, place: Array, fn: Callable[[Array], Array]
+    paths: Paths, states: Array, fn: Callable[[Array], Array]
 ) -> Float[Array, "rows paths"]:
-    """A function of the state at one time, by linear interpolation."""
-    states = paths.states[place]
+    """A function of the states at one time, by linear interpolation.
+
+    Loops take those as their items. The gradient of an index into all the states would fill an
+    array of all of them in each round.
+    """
     flat, sizes = states.reshape(len(states), -1).T, _LATTICES[states[0].size]
-    axes, cells, shares, floor = [], [], [], paths.floor(place)[0]
+    axes, cells, shares, floor = [], [], [], paths.floor(flat[0])
     for number, (x, size) in enumerate(zip(flat, sizes, strict=True)):
         u = safe_sqrt(x) if number else jnp.arcsinh(x / floor)
         low, high = _range(paths, frozen(u))
@@ -69,17 +72,17 @@ def _range(paths: Paths, u: Float[Array, " paths"]) -> tuple[Array, Array]:
 def _read(paths: Paths, readings: Readings, end: Array, fn: Callable) -> tuple[Array, Array]:
     """The values fn(t, x) before the end, and their hedges."""
 
-    def at(place: Array) -> Array:
-        t = paths.times[place]
+    def at(moment: tuple[Array, Array]) -> Array:
+        t, states = moment
 
         def both(x: Array) -> Array:
             spot = jnp.where(np.arange(x.size).reshape(x.shape) == 0, x, 0)
             return jnp.stack(jax.jvp(lambda x: fn(t, x).reshape(()), (x,), (spot,)))
 
         nothing = jnp.zeros((2, len(paths.weights)), t.dtype)
-        return seldom(lambda _: on_paths(paths, place, both), t < end - paths.near, nothing)
+        return seldom(lambda _: on_paths(paths, states, both), t < end - paths.near, nothing)
 
-    found = each(at, readings.places)
+    found = each(at, (paths.times[readings.places], paths.states[readings.places]))
     return found[:, 0], found[:, 1]
 
 
@@ -140,8 +143,8 @@ def _stops(paths: Paths, bsde: BSDE, table: Known) -> Float[Array, "dates paths"
     event, process = cast(Any, bsde.events[0]), bsde.forward.process()
     gaps = frozen(jnp.diff(event.times, prepend=-bsde.horizon))
 
-    def on(date: tuple[Array, Array]) -> Array:
-        t, gap = date
+    def on(date: tuple[Array, Array, Array]) -> Array:
+        t, gap, states = date
 
         def gain(x: Array) -> Array:
             level = lambda x: event.fn.gain(t, x, table(t, x)[0])  # noqa: E731
@@ -150,7 +153,7 @@ def _stops(paths: Paths, bsde: BSDE, table: Known) -> Float[Array, "dates paths"
             return jnp.stack([value, safe_sqrt(jnp.sum(slopes**2))])
 
         def chances(_: Array) -> Array:
-            value, slope = on_paths(paths, paths.place(t), gain)
+            value, slope = on_paths(paths, states, gain)
             return ramp(
                 value, slope * frozen(jnp.minimum(_OF_GAP * gap**0.5, _OF_TIME * safe_sqrt(t)))
             )
@@ -158,7 +161,7 @@ def _stops(paths: Paths, bsde: BSDE, table: Known) -> Float[Array, "dates paths"
         matters = (gap > paths.near) & (t < bsde.horizon - paths.near)
         return seldom(chances, matters, jnp.zeros_like(paths.draws))
 
-    return each(on, (event.times, gaps))
+    return each(on, (event.times, gaps, paths.states[paths.place(event.times)]))
 
 
 def _touches(paths: Paths, bsde: BSDE) -> Float[Array, "times paths"]:
@@ -166,18 +169,18 @@ def _touches(paths: Paths, bsde: BSDE) -> Float[Array, "times paths"]:
     exit, process = cast(Any, bsde.exit), bsde.forward.process()
     faces = exit.box.ends(process.x0).reshape(2, -1)[:, 0]
 
-    def in_step(place: Array) -> Array:
-        before = jnp.maximum(place - 1, 0)
-        start, end = paths.times[before], paths.times[place]
+    def in_step(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (start, before), (end, after) = earlier, later
 
         def variance(x: Array) -> Array:
             loads = process.generator((start + end) / 2, x)[1][0]
             return jnp.sum(ratio(loads, x.ravel()[0]) ** 2)[None] * (end - start)
 
-        first, last = (paths.spots(at)[:, 0] for at in (before, place))
-        spread = (on_paths(paths, before, variance) + on_paths(paths, place, variance))[0] / 2
+        first, last = (x.reshape(len(x), -1)[:, 0] for x in (before, after))
+        spread = (on_paths(paths, before, variance) + on_paths(paths, after, variance))[0] / 2
         low, high = jax.vmap(touch_chances, (None, 0, 0, 0), 1)(faces, first, last, spread)
-        return jnp.where((last <= faces[0]) | (last >= faces[1]), 1, 1 - (1 - low) * (1 - high))
+        beyond = (last <= faces[0]) | (last >= faces[1])
+        return later, jnp.where(beyond, 1, 1 - (1 - low) * (1 - high))
 
-    places = jnp.arange(len(paths.times), dtype="int32")
-    return each(jax.checkpoint(in_step, prevent_cse=False), places)
+    begun, moments = (paths.times[0], paths.states[0]), (paths.times, paths.states)
+    return scan(jax.checkpoint(in_step, prevent_cse=False), begun, moments)[1]

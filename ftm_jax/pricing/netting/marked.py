@@ -18,7 +18,15 @@ class Readings(NamedTuple):
     """The places among the paths' times at which values are wanted."""
 
     places: Int[Array, " readings"]
-    ends: Int[Array, " readings"] | None  # of their cells of time, if hedges are wanted too
+    scores_after: Float[Array, "readings paths"]
+    leverage: Float[Array, "readings paths"] | None  # if hedges are wanted too
+
+    @classmethod
+    def at(cls, paths: Paths, times: Array, ends: Array | None = None) -> "Readings":
+        """Hedges are means from each of the times to its end."""
+        places = paths.place(times)
+        leverage = None if ends is None else paths.leverage(places, paths.place(ends))
+        return cls(places, paths.scores_after(places), leverage)
 
 
 class Marked(NamedTuple):

@@ -53,16 +53,19 @@ class Paths(NamedTuple):
     def spots(self, place: Array) -> Float[Array, "*dates paths assets"]:
         return self.states.reshape(*self.scores.shape, -1)[place][..., : self.assets]
 
-    def floor(self, place: Array) -> Float[Array, " assets"]:
-        return _OF_FORWARD * frozen(self.mean(self.spots(place).T))
+    def floor(self, spots: Float[Array, "*assets paths"]) -> Float[Array, "*assets"]:
+        return _OF_FORWARD * frozen(self.mean(spots))
 
     def level(self, place: Array) -> Float[Array, " paths"]:
         """The mean log spot, but straight below the `floor`, as dividends can take a spot to 0."""
-        return jnp.arcsinh(frozen(self.spots(place)) / self.floor(place)[None]).mean(axis=1)
+        spots = frozen(self.spots(place)).T
+        return jnp.arcsinh(spots / self.floor(spots)[:, None]).mean(axis=0)
 
-    def leverage(self, start: Array, end: Array) -> Float[Array, " paths"]:
+    def leverage(self, start: Array, end: Array) -> Float[Array, "spans paths"]:
         """Its product with a change of value has the mean Σ spot · ∂value/∂spot."""
-        return ratio(self.levered[end] - self.levered[start], self.times[end] - self.times[start])
+        return ratio(
+            self.levered[end] - self.levered[start], (self.times[end] - self.times[start])[:, None]
+        )
 
     def mean(self, x: Float[Array, "*rows paths"]) -> Float[Array, "*rows"]:
         return summed(x @ self.weights, self.mesh)
@@ -80,12 +83,17 @@ class Paths(NamedTuple):
             x - mean, jnp.where(spread > 100 * jnp.finfo(x.dtype).eps * abs(mean), spread, 0)
         )
 
-    def regression(self, terms: list[Float[Array, "terms paths"]], place: Array) -> Regression:
+    def scores_after(self, places: Array) -> Float[Array, "places paths"]:
+        return self.scores[-1:] - self.scores[places]
+
+    def regression(
+        self, terms: list[Float[Array, "terms paths"]], scores_after: Array
+    ) -> Regression:
         """The conditional expectation at a time. The terms need no derivatives: what moves them
         is known at that time, and the derivative of the target is projected instead.
         """
         rows = frozen(jnp.concatenate([jnp.ones_like(self.weights)[None], *terms]))
-        weights = self.weights * (1 + self.scores[-1] - self.scores[place])
+        weights = self.weights * (1 + scores_after)
         return Regression.of(rows, weights, self.points, self.mesh)
 
 

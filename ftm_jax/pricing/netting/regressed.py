@@ -76,7 +76,7 @@ def _sequels(paths: Paths, place: Array, places: Array) -> Float[Array, "sequels
     return jnp.moveaxis(growth, -1, 0)
 
 
-def _regression(schedule: Schedule, paths: Paths, place: Array) -> Regression:
+def _regression(schedule: Schedule, paths: Paths, place: Array, scores: Array) -> Regression:
     still, places = frozen(paths), paths.place(schedule.dates)
     to_come = jnp.arange(len(places), dtype="int32") >= passed(paths, schedule.dates, place)
     known = still.spots(jnp.minimum(places, place))
@@ -107,7 +107,7 @@ def _regression(schedule: Schedule, paths: Paths, place: Array) -> Regression:
     for other in still.states[place].reshape(len(mean), -1).T[paths.assets :]:
         u = paths.standardised(safe_sqrt(other))[None]
         terms += [u * risk, u**2 * risk, u * value, u * live * tents(level, 3, 1.5)]
-    return paths.regression(terms, place)
+    return paths.regression(terms, scores)
 
 
 def _fitted(regression: Regression, values: Array) -> Array:
@@ -120,21 +120,23 @@ def _exercised(schedule: Schedule, paths: Paths, last: Array) -> tuple[Array, Ar
     dates = jnp.minimum(paths.times, end) if event.times is None else event.times
     matters = jnp.diff(dates, append=end) > paths.near
 
-    def back(later: Array, date: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        t, place = date[0], paths.place(date[0])
-        states, discount = paths.states[place], paths.discounts[place]
-        holding = _fitted(_regression(schedule, paths, place), later) / discount
+    def back(later: Array, date: tuple) -> tuple[Array, tuple[Array, Array]]:
+        t, matters, place, states, scores = date
+        discount = paths.discounts[place]
+        holding = _fitted(_regression(schedule, paths, place, scores), later) / discount
         gain = jax.vmap(event.fn.gain, (None, 0, 0))(t, states, holding)
         now, may_pay = jax.vmap(event.fn.offer, (None, 0))(t, states)
         spread = safe_sqrt(paths.mean(jnp.where(may_pay, now - holding, 0) ** 2))
         chance = jnp.where(
-            date[1] & may_pay, ramp(gain, jnp.where(t > 0, _OF_SPREAD * frozen(spread), 0)), 0
+            matters & may_pay, ramp(gain, jnp.where(t > 0, _OF_SPREAD * frozen(spread), 0)), 0
         )
         later += chance * (discount * now - later)
         return later, (later, chance)
 
     steps = jax.checkpoint(back, prevent_cse=False)
-    to_come, chances = scan(steps, last, (dates, matters), reverse=True)[1]
+    places = paths.place(dates)
+    rows = dates, matters, places, paths.states[places], paths.scores_after(places)
+    to_come, chances = scan(steps, last, rows, reverse=True)[1]
     return dates, to_come, chances
 
 
@@ -151,17 +153,17 @@ def regressed(
         dates, to_come, chances = _exercised(schedule, paths, paid[0])
     to_come = jnp.pad(to_come, ((0, 1), (0, 0)))
 
-    def back(later: tuple[Array, Array], reading: Readings) -> tuple[tuple[Array, Array], tuple]:
+    def back(later: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:
         """The next reading's miss has a mean of 0, and takes most noise out of the hedge."""
-        place, count = reading.places, passed(paths, dates, reading.places)
-        regression, target = _regression(schedule, paths, place), to_come[count]
+        (place, scores, leverage), count, target = row
+        regression = _regression(schedule, paths, place, scores)
         value = _fitted(regression, target)
         hedge, scatter = 0 * value, (target - value) ** 2
-        if reading.ends is not None:
+        if leverage is not None:
             numbers = jnp.arange(len(dates), dtype="int32")
             between = (numbers >= count) & (numbers < later[1])
             lasts = 1 - jnp.minimum(between.astype(value.dtype) @ frozen(chances), 1)
-            slopes = (target + lasts * later[0] - value) * paths.leverage(place, reading.ends)
+            slopes = (target + lasts * later[0] - value) * leverage
             hedge = _fitted(regression, slopes)
             scatter += (slopes - hedge) ** 2
         noise = safe_sqrt(paths.mean(frozen(scatter)) * len(regression.rows) / paths.points)
@@ -170,7 +172,8 @@ def regressed(
 
     begun = 0 * paid[0], jnp.array(len(dates), "int32")
     steps = jax.checkpoint(back, prevent_cse=False)
-    values, hedges, noise = scan(steps, begun, readings, reverse=True)[1]
+    counts = passed(paths, dates, readings.places)
+    values, hedges, noise = scan(steps, begun, (readings, counts, to_come[counts]), reverse=True)[1]
     if schedule.exercise is not None:
         share = alive(paths, dates, chances, readings.places)
         values, hedges = share * values, share * hedges

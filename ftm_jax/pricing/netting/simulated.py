@@ -119,14 +119,14 @@ def adjusted(
     market, edges = market.lending(), _edges(positions, sizes.cells, adjustment.levels.values[0, 1])
     middles, lengths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
     paths, underlying = _simulated(positions, market, edges, edges[:0], sizes, mesh)
-    ends = paths.place(edges[1:]) if adjustment.reads_hedge else None
-    readings = Readings(paths.place(middles), ends)
+    readings = Readings.at(paths, middles, edges[1:] if adjustment.reads_hedge else None)
     marked = _marked(positions, market, underlying, paths, readings)
     rows = ratio(jnp.diff(jax.vmap(adjustment.levels.integral)(edges), axis=0), lengths[:, None])
     decays = rows[:, 1] * lengths
     spans = lengths * jnp.where(decays == 0, 1 - decays / 2, ratio(-jnp.expm1(-decays), decays))
     step = partial(_back, paths, adjustment, frozen(jnp.abs(marked.start - clean)))
-    cells = _Cell(readings, marked.values, marked.hedges, marked.noise, rows, decays, spans)
+    scores = paths.scores[readings.places]
+    cells = _Cell(readings, marked.values, marked.hedges, scores, marked.noise, rows, decays, spans)
     nothing = jnp.zeros((adjustment.count, len(paths.weights)), edges.dtype)
     totals, (sources, doubts) = scan(
         jax.checkpoint(step, prevent_cse=False), nothing, cells, reverse=True
@@ -135,8 +135,8 @@ def adjusted(
     scatter = summed(frozen(totals * paths.weights[None]) @ paths.nulls.T, mesh)
     errors = 2 * jnp.linalg.norm(scatter, axis=1) + frozen(weights @ doubts)
     resolved = jnp.array(True)
-    if ends is not None:
-        leverage = jax.vmap(lambda *cell: paths.mean(paths.leverage(*cell) ** 2))(*readings)
+    if readings.leverage is not None:
+        leverage = paths.mean(readings.leverage**2)
         shift = safe_sqrt(jnp.sum(frozen(rows[:, 2] ** 2 * leverage * lengths**2 / 2)))
         resolved = (shift <= _MOST_SHIFT) & (paths.spanned | jnp.all(rows[:, 2] == 0))
     parts = weights @ sources
@@ -148,6 +148,7 @@ class _Cell(NamedTuple):
     reading: Readings
     value: Float[Array, " paths"]
     hedge: Float[Array, " paths"]
+    scores: Float[Array, " paths"]
     noise: Array
     row: Array
     decay: Array  # over its whole length
@@ -161,16 +162,16 @@ def _back(
 
     `defect` is by how much the values on the paths miss the clean one at time 0.
     """
-    (place, end), value, hedge = cell.reading, cell.value, cell.hedge
+    (place, scores, leverage), value, hedge = cell.reading, cell.value, cell.hedge
     cash = frozen(value - hedge)
     terms = [tents(paths.standardised(x), 7, 2.4) for x in (frozen(value), paths.level(place))]
     # With the sign of what is funded among the terms, their misfit leaves the mean source right.
     terms += [(cash > 0).astype(cash.dtype)[None], paths.standardised(cash)[None]]
-    regression, carried = paths.regression(terms, place), jnp.exp(-cell.decay / 2) * later
+    regression, carried = paths.regression(terms, scores), jnp.exp(-cell.decay / 2) * later
     own = regression.fit(carried) @ regression.rows
     hedges = 0 * own
-    if end is not None:
-        slopes = (carried - own) * paths.leverage(place, end)[None]
+    if leverage is not None:
+        slopes = (carried - own) * leverage[None]
         hedges = regression.fit(slopes) @ regression.rows
     own += cell.span / 2 * adjustment.source(cell.row, value, hedge, own, hedges)
     source = adjustment.source(cell.row, value, hedge, own, hedges)
@@ -182,7 +183,7 @@ def _back(
     doubt = jnp.abs(beside(cell.noise) + beside(-cell.noise)) / 2 + jnp.abs(beside(defect))
     doubt += _OF_GROSS * paths.mean(jnp.abs(frozen(source)))
     earlier = jnp.exp(-cell.decay) * later + cell.span * source
-    return earlier, (paths.expected(source, paths.scores[place][None]), doubt)
+    return earlier, (paths.expected(source, cell.scores[None]), doubt)
 
 
 def exposure(
@@ -197,7 +198,7 @@ def exposure(
     market, horizon, edges = market.lending(), positions.horizon, _edges(positions, sizes.cells)
     sooner = jnp.clip(times - 2 * _JUST_BEFORE * closeness(horizon) * horizon, 0, horizon)
     paths, underlying = _simulated(positions, market, edges, sooner, sizes, mesh)
-    readings = Readings(paths.place(sooner), None)
+    readings = Readings.at(paths, sooner)
     marked = _marked(positions, market, underlying, paths, readings)
     values, scores = marked.values, paths.scores[readings.places]
     positive, negative = (paths.expected(jnp.maximum(x, 0), scores) for x in (values, -values))

@@ -41,6 +41,7 @@ _NEGLIGIBLE = 1e-12  # of the largest y, if that is far out and y is about 0 in 
 # A call also doubles from node to node, but not once it has paid for so many cells. Short of its
 # strike, a smoothed payoff is a far smaller share of its size at the end than any power of x is.
 _LEAD, _UNPAID = 3, 1e-30
+_MANY_STEPS = 128
 
 
 class _Swept(NamedTuple):
@@ -91,7 +92,10 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
         return (stepper.settle(held, step), rate), kept
 
     begun, steps = (terminal, 0 * frozen(terminal)), Step.all(mesh, times, happens)
-    (y, _), (values, unsettled, sizes) = scan(back, begun, steps, reverse=True)
+    # A gradient keeps every stage. That is soonest compiled, but 0.7 GB for a put in a surface.
+    is_large = problem.forward.kinked or len(times) > _MANY_STEPS
+    body = jax.checkpoint(back, prevent_cse=False) if is_large else back
+    (y, _), (values, unsettled, sizes) = scan(body, begun, steps, reverse=True)
     first, final = ([flags[end] for flags in happens] for end in (0, -1))
 
     def at_start(x: Array) -> Array:
