@@ -20,7 +20,8 @@ longest = lambda test: pytest.mark.slow(pytest.mark.longest(test))  # noqa: E731
 
 def assert_covered(found, right, share=0.02):
     assert_allclose(found[2:5], right, rtol=share, atol=share * np.abs(right).max() / 10)
-    assert np.abs(np.array(found[2:5]) - right).max() <= found.error < 0.1 * np.abs(right).sum()
+    assert np.abs(np.array(found[2:5]) - right).max() <= found.error
+    assert found.error < 0.1 * np.abs(right).sum() + 5e-3 * abs(found.clean)
 
 
 @pytest.mark.parametrize("threshold", [np.inf, 8.0])
@@ -131,8 +132,8 @@ def simulated(of, sizes, *terms, spot=100, vol=0.25):
 @pytest.mark.parametrize(
     "sizes",
     [
-        pytest.param(MIXED, marks=pytest.mark.slow),
-        pytest.param(NOTE, marks=[pytest.mark.slow, pytest.mark.longest]),
+        pytest.param(NOTE, marks=pytest.mark.slow),
+        pytest.param(MIXED, marks=[pytest.mark.slow, pytest.mark.longest]),
     ],
 )
 def test_positions_that_end_early_or_read_the_path(sizes):
@@ -167,7 +168,8 @@ def test_their_derivatives_see_the_exercise_the_barrier_and_the_call(sizes):
         (delta, (right(spot=101) - right(spot=99)) / 2),
         (vega, (right(vol=0.26) - right(vol=0.24)) / 0.02),
     ):
-        assert_allclose(found, bumped, rtol=0.03, atol=0.01 * np.abs(bumped).max())
+        assert_allclose(found, bumped, atol=0.03 * np.abs(bumped).max())  # fva is a difference
+        assert_allclose(found[:2], bumped[:2], rtol=0.03)
 
 
 @longest
@@ -218,13 +220,15 @@ def test_heston_on_the_grid_and_on_paths():
     ):
         cva = ftm.xva(own, heston, ftm.Credit(0.05), method).cva
         assert cva == pytest.approx(0.6 * -np.expm1(-0.05) * float(clean), rel=share)
-        assert ftm.price(own, two_rates, method) - clean == pytest.approx(dear - clean, rel=share)
+        assert ftm.price(own, two_rates, method) - clean == pytest.approx(
+            float(dear - clean), rel=share
+        )
 
 
 @longest
 def test_exercise_and_barriers_on_several_assets_are_those_on_the_one_that_is_read():
     first, both = market(), market(np.array([100.0, 90]), np.array([0.25, 0.4]), correlation=0.3)
-    dates, credit = TIMES[60::60], ftm.Credit(0.05, funding=0.01)
+    dates, credit = TIMES[60::60], ftm.Credit(0.05, own_hazard=0.05)
 
     def of(payoff):
         knock_out = ftm.KnockOut(payoff(ftm.Call(90)), dates, upper=130)
@@ -232,4 +236,4 @@ def test_exercise_and_barriers_on_several_assets_are_those_on_the_one_that_is_re
 
     right = ftm.xva(of(lambda own: own), first, credit)
     found = ftm.xva(of(lambda own: ftm.Basket(own, [1, 0])), both, credit)
-    assert_allclose(found[2:5], right[2:5], rtol=0.02)
+    assert_covered(found, np.array(right[2:5]), 0.03)

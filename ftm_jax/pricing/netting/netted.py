@@ -15,10 +15,10 @@ from ...engines.grid.space import MAX_STATES, MarkovChaos
 from ...engines.status import Status
 from ...sampling.points import check_mesh, on_every_device
 from ...sampling.samplers import RandomSampler, Sobol
-from ...solver.grade import FAIR
+from ...solver.grade import FAIR, warning_text
 from ...solver.method import Method
 from ...solver.run import checked_key
-from ...tracing.cautions import cautioned
+from ...tracing.cautions import cautioned, warn_caller
 from ...tracing.compiling import compiled, is_transformed
 from ...tracing.inlining import inlined
 from ..groups import Group, Grouped
@@ -133,12 +133,14 @@ def clean_value(
 
     def of_group(group: Group) -> tuple[Array, Array]:
         request = group.request(grouped.market)._replace(key=key)
-        price, verdict = judged(
-            price_one, group.contract, request, mesh, 0, price_book, names=group.names
-        )
-        return price, (2 * verdict.share + _ROUNDINGS * np.finfo(price.dtype).eps ** 0.5) * abs(
-            price
-        )
+        # A forward that is worth about 0 has a large relative error, which is no cause to warn.
+        terms = group.contract, request, mesh, 0, price_book, is_transformed(), group.names
+        price, verdict = judged(price_one, *terms)
+        if not is_transformed() and verdict.refused.any():
+            what = f"position {group.names[verdict.share.argmax()]}"
+            warn_caller(warning_text(what, float(verdict.share.max()), "price_error", False))
+        share = 2 * verdict.share + _ROUNDINGS * np.finfo(price.dtype).eps ** 0.5
+        return price, share * abs(price)
 
     prices, errors = grouped.by_position(of_group, (0.0, 0.0))
     return jax.device_put((prices.sum(), abs(errors).sum()))
