@@ -83,6 +83,7 @@ def test_the_knots_of_a_surface_come_back_and_an_unseen_row_is_undetermined(opti
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_hestons_parameters_come_back_from_a_poor_start(optimised):
     strikes, maturities = np.array([80.0, 92, 100, 108, 120]), np.array([[0.25], [0.8], [1.8]])
     prices = np.vectorize(heston_put)(100, strikes, maturities, 0.03, **HESTON)

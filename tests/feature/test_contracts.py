@@ -101,6 +101,7 @@ def test_americans_with_two_rates(assets):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_greeks_of_an_american_on_three_assets():
     got = ftm.greeks(ftm.American(of_the_mean("put"), 1), market(3), order=1)
     one = two_rate_greeks(PAYOFFS["put"], maturity=1, american=True, **as_one_asset(3))
@@ -180,6 +181,7 @@ def test_without_dividends_a_max_call_with_many_dates_is_the_european():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_book_on_curves():
     """Without dividends, a call is never exercised early."""
     vols = ftm.Curve([0.5, 1], [[0.2] * 4, [0.3] * 4])

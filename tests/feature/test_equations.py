@@ -106,6 +106,7 @@ def test_a_move_and_an_event_on_a_bounded_sde():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_manufactured_equation_on_ten_states():
     weights, factor = np.linspace(0.05, 0.15, 10), np.linalg.cholesky(0.3 + 0.7 * np.eye(10))
 

@@ -56,6 +56,7 @@ def test_each_name_prices_its_own_europeans():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_greeks_by_the_density_are_those_of_the_grid_in_a_smile_with_dividends():
     surface = ftm.Surface([0.5, 2], [60, 100, 140], [[0.4, 0.25, 0.2], [0.33, 0.24, 0.21]])
     market = ftm.LocalVol(100, surface, 0.03, discrete_dividends=ftm.Dividends([0.4], 3.0))

@@ -179,6 +179,7 @@ def test_sticky_strikes_under_a_function_with_dividends():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_every_kind_is_worth_what_it_is_alone():
     held = ftm.read_positions(positions.MARKET_FILE.with_name("positions.csv"))
     alone = np.array([ftm.price(contract, SURFACE) for contract in held.contracts])
