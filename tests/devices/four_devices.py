@@ -40,6 +40,7 @@ def test_each_chunk_counts_once_in_a_sum_and_its_derivatives(name, chunks):
     assert_allclose(numbers(found), np.array([8, 12, 12, 12]) * chunks * (chunks + 1) / 2)
 
 
+@pytest.mark.filterwarnings("ignore::ftm_jax.AccuracyWarning")  # of so few paths
 @pytest.mark.parametrize("name", ["three", "square"])
 def test_the_paths_of_a_portfolio_are_split(name):
     held = ftm.Portfolio([(1, ftm.Asian(ftm.Call(100) - 5, [0.5, 1]))])
