@@ -74,6 +74,8 @@ def changes(
         for cell in [(0.0, 0.0, 0.0), *cells]
     }
 
+    netted = netting(grouped, market) if market.has_two_rates else None
+
     def value(market: Market, days: float) -> Array:
         years = np.asarray(days / YEAR.days, market.spot.dtype)
 
@@ -82,10 +84,10 @@ def changes(
             return priced(contract, group.request(market), None, group.names)
 
         clean = grouped.by_position(of_group, 0.0).sum()
-        if not market.has_two_rates:
+        if netted is None:
             return clean
-        netted = aged(netting(grouped, market), years)
-        return clean + funding_cost(netted, sign_of("seller"), clean)[0]
+        moved = aged(netted.in_market(market), years)
+        return clean + funding_cost(moved, sign_of("seller"), clean)[0]
 
     values = {}
     for done, (cell, moved) in enumerate(markets.items()):

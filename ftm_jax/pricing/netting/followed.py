@@ -26,7 +26,7 @@ from .paths import Paths
 from .positions import Positions
 
 # Reading a grid takes hundreds of operations, so paths read a lattice that is even in the `level`
-# and in the root of any variance. These sizes leave about 1e-5 and 5e-4 of an option's value.
+# and in the root of any variance. A cell is about 0.01 deviations of one state, or 0.05 of two.
 _LATTICES = {1: (1024,), 2: (192, 24)}
 _REACH = 8.0  # standard deviations. Beyond them the lattice goes on straight
 # Of a ramp, in the noise since the last date and since time 0. A wider one would move the boundary.

@@ -26,10 +26,9 @@ from ..portfolio import Portfolio
 from ..request import Request
 from .adjustment import Funding
 from .netted import Netted, clean_value
-from .positions import spanning
 
 # Second derivatives are differences of first ones: in the spot, relatively, and in the volatility.
-# Paths need the larger ones, which still leave under 1% in a month's option.
+# Paths and single precision take the larger ones, as their first derivatives are noisy.
 _BUMPS = {True: (1e-3, 1e-3), False: (1e-2, 1e-2)}
 
 Shifts = dict[str, Array]
@@ -49,8 +48,7 @@ def funding_cost(netted: Netted, sign: Array, clean: Array) -> tuple[Array, Arra
 
 def netting(grouped: Grouped, market: Market) -> Netted:
     """In this market, which is the grouped one after it has been moved or made sticky."""
-    netted = Netted.of(grouped.portfolio, grouped.given)
-    return netted._replace(market=market.specialised(spanning(netted.positions.horizon)))
+    return Netted.of(grouped.portfolio, grouped.given).in_market(market)
 
 
 @compiled

@@ -57,7 +57,7 @@ class Payments(Known):
 
         total = jnp.zeros((), x.dtype)
         for holding in self.holdings:
-            # Only a few levels are followed. Between hats, a kink that is not costs 1e-6 or less.
+            # Only a few levels are followed. On hats a kink can do without, but no jump can.
             spared = x.size == 1 and not may_jump(self._paid(holding.contract))
             with jax.named_scope(SMOOTH) if spared else nullcontext():
                 total += (jax.vmap(due) if holding.quantity.ndim else due)(*holding).sum()

@@ -38,7 +38,7 @@ class Marked(NamedTuple):
     noise: Float[Array, " readings"]  # that regressions leave in the values and the hedges
     failures: Array  # the number of solves that failed
 
-    def times(self, quantity: Array) -> "Marked":
+    def scaled(self, quantity: Array) -> "Marked":
         values, hedges, start = (quantity * x for x in self[:3])
         return Marked(values, hedges, start, jnp.abs(frozen(quantity)) * self.noise, self.failures)
 

@@ -29,7 +29,7 @@ from ..request import judged
 from ..routing import price_book, price_one
 from . import grid, profile, simulated
 from .adjustment import Adjusted, Adjustment, Exposure
-from .positions import Positions
+from .positions import Positions, spanning
 
 _MANY_NOISES = 16  # past which the paths take half the points and cells, or they would fill 2 GB
 _POINTS, _CELLS = 2**15, 40
@@ -68,6 +68,9 @@ class Netted(NamedTuple):
             raise TypeError(f"method must be a Method or None, got {method!r}")
         check_mesh(mesh)
         return cls(*Positions.of(portfolio, market), method, checked_key(key), mesh)
+
+    def in_market(self, market: Market) -> "Netted":
+        return self._replace(market=market.specialised(spanning(self.positions.horizon)))
 
     def on_grid(self, most_states: int = MAX_STATES) -> bool:
         method, market = self.method or Method(), self.market

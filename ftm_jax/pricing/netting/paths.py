@@ -97,7 +97,11 @@ class Paths(NamedTuple):
         return Regression.of(rows, weights, self.points, self.mesh)
 
 
-def tents(u: Float[Array, " paths"], count: int, reach: float) -> Float[Array, "count paths"]:
+def fitted(regression: Regression, values: Array) -> Array:
+    return regression.fit(values) @ regression.rows
+
+
+def hats(u: Float[Array, " paths"], count: int, reach: float) -> Float[Array, "count paths"]:
     """Hat functions on even knots from −reach to reach, which add up to 1 beyond those too."""
     place = jnp.clip((u + reach) * ((count - 1) / (2 * reach)), 0, count - 1)
     return jnp.maximum(1 - jnp.abs(place[None] - np.arange(count, dtype=u.dtype)[:, None]), 0)
@@ -114,7 +118,10 @@ def _points(
 
 
 def _increments(normals: Array, times: Array, loads: Array) -> Float[Array, "steps paths noises"]:
-    """Among many noises, the best coordinates go to the one that moves all the spots together."""
+    """Among many noises, the best coordinates go to the one that moves all the spots together.
+
+    A Householder reflection turns the first noise into that one.
+    """
     steps, noises = len(times) - 1, loads.shape[1]
     matrix = bridge(frozen(times))
     if noises <= _FEW_NOISES:
@@ -154,7 +161,8 @@ def simulate(
 ) -> Paths:
     """A payoff that jumps has no derivative along a path. So as the market moves, the spots on the
     `held` dates stay still: each step's noise takes back its share of their motion, and the weight
-    of the path changes instead. No step looks ahead, which the regressions rely on.
+    of the path changes instead. That is the likelihood ratio method. No step looks ahead, which
+    the regressions rely on.
     """
     assert dynamics.vol is not None and dynamics.rate is not None
     process: Process = dynamics.forward.process()
@@ -214,6 +222,6 @@ def simulate(
 
 
 def _running(x: Float[Array, "steps paths"]) -> Along:
-    """The sums so far. On a CPU, `cumsum` takes several times as long."""
+    """The sums so far, from 0."""
     sums = scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(x[0]), x)[1]
     return jnp.pad(sums, ((1, 0), (0, 0)))

@@ -71,14 +71,14 @@ def exposure(
             price, status, _ = swept.passes.value(swept.problem, paid, t)
             return price * jnp.exp(rate.integral(t)) - floor, status
 
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def bisect(ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             low = frozen(mean(1, middle, True)[0]) > 1 - quantile
             return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
 
         (positive, status), (negative, other) = mean(1, 0.0, False), mean(-1, 0.0, False)
         most = frozen(jnp.maximum(positive, 0) / (1 - quantile))  # by Markov's inequality
-        peak = frozen(repeat(_BISECTIONS, halve, (0 * most, 1.01 * most))[0])
+        peak = frozen(repeat(_BISECTIONS, bisect, (0 * most, 1.01 * most))[0])
         above, slope = jax.jvp(lambda level: mean(1, level, True)[0], (peak,), (1 + 0 * peak,))
         peak -= jnp.where(peak > 0, variation(ratio(above + quantile, frozen(slope))), 0)
         return Exposure(positive, negative, peak), jnp.maximum(status, other)

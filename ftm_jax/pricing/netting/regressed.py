@@ -21,9 +21,9 @@ from ..contracts.early import Exercise
 from ..contracts.exotic import OfPath
 from .grid import may_jump
 from .marked import Marked, Readings, alive, passed, ramp
-from .paths import Paths, tents
+from .paths import Paths, fitted, hats
 
-_SEQUELS = 32  # with half as many, the steps of a digital show in its exposure
+_SEQUELS = 32  # enough for an autocallable's exposure to 1%
 _DEEPEST = (
     -5.0
 )  # fall of the log spot, so that one which dividends wipe out does not swamp the rest
@@ -97,25 +97,24 @@ def _regression(schedule: Schedule, paths: Paths, place: Array, scores: Array) -
     live = ((mean != 0) | (spread > 0)).astype(mean.dtype)[None]
     value, risk = (ratio(x, safe_sqrt(paths.mean(x**2)))[None] for x in (mean, spread))
     level = paths.standardised(paths.level(place))
-    by_level = tents(level, 5, 2.0)
+    by_level = hats(level, 5, 2.0)
     terms = [
-        tents(paths.standardised(mean), 7, 2.4) * live,
-        tents(paths.standardised(unmoved), 5, 2.0) * live,
-        tents(level, 7, 2.4) * live,
+        hats(paths.standardised(mean), 7, 2.4) * live,
+        hats(paths.standardised(unmoved), 5, 2.0) * live,
+        hats(level, 7, 2.4) * live,
         *(by_level * x for x in (value, risk, 1 - live)),
     ]
     for other in still.states[place].reshape(len(mean), -1).T[paths.assets :]:
         u = paths.standardised(safe_sqrt(other))[None]
-        terms += [u * risk, u**2 * risk, u * value, u * live * tents(level, 3, 1.5)]
+        terms += [u * risk, u**2 * risk, u * value, u * live * hats(level, 3, 1.5)]
     return paths.regression(terms, scores)
 
 
-def _fitted(regression: Regression, values: Array) -> Array:
-    return regression.fit(values) @ regression.rows
-
-
 def _exercised(schedule: Schedule, paths: Paths, last: Array) -> tuple[Array, Array, Array]:
-    """The dates of exercise, and on each what is still to be paid and the chance of exercise."""
+    """The dates of exercise, and on each what is still to be paid and the chance of exercise.
+
+    This is Longstaff and Schwartz's method.
+    """
     event, end = cast(Any, schedule.exercise), schedule.dates[-1]
     dates = jnp.minimum(paths.times, end) if event.times is None else event.times
     matters = jnp.diff(dates, append=end) > paths.near
@@ -123,7 +122,7 @@ def _exercised(schedule: Schedule, paths: Paths, last: Array) -> tuple[Array, Ar
     def back(later: Array, date: tuple) -> tuple[Array, tuple[Array, Array]]:
         t, matters, place, states, scores = date
         discount = paths.discounts[place]
-        holding = _fitted(_regression(schedule, paths, place, scores), later) / discount
+        holding = fitted(_regression(schedule, paths, place, scores), later) / discount
         gain = jax.vmap(event.fn.gain, (None, 0, 0))(t, states, holding)
         now, may_pay = jax.vmap(event.fn.offer, (None, 0))(t, states)
         spread = safe_sqrt(paths.mean(jnp.where(may_pay, now - holding, 0) ** 2))
@@ -157,14 +156,14 @@ def regressed(
         """The next reading's miss has a mean of 0, and takes most noise out of the hedge."""
         (place, scores, leverage), count, target = row
         regression = _regression(schedule, paths, place, scores)
-        value = _fitted(regression, target)
+        value = fitted(regression, target)
         hedge, scatter = 0 * value, (target - value) ** 2
         if leverage is not None:
             numbers = jnp.arange(len(dates), dtype="int32")
             between = (numbers >= count) & (numbers < later[1])
             lasts = 1 - jnp.minimum(between.astype(value.dtype) @ frozen(chances), 1)
             slopes = (target + lasts * later[0] - value) * leverage
-            hedge = _fitted(regression, slopes)
+            hedge = fitted(regression, slopes)
             scatter += (slopes - hedge) ** 2
         noise = safe_sqrt(paths.mean(frozen(scatter)) * len(regression.rows) / paths.points)
         found = tuple(x / paths.discounts[place] for x in (value, hedge, noise))

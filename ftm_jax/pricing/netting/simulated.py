@@ -22,13 +22,13 @@ from ..markets.base import Market
 from . import followed
 from .adjustment import Adjusted, Adjustment, Exposure
 from .marked import Marked, Readings
-from .paths import Paths, simulate, tents
+from .paths import Paths, fitted, hats, simulate
 from .positions import Positions, is_followed, spanning
 from .regressed import Schedule, regressed
 
 _JUST_BEFORE = 20  # times the distance at which two times are the same
-# Of what is adjusted for, as the error of the steps and of the terms of the regressions. The
-# studies of tests/portfolio/test_adjustments_on_paths.py needed up to half of it.
+# Of what is adjusted for, as the error of the steps and of the terms of the regressions. With
+# half as many steps as it now gets, an American put's cva was 0.8% off.
 _OF_GROSS = 0.01
 _MOST_SHIFT = 2.0  # deviations between the paths at the two rates, as for one contract on paths
 _BISECTIONS = 40
@@ -89,8 +89,8 @@ def _marked(
 ) -> Marked:
     def of_one(contract: Any, quantity: Array) -> Marked:
         if is_followed(contract, market):
-            return followed.followed(contract, market, paths, readings).times(quantity)
-        return regressed(contract, underlying, paths, readings).times(quantity)
+            return followed.followed(contract, market, paths, readings).scaled(quantity)
+        return regressed(contract, underlying, paths, readings).scaled(quantity)
 
     parts, together = [], False
     for holding in positions.holdings:
@@ -164,15 +164,15 @@ def _back(
     """
     (place, scores, leverage), value, hedge = cell.reading, cell.value, cell.hedge
     cash = frozen(value - hedge)
-    terms = [tents(paths.standardised(x), 7, 2.4) for x in (frozen(value), paths.level(place))]
+    terms = [hats(paths.standardised(x), 7, 2.4) for x in (frozen(value), paths.level(place))]
     # With the sign of what is funded among the terms, their misfit leaves the mean source right.
     terms += [(cash > 0).astype(cash.dtype)[None], paths.standardised(cash)[None]]
     regression, carried = paths.regression(terms, scores), jnp.exp(-cell.decay / 2) * later
-    own = regression.fit(carried) @ regression.rows
+    own = fitted(regression, carried)
     hedges = 0 * own
     if leverage is not None:
         slopes = (carried - own) * leverage[None]
-        hedges = regression.fit(slopes) @ regression.rows
+        hedges = fitted(regression, slopes)
     own += cell.span / 2 * adjustment.source(cell.row, value, hedge, own, hedges)
     source = adjustment.source(cell.row, value, hedge, own, hedges)
 
@@ -212,13 +212,13 @@ def _quantiles(paths: Paths, values: Array, scores: Array, quantile: Array) -> A
     still = frozen(values)
 
     def solved(share: Array) -> Array:
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def bisect(ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             low = paths.mean((still <= middle[:, None]).astype(still.dtype)) < share
             return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
 
         most = paths.mean(jnp.maximum(still, 0)) / (1 - share)  # by Markov's inequality
-        return repeat(_BISECTIONS, halve, (0 * most, most))[0]
+        return repeat(_BISECTIONS, bisect, (0 * most, most))[0]
 
     margin = jnp.minimum(0.01, (1 - quantile) / 2)
     low, peak, high = jax.vmap(solved)(
