@@ -18,9 +18,15 @@ from .equation.dated import Event as Event
 from .equation.dated import Move as Move
 from .equation.dated import PathDependent as PathDependent
 from .equation.driver import AffineDriver as AffineDriver
+from .equation.driver import HessianDriver as HessianDriver
+from .equation.driver import JumpDriver as JumpDriver
 from .equation.exit import Exit as Exit
+from .equation.laws import DiscreteJumps as DiscreteJumps
+from .equation.laws import ExponentialJumps as ExponentialJumps
+from .equation.laws import NormalJumps as NormalJumps
 from .equation.obstacle import Obstacle as Obstacle
 from .equation.processes.brownian import Brownian as Brownian
+from .equation.processes.coupled import CoupledSDE as CoupledSDE
 from .equation.processes.geometric import GeometricBrownian as GeometricBrownian
 from .equation.processes.sde import SDE as SDE
 from .portfolio.credit import Credit as Credit
@@ -47,6 +53,7 @@ from .pricing.markets.heston import Heston as Heston
 from .pricing.markets.joint import Joint as Joint
 from .pricing.markets.local_vol import LocalVol as LocalVol
 from .pricing.markets.surface import Surface as Surface
+from .pricing.markets.uncertain import UncertainVol as UncertainVol
 from .pricing.multi_asset import Basket as Basket
 from .pricing.multi_asset import BestOf as BestOf
 from .pricing.multi_asset import WorstOf as WorstOf

@@ -19,9 +19,10 @@ class BSDE(Module):
     Mind the sign: most papers write −dy = f dt − z dW, and their f is minus this driver.
 
     Args:
-        forward: the process x, a `Brownian`, `GeometricBrownian` or `SDE`.
-        driver: a function of one point, or an `AffineDriver`. x has the shape of x0, y that of the
-            terminal value, and z that of y followed by the noise's: () or (d,).
+        forward: the process x, a `Brownian`, `GeometricBrownian`, `SDE` or `CoupledSDE`.
+        driver: a function of one point, or an `AffineDriver`, `HessianDriver` or `JumpDriver`. x
+            has the shape of x0, y that of the terminal value, and z that of y followed by the
+            noise's: () or (d,).
         terminal: a function of x(horizon), or a `PathDependent`. If it has a method `kinks`, that
             takes the same argument and returns numbers that are 0 wherever it kinks or jumps.
         horizon: the final time.
@@ -52,7 +53,7 @@ class BSDE(Module):
     ):
         if not isinstance(forward, Forward):
             raise TypeError(
-                f"forward must be a Brownian, GeometricBrownian or SDE, got {forward!r}"
+                f"forward must be a Brownian, GeometricBrownian, SDE or CoupledSDE, got {forward!r}"
             )
         self.forward, self.driver = forward, as_pytree("driver", driver)
         seen = PathDependent.parts(terminal)[1]

@@ -37,7 +37,8 @@ Directions = Float[Array, "d k"]
 def is_reducible(problem: Problem) -> bool:
     """Whether the equation is a function of (t, W(t)), for a vector W."""
     markov = problem.gaussian and problem.seen is None and problem.exit is None
-    return markov and problem.forward.x0.ndim == 1 and problem.obstacle is None
+    markov &= problem.obstacle is None and not problem.reads_hessian
+    return markov and problem.forward.x0.ndim == 1
 
 
 @compiled

@@ -64,7 +64,11 @@ def of_problem(problem: Problem, on_nodes: bool) -> list[Hazard]:
         functions = users(event.fn, cut=event.times is not None)
         kinds.append(("an event", functions, _AVERAGE, (t, x) if event.moves else (t, x, y)))
     for name, functions, remedies, feeding in kinds:
-        found += [h for fn in functions for h in hazards(fn, name, remedies, *feeding)]
+        for fn in functions:
+            more = [y] * (len(fn.arguments) - len(feeding))
+            # A choice by the sign of the Hessian looks like a jump, but a parabolic one is a kink.
+            chooses = problem.reads_hessian and fn is problem.remainder and fn.jumps_with(4)
+            found += hazards(fn, name, remedies, *feeding, *more)[chooses:]
     # At the horizon, `positive_part` has no cells to be averaged over.
     dated = (e.fn for e in problem.final_events if e.times is not None and not e.moves)
     for fn in () if on_nodes else users(*dated):

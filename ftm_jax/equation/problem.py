@@ -1,6 +1,6 @@
 """A BSDE as the engines evaluate it, with y flat and z of shape m × d."""
 
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ..tracing.inlining import staged
 from ..tracing.known import Known
 from .dated import moved
 from .processes.base import Process
+from .processes.coupled import Differentiated, Field, Fixed
 from .processes.stepped import Moving
 from .traced import TracedBSDE
 
@@ -23,7 +24,11 @@ class Problem(TracedBSDE):
     __init__ = TracedBSDE.__init__  # or type checkers would demand the fields
 
     def process(self) -> Process:
+        if self.forward.coupled and cast(Any, self.forward)._field is None:
+            return self.following(Differentiated(self.terminal, False)).process()
         inner = self.forward.process()
+        if (jumping := self.jumping) is not None:
+            inner = updated(inner, valid=inner.valid & jumping.law._valid)
         if self.exit is not None:
             inner = updated(inner, valid=inner.valid & jnp.all(self.exit.lower < self.exit.upper))
         return (
@@ -31,6 +36,17 @@ class Problem(TracedBSDE):
             if self.has_move
             else inner
         )
+
+    def following(self, field: Field) -> Self:
+        """With a coupled process that reads this y. Until then it reads the terminal value."""
+        return updated(self, forward=cast(Any, self.forward).following(field))
+
+    def given(self, y: Float[Array, " m"], gradient: Array | None = None) -> Self:
+        """With the coefficients that the forward process has at this y."""
+        if not self.forward.coupled:
+            return self
+        flat = jnp.zeros((len(y), self.states), y.dtype)
+        return self.following(Fixed(y, flat if gradient is None else gradient))
 
     def corners(self) -> Float[Array, " corners"]:
         """Where along the state's first entry the events leave y kinked."""
@@ -40,12 +56,17 @@ class Problem(TracedBSDE):
     def flat(self, value: Any) -> Float[Array, " m"]:
         return jnp.broadcast_to(jnp.asarray(value).astype(self.dtype), self.shape).ravel()
 
-    def driver(self, t: Array, x: Array, y: Array, z: Array) -> Float[Array, " m"]:
-        """The remainder."""
+    def driver(self, t: Array, x: Array, y: Array, z: Array, *more: Array) -> Float[Array, " m"]:
+        """The remainder. What it reads after z is 0 unless it is given, and weights are its own."""
         if self.remainder is None:
             return jnp.zeros_like(y)
         z = z.reshape(self.shape + self.forward.noise_shape)
-        value = self.flat(self.remainder(t, x, y.reshape(self.shape), z))
+        shapes = self._further_shapes()
+        more = more or tuple(jnp.zeros(shape, y.dtype) for shape in shapes[:1])
+        if len(more) < len(shapes):
+            more += (cast(Any, self.forward).jumps._marks(self.marks).weights,)
+        more = tuple(each.reshape(shape) for each, shape in zip(more, shapes, strict=True))
+        value = self.flat(self.remainder(t, x, y.reshape(self.shape), z, *more))
         return value if self.slope is None else value - z.reshape(len(value), -1) @ self.slope
 
     def event(

@@ -15,10 +15,14 @@ from ..tracing.known import Known, Rough
 from .breaks import jump_times
 from .bsde import BSDE
 from .dated import Event, PathDependent
-from .driver import AffineDriver
+from .driver import AffineDriver, HessianDriver, JumpDriver
 from .exit import Exit
+from .jumping import Jumping
 from .obstacle import Bounds, Reflection, merged
 from .processes.base import Forward
+
+# The sizes of jump that a `JumpDriver` reads, by the number of states. Each costs a reading of y.
+_MARKS, _MARKS_ON_PATHS = {1: 64, 2: 24}, 12
 
 
 class TracedBSDE(Module):
@@ -34,6 +38,8 @@ class TracedBSDE(Module):
     user_breaks: Array | None  # and those at which its user's functions do
     slope: Array | None  # of the remainder in z, which is moved to b
     _final: tuple[bool, ...] = eqx.field(static=True)  # whether each event may be at the horizon
+    reads_hessian: bool = eqx.field(static=True)  # whether the remainder does
+    reads_jumps: bool = eqx.field(static=True)
 
     def __init__(self, bsde: BSDE, beside: Any = None):
         """The arrays `beside` the equation have a say in the precision."""
@@ -41,7 +47,6 @@ class TracedBSDE(Module):
             raise TypeError(f"bsde must be a BSDE, got {bsde!r}")
         dtype = precision_of((bsde, beside))
         t, x = Like((), dtype), Like(bsde.forward.x0.shape, dtype)
-        self.forward = bsde.forward.traced(t, x)
         self.horizon, breaks = bsde.horizon, bsde.forward._breaks
         if breaks is not None:
             breaks, end = (jnp.asarray(x, dtype) for x in (breaks, self.horizon))
@@ -50,7 +55,9 @@ class TracedBSDE(Module):
         terminal, self.seen = PathDependent.parts(bsde.terminal)
         read = x if self.seen is None else Like((len(self.seen), *x.shape), dtype)
         self.terminal = trace("terminal", terminal, read, state=0)
-        y, z = Like(self.shape, dtype), Like(self.shape + self.forward.noise_shape, dtype)
+        y = Like(self.shape, dtype)
+        self.forward = bsde.forward.traced(t, x, y)
+        z = Like(self.shape + self.forward.noise_shape, dtype)
 
         def of_y(name: str, fn: Any, *arguments: Like, **options: int) -> Known:
             known = trace(name, fn, t, x, *arguments, averaged=True, **options)
@@ -67,7 +74,12 @@ class TracedBSDE(Module):
         *affine, rest = AffineDriver.parts(bsde.driver)
         named = zip("ab", affine, strict=True)
         self.affine = {name: trace(name, c, t) if callable(c) else c for name, c in named}
-        self.remainder = None if rest is None else of_y("driver", rest, y, z)
+        self.reads_hessian, self.reads_jumps = (
+            isinstance(rest, kind) for kind in (HessianDriver, JumpDriver)
+        )
+        if more := [Like(shape, dtype) for shape in self._further_shapes()]:
+            rest = rest.fn  # type: ignore[union-attr]
+        self.remainder = None if rest is None else of_y("driver", rest, y, z, *more)
 
         def of_event(event: Event) -> Known:
             if not event.moves:
@@ -89,6 +101,15 @@ class TracedBSDE(Module):
         if self.exit is not None:
             self.exit.box.check(self.forward.x0)
         self._final = tuple(bool(e.fn.hidden) and e.may_be_at(self.horizon) for e in self.events)  # type: ignore[attr-defined]
+
+    def _further_shapes(self) -> list[tuple[int, ...]]:
+        """Of what the remainder reads after z."""
+        if not self.reads_jumps:
+            return [self.shape + 2 * self.forward.x0.shape] * self.reads_hessian
+        if (law := getattr(self.forward, "jumps", None)) is None:
+            raise ValueError("a JumpDriver needs a forward process with jumps, as SDE(jumps=)")
+        count = len(law.sizes) if hasattr(law, "sizes") else self.marks
+        return [(count, *self.shape), (count,)]
 
     def _between(self, bounds: Bounds, events: list[Event]) -> list[Event]:
         """An obstacle holds at all times, and again just before a date's events and the horizon."""
@@ -159,6 +180,36 @@ class TracedBSDE(Module):
         return self.forward.x0.size
 
     @property
+    def jumping(self) -> Jumping | None:
+        return self.forward.jumping
+
+    @property
+    def has_jumps(self) -> bool:
+        return getattr(self.forward, "jumps", None) is not None
+
+    @property
+    def marks(self) -> int:
+        """How many sizes stand for a continuous law of jumps, where y is read after each."""
+        return _MARKS.get(self.states, _MARKS_ON_PATHS)
+
+    @property
+    def y_sets_noise(self) -> bool:
+        """Whether the terms of second order depend on y, so that it is not semilinear."""
+        return self.reads_hessian or self.forward.coupled
+
+    @property
+    def reads_jet(self) -> bool:
+        """Whether y and z are not all that a grid must hand to it."""
+        return self.y_sets_noise or self.reads_jumps
+
+    @property
+    def wider_class(self) -> str | None:
+        """What it has beyond a semilinear equation on a diffusion, by the name for an error."""
+        flags = self.reads_hessian, self.forward.coupled, self.has_jumps
+        names = "a HessianDriver", "a CoupledSDE", "jumps"
+        return next((name for name, flag in zip(names, flags, strict=True) if flag), None)
+
+    @property
     def has_move(self) -> bool:
         return any(event.moves for event in self.events)
 
@@ -200,7 +251,7 @@ class TracedBSDE(Module):
     @property
     def is_linear(self) -> bool:
         """Whether only the terminal value needs points."""
-        return self.remainder is None and not self.events
+        return self.remainder is None and not self.events and not self.forward.coupled
 
     @property
     def varies(self) -> bool:

@@ -67,6 +67,8 @@ def simulate(
     paths = count("paths", paths, MOST_PATHS, least=2)
     if not isinstance(market, Funded):
         raise ValueError(f"a hedge is not simulated in a {type(market).__name__} market")
+    if market.has_jumps:
+        raise ValueError("a hedge is not simulated in a market with jumps")
     bsde = hedging_bsde(contract, market, side=side)
     contract, market = prepared(contract, market)
     problem = Problem(bsde)

@@ -27,6 +27,7 @@ class Cells:
 
     shape: tuple[int, ...]
     starts: tuple[int, ...] = (0,)  # on a line: where each of several grids begins
+    sharp: bool = False  # whether only the second derivative of a positive part is averaged
 
 
 def _everywhere(u: Array, axis: Hashable) -> Array | None:
@@ -101,7 +102,12 @@ def _ramp(u: Array) -> Array:
 def _scattered_ramp(u: Array) -> Array:
     width = _bandwidth(u)
     assert width is not None
-    p, q = _distances(jax.lax.stop_gradient(u), width)
+    return _with_density(u, jax.lax.stop_gradient(u), width)
+
+
+def _with_density(u: Array, place: Array, width: Array) -> Array:
+    """The exact positive part, with the kernel as its second derivative."""
+    p, q = _distances(place, width)
     density = ratio(p**2 * (1 - 2 * p) + q**2 * (q - 1) / 2, width)
     return _ramp(u) + variation(density * variation(u) ** 2 / 2)
 
@@ -114,7 +120,10 @@ def _mapped(axis: Any, operands: tuple[Array], places: tuple[int | None]) -> tup
         return jax.vmap(_scattered_ramp, place, place, axis_name=SCATTER)(u), place
     u = jnp.moveaxis(u, place, 0)
     corrections, widths = _cells(jax.lax.stop_gradient(u), axis.name)
-    return _ramp(u) + _ramp_excess(u + corrections, widths), 0
+    if not getattr(axis.name, "sharp", False):
+        return _ramp(u) + _ramp_excess(u + corrections, widths), 0
+    # An average is not monotone, and would spread the spike that a kink of y puts in its Hessian.
+    return _with_density(u, jax.lax.stop_gradient(u) + corrections, widths), 0
 
 
 # A user's function is traced for one point. As a primitive, this can meet the others afterwards.

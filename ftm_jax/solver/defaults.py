@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._inputs import concrete, updated
 from ..engines import times as grid
-from ..engines.grid.space import MAX_STATES, MarkovChaos
+from ..engines.grid.space import MAX_JUMPING, MAX_STATES, MarkovChaos
 from ..engines.regression.space import FeatureChaos
 from ..engines.series.space import PathChaos, StateChaos
 from ..engines.space import EVEN
@@ -51,6 +51,9 @@ def _family(problem: Problem, sampler: Sampler | None, scheme: Scheme) -> Any:
         return PathChaos
     if problem.exit is not None or (isinstance(problem.obstacle, Bounds) and on_nodes):
         return MarkovChaos
+    if problem.wider_class:
+        fits = on_nodes and problem.states <= (MAX_JUMPING if problem.has_jumps else MAX_STATES)
+        return MarkovChaos if fits or problem.reads_hessian else FeatureChaos
     if _needs_features(problem, sampler):
         return FeatureChaos
     if problem.seen is None and problem.gaussian:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._inputs import Module, count, increasing, real, require
 from ..engines.grid.space import MarkovChaos
+from ..engines.regression.space import FeatureChaos
 from ..engines.space import Job, Space
 from ..engines.stepwise.operations import shifts_of
 from ..engines.stepwise.schemes import Scheme
@@ -148,7 +149,23 @@ class Plan(Module):
         return self.count * (2 if self.space.cancelled(problem, self.scheme) else 1)
 
     def check(self, problem: Problem) -> None:
+        if wider := problem.wider_class:
+            self._check_class(problem, wider)
         self.space.check(problem, self.sampler, self.finest(problem))
+
+    def _check_class(self, problem: Problem, wider: str) -> None:
+        takers = (MarkovChaos,) if problem.reads_hessian else (MarkovChaos, FeatureChaos)
+        if problem.seen is not None:
+            raise ValueError(
+                f"no space takes a PathDependent terminal value with {wider}; make what it reads "
+                "a further state"
+            )
+        if not isinstance(self.space, takers):
+            names = " or ".join(kind.__name__ for kind in takers)
+            raise ValueError(f"{type(self.space).__name__} cannot take {wider}; use {names}")
+        if self.on_nodes and self.scheme.order != 2:
+            name = type(self.scheme).__name__
+            raise ValueError(f"in MarkovChaos, {name} cannot take {wider}; use SecondOrder")
 
     def work(self, problem: Problem) -> float:
         """About in proportion to the time that it takes."""

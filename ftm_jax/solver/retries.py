@@ -151,7 +151,7 @@ def _remedies(problem: Problem, tried: list[Solution]) -> Iterator[Plan]:
 
 def _richer(problem: Problem, plan: Plan) -> Plan | None:
     """In a space whose terms follow the equation, for one that a low order does not resolve."""
-    if isinstance(plan.space, FeatureChaos):  # with the features that its payoff offers
+    if isinstance(plan.space, FeatureChaos) and problem.terminal.offers_features:
         return None
     other = _in_space(problem, plan, FeatureChaos.of(problem, suggested_features(problem)))
     if other is None:

@@ -1,14 +1,16 @@
 """`MarkovChaos`, with the orders and steps that suit an equation, and the limits of their size."""
 
 from math import ceil, prod
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import numpy as np
 
 from ..._inputs import count, updated
 from ...chaos.lobatto import DEGREE
+from ...equation import jets
 from ...equation.problem import Problem
+from ...equation.processes.coupled import Differentiated
 from ...sampling.quadrature import Quadrature
 from ...sampling.samplers import Sampler
 from ..space import MAX_BYTES, MAX_ORDER, Job, Outcome, Space
@@ -16,7 +18,7 @@ from ..stepwise.schemes import Scheme
 from .elements import sweep as elements
 from .nested import sweep as nested
 
-MAX_STATES = 3
+MAX_STATES, MAX_JUMPING = 3, 2
 _STEPS = {1: 24, 2: 32, 3: 16}
 # By the number of states: for all, or else for those that the terminal value reads, and the rest.
 _ORDERS = {1: (64, 64, 64), 2: (56, 72, 40), 3: (32, 40, 24)}
@@ -45,9 +47,18 @@ class MarkovChaos(Space):
             self.order = count("order", order, MAX_ORDER)
 
     def solve(self, job: Job) -> Outcome:
-        if self.nests(job.problem, job.scheme):
-            return nested.solve(job, self.highest_order)
-        return elements.solve(self, job, self.orders(job.problem))
+        problem = job.problem
+        if problem.forward.coupled:
+            job = job._replace(problem=jets.stand_in(problem))
+        if self.nests(problem, job.scheme):
+            outcome = nested.solve(job, self.highest_order)
+        else:
+            outcome = elements.solve(self, job, self.orders(problem))
+        if not problem.forward.coupled:
+            return outcome
+        field = Differentiated(cast(Any, outcome.reader).table(outcome.found), True)
+        found = outcome.found._replace(process=problem.following(field).process())
+        return outcome._replace(found=found)
 
     def nests(self, problem: Problem, scheme: Scheme) -> bool:
         """Whether it takes hat functions on nested grids, and not elements."""
@@ -133,6 +144,13 @@ class MarkovChaos(Space):
         orders = self.orders(problem)
         if not problem.forward.takes_nodes and problem.seen is None:
             raise ValueError("MarkovChaos is not valid for a Joint market; use PathChaos")
+        most = MAX_JUMPING if problem.has_jumps else MAX_STATES
+        if problem.wider_class and problem.states > most:
+            alone = problem.reads_hessian or problem.exit is not None
+            raise ValueError(
+                f"MarkovChaos takes {problem.wider_class} on at most {most} states, got "
+                f"{problem.states}; {'no other space can take this' if alone else 'use FeatureChaos'}"
+            )
         if problem.states > MAX_STATES or problem.seen is not None:
             many = f"{problem.states} states, as it takes at most {MAX_STATES}"
             cause = many if problem.seen is None else "a PathDependent terminal value"

@@ -7,7 +7,7 @@ exercise, that is Longstaff and Schwartz's rule with the hedge as a control vari
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs import internal
 from ..._numerics import frozen, ratio, safe_sqrt
+from ...equation.jumping import Jumping
 from ...sampling.cells import SCATTER
 from ..stepwise.operations import Moment, Operations, Y, Z
 from .least_squares import Regression
@@ -70,6 +71,8 @@ class Carried(Operations):
 
     def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
         given = [y] if z is None else [y, z.reshape(-1, z.shape[-1])]
+        if z is not None and self.setting.problem.reads_jumps:
+            given.append(self._jumped(now.time, y))
         _, fitted, residuals = zip(*map(self._parts, given), strict=True)
 
         def at_point(x: Array, fitted: tuple, residuals: tuple) -> tuple[Array, Array]:
@@ -78,6 +81,19 @@ class Carried(Operations):
         x = self._here.leg.x if z is None else self._here.x  # an event makes its own moves
         both = jax.vmap(at_point, -1, 1, axis_name=SCATTER)(x, fitted, residuals)
         return self.lift(jnp.concatenate(both, axis=-1))
+
+    def _jumped(self, t: Array, y: Y) -> Array:
+        """u, in the form of z. The fit gives its value, and the paths that jump what that lacks."""
+        problem, (leg, _, terms, x, _) = self.setting.problem, self._here
+        jumping, (fit, _, residual) = cast(Jumping, problem.jumping), self._parts(y)
+        sizes = jumping.law._marks(problem.marks).sizes
+        landed = jax.vmap(jumping.landings, (None, -1, None), -1)(t, x, sizes)
+        values = jax.vmap(lambda x: terms.evaluate(fit, x, problem.noises)[0])(
+            jnp.concatenate([x[None], landed])
+        )
+        u = values[1:] - values[:1]
+        lacking = cast(Array, leg.jolts)[:, None] * residual[None] - u
+        return jnp.concatenate([u, lacking], axis=-1).reshape(-1, 2 * u.shape[-1])
 
     @property
     def series_order(self) -> None:

@@ -21,7 +21,7 @@ from ..stepwise.sweep import Swept
 from ..stepwise.trial import Trial
 from .carried import FIRST, MEAN, PAID, Points
 from .least_squares import Regression, summed
-from .paths import Leg, Paths
+from .paths import Leg, Paths, normals_per_step
 from .reading import Readable
 from .terms import Survey, Terms
 
@@ -93,7 +93,8 @@ class Fits(Readable):
     def _chunks(self, size: int, fitted: bool) -> Any:
         problem, _, _, shifts, _, _, sampler, key, _ = self.setting
         random = cast(RandomSampler, sampler)
-        return random.blocks(key, len(shifts), problem.noises, size, problem.dtype, driver=fitted)
+        width = normals_per_step(problem)
+        return random.blocks(key, len(shifts), width, size, problem.dtype, driver=fitted)
 
     def _fitted_points(self) -> tuple[Draw, Array]:
         """All of this device's share at once."""

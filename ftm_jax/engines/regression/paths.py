@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics import frozen, ratio, safe_sqrt, second_variation, variation
+from ...equation.jumping import NORMALS, Jumping
+from ...equation.problem import Problem
 from ...equation.processes.gaussian import Gaussian
 from ...equation.processes.linear import Linear
 from ...sampling.samplers import Draw
@@ -27,6 +29,22 @@ class Leg(NamedTuple):
     x: States  # at its start, before any move
     increments: Noise  # of W plus the shifts
     likelihood: Float[Array, " points"]  # 1, with the derivatives of the step's density
+    # For a driver that reads u: each size's count of jumps, over its mean, less 1.
+    jolts: Float[Array, "marks points"] | None = None
+
+
+def normals_per_step(problem: Problem) -> int:
+    return problem.noises + NORMALS * problem.has_jumps
+
+
+def with_jumps(problem: Problem, t: Array, length: Array, x: States, normals: Array) -> tuple:
+    """The states after the jumps of a step, and what was drawn.
+
+    A driver that reads u sees only some sizes, so no others are drawn.
+    """
+    jumping = cast(Jumping, problem.jumping)
+    jumping = jumping.discretised(problem.marks) if problem.reads_jumps else jumping
+    return jax.vmap(jumping.after, (None, None, -1, 1), -1)(t, length, x, normals)
 
 
 class Paths(NamedTuple):
@@ -78,7 +96,7 @@ class Paths(NamedTuple):
 
     def _by_segments(self, begin: Callable, step: Callable, inputs: Any) -> Any:
         """Only the start of each √steps steps is kept, and from it they are taken again."""
-        _, process, times, shifts, *_ = self.setting
+        problem, process, times, shifts, *_ = self.setting
         size = ceil(len(shifts) ** 0.5)
         idle = -len(shifts) % size
         numbers = np.arange(-idle, len(shifts), dtype="int32").reshape(-1, size)
@@ -92,10 +110,17 @@ class Paths(NamedTuple):
                 advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
                 return advance(times[k], length, x, increments - shifts[k][:, None])
 
-            increments = safe_sqrt(length) * self.draw(k)
+            normals = self.draw(k)
+            increments = safe_sqrt(length) * normals[: problem.noises]
             increments += self._steadying(k, after(increments))
-            leg = self._leg(k, confined(x), increments)
-            return jnp.where(number < 0, x, after(increments)), leg
+            leg, later = self._leg(k, confined(x), increments), after(increments)
+            if problem.has_jumps:
+                later, drawn = with_jumps(problem, times[k], length, later, normals[-NORMALS:])
+                leg = leg._replace(likelihood=leg.likelihood * jnp.exp(variation(drawn.log_chance)))
+            if problem.reads_jumps:
+                means = length * cast(Jumping, problem.jumping).law._marks(problem.marks).weights
+                leg = leg._replace(jolts=ratio(drawn.counts - means[:, None], means[:, None]))
+            return jnp.where(number < 0, x, later), leg
 
         def back(state: Any, segment: tuple) -> tuple[Any, Any]:
             x, numbers, rest = segment

@@ -1,6 +1,7 @@
 """Polynomials in a few functions of the state."""
 
 from collections.abc import Callable
+from functools import partial
 from math import ceil
 from typing import Any, ClassVar, Self, cast
 
@@ -19,13 +20,16 @@ from ...tracing.known import Known
 from ..space import EVEN, MAX_BYTES, POINTS_PER_TERM, Job, Outcome, Space
 from ..stepwise.solve import solve_in_steps
 from .carried import FIRST
+from .coupling import iterated
 from .offered import Hints, OfTerminal
 from .operations import Fits
+from .paths import normals_per_step
 
 _MOST_ORDER, _MOST_TERMS = 32, 2048
 _USUAL_ORDER, _USUAL_TERMS = 16, 28  # in the features
 _STATE_TERMS = {3: 35, 2: 66, 1: 129}  # the most that each order in the state may have
 _HINTED = 35  # terms
+_FOR_ROUNDS = 2**14  # points
 
 
 class FeatureChaos(Space):
@@ -50,7 +54,9 @@ class FeatureChaos(Space):
 
     def solve(self, job: Job) -> Outcome:
         groups, bases = self._of(job.problem), self._sized(job.problem, job.sampler)
-        return solve_in_steps(self, job, lambda setting: Fits.of(self, setting, groups, bases))
+        bind = partial(Fits.of, self, groups=groups, bases=bases)
+        once = partial(solve_in_steps, self, bind=bind)
+        return iterated(job, bind, once) if job.problem.forward.coupled else once(job)
 
     def traced(self, t: Like, x: Like) -> Self:
         if self.features is None:
@@ -110,11 +116,14 @@ class FeatureChaos(Space):
         return max(steps, problem.forward.least_steps), EVEN
 
     def default_sampler(self, problem: Problem, steps: int, mean_only: bool) -> Sampler:
-        dimension = self.dimension(steps, problem.noises)
+        dimension = self.dimension(steps, normals_per_step(problem))
         points = 2**16 if problem.noises <= 128 else 2**14
         if problem.noises <= 3:  # where other methods have set a high standard
             points = min(max(points, 2**24 >> (dimension - 1).bit_length()), 2**19)
-        points //= 1 if problem.roughness else 4  # the hedge leaves little of a smooth value
+        # The hedge leaves little of a smooth value, but all that jumps do.
+        points //= 1 if problem.roughness or problem.has_jumps else 4
+        if problem.forward.coupled:  # each round of its iteration takes them all
+            points = min(points, _FOR_ROUNDS)
         kind = Sobol if dimension <= MAX_DIMENSION else MonteCarlo
         return kind(points, driver_points=min(points // 2, 2**15))
 
@@ -159,7 +168,7 @@ class FeatureChaos(Space):
                 f"{points:,} points, past the limit of {MAX_BYTES // 2**29} GiB; reduce the "
                 "sampler's driver_points"
             )
-        sampler.check(self.dimension(steps, problem.noises), self.order, "FeatureChaos")
+        sampler.check(self.dimension(steps, normals_per_step(problem)), self.order, "FeatureChaos")
 
 
 def _room(sampler: Sampler) -> int:

@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 
 from ..._numerics import finite, ratio, safe_sqrt
 from ...chaos.basis import Basis
+from ...equation.jumping import NORMALS
 from ...equation.problem import Problem
 from ...equation.processes import correlation
 from ...equation.processes.base import Process, Times
 from ...tracing.inlining import scan
 from ...tracing.known import Known
-from .paths import Noise, States
+from .paths import Noise, States, with_jumps
 
 _PILOTS = 1024
 _BEYOND = 64  # of the fitted points: about so many lie past each end of a feature's range
@@ -162,7 +163,11 @@ class Survey(NamedTuple):
                 for n, (u, change) in enumerate(zip(values, changes, strict=True))
             )
             advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
-            return advance(t, length, x, increments - shift[:, None]), frames
+            later = advance(t, length, x, increments - shift[:, None])
+            if problem.has_jumps:
+                normals = jax.random.normal(jax.random.fold_in(key, 1), (NORMALS, _PILOTS), t.dtype)
+                later = with_jumps(problem, t, length, later, normals)[0]
+            return later, frames
 
         x0, keys = terms.process.x0, jax.random.split(jax.random.key(0), len(shifts))
         start = jnp.broadcast_to(x0[..., None], (*x0.shape, _PILOTS))

@@ -53,7 +53,9 @@ class Terminal(Module):
 
     def value(self, summary: Array) -> Float[Array, " m"]:
         states = self.states(summary)
-        return self.problem.final(self._argument(states), states[-1], [h[-1] for h in self.happens])
+        paid = self.problem.final(self._argument(states), states[-1], [h[-1] for h in self.happens])
+        log_weight = self.process.log_weight(summary)
+        return paid if log_weight is None else paid * jnp.exp(variation(log_weight))
 
     def values(self, normals: Float[Array, "dimension points"]) -> Float[Array, "m points"]:
         return jax.vmap(lambda point: self.value(self.summary(point)), 1, 1)(normals)

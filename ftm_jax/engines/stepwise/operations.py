@@ -51,6 +51,10 @@ class Setting(NamedTuple):
         shifts, marks = shifts_of(job.problem, on.times, absorbs_b), on.marks(job.problem)
         return cls(job.problem, process, on.times, shifts, *marks, job.sampler, job.key, job.mesh)
 
+    def process_at(self, y: Float[Array, " m"]) -> Process:
+        """The process, with the noise that it has at this y."""
+        return self.problem.given(y).process() if self.problem.forward.coupled else self.process
+
     @property
     def reached(self) -> Float[Array, "steps+1 d"]:
         """The sum of the shifts up to each time."""

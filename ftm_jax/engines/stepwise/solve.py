@@ -63,6 +63,7 @@ def judge(
     absorbs_b: bool,
     valid: Array,
     too_far: Bool[Array, ""],
+    backward: Bool[Array, ""] | None = None,
 ) -> Outcome:
     """The outcome of a sweep, which is NaN if a guard has found fault with it."""
     problem, process, times, shifts, *_ = ops.setting
@@ -83,6 +84,7 @@ def judge(
         Status.STEP_TOO_LONG: swept.strain > jnp.where(swept.sizes < jnp.inf, swept.sizes, 0).max(),
         Status.TAILS_TOO_HEAVY: ops.outrun(),
         Status.SHIFT_TOO_LARGE: too_far,
+        **({} if backward is None else {Status.NOT_PARABOLIC: backward}),
         Status.NO_RANGE: ops.lost(),
         Status.INVALID_INPUT: ~(valid & process.valid),
     }

@@ -133,7 +133,7 @@ def _settle_start(setting: Setting, y: Array, z: Array) -> tuple[Array, Array]:
     if not problem.events and problem.exit is None:
         return y, z
     happens = [flags[0] for flags in setting.happens]
-    loads = setting.process.directions(start, x0)
+    loads = setting.process_at(y).directions(start, x0)
 
     def settled(dx: Array, dy: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda x, y: problem.settled(start, x, y, happens), (x0, y), (dx, dy))

@@ -33,7 +33,7 @@ _LEAST_COMMON = 0.6  # of the mean square of the slopes, that their mean must ho
 
 def is_steered(problem: Problem) -> bool:
     """Whether only a trial can tell how far the driver shifts W."""
-    return problem.has_free_slope and problem.exit is None
+    return problem.has_free_slope and problem.exit is None and not problem.reads_hessian
 
 
 def slope_in_z(problem: Problem, t: Array, x: Array, y: Array, z: Array) -> Float[Array, " d"]:

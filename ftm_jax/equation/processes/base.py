@@ -5,10 +5,11 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import ShapeDtypeStruct
+from jax import ShapeDtypeStruct as Like
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._inputs import Module
+from ..jumping import Jumping
 
 Times = Float[Array, " steps+1"]
 Indices = Int[Array, " seen"]
@@ -72,6 +73,17 @@ class Process(Module):
     def follow(self, t: Array, length: Array, x: Array, row: Float[Array, " row"]) -> Array:
         """`advance`, by a row of `driving`."""
         return self.advance(t, length, x, row)
+
+    def log_chance(self, length: Array, increment: Float[Array, " d"]) -> Array | None:
+        """Of the jumps that a step draws from its increment, if it draws any.
+
+        A path cannot show how their number moves with the parameters, so its weight must.
+        """
+        return None
+
+    def log_weight(self, summary: Array) -> Array | None:
+        """The sum of those over a path."""
+        return None
 
     def on(self, times: Times) -> "Process":
         """The same, for paths on these times alone."""
@@ -146,6 +158,13 @@ class Forward(Module):
     """Whether its `generator` says all about it, as a grid needs."""
     holds_across_moves: ClassVar[bool] = False
     """Whether its process gives `holding`, with its equation's moves too."""
+    coupled: ClassVar[bool] = False
+    """Whether it reads y and z."""
+
+    @property
+    def jumping(self) -> Jumping | None:
+        """Its jumps, which its `process` leaves out. It must have been `traced`."""
+        return None
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -170,7 +189,7 @@ class Forward(Module):
         """The range that x never leaves."""
         return jnp.stack([jnp.full_like(self.x0, end) for end in (-jnp.inf, jnp.inf)])
 
-    def traced(self, t: ShapeDtypeStruct, x: ShapeDtypeStruct) -> Self:
+    def traced(self, t: Like, x: Like, y: Like | None = None) -> Self:
         """With its user's functions traced for arguments like these."""
         return self
 

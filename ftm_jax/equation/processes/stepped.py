@@ -109,6 +109,9 @@ class Moving(Stepped):
     def driving(self, times: Times, increments: Increments) -> Array:
         return self.inner.driving(times, increments)
 
+    def log_weight(self, summary: Array) -> Array | None:
+        return self.inner.log_weight(summary)
+
     def _moved(self, t: Array, x: Array, confined: Callable, lasts: Array | bool = True) -> Array:
         happens = [event.is_at(t, self.horizon) & lasts for event in self.events]
         return moved(self.events, happens, confined, t, x)

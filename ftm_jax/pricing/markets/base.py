@@ -75,8 +75,17 @@ class Market(Module):
     def has_two_rates(self) -> bool:
         return getattr(self, "borrow_rate", None) is not None
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether prices add up, and are the same for both sides."""
+        return not self.has_two_rates
+
+    @property
+    def has_jumps(self) -> bool:
+        return getattr(self, "jumps", None) is not None
+
     def lending(self) -> Self:
-        """The same market, if borrowing cost no more than lending."""
+        """A linear market: the same, if borrowing cost no more than lending."""
         return updated(self, borrow_rate=None) if self.has_two_rates else self
 
     def _forwards(self, **others: Level) -> Forwards:

@@ -13,6 +13,7 @@ from ..._numerics import frozen, ratio, safe_sqrt
 from ...equation.processes import correlation as correlations
 from ...equation.processes.base import Forward
 from ...equation.processes.geometric import GeometricBrownian
+from ...equation.laws import Jumps
 from ...equation.stepwise import Stepwise
 from ...tracing.cautions import warn_caller
 from ..contracts.base import Contract
@@ -23,6 +24,7 @@ from .base import Dynamics
 from .curved import Curved
 from .curves import Curve, Forwards, Level
 from .dividends import Dividends
+from .jumps import of_spot
 from .funded import Funded
 from .funding import funding, has_one_rate, most_shift, shift_of
 
@@ -30,7 +32,7 @@ _PERCENTAGES = {"vol": 9.0, "rate": 3.0}  # above which no market has stayed for
 _REACH, _WIDEST = 3.5, 1.5  # in standard deviations; the most that one is, of the log spot
 
 
-def _warn_of_percent(**terms: Level) -> None:
+def warn_of_percent(**terms: Level) -> None:
     for name, level in terms.items():
         known = concrete(curves.values_of(level))
         if known is not None and (least := known.min()) > _PERCENTAGES[name]:
@@ -54,6 +56,8 @@ class BlackScholes(Funded):
         drift: of the price itself, by default rate − dividend. It moves paths, not prices.
         correlation: one number for all pairs, or a matrix. None means independent assets.
         discrete_dividends: `Dividends` on dates, for one asset.
+        jumps: `NormalJumps`, `ExponentialJumps` or `DiscreteJumps` in the log spot of one asset,
+            as in Merton's and Kou's models. The drift makes up for them, so the forward stays.
         date: today's, from which any dates count, as days over 365.
     """
 
@@ -65,6 +69,7 @@ class BlackScholes(Funded):
     drift: Array | None
     correlation: Array | None
     discrete_dividends: Dividends | None
+    jumps: Jumps | None
     _needs_both_rates: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     def __init__(
@@ -78,12 +83,14 @@ class BlackScholes(Funded):
         drift: Any = None,
         correlation: Any = None,
         discrete_dividends: Dividends | None = None,
+        jumps: Jumps | None = None,
         date: Any = None,
     ):
         self.spot, self.vol = positive("spot", spot), curves.level("vol", vol)
         self._set_terms(rate, borrow_rate, dividend, discrete_dividends, date)
+        self.jumps = of_spot(jumps, self.spot)
         curves.require_rising_variance(counted_from(self.date, self.vol))
-        _warn_of_percent(vol=self.vol, rate=self.rate)
+        warn_of_percent(vol=self.vol, rate=self.rate)
         self.drift = None if drift is None else real("drift", drift)
         each = {
             name: np.empty(curves.shape_of(getattr(self, name))) for name in ("vol", "dividend")
@@ -97,9 +104,22 @@ class BlackScholes(Funded):
         self.correlation = correlations.checked(correlation, shape)
 
     @property
-    def _is_flat(self) -> bool:
+    def _has_curves(self) -> bool:
         levels = (self.vol, self.rate, self.borrow_rate, self.dividend)
-        return self.discrete_dividends is None and not any(isinstance(x, Curve) for x in levels)
+        return any(isinstance(x, Curve) for x in levels)
+
+    @property
+    def _is_flat(self) -> bool:
+        """Whether its assets are geometric Brownian motions."""
+        return self.discrete_dividends is None and not (self._has_curves or self.has_jumps)
+
+    @property
+    def transposes(self) -> bool:
+        return self.has_jumps and self.is_linear
+
+    @property
+    def funds_paths(self) -> bool:
+        return not self.has_jumps
 
     @property
     def is_timeless(self) -> bool:
@@ -167,7 +187,7 @@ class BlackScholes(Funded):
     def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
         table, maturity = self._forwards(vol=self.vol), contract.maturity
         only_the_law = any_drift and contract.is_final and has_one_rate(contract, table)
-        if only_the_law and not self._is_flat and self.discrete_dividends is None:
+        if only_the_law and self._has_curves and self.discrete_dividends is None:
             return self._flattened(table, maturity).dynamics(contract, sign, any_drift)
 
         vols, yields = (self._by_asset(table.values[name]) for name in ("vol", "dividend"))
@@ -190,7 +210,7 @@ class BlackScholes(Funded):
 
         drift = neutral = funded.rate[:, None] - yields
         risk_price = None
-        if not any_drift:
+        if not any_drift and not (self.has_jumps and contract.reads_path):
             given = table.values["rate"][:, None] - yields
             given = given if self.drift is None else self._by_asset(self.drift[None])
             # Without a full set of noises, any other drift would be an arbitrage.

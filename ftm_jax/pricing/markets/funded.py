@@ -10,6 +10,7 @@ from jaxtyping import Array
 from ..._days import as_date
 from ..._inputs import nan_unless, positive, updated
 from ...equation.driver import AffineDriver
+from ...equation.laws import Jumps
 from ...equation.processes.base import Forward
 from ...equation.stepwise import Stepwise
 from ..contracts.base import Contract, nearer
@@ -19,6 +20,7 @@ from .base import Dynamics, Market
 from .curves import Forwards, Level
 from .dividends import Dividends
 from .funding import Funding, funding, most_shift, shift_of
+from .jumps import compensated, drawing
 from .processes import Diffusing, Leverage
 
 _GREEKS = {"delta": "spot", "dividend_rho": "dividend", "rho": "rate", "borrow_rho": "borrow_rate"}
@@ -41,6 +43,7 @@ class Funded(Market):
     borrow_rate: eqx.AbstractVar[Level | None]
     dividend: eqx.AbstractVar[Level]
     discrete_dividends: eqx.AbstractVar[Dividends | None]
+    jumps: eqx.AbstractVar[Jumps | None]
     _age: Array | None = eqx.field(default=None, init=False, repr=False)  # which only theta sets
 
     def _set_terms(
@@ -70,6 +73,23 @@ class Funded(Market):
                 "jax.vmap"
             )
         super().check(contract)
+        if self.has_two_rates and contract.reads_path and not self.funds_paths:
+            raise ValueError(
+                f"with a borrow_rate, {type(contract).__name__} contracts have an equation of "
+                f"their own only under BlackScholes without jumps, not in this {type(self).__name__}"
+                "; use price, with no tolerance, or greeks"
+            )
+
+    @property
+    def funds_paths(self) -> bool:
+        """Whether a contract that reads a path has an equation of its own under two rates."""
+        return False
+
+    def on_paths(self, contract: Contract, sign: Array) -> Dynamics:
+        found = super().on_paths(contract, sign)
+        if (law := getattr(found.forward, "jumps", None)) is None:
+            return found
+        return found._replace(forward=drawing(updated(found.forward, jumps=None), law))
 
     def refusal(self, contract: Contract) -> str:
         limit = most_shift(contract, self.spot.size)
@@ -118,6 +138,10 @@ class Funded(Market):
         risk_price: Stepwise | None = None,
     ) -> Dynamics:
         rate, paid = Stepwise(table.knots, funded.rate), self.discrete_dividends
+        if self.jumps is not None:
+            forward = compensated(forward, self.jumps)
+            jumping = updated(forward, jumps=self.jumps)
+            forward = drawing(forward, self.jumps) if contract.reads_path else jumping
         driver = AffineDriver(rate.simplest(), rate.simplest(), funded.spread)
         one_rate, flat = funded.spread is None, paid is None and not len(table.knots)
         return Dynamics(
@@ -149,18 +173,9 @@ class OneAsset(Funded):
                     f"{shape}; to batch markets, use jax.vmap"
                 )
 
-    def check(self, contract: Contract) -> None:
-        super().check(contract)
-        if self.borrow_rate is not None and contract.reads_path:
-            raise ValueError(
-                f"with a borrow_rate, {type(contract).__name__} contracts have an equation of "
-                f"their own under BlackScholes only, not {type(self).__name__}; use price, "
-                "with no tolerance, or greeks"
-            )
-
     @property
     def transposes(self) -> bool:
-        return self.borrow_rate is None
+        return self.is_linear
 
     @abc.abstractmethod
     def _paths(self, growth_rate: Stepwise) -> Diffusing: ...

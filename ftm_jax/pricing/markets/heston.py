@@ -10,12 +10,14 @@ from jaxtyping import Array
 from ..._inputs import nonnegative, real, require, updated
 from ..._numerics import frozen, ratio, safe_sqrt, variation
 from ...equation.processes.base import Increments, Times
+from ...equation.laws import Jumps
 from ...equation.stepwise import Stepwise
 from ...tracing.inlining import scan
 from ..contracts.base import Contract
 from .base import Dynamics
 from .curves import Level, lifted_root
 from .dividends import Dividends
+from .jumps import of_spot
 from .funded import OneAsset
 from .processes import Diffusing
 from .variance import Variance
@@ -34,6 +36,7 @@ class Heston(OneAsset):
     Args:
         v0, theta: the variance now and in the long run, as 0.04 for a volatility of 20%.
         rate, borrow_rate, dividend, discrete_dividends, date: as for `BlackScholes`.
+        jumps: as for `BlackScholes`. Normal ones give Bates's model.
 
     Example:
         >>> market = ftm.Heston(100, v0=0.04, kappa=1.5, theta=0.04, sigma=0.8, rho=-0.7, rate=0.03)
@@ -49,6 +52,7 @@ class Heston(OneAsset):
     borrow_rate: Level | None
     dividend: Level
     discrete_dividends: Dividends | None
+    jumps: Jumps | None
 
     def __init__(
         self,
@@ -63,9 +67,11 @@ class Heston(OneAsset):
         borrow_rate: Any = None,
         dividend: Any = 0.0,
         discrete_dividends: Dividends | None = None,
+        jumps: Jumps | None = None,
         date: Any = None,
     ):
         self._set_asset(spot, rate, borrow_rate, dividend, discrete_dividends, date)
+        self.jumps = of_spot(jumps, self.spot)
         self.v0, self.kappa = nonnegative("v0", v0), nonnegative("kappa", kappa)
         self.theta, self.sigma = nonnegative("theta", theta), nonnegative("sigma", sigma)
         self.rho = real("rho", rho)

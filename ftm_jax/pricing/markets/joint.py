@@ -135,6 +135,8 @@ class Joint(Market):
 def _check(name: str, market: Any, first: Any) -> None:
     if not isinstance(market, BlackScholes | LocalVol):
         raise TypeError(f"{name} must be a BlackScholes or a LocalVol, got {type(market).__name__}")
+    if market.has_jumps:
+        raise ValueError(f"{name} has jumps, which a Joint does not take")
     if market.spot.size != 1:
         raise ValueError(f"{name} must have one asset, and has {market.spot.size}")
     if market.has_two_rates != first.has_two_rates:

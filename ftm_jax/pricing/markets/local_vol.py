@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..._inputs import concrete, internal, nan_unless, require, updated
 from ..._numerics import frozen, safe_sqrt, variation
 from ...equation.breaks import jump_times
+from ...equation.laws import Jumps
 from ...equation.stepwise import Stepwise
 from ...tracing.callables import as_pytree
 from ...tracing.functions import Traced, trace
@@ -22,6 +23,7 @@ from . import tabulated
 from .base import Dynamics
 from .curves import Level
 from .dividends import Dividends
+from .jumps import of_spot
 from .funded import OneAsset
 from .processes import Diffusing, rounded_slopes
 from .surface import Surface
@@ -37,7 +39,7 @@ class LocalVol(OneAsset):
 
     Args:
         vol: a function of one time and one spot, or a `Surface`.
-        rate, borrow_rate, dividend, discrete_dividends, date: as for `BlackScholes`.
+        rate, borrow_rate, dividend, discrete_dividends, jumps, date: as for `BlackScholes`.
 
     Example:
         >>> market = ftm.LocalVol(100, lambda t, spot: 0.2 * (spot / 100) ** -0.5, 0.03)
@@ -49,8 +51,9 @@ class LocalVol(OneAsset):
     borrow_rate: Level | None
     dividend: Level
     discrete_dividends: Dividends | None
+    jumps: Jumps | None
     _lift: Array | None = internal()  # of the whole volatility, which only vega sets
-    _jumps: Array | None = internal()  # the times at which a function does, up to the maturities
+    _breaks: Array | None = internal()  # the times at which a function jumps, up to the maturities
 
     def __init__(
         self,
@@ -61,9 +64,11 @@ class LocalVol(OneAsset):
         borrow_rate: Any = None,
         dividend: Any = 0.0,
         discrete_dividends: Dividends | None = None,
+        jumps: Jumps | None = None,
         date: Any = None,
     ):
         self._set_asset(spot, rate, borrow_rate, dividend, discrete_dividends, date)
+        self.jumps = of_spot(jumps, self.spot)
         if not callable(vol):
             raise TypeError(f"vol must be a function of (t, spot) or a Surface, got {vol!r}")
         self.vol = as_pytree("vol", vol)
@@ -89,7 +94,7 @@ class LocalVol(OneAsset):
             else max(np.max(each) for each in known)  # type: ignore[type-var, arg-type]
         )
         on_paths = any(book.reads_path for book in books)
-        return updated(self, _jumps=jump_times([self.vol], last, on_paths))
+        return updated(self, _breaks=jump_times([self.vol], last, on_paths))
 
     def shifted(self, shifts: dict[str, Array]) -> Self:
         return updated(super().shifted(shifts), _lift=shifts["vega"])
@@ -99,7 +104,7 @@ class LocalVol(OneAsset):
 
     def _vol_breaks(self) -> Array:
         """The times at which it jumps."""
-        jumps = self.vol.times[:-1] if isinstance(self.vol, Surface) else self._jumps
+        jumps = self.vol.times[:-1] if isinstance(self.vol, Surface) else self._breaks
         return jnp.zeros(0, self.spot.dtype) if jumps is None else self._ahead(jumps)
 
     def _vol_table(self, maturity: Array, spots: Array) -> Stepwise:
@@ -141,7 +146,8 @@ class LocalVol(OneAsset):
 
     def dynamics(self, contract: Contract, sign: Array, any_drift: bool) -> Dynamics:
         maturity, is_table = contract.maturity, isinstance(self.vol, Surface)
-        if is_table and any_drift and contract.reads_path and len(contract.dates) > 1:  # type: ignore[attr-defined]
+        tabulates = is_table and any_drift and contract.reads_path and not self.has_jumps
+        if tabulates and len(contract.dates) > 1:  # type: ignore[attr-defined]
             return tabulated.dynamics_of([self], (), None, contract, any_drift)
         dynamics = super().dynamics(contract, sign, any_drift)
         breaks = [self._vol_breaks(), *([] if dynamics.breaks is None else [dynamics.breaks])]
@@ -153,6 +159,8 @@ class LocalVol(OneAsset):
         return dynamics._replace(breaks=times if len(times) else None)
 
     def on_paths(self, contract: Contract, sign: Array) -> Dynamics:
+        if self.has_jumps:
+            return super().on_paths(contract, sign)
         return tabulated.dynamics_of([self], (), None, contract, True)
 
     def refusal(self, contract: Contract) -> str:

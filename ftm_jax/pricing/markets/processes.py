@@ -5,10 +5,14 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from ..._inputs import internal
 from ..._numerics import frozen, safe_sqrt
 from ...equation.box import just_inside
+from ...equation.jumping import Jumping, Steady
+from ...equation.laws import Jumps
 from ...equation.processes.base import Forward, Process
 from ...equation.processes.stepped import Stepped
 from ...equation.stepwise import Stepwise
@@ -19,6 +23,7 @@ class Positive(Process, Forward):
     """A market's own process, whose states are never negative. It is stated as it is used."""
 
     growth_rate: Stepwise
+    jumps: Jumps | None = internal()
 
     steady: ClassVar[bool] = True
     proportional: ClassVar[bool] = True
@@ -32,6 +37,21 @@ class Positive(Process, Forward):
 
     def process(self) -> Self:
         return self
+
+    @property
+    def jumping(self) -> Jumping | None:
+        return None if self.jumps is None else Jumping(self.jumps, Multiplied(), self.confined)
+
+
+class Multiplied(Steady):
+    """A jump in the logarithm of the spot."""
+
+    def __call__(self, t: Array, x: Array, size: Array) -> Array:
+        return x * jnp.exp(jnp.where(np.arange(x.size).reshape(x.shape) == 0, size, 0))
+
+    @property
+    def of_first(self) -> bool:
+        return True
 
 
 class Diffusing(Positive, Stepped):

@@ -20,7 +20,6 @@ from ..contracts.exotic import Exotic
 from ..equation import check_contract, check_market, in_years
 from ..groups import Grouped
 from ..markets.base import Market
-from ..markets.black_scholes import BlackScholes
 from ..markets.funded import Funded
 from ..portfolio import Portfolio
 from ..request import Request
@@ -115,15 +114,15 @@ def is_netted(contract: Contract, market: Market) -> bool:
     check_market(market)
     if not market.has_two_rates or contract.expired(market.date).all():
         return False
-    if isinstance(market, BlackScholes) and isinstance(contract, Exotic):
+    if not isinstance(market, Funded):
+        return True
+    if market.funds_paths and isinstance(contract, Exotic):
         spot = Like(market.spot.shape, market.spot.dtype)
         first: Any = Portfolio([(1, contract)]).contracts[-1].for_spot(spot)
         return not first.expired(market.date) and first.counted_from(market.date).pays_on_each_date(
             spot
         )
-    return not isinstance(market, Funded) or (
-        contract.reads_path and not isinstance(market, BlackScholes)
-    )
+    return contract.reads_path and not market.funds_paths
 
 
 def one_by_one(fn: Callable[[Portfolio], Any], contract: Contract, market: Market) -> Any:

@@ -183,6 +183,7 @@ def simulate(
             later = process.confined(process.advance(t, length, x, noise))
             return dropped(t + length, later, length > closeness(t) * horizon).ravel()
 
+        drawn = process.log_chance(length, noise)
         later, rise = jax.jvp(reached, (noise,), (steering.sum(axis=1),))
         vols, score = ratio(rise[:assets], later[:assets]), jnp.zeros_like(t)
         if len(held):
@@ -193,6 +194,8 @@ def simulate(
             score = -ratio(noise @ push, length) - share * variation(stretch)
             later *= jnp.exp(-jnp.where(is_spot, jnp.resize(excess, later.shape), 0))
             noise += push
+        if drawn is not None:
+            score += drawn
         levered = noise @ (steering @ ratio(jnp.ones_like(vols), jnp.maximum(vols, least)))
         return later.reshape(x.shape), score, levered
 

@@ -102,9 +102,12 @@ class Axis(Module):
     def polynomials(self, element: Array, s: Array) -> Float[Array, " slots"]:
         return lobatto.polynomials(jnp.asarray(self.elements.series)[element], s)
 
+    def element_of(self, u: Array) -> Array:
+        return jnp.sum(frozen(u) > frozen(self.edges[1:-1]), dtype="int32")
+
     def around(self, u: Array) -> tuple[Array, Float[Array, " slots"]]:
         """The nodes that give the value at u, and their weights. Past an end it is straight."""
-        element = jnp.sum(frozen(u) > frozen(self.edges[1:-1]), dtype="int32")
+        element = self.element_of(u)
         s = (u - self.edges[element]) / self.halves[element] - 1
         inside = jnp.where(jnp.abs(s) > 1, jnp.sign(s), s)
         at, rise = jax.jvp(lambda s: self.polynomials(element, s), (inside,), (s - inside,))

@@ -33,7 +33,8 @@ class Chart(Module):
         problem, process = setting.problem, setting.process
         # A slope in z pushes a log-normal state in proportion to itself, which its logarithm evens.
         pushed = problem.gaussian and process.proportional and is_steered(problem)
-        if not (process.is_correlated or pushed) or problem.exit is not None:  # faces need axes
+        # The faces of an exit need the state's own axes, and a Hessian is in those.
+        if not (process.is_correlated or pushed) or problem.exit is not None or problem.reads_jet:
             return Chart(process)
         shear = _shear(_covariances(frozen(process), frozen(setting.times))[-1])
         return Sheared(process, shear, correlation.inverse(shear))

@@ -13,12 +13,13 @@ from ...._inputs import updated
 from ...._numerics import frozen, seldom
 from ....chaos import lobatto
 from ....equation.dated import closeness
-from ....tracing.inlining import scan
+from ....tracing.inlining import each, scan
 from ....tracing.known import Known
 from ...space import Space
 from ...stepwise.operations import Moment, Setting, Y, Z
 from ..frames import Frame
 from .axis import read
+from .jets import Jets
 from .marginals import Marginals
 from .reading import Readable
 from .survey import survey
@@ -101,7 +102,16 @@ class Elements(Readable):
     def slope(self, y: Y, step: Array, start: Array, end: Array) -> Z:
         nodes, y = self._nodes, y if start is end else self.expect(y, step, start, end)
         inset = frozen(closeness(start) * self.setting.times[-1])  # the noise may jump at the start
-        z = nodes.generator(step, start, inset).slope(nodes.lattice.gradient(nodes.field(y)))
+        generator, problem = nodes.generator(step, start, inset), self.setting.problem
+        if problem.forward.coupled:
+
+            def loads(x: Array, y: Array) -> Array:
+                own = problem.given(y).forward.process().generator(start + inset, x)[1]
+                return own / generator.frame.scale[:, None]
+
+            own = jax.vmap(loads, -1, -1)(generator.states, y)
+            generator = generator._replace(loads=own.reshape(generator.loads.shape))
+        z = generator.slope(nodes.lattice.gradient(nodes.field(y)))
         return z.reshape(*z.shape[:2], -1)
 
     def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
@@ -112,6 +122,18 @@ class Elements(Readable):
         # Without the checkpoint, a gradient would keep the factors of every step.
         step = jax.checkpoint(lambda state, inputs: back(self, state, inputs), prevent_cse=False)
         return scan(step, state, steps, reverse=True)
+
+    def is_backward(self, y: Float[Array, "steps+1 m terms"]) -> Bool[Array, ""]:
+        """Whether the equation fails to be parabolic at the end of any step."""
+        problem, nodes, times = self.setting.problem, self._nodes, self.setting.times
+
+        def at(given: tuple[Array, Array]) -> Array:
+            step, y = given
+            inset = (times[step] - times[step + 1]) / 2
+            generator = nodes.generator(step, times[step + 1], inset)
+            return Jets.of(problem, generator, times[step + 1] + inset, nodes.field(y)).is_backward()
+
+        return each(at, (np.arange(len(y) - 1, dtype="int32"), y[1:])).any()
 
     def on_first(self, weights: Float[Array, "rows terms"]) -> Float[Array, "rows nodes"]:
         """State prices, summed over the other axes."""

@@ -4,7 +4,7 @@ Most have their noise amplified, so that they reach as far as one true path in a
 Half of those also follow the drift that the driver's slope in z adds. Nothing is differentiated.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...._numerics import finite, ratio, safe_sqrt
+from ....equation import jets
 from ....equation.box import just_inside
+from ....equation.jumping import Jumping
 from ....equation.processes.base import Process
 from ....sampling.samplers import normals_of
 from ....tracing.inlining import scan
@@ -23,6 +25,10 @@ _PATHS, PLAIN = 192, 64
 _KICK = 0.2  # of the horizon
 _MOST_RISE, _MOST_LEAP = 30.0, 3.0
 _MOST_SHIFT = 12.0  # deviations, by the driver
+# The share of the amplified paths that rare jumps leave alone, the power by which the others' sums
+# rise, and the deviations of the last. Beyond that y goes on straight.
+_SPARED, _LADDER, _JUMP_RARITY = 0.5, 2, 4.5
+_SHUFFLE = 37  # has no factor in common with their number
 
 
 class Paths(NamedTuple):
@@ -51,6 +57,10 @@ def _steering(setting: Setting, t: Array, x: Array, loads: Array, way: Array) ->
     """
     problem, rest = setting.problem, setting.problem.remainder
     slope, pull = problem.b(t), None if rest is None else rest.pull(t, x)
+    if problem.y_sets_noise:
+        most = ratio(_MOST_SHIFT * safe_sqrt(jnp.sum(loads**2, axis=1)), safe_sqrt(problem.horizon))
+        added = jets.added_drift(problem, t, x).mean(axis=0) - loads @ slope
+        return way**2 * jnp.clip(added, -most, most)
     if rest is not None and pull is None:
         y, rise = jax.linearize(lambda x: problem.flat(problem.terminal(x)), x)
         z = jax.vmap(rise, 0, 1)(loads.T.reshape(-1, *x.shape))
@@ -135,6 +145,8 @@ def pilot_paths(setting: Setting, times: Array, box: Array, gain: float) -> Path
     gains = np.where(number < PLAIN, number > 0, gain)
     ways = np.where(number < PLAIN, 0, np.array([0, 0, 1, -1])[number % 4])
     kinds, advance = np.stack([gains, ways]).astype(times.dtype), _advance
+    if problem.reads_hessian:
+        kinds = jnp.stack([kinds[0] * jets.noise_ratio(problem), jnp.asarray(kinds[1])])
     if setting.process.steady:
         advance = _stride
     near = just_inside(box, box[:, None])[..., None]  # where a move past a bound leaves the state
@@ -171,4 +183,23 @@ def pilot_paths(setting: Setting, times: Array, box: Array, gain: float) -> Path
     touched = touched.any(axis=(0, 3)) & jnp.isfinite(box)
     rare = jnp.where(jnp.any(remote != 0), jnp.abs(x[0] - start).max(axis=1), 0)
     moved = moved.at[:-1].set(moved[1:]).at[-1].set(x[-1])
-    return Paths(x.at[0].set(start), moved, x[0], touched, decay[1:], rare)
+    paths = Paths(x.at[0].set(start), moved, x[0], touched, decay[1:], rare)
+    return _with_jumps(setting, paths, box) if problem.has_jumps else paths
+
+
+def _with_jumps(setting: Setting, paths: Paths, box: Array) -> Paths:
+    """Some of the amplified paths jump at once, by sums of sizes that rise to the rarest."""
+    problem, number = setting.problem, np.arange(_PATHS)
+    jumping, horizon = cast(Jumping, problem.jumping), problem.horizon
+    spared = _SPARED * jnp.exp(-jumping.law._rate * horizon)
+    ranks = np.where(number < PLAIN, 0, (number * _SHUFFLE % (_PATHS - PLAIN) + 1) / (_PATHS - PLAIN))
+    shares = jnp.maximum((ranks.astype(spared.dtype) - spared) / (1 - spared), 0) ** _LADDER
+    totals = jumping.law._tail(horizon, _JUMP_RARITY, float(setting.process.steady))[number // 4 % 2]
+
+    def jumped(x: Array, share: Array, total: Array) -> Array:
+        landed = jumping.carried(horizon, jumping.confined(x), share * total, share * _JUMP_RARITY)
+        return jnp.where(share > 0, jnp.clip(landed, *box), x)
+
+    each = jax.vmap(jax.vmap(jumped, (1, 0, 0), 1), (0, None, None))
+    x, moved = (v.at[1:].set(each(v[1:], shares, totals)) for v in (paths.x, paths.moved))
+    return paths._replace(x=x, moved=moved)

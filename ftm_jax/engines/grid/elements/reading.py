@@ -19,6 +19,7 @@ from ...stepwise.operations import Operations, Walk, Y
 from ..frames import Frame
 from .axis import read
 from .generator import Lattice
+from .jumps import jump_term
 from .stepping import Nodes
 from .survey import Survey
 from .table import Table
@@ -32,7 +33,9 @@ class Readable(Operations):
 
     def with_nodes(self) -> Self:
         found = self._survey
-        nodes = Nodes(self.setting, found.chart, Lattice(found.axes), found.track, found.corners)
+        lattice = Lattice(found.axes)
+        jumps = jump_term(self.setting.problem, lattice)
+        nodes = Nodes(self.setting, found.chart, lattice, found.track, found.corners, jumps)
         return updated(self, _nodes=nodes)
 
     def integrate(self, y: Y, step: Array, start: Array, end: Array) -> Y:
@@ -40,7 +43,10 @@ class Readable(Operations):
         return self._nodes.integrate(y, step, start, end)
 
     def _with_slope(self, value: Callable, t: Array, x: Array) -> tuple[Array, Array]:
-        loads = self.setting.process.directions(t, x)
+        process = self.setting.process
+        if self.setting.problem.forward.coupled:
+            process = self.setting.process_at(value(x))
+        loads = process.directions(t, x)
         return jax.vmap(lambda load: jax.jvp(value, (x,), (load,)), 0, (None, 1))(loads)
 
     def _place(self, frame: Frame, x: Array) -> Array:

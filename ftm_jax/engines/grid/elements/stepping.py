@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from ..frames import Frame, Track
 from .axis import read
 from .chart import Chart
 from .generator import Field, Generator, Lattice, as_lines
+from .jets import Jets
+from .jumps import JumpTerm
 from .projection import CUTS_ON_A_LINE, project
 
 _IMPLICITNESS = 0.5 + 3**0.5 / 6  # with less, several axes are unstable under a strong drift
@@ -30,6 +33,7 @@ class Nodes(Module):
     lattice: Lattice
     track: Track
     corners: Bool[Array, " nodes"] | None  # of the first axis: where an event leaves y kinked
+    jumps: JumpTerm | None
     shared: Callable[[Field], Field] | None = None  # P⁻¹, if a block of steps has it in common
 
     @property
@@ -38,7 +42,7 @@ class Nodes(Module):
         problem = self.setting.problem
         pins = problem.obstacle is not None and self.corners is not None
         reads_z = problem.remainder is not None and problem.remainder.reads(3)
-        return not (pins or reads_z or problem.break_count)
+        return not (pins or reads_z or problem.y_sets_noise or problem.break_count)
 
     def for_block(self, steps: Array, starts: Array, ends: Array, longest: Array) -> "Nodes":
         """With the matrix of steps that are at most so long."""
@@ -186,14 +190,20 @@ class Nodes(Module):
 
         later = self._with_exits(self.field(y), end - inset, late.states)
         later, rests = self._resting(later, end - inset, late.states)
-        first, z = self._rate(late, end - inset, later)
+        first, read = self._rate(late, end - inset, later)
         pinned = jnp.zeros_like(fixed) if rests is None else rests * first[0] < 0
         fixed |= pinned
-        by_y, by_z = frozen(self)._slopes(*frozen((end - inset, late.states, later, z)))
+        if problem.reads_jet:
+            (by_y, added), b = frozen(read).linearised(), frozen(problem.b(end - inset))
+            by_z = b.reshape(-1, *(1,) * len(self.lattice.shape))
+        else:
+            by_y, by_z = frozen(self)._slopes(*frozen((end - inset, late.states, later, read)))
         weight = _IMPLICITNESS * frozen(length)
-        resolvent = self.shared or self.lattice.resolvent(
-            jnp.stack([side.on_axes(-by_z) for side in (late, early)]), weight, fixed
-        )
+        if (resolvent := self.shared) is None:
+            on_axes = jnp.stack([side.on_axes(-by_z) for side in (late, early)])
+            if problem.reads_jet:
+                on_axes = (on_axes + added[None]).at[:, 1].max(0)
+            resolvent = self.lattice.resolvent(on_axes, weight, fixed)
 
         def solved(change: Field, on_exits: Field) -> Field:
             damped = change / (1 + weight * jnp.maximum(by_y, 0))
@@ -213,10 +223,17 @@ class Nodes(Module):
         problem = self.setting.problem
         return problem.driver(t, x, y, z) + sum(z.reshape(len(y), -1).T * problem.b(t)[:, None])
 
-    def _rate(self, generator: Generator, t: Array, y: Field) -> tuple[Field, Array]:
-        gradient = self.lattice.gradient(y)
-        z = generator.slope(gradient)
-        remainder, axes, frame = self.setting.problem.remainder, self.lattice.axes, generator.frame
+    def _rate(self, generator: Generator, t: Array, y: Field) -> tuple[Field, Any]:
+        """With what the driver has read: z, or the `Jets`."""
+        problem, gradient = self.setting.problem, self.lattice.gradient(y)
+        z, rate, u = generator.slope(gradient), generator(y, gradient), None
+        if self.jumps is not None:
+            integral, u = self.jumps(t, generator.states, y)
+            rate += integral
+        if problem.reads_jet:
+            jets, b = Jets.of(problem, generator, t, y, u), problem.b(t)
+            return rate - self.field(jets.cost()) - jnp.einsum("md...,d->m...", z, b), jets
+        remainder, axes, frame = problem.remainder, self.lattice.axes, generator.frame
 
         def between_nodes(x: Array) -> tuple[Array, Array]:
             given = (v.reshape(-1, y[0].size) for v in (y, z))
@@ -229,7 +246,7 @@ class Nodes(Module):
             f = self.projected(between_nodes, frame)
         else:
             f = self.mapped(partial(self._driver, t), generator.states, y, z)
-        return generator(y, gradient) - self.field(f), z
+        return rate - self.field(f), z
 
     def _slopes(self, t: Array, states: Array, y: Field, z: Array) -> list[Field]:
         """Of each component of the driver in its own y, and in its own z on average."""

@@ -78,6 +78,8 @@ def _travelling(setting: Setting, chart: Chart, times: Array, paths: Paths) -> t
     # of 0. An obstacle stands still, though.
     if setting.process.steady and setting.problem.obstacle is None:
         far = far.at[0].set(True)
+    if (jumping := setting.problem.jumping) is not None:  # they must not depend on the frame
+        far &= jumping.jump.of_first and not setting.problem.reads_jumps
     return Frame(centres - scale * start[None, None], scale), far & ~paths.touched.any(axis=0)
 
 
@@ -119,6 +121,8 @@ def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey
     travels &= (reached[0].min(axis=0) > box[0] - slack) & (reached[1].max(axis=0) < box[1])
     met = (corners > reached[0, :, 0].min()) & (corners < reached[1, :, 0].max())
     travels = travels.at[0].set(travels[0] & ~met.any())
+    if setting.problem.has_jumps:  # which may reach an exit from anywhere
+        travels = travels.at[0].set(travels[0] & ~setting.problem.box()[1][:, 0].any())
     frames = Frame(
         *(jnp.where(travels[None, None], *both) for both in zip(frames, (0, 1), strict=True))
     )

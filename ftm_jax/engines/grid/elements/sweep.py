@@ -35,7 +35,8 @@ def solve(space: Space, job: Job, orders: tuple[int, ...]) -> Outcome:
         swept = _sweep_twice(ops, terminal.y, job.checked)
     else:
         swept = sweep(ops, job.scheme, terminal.y, ops.setting if job.checked else None)
-    return judge(job, ops, terminal, swept, False, grid.valid, jnp.array(False))
+    backward = frozen(ops).is_backward(frozen(swept.y)) if job.problem.reads_hessian else None
+    return judge(job, ops, terminal, swept, False, grid.valid, jnp.array(False), backward)
 
 
 class _Rosenbrock(Scheme):

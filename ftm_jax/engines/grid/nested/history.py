@@ -27,7 +27,7 @@ _MARGIN = 0.05  # of the range: how far past it y may be read
 def with_slope(problem: Problem, value: Callable, t: Array, x: Array) -> tuple[Array, Array]:
     """y = value(x), and z, which is 0 once an exit has ended the equation."""
     y, slope = jax.jvp(value, (x,), (jnp.ones_like(x),))
-    z = slope[:, None] * coefficients(problem, t, x)[1][None]
+    z = slope[:, None] * coefficients(problem.given(y), t, x)[1][None]
     return y, (z if problem.exit is None else jnp.where(problem.exit.reached(x), 0, z))
 
 
@@ -70,7 +70,8 @@ class History(Known):
 
         def slope(t: Array, frame: Frame, y: Array) -> Array:
             x = frame.state(self.mesh.nodes[part][::2])
-            loads = jax.vmap(lambda x: coefficients(self.problem, t, x)[1], 0, 1)(x)
+            each = jax.vmap(lambda x, y: coefficients(self.problem.given(y), t, x)[1], (0, 1), 1)
+            loads = each(x, y[:, ::2])
             return weighted(first, y)[:, None, ::2] * loads[None] / frame.scale  # type: ignore[arg-type]
 
         y = jnp.concatenate([self.values[:1, 0], self.values[:, 2]])[..., ::2]

@@ -1,5 +1,7 @@
 """The nodes of the nested grids: a smooth map of even steps, densest where the state mostly is."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ...._inputs import Module
 from ...._numerics import frozen, ratio
 from ....equation.problem import Problem
+from ....tracing.inlining import bisection
 from ..corners import through
 from ..frames import Track
-from .nesting import FINEST, NARROW, Nesting, nesting
+from .leaps import with_leaps
+from .nesting import FINE, FINEST, NARROW, Nesting, nesting
 from .reach import DEVIATIONS, Reach, reach
 from .travel import after_moves, obstacle_corners, travel
 
@@ -42,6 +46,13 @@ class Mesh(Module):
 
     def within(self, span: Float[Array, " 2"]) -> Bool[Array, " nodes"]:
         return (self.nodes >= span[0]) & (self.nodes <= span[1])
+
+    def among_finest(self, u: Array, grid: Any) -> Int[Array, "*places"]:
+        """The cell of the finest grid that stands for the one in which each place is on a grid."""
+        u, rim = frozen((u, self.rim))
+        inside = jnp.clip(u, *rim)
+        u = jnp.where(grid == NARROW, inside + (u - inside) / _SQUEEZE, u)
+        return bisection(frozen(self.nodes[self.nesting.parts[FINE]][1:-1]), u)
 
     def at_ends(self, flags: Bool[Array, " 2"]) -> Bool[Array, " nodes"]:
         return self.nesting.first & flags[0] | self.nesting.last & flags[1]
@@ -81,6 +92,8 @@ def place_nodes(
     open_above = np.array([[False], [logarithmic]])
     reached = jnp.where(open_above, jnp.minimum(found.deviations[:, -1:] / DEVIATIONS, 1), 1)
     (core, deviations), (rim, _) = (_edges(found, limit) for limit in (_CORE, _RIM * reached))
+    if problem.has_jumps:
+        found, rim = with_leaps(problem, found, rim, jnp.where(on.travels, open_ends, box))
     knots = _knots(found, core, deviations)
     fine = _spline(knots, FINEST * cells)
     if logarithmic:

@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...._numerics import ratio
+from ....equation import jets
 from ....equation.problem import Problem
 from ....tracing.inlining import scan
-from .travel import Travel, after_moves, coefficients
+from .travel import Travel, after_moves, coefficients, frequent_drift
 
 DEVIATIONS = 7.0  # one path in 10¹² gets further
 _STRIDE, _STRIDES = 0.2, 64  # in deviations; with room for those that are cut short
@@ -53,7 +54,13 @@ class _Local(NamedTuple):
 
 
 def _local(
-    problem: Problem, times: Array, happens: list, on: Travel, way: Array, place: Array
+    problem: Problem,
+    times: Array,
+    happens: list,
+    on: Travel,
+    gain: Array | None,
+    way: Array,
+    place: Array,
 ) -> _Local:
     logarithmic = problem.forward.process().proportional
     u, lengths = jnp.exp(place) if logarithmic else place, jnp.diff(times)
@@ -61,6 +68,7 @@ def _local(
     x = middle.state(u)
     unit = x if logarithmic else middle.scale
     drift, loads = jax.vmap(partial(coefficients, problem))(times[:-1] + lengths / 2, x)
+    loads = loads if gain is None else gain * loads
     variance = lengths * jnp.sum((loads / unit[:, None]) ** 2, axis=1)
     outwards = way * (lengths * drift - on.excess - late.state(u) + early.state(u)) / unit
     if logarithmic:  # Itô's term takes the paths down, and the mass of a call as far up
@@ -73,6 +81,8 @@ def _local(
         there = jnp.where(times[:-1] > 0, (there - early.origin) / early.scale, u)
         jumps = jnp.log(jnp.maximum(there / u, 0.01)) if logarithmic else there - u
         moved = jnp.maximum(way * jumps, 0).sum()
+    if problem.has_jumps:  # a drift that only makes up for them holds nothing back
+        outwards += way * lengths * jax.vmap(partial(frequent_drift, problem))(times[:-1], x) / unit
     against = jnp.where(
         variance > 0, ratio(-outwards, variance), jnp.where(outwards > 0, 0, jnp.inf)
     )
@@ -112,6 +122,8 @@ def reach(
         own += (local.moved + (local.noise**2 / 2 if logarithmic else 0)) / DEVIATIONS
         return jnp.maximum(own, jnp.where(local.noise > 0, least, _WITHOUT_NOISE * size))
 
+    gain = jets.noise_ratio(problem) if problem.reads_hessian else None
+
     def march(way: Array, start: Array, bound: Array) -> tuple[Array, ...]:
         def stride(state: _March, _: Any) -> tuple[_March, Array]:
             place, deviations, _, here, steepest, first, allowed, caution = state
@@ -129,7 +141,7 @@ def reach(
                 *[_MOST_LOG_STRIDE] * logarithmic,
             ]
             ahead = jnp.where(deviations < DEVIATIONS, caution * reduce(jnp.minimum, limits), 0)
-            there = _local(problem, times, happens, on, way, place + way * ahead)
+            there = _local(problem, times, happens, on, gain, way, place + way * ahead)
             # Noise cannot carry the state to where there is none, nor to where it has no meaning.
             barred = (there.noise == 0) & (there.carried == 0) & (here.noise > 0)
             barred |= jnp.isnan(there.noise + there.carried)

@@ -1,4 +1,4 @@
-"""One implicit stage of a step: y = known + τ H(t, x, y, ∂y/∂x, ∂²y/∂x²), held to its events.
+"""One implicit stage of a step: y = known + τ H(t, x, y, ∂y/∂x, ∂²y/∂x², u), held to its events.
 
 H is the generator less the driver, but for its a·y. Hats have three-point differences, so Newton's
 matrix is tridiagonal. At a kink of the driver or on an obstacle, the method is policy iteration.
@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...._numerics import finite, frozen, ratio, variation
+from ....equation import jets
 from ....equation.problem import Problem
 from ....sampling.cells import Cells
 from ..frames import Frame
@@ -43,6 +44,8 @@ class Stage(NamedTuple):
     generator: tuple[Nodal, Nodal]  # times τ, as `Differences`
     slope: tuple[Nodal, Nodal]  # in x
     loads: Float[Array, "nodes d"]
+    bend: tuple[Nodal, Nodal]  # the second derivative in x
+    jumped: jets.Jumped | None = None  # at each node
 
     @classmethod
     def of(
@@ -72,7 +75,8 @@ class Stage(NamedTuple):
         states = jax.vmap(problem.forward.process().confined)(
             x.reshape(-1, *problem.forward.x0.shape)
         )
-        return cls(problem, mesh, differences, t, clock, tau, states, generator, slope, loads)  # type: ignore[arg-type]
+        bend = tuple(q / frame.scale**2 for q in differences.second) if problem.reads_jet else None
+        return cls(problem, mesh, differences, t, clock, tau, states, generator, slope, loads, bend)  # type: ignore[arg-type]
 
     def solved(self, known: Y, guess: Y, typical: Float[Array, "m 1"]) -> tuple[Y, Array]:
         """y, and Newton's last correction beside its size."""
@@ -87,13 +91,13 @@ class Stage(NamedTuple):
             # From the guess. If it followed y, a kink in the driver would make the rounds cycle.
             still, first = frozen((self, guess))
             linear = still.bands(first, *still._remainder(first)[1:])
-            added = viscosity(self.mesh, still.differences, first, linear)
+            added = viscosity(self.mesh, still.differences, first, linear, problem.reads_hessian)
             stage = self._replace(generator=jax.tree.map(jnp.add, self.generator, added))
 
         def system(y: Y) -> tuple[Y, Bands]:
-            cost, by_y, by_slope = self._remainder(y)
+            cost, *slopes = self._remainder(y)
             defect = y - known - weighted(stage.generator, y) + cost
-            rows = plain = defect, stage.bands(y, by_y, by_slope)
+            rows = plain = defect, stage.bands(y, *slopes)
             for contact in touching:
                 rows = contact.applied(self.generator, y, plain, rows)
             defect, bands = held(y, *rows)
@@ -102,26 +106,34 @@ class Stage(NamedTuple):
             fixed = (jnp.where(on_exit, *both) for both in zip((0, 1, 0), bands, strict=True))
             return jnp.where(on_exit, y - at_exit, defect), Bands(*fixed)
 
-        coupled = len(known) > 1 and (rest is not None or problem.has_continuous_event)
-        if not (coupled or problem.has_continuous_event or (rest is not None and rest.reads(2, 3))):
+        # A set of nodes may change from round to round: those on an obstacle, or with one policy.
+        switches = problem.has_continuous_event or problem.reads_hessian
+        nonlinear = switches or problem.forward.coupled
+        coupled = len(known) > 1 and (rest is not None or nonlinear)
+        if not (coupled or nonlinear or (rest is not None and rest.reads(2, 3))):
             defect, bands = system(known)
             return known - solve_bands(bands, defect), jnp.zeros((), known.dtype)
         exact = not (coupled or self._jumps)
-        # Newton's method squares a small correction, but not while an obstacle's set may change.
-        tolerance = _QUADRATIC if exact and not problem.has_continuous_event else _LINEAR
+        # Newton's method squares a small correction, but not while such a set may change.
+        tolerance = _QUADRATIC if exact and not switches else _LINEAR
         return find_root(system, guess, typical, tolerance, exact)
 
-    def bands(self, like: Y, by_y: Y | float = 0.0, by_slope: Y | float = 0.0) -> Bands:
-        """Of 1 − τ ∂H/∂y, given τ times the remainder's derivatives in y and in ∂y/∂x."""
+    def bands(
+        self, like: Y, by_y: Y | float = 0.0, by_slope: Y | float = 0.0, by_bend: Y | None = None
+    ) -> Bands:
+        """Of 1 − τ ∂H/∂y, given τ times the remainder's derivatives in y and in its derivatives."""
         lower, upper = (
             jnp.broadcast_to(by_slope * slope[None] - own[None], like.shape)
             for own, slope in zip(self.generator, self.slope, strict=True)
         )
+        if by_bend is not None:
+            lower, upper = lower + by_bend * self.bend[0][None], upper + by_bend * self.bend[1][None]
         return Bands(lower, 1 + by_y - lower - upper, upper)
 
     @property
     def _jumps(self) -> bool:
-        return self.problem.remainder is not None and self.problem.remainder.jumps_with(1, 2)
+        rest = self.problem.remainder
+        return rest is not None and rest.jumps_with(1, 2) and not self.problem.reads_jet
 
     def _exit(self) -> tuple[Any, Any]:
         """The nodes that are on its faces, and its value there."""
@@ -137,9 +149,13 @@ class Stage(NamedTuple):
 
     def _remainder(self, y: Y) -> tuple[Any, ...]:
         """τ times it, with each component's derivatives in its own y and its own slope."""
+        starts = tuple(part.start for part in self.mesh.nesting.parts)
+        cells = Cells(self.t.shape, starts, self.problem.reads_hessian)
+        if self.problem.reads_jet:
+            jet = y, weighted(self.slope, y), weighted(self.bend, y)
+            return _with_own_derivatives(partial(self._of_jets, cells), *jet)
         if self.problem.remainder is None:
             return 0.0, 0.0, 0.0
-        cells = Cells(self.t.shape, tuple(part.start for part in self.mesh.nesting.parts))
 
         def cost(y: Y, slope: Y) -> Y:
             each = jax.vmap(self.problem.driver, (_axis(self.clock), 0, 1, 2), 1, axis_name=cells)
@@ -147,6 +163,13 @@ class Stage(NamedTuple):
 
         value, *derivatives = _with_own_derivatives(cost, y, weighted(self.slope, y))
         return self._projected(y) if self._jumps else value, *derivatives
+
+    def _of_jets(self, cells: Cells, y: Y, slope: Y, bend: Y) -> Y:
+        jet = jets.Jet(y.T, slope.T[..., None], bend.T[..., None, None])
+        straight = self.mesh.at_ends(~self.mesh.walls)[:, None, None]
+        axes = _axis(self.clock), 0, 0, 0, 0
+        each = jax.vmap(partial(jets.cost, self.problem), axes, 1, axis_name=cells)
+        return self.tau[None] * each(self.clock, self.x, jet, self.jumped, straight)
 
     def _projected(self, y: Y) -> Y:
         """At the nodes alone, a jump of the driver would be placed only to within a cell."""

@@ -15,11 +15,11 @@ from ....tracing.known import Known, Rough
 from ..frames import parabola
 from ..read import Read
 from . import hats
-from .differences import Differences, Y
+from .differences import Y
 from .mesh import Mesh, place_nodes
 from .nesting import FINE, MIDDLE
 from .newton import solve_bands
-from .stepping import CARRIED, Rows, Step, Stepper
+from .stepping import AHEAD, CARRIED, Rows, Step, Stepper
 
 _MOST_BEYOND = 0.003  # of a value, beyond the rim; about a hundredth of that is then lost
 _OF_DIFFERENCE = 0.05  # of the two grids' prices, as the error of their mixture
@@ -68,24 +68,30 @@ def sweep_forward(
 ) -> tuple[Weights, Bool[Array, " steps"]]:
     """For horizons from `first` on, with the steps at which the two grids disagree."""
     mesh = place_nodes(problem, times, happens, cells, 2, frozen(jnp.sqrt(first / problem.horizon)))
-    stepper, layout = Stepper(problem, mesh, Differences.of(mesh)), mesh.nesting
+    stepper, layout = Stepper.of(problem, mesh), mesh.nesting
     like = jnp.zeros((1, len(mesh.nodes)), problem.dtype)
     x0 = problem.moved(times[0], problem.forward.x0, [flags[0] for flags in happens]).reshape(())
     at_x0 = transposed(
         lambda y: hats.read_value(mesh, layout.extrapolated(y), x0), like, like[:, 0] + 1
     )
 
-    def stage(step: Step, state: tuple[Y, Y], row: Rows) -> tuple[tuple[Y, Y], None]:
-        weights, middle = state
+    def stage(step: Step, state: tuple, row: Rows) -> tuple[tuple, None]:
+        weights, middle, ahead = state  # the last are those of what the second stage's jumps read
         now = stepper.stage(step, row)
-        solved = solve_bands(now.bands(weights).transposed(), weights)
+        right = weights if ahead is None else weights + AHEAD / CARRIED * ahead
+        solved = solve_bands(now.bands(weights).transposed(), right)
         later = jnp.where(row.second, solved, weights + CARRIED * (solved - weights))
-        return (stepper.discount(row, later), jnp.where(row.halfway, weights, middle)), None
+        if (jumps := stepper.jumps) is not None:
+            read = transposed(lambda y: jumps(now.t, y)[0], like, now.tau[None] * solved)
+            later += jnp.where(row.second, 0, CARRIED * read + (1 - AHEAD) * ahead)
+            ahead = jnp.where(row.second, stepper.discount(row, read), 0)
+        return (stepper.discount(row, later), jnp.where(row.halfway, weights, middle), ahead), None
 
     def forward(weights: Y, step: Step) -> tuple[Y, Array]:
         start = transposed(partial(stepper.settle, step=step), like, weights)
         advance = partial(stage, stepper.tabulated(step))
-        end, middle = scan(advance, (start, start), stepper.rows(step), reverse=True)[0]
+        begun = start, start, None if stepper.jumps is None else 0 * start
+        end, middle, _ = scan(advance, begun, stepper.rows(step), reverse=True)[0]
         return end, jnp.concatenate([start, middle, end])
 
     weights = scan(

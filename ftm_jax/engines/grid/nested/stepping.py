@@ -19,6 +19,7 @@ from ....tracing.known import Known, Rough
 from ..frames import Track
 from . import hats
 from .differences import Differences, Y
+from .jumps import JumpTerm
 from .mesh import Mesh
 from .nesting import FINE, FINEST
 from .stage import Stage
@@ -27,6 +28,9 @@ from .travel import coefficients
 # Alexander's SDIRK2. It is L-stable, so kinks do not ring, and it needs no restart after a date.
 GAMMA = 1 - 0.5**0.5
 CARRIED = (1 - GAMMA) / GAMMA  # of the first stage's change, into the second
+# Jumps are explicit, as in Ascher, Ruuth and Spiteri's (2, 2, 2) scheme. The second stage reads
+# them from y with so many times that change.
+AHEAD = 1 / (2 * GAMMA**2)
 
 
 class Rows(NamedTuple):
@@ -75,13 +79,19 @@ class Stepper(NamedTuple):
     problem: Problem
     mesh: Mesh
     differences: Differences
+    jumps: JumpTerm | None
+
+    @classmethod
+    def of(cls, problem: Problem, mesh: Mesh) -> "Stepper":
+        jumps = JumpTerm.of(problem, mesh) if problem.has_jumps else None
+        return cls(problem, mesh, Differences.of(mesh), jumps)
 
     def tabulated(self, step: Step) -> Step:
         """With a variance that has kinks averaged under each hat, once for all the stages.
 
         The mean is harmonic, as over a short way it is the time taken that adds up.
         """
-        problem, mesh, _ = self
+        problem, mesh, *_ = self
         if not problem.forward.kinked:
             return step
         lower, upper = hats.cell_ends(mesh, mesh.nodes)
@@ -118,7 +128,7 @@ class Stepper(NamedTuple):
         # The library's own coefficients change only at the breaks, so one look-up serves all.
         users = traced_in((self.problem.forward, self.problem.affine, self.problem.remainder))
         clock = t if any(fn.reads(0) for fn in users) else step.start + step.length / 2
-        return Stage.of(*self, t, clock, weight * step.length, frame, swept, variance)
+        return Stage.of(*self[:3], t, clock, weight * step.length, frame, swept, variance)
 
     def rows(self, step: Step) -> Rows:
         """With what the driver's a·y makes of y in each stage: Lawson's integrating factor."""
@@ -148,7 +158,12 @@ class Stepper(NamedTuple):
             stage = self.stage(step, row)
             known = self.discount(row, jnp.where(row.second, begun + CARRIED * (y - begun), y))
             tau = frozen(stage.tau)[None]
-            solved, left = stage.solved(known, known + tau * rate, typical)
+            given = known
+            if self.jumps is not None:
+                ahead = self.discount(row, jnp.where(row.second, begun + AHEAD * (y - begun), y))
+                integral, jumped = self.jumps(stage.t, ahead)
+                given, stage = known + stage.tau[None] * integral, stage._replace(jumped=jumped)
+            solved, left = stage.solved(given, known + tau * rate, typical)
             y = jnp.where(row.weight[None, self.mesh.nesting.grid] > 0, solved, y)
             rate = jnp.where(tau > 0, ratio(frozen(solved - known), tau), rate)
             middle = jnp.where(row.halfway, y, middle)
@@ -207,8 +222,9 @@ class Stepper(NamedTuple):
 
     @property
     def _project(self) -> Callable[..., Y]:
-        """Beside a kink Γ dips below the function, and an obstacle would keep what it fills in."""
-        return hats.cut_means if self.problem.has_continuous_event else hats.project
+        """Beside a kink Γ dips below the function, and an obstacle or a policy would keep that."""
+        keeps_dips = self.problem.has_continuous_event or self.problem.reads_hessian
+        return hats.cut_means if keeps_dips else hats.project
 
 
 def _inside(problem: Problem, first: int) -> Problem:

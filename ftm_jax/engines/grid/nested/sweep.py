@@ -1,5 +1,6 @@
 """The backward sweep on the nested grids, and what they tell of its error."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,13 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from ...._inputs import nan_unless
 from ...._numerics import frozen, ratio
+from ....equation import jets
 from ....equation.problem import Problem
 from ....tracing.inlining import scan
 from ....tracing.known import Rough
 from ...space import Errors, Found, Job, Outcome
 from ...status import Status, status_of
 from . import hats
-from .differences import Differences, Y
+from .differences import Y, weighted
 from .history import History, with_slope
 from .mesh import Mesh, place_nodes, start_of
 from .nesting import COARSE, COMPANIONS, FINE, FINEST, MIDDLE, NARROW, SHORT_STEPS
@@ -28,6 +30,7 @@ _OF_DIFFERENCE = 0.5
 # agree by chance. Then all of their difference counts, and this share of Richardson's correction.
 _OF_CORRECTION = 0.05
 _BESIDE_A_JUMP = 0.2  # the same under a driver: digitals with two rates needed up to 0.13
+_OF_FIRST_ORDER = 1.0  # the same where a jump is placed only to within a cell
 _OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
 _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
 # Of the size of y near the start: an error past the first is refused, and one past the second asks
@@ -52,6 +55,7 @@ class _Swept(NamedTuple):
     coarse: Bool[Array, ""]  # they are larger than those of a default method should be
     unresolved: Bool[Array, ""]  # the grids disagree, or Newton's method has failed
     outrun: Bool[Array, ""]  # y has its mass beyond the range
+    backward: Bool[Array, ""] | None  # the equation is not parabolic
 
 
 def solve(job: Job, cells: int) -> Outcome:
@@ -63,6 +67,7 @@ def solve(job: Job, cells: int) -> Outcome:
         Status.STEP_TOO_LONG: swept.unresolved,
         Status.TAILS_TOO_HEAVY: swept.outrun,
         Status.SHIFT_TOO_LARGE: swept.outrun & mesh.shifted_far,
+        **({} if swept.backward is None else {Status.NOT_PARABOLIC: swept.backward}),
         Status.NO_RANGE: mesh.lost,
         Status.INVALID_INPUT: ~(grid.valid & process.valid),
     }
@@ -81,7 +86,7 @@ def solve(job: Job, cells: int) -> Outcome:
 
 def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> _Swept:
     mesh = place_nodes(problem, times, happens, cells, len(COMPANIONS))
-    stepper, mixed = Stepper(problem, mesh, Differences.of(mesh)), mesh.nesting.extrapolated
+    stepper, mixed = Stepper.of(problem, mesh), mesh.nesting.extrapolated
     terminal, in_core = stepper.terminal(happens), mesh.within(mesh.core)[None]
 
     def back(state: tuple[Y, Y], step: Step) -> tuple[tuple[Y, Y], tuple]:
@@ -89,13 +94,14 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
         typical = jnp.where(in_core, later, _NEGLIGIBLE * later).max(axis=1, keepdims=True)
         held, rate, middle, unsettled = stepper.integrate(*state, step, typical)
         kept = mixed(jnp.stack([held, middle, state[0]])), unsettled, _sizes(mesh, frozen(held))
-        return (stepper.settle(held, step), rate), kept
+        backward = _is_backward(*frozen((stepper, step, state[0]))) if problem.reads_hessian else None
+        return (stepper.settle(held, step), rate), (*kept, backward)
 
     begun, steps = (terminal, 0 * frozen(terminal)), Step.all(mesh, times, happens)
     # A gradient keeps every stage. That is soonest compiled, but 0.7 GB for a put in a surface.
     is_large = problem.forward.kinked or len(times) > _MANY_STEPS
     body = jax.checkpoint(back, prevent_cse=False) if is_large else back
-    (y, _), (values, unsettled, sizes) = scan(body, begun, steps, reverse=True)
+    (y, _), (values, unsettled, sizes, backward) = scan(body, begun, steps, reverse=True)
     first, final = ([flags[end] for flags in happens] for end in (0, -1))
 
     def at_start(x: Array) -> Array:
@@ -138,7 +144,20 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
         jnp.any(error > _FAIR_ERROR * size),
         jnp.any(error > _MOST_ERROR * floor) | ~is_settled,
         outrun.any(),
+        None if backward is None else backward.any() & ~decided,
     )
+
+
+def _is_backward(stepper: Stepper, step: Step, y: Y) -> Bool[Array, ""]:
+    """At the end of a step, and short of the rim."""
+    (problem, mesh, differences, _), frame = stepper, step.track.late
+    layout, t = mesh.nesting, step.start + step.length / 2
+    slope, bend = (weighted(differences[n], y) / frame.scale ** (n + 1) for n in (0, 1))
+    jet = jets.Jet(y.T, slope.T[..., None], bend.T[..., None, None])
+    x = frame.state(mesh.nodes).reshape(-1, *problem.forward.x0.shape)
+    counts = mesh.within(mesh.rim) & ~(layout.first | layout.last)
+    x, jet, counts = jax.tree.map(lambda each: each[layout.parts[MIDDLE]], (x, jet, counts))
+    return jnp.any(counts & jax.vmap(partial(jets.is_backward, problem, t))(x, jet))
 
 
 def _sizes(mesh: Mesh, y: Y) -> Float[Array, "m coarse"]:
@@ -165,7 +184,13 @@ def _grows_fast(
 
 def _uncancelled(problem: Problem) -> float:
     """The share of Richardson's correction that may be left as an error."""
-    if problem.remainder is not None and problem.roughness == Rough.JUMP:
+    rest = problem.remainder
+    unplaced = rest is not None and rest.jumps_with(1, 2) and not rest.jumps_with(4)
+    if (problem.reads_jet and unplaced) or (problem.y_sets_noise and problem.roughness == Rough.JUMP):
+        return _OF_FIRST_ORDER
+    if problem.reads_hessian:
+        return _BESIDE_A_JUMP
+    if rest is not None and problem.roughness == Rough.JUMP:
         return _BESIDE_A_JUMP
     return _OF_CORRECTION * (problem.has_continuous_event or problem.forward.kinked)
 

@@ -5,7 +5,7 @@ leave almost no drift. Nothing here is differentiated.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...._numerics import finite, ratio, safe_sqrt
+from ....equation import jets
+from ....equation.jumping import Jumping, Steady
 from ....equation.obstacle import implied_bounds
 from ....equation.problem import Problem
 from ....tracing.inlining import scan
@@ -22,6 +24,7 @@ _MOST_SHIFT = 12.0  # deviations of W by which the range follows a driver's slop
 _FADING = 3.0  # times the spread of the pulls: by so much, one may be nearer to 0 than it looks
 _FAR = 4.0  # deviations of travel. Within them, nodes that stand still are as accurate
 _CLEAR = 8.0  # deviations that travelling nodes keep from a bound or an exit
+_FREQUENT = 3.0  # jumps, with which one path in twenty has none
 _DEEPEST_DROP = 0.5  # of a positive state in one move, so that a frame outlives a total loss
 
 
@@ -51,12 +54,13 @@ def _pulls(problem: Problem, t: Array, x: Array, loads: Array) -> tuple[Array, A
     Unless it declares them, y is taken to be the terminal value.
     """
     rest, shape = problem.remainder, problem.forward.x0.shape
-    assert rest is not None
-    if (declared := rest.pull(t, x.reshape(shape))) is not None:
+    if rest is not None and (declared := rest.pull(t, x.reshape(shape))) is not None:
         return jnp.zeros_like(x), jnp.abs(jnp.sum(loads * declared.ravel()))
 
     def added(x: Array) -> Array:
         x = problem.forward.process().confined(x.reshape(shape))
+        if problem.y_sets_noise:
+            return jets.added_drift(problem, t, x)[:, 0]
         y, rise = jax.jvp(lambda x: problem.flat(problem.terminal(x)), (x,), (jnp.ones_like(x),))
         z = rise[:, None] * loads[None]
         by_z = jax.grad(lambda z: problem.driver(t, x, y, z.ravel()).sum())(z)
@@ -92,6 +96,8 @@ def _follow(problem: Problem, box: Array, way: Array, x: Array, step: tuple) -> 
     nudge = jnp.finfo(x.dtype).eps ** 0.5 * (jnp.abs(x) + length * jnp.abs(drift))
     slope = ratio(coefficients(problem, middle, x + nudge)[0] - drift, (x + nudge) - x)
     centre, width = _pulls(problem, middle, x, loads) if _is_pulled(problem) else (0 * x, 0 * x)
+    if problem.has_jumps:
+        centre += frequent_drift(problem, middle, x)
     pull, growth = length * (centre + way * width), length * finite(slope)
     shares = np.array([0.5, 1], x.dtype)
     places = x + (length * drift + pull) * ratio(jnp.expm1(shares * growth), growth)
@@ -110,7 +116,15 @@ def _follow(problem: Problem, box: Array, way: Array, x: Array, step: tuple) -> 
 
 
 def _is_pulled(problem: Problem) -> bool:
-    return problem.remainder is not None and problem.remainder.reads(3)
+    return problem.forward.coupled or (problem.remainder is not None and problem.remainder.reads(3))
+
+
+def frequent_drift(problem: Problem, t: Array, x: Array) -> Array:
+    """The mean motion by jumps, if so many come that hardly a path is without them."""
+    jumping, x = cast(Jumping, problem.jumping), x.reshape(problem.forward.x0.shape)
+    sizes, weights = jumping.law._marks(16)
+    changes = finite(jumping.landings(t, x, sizes) - x[None]).ravel()
+    return jnp.expm1(-weights.sum() * problem.horizon / _FREQUENT) ** 2 * (weights @ changes)
 
 
 def travel(
@@ -130,7 +144,7 @@ def travel(
         # It always gains by travelling, unless that drags a free boundary across the nodes.
         travels = (jnp.ptp(jnp.log(scale)) > _FAR * deviation) | (not problem.has_continuous_event)
     else:
-        scale = _noise_ratios(problem, start, path)
+        scale = jnp.ones_like(path) if problem.has_jumps else _noise_ratios(problem, start, path)
         origin, deviation = path - scale * start, safe_sqrt(jnp.sum(variance / scale[:, 0] ** 2))
         room = jnp.minimum(whole - box[0], box[1] - whole) / jnp.append(scale, 1)
         # Mean reversion keeps the state nearer to the path, and a parabola may miss its turn.
@@ -145,6 +159,8 @@ def travel(
     travels &= room.min() > _CLEAR * deviation  # an end of the grid must stay on a wall in reach
     if (corners := obstacle_corners(problem)) is not None:
         travels &= ~jnp.isfinite(corners).any()
+    if (jumping := problem.jumping) is not None:  # which must not depend on the frame
+        travels &= isinstance(jumping.jump, Steady) & (room.min() == jnp.inf)
 
     origin, scale = jnp.where(travels, origin, 0), jnp.where(travels, scale, 1)
     covered = (legs.places - origin[:, None]) / scale[:, None]

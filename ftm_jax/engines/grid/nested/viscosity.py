@@ -20,13 +20,16 @@ _LEAST_CELLS = 64
 
 
 def is_viscous(problem: Problem, mesh: Mesh) -> bool:
-    return problem.has_free_slope and mesh.cells >= _LEAST_CELLS
+    return (problem.has_free_slope or problem.y_sets_noise) and mesh.cells >= _LEAST_CELLS
 
 
-def viscosity(mesh: Mesh, differences: Differences, y: Y, bands: Bands) -> tuple[Nodal, Nodal]:
+def viscosity(
+    mesh: Mesh, differences: Differences, y: Y, bands: Bands, everywhere: bool = False
+) -> tuple[Nodal, Nodal]:
     """As `Differences`, for a stage with these bands. The component that needs most decides.
 
-    At an end, it cancels a drift that leads out of the range, which would be unstable.
+    At an end, it cancels a drift that leads out of the range, which would be unstable. An equation
+    in the Hessian takes it `everywhere`, as only a monotone stage finds the viscosity solution.
     """
     second, ends = differences.second, mesh.nesting.first | mesh.nesting.last
     before, after = (w[None] * (other - y) for w, other in zip(second, neighbours(y), strict=True))
@@ -36,7 +39,7 @@ def viscosity(mesh: Mesh, differences: Differences, y: Y, bands: Bands) -> tuple
     sensor = jnp.minimum(_GAIN * jnp.maximum(turn, jnp.maximum(*neighbours(turn))), 1) ** 2
     below, above = (jnp.maximum(band, 0) for band in (bands.lower, bands.upper))
     needed = jnp.maximum(ratio(below, second[0][None]), ratio(above, second[1][None]))
-    size = jnp.max(sensor * needed, axis=0)
+    size = jnp.max(needed if everywhere else sensor * needed, axis=0)
     return (
         jnp.where(ends, below.max(axis=0), size * second[0]),
         jnp.where(ends, above.max(axis=0), size * second[1]),

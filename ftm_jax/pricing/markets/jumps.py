@@ -1,0 +1,98 @@
+"""Jumps in the logarithm of one spot, with the drift that keeps its forward."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._inputs import require, updated
+from ..._numerics import ratio, safe_sqrt
+from ...equation.jumping import NORMALS
+from ...equation.laws import Drawn, ExponentialJumps, Jumps, checked_jumps
+from ...equation.processes.base import Increments, Times
+from ...equation.processes.stepped import Stepped
+from .processes import Multiplied, Positive
+
+
+def of_spot(jumps: Any, spot: Array) -> Jumps | None:
+    """Checked, for a market."""
+    if (law := checked_jumps(jumps)) is None:
+        return None
+    if spot.size > 1:
+        raise ValueError(f"jumps are for one asset, and the market has {spot.size}")
+    if getattr(law, "sizes", spot).ndim > 1:
+        raise ValueError("the sizes of jumps are changes of the log spot, so each is one number")
+    if isinstance(law, ExponentialJumps):
+        condition = "below 1 in a market, or exp(jump) has no mean, and the spot no forward"
+        require("mean_up", law.mean_up, lambda x: x < 1, condition)
+    return law
+
+
+def compensated(process: Any, law: Jumps) -> Any:
+    """With the drift that makes up for the jumps."""
+    growth = updated(process.growth_rate, values=process.growth_rate.values - law._growth())
+    valid = process.valid & law._valid & jnp.isfinite(law._growth())
+    return updated(process, growth_rate=growth, valid=valid)
+
+
+def drawing(inner: Any, law: Jumps) -> "Leaping":
+    """For paths. A grid takes the jumps as a term of the equation instead."""
+    return Leaping(
+        x0=inner.x0, valid=inner.valid, growth_rate=inner.growth_rate, inner=inner, law=law
+    )
+
+
+class Leaping(Positive, Stepped):
+    """Another process, after two more noises from which each step draws its jumps."""
+
+    inner: Positive
+    law: Jumps
+
+    takes_nodes: ClassVar[bool] = False
+
+    @property
+    def weak_order(self) -> int | None:  # type: ignore[override]
+        return self.inner.weak_order
+
+    @property
+    def least_steps(self) -> int:  # type: ignore[override]
+        return self.inner.least_steps
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return (NORMALS + self.x0.size,)
+
+    def points(self, jumps: bool) -> int:
+        return 2**18
+
+    def deviation(self, horizon: Array) -> Array:
+        return self.inner.deviation(horizon)
+
+    def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
+        drift, loads = self.inner.generator(t, x)
+        return drift, jnp.pad(loads, ((0, 0), (NORMALS, 0)))
+
+    def straight(self, increments: Increments) -> Increments:
+        return jnp.pad(self.inner.straight(increments[:, NORMALS:]), ((0, 0), (NORMALS, 0)))
+
+    def _drawn(self, length: Array, increment: Array) -> Drawn:
+        return self.law._drawn(length, ratio(increment[:NORMALS], safe_sqrt(length)))
+
+    def driving(self, times: Times, increments: Increments) -> Array:
+        own = jax.vmap(self._drawn)(jnp.diff(times), increments)
+        rest = updated(self.inner, x0=self.x0).driving(times, increments[:, NORMALS:])
+        return jnp.concatenate([own.log_chance[:, None], own.total[:, None], rest], axis=1)
+
+    def log_weight(self, summary: Array) -> Array:
+        return summary[:, 0].sum()
+
+    def log_chance(self, length: Array, increment: Array) -> Array:
+        return self._drawn(length, increment).log_chance
+
+    def follow(self, t: Array, length: Array, x: Array, row: Array) -> Array:
+        return Multiplied()(t, self.inner.follow(t, length, x, row[2:]), row[1])
+
+    def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
+        later = self.inner.advance(t, length, x, increment[NORMALS:])
+        return Multiplied()(t, later, self._drawn(length, increment).total)
