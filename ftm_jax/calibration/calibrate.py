@@ -106,7 +106,8 @@ def calibrate(
         prices: in the shape of the book; for a list, one for each contract, in order.
         parameters: some of "vol", "rate", "borrow_rate", "dividend" and "correlation". A `Curve`
             or a `Surface` is fitted at each of its knots. `Heston` has "v0", "kappa", "theta",
-            "sigma" and "rho", and "vol" names all five.
+            "sigma" and "rho", and "vol" names all five. The parameters of a law of jumps go by
+            their own names, such as "intensity", and "jumps" names them all.
         weights: of the squared residuals, in the shape of the prices; best 1 / variance.
         optimiser: any from optax. By default L-BFGS, preconditioned by the Jacobian.
         max_iterations: by default 100, or 2000 with an optimiser of your own.

@@ -60,7 +60,8 @@ def calibrate_chain(
             dividends get a quicker one than in `price`.
         progress: called as progress(stage, done, total), with a few words and two counts.
         model: of the result's `market`. "black-scholes" has a curve of the volatilities at the
-            money. "local-vol" and "heston" fit the smiles.
+            money. "local-vol", "heston", "merton" and "bates" fit the smiles. The last two are a
+            `BlackScholes` and a `Heston` with `NormalJumps`.
         discrete_dividends: those that are known. `dividend` is then the yield besides them.
 
     Example:

@@ -1,6 +1,7 @@
 """Named parameters of a market as one vector, every value of which is a valid market."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,18 +14,24 @@ from ..pricing.markets.base import Market
 from ..pricing.markets.curves import Curve
 from ..pricing.markets.heston import VOLATILITY
 from ..pricing.markets.surface import Surface
-from .parameters import Parameter, holding, numbers, parameter
+from .parameters import OF_JUMPS, Parameter, holding, numbers, parameter
 
 Point = Float[Array, " coordinates"]
 
-NAMES = ("vol", *VOLATILITY, "rate", "borrow_rate", "dividend", "correlation", "drift")
+NAMES = ("vol", *VOLATILITY, *OF_JUMPS, "rate", "borrow_rate", "dividend", "correlation", "drift")
 _RESTART_VOLS = (0.3, 1.0, 4.0, 0.05)
 
 
 def checked_names(parameters: str | Iterable[str], market: Market) -> tuple[str, ...]:
-    """In a market without a `vol`, that name stands for all of Heston's parameters."""
+    """In a market without a `vol`, that name stands for all of Heston's parameters.
+
+    "jumps" stands for all those of their law.
+    """
     names = (parameters,) if isinstance(parameters, str) else tuple(parameters)
-    known = [name for name in NAMES if hasattr(market, name)]
+    law = getattr(market, "jumps", None)
+    known = [name for name in NAMES if hasattr(law if name in OF_JUMPS else market, name)]
+    if "jumps" in names and law is not None:
+        names = (*(name for name in names if name != "jumps"), *vars(law))
     if "vol" in names and "vol" not in known and set(VOLATILITY) <= set(known):
         names = (*(name for name in names if name != "vol"), *VOLATILITY)
     if not names or any(name not in known for name in names):
@@ -41,7 +48,16 @@ def checked_names(parameters: str | Iterable[str], market: Market) -> tuple[str,
         if callable(given) and not isinstance(given, Curve | Surface):
             raise TypeError("calibrate fits a vol that is a Surface, and this one is a function")
         require(f"the {name} that a fit starts from", numbers(given), lambda x: x > 0, "positive")
+    for name in set(OF_JUMPS) & set(names) - {"mean", "sizes"}:
+        most = 1 if name == "up" else np.inf
+        inside = "positive" + " and below 1" * (name == "up")
+        start = getattr(law, name)
+        require(f"the {name} that a fit starts from", start, partial(_between, most), inside)
     return tuple(name for name in NAMES if name in names)
+
+
+def _between(most: float, x: np.ndarray) -> np.ndarray:
+    return (x > 0) & (x < most)
 
 
 class Chart(eqx.Module):
@@ -84,7 +100,10 @@ class Chart(eqx.Module):
         pieces = jnp.split(point, np.cumsum([part.start.size for part in parts])[:-1])
         for name, part, u in zip(self.names, parts, pieces, strict=True):
             values[name] = part.decode(u.reshape(part.start.shape), market)
-            if name != "drift":
+            if name in OF_JUMPS:
+                law = updated(market.jumps, **{name: values[name]})  # type: ignore[attr-defined]
+                market = updated(market, jumps=law)
+            elif name != "drift":
                 market = updated(market, **{name: holding(part.given, values[name])})
         return values, market
 

@@ -54,7 +54,7 @@ def implied_vol(
         >>> market = ftm.BlackScholes(100, 0.2, 0.03)
         >>> ftm.implied_vol([12.0, 5.0], ftm.European(ftm.Call([95, 110]), 1), market)
     """
-    if isinstance(market, OneAsset):
+    if isinstance(market, OneAsset) or (isinstance(market, BlackScholes) and market.has_jumps):
         shared = ("borrow_rate", "dividend", "discrete_dividends", "date")
         terms = {name: getattr(market, name) for name in shared}
         market = BlackScholes(market.spot, _USUAL_VOL + 0 * market.spot, market.rate, **terms)

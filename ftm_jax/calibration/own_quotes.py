@@ -9,11 +9,12 @@ from jaxtyping import Array
 from ..pricing.contracts.european import European
 from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.markets.curves import Curve
-from ..pricing.markets.heston import Heston
+from ..pricing.markets.uncertain import UncertainVol
 from ..pricing.price import price
 from ..pricing.struck import CallOrPut
 from ..quotes import Quotes
 from ..tracing.compiling import compiled
+from . import parametric
 from .chain import calibrate_chain
 from .chain_fit import FLAT, ChainFit
 from .repricing import as_floats, european_prices, forwards
@@ -37,9 +38,11 @@ def refit(quotes: Quotes, market: Any, model: str, **options: Any) -> ChainFit:
 
 
 def model_of(market: Any) -> str:
-    if isinstance(market, BlackScholes):
-        return FLAT
-    return "heston" if isinstance(market, Heston) else "local-vol"
+    """That which `calibrate_chain` would have fitted."""
+    model = parametric.model_of(market)
+    if isinstance(market, UncertainVol) or (market.has_jumps and model is None):
+        raise ValueError("no fit to a chain gives a market of this kind")
+    return model or (FLAT if isinstance(market, BlackScholes) else "local-vol")
 
 
 def own_fit(market: Any, maturities: Column, progress: Progress) -> tuple[Quotes, ChainFit]:
@@ -55,7 +58,7 @@ def own_fit(market: Any, maturities: Column, progress: Progress) -> tuple[Quotes
         prices = european_prices(options, market)
     spot = float(np.ravel(market.spot)[0])
     quotes = Quotes(strike, maturity, is_call, np.nan_to_num(prices), spot=spot)
-    model = "heston" if isinstance(market, Heston) else "local-vol"
+    model = parametric.model_of(market) or "local-vol"
     return quotes, refit(quotes, market, model, progress=progress)
 
 

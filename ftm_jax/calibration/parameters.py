@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import expit, logit
 from jaxtyping import Array
 
 from .._inputs import updated
@@ -16,6 +17,8 @@ _YIELD = 0.1
 _MARGIN = 1e-4  # from a singular correlation, where prices have no derivative
 _RESTART_GAP = 0.02
 _OPEN = (-np.inf, np.inf)
+_LEAP = 0.2  # a usual size of a jump
+OF_JUMPS = ("intensity", "mean", "std", "up", "mean_up", "mean_down", "intensities", "sizes")
 
 
 class Parameter(NamedTuple):
@@ -36,6 +39,8 @@ def holding(given: Any, values: Array) -> Any:
 
 def parameter(market: Any, name: str, names: tuple[str, ...]) -> Parameter:
     """One of the `names` that are fitted."""
+    if name in OF_JUMPS:
+        return _of_jumps(name, getattr(market.jumps, name))
     given = getattr(market, name)
     if name == "borrow_rate":
         return _beside("rate", 1, market.rate if given is None else given, market)
@@ -53,6 +58,15 @@ def parameter(market: Any, name: str, names: tuple[str, ...]) -> Parameter:
     return Parameter(
         given, jnp.log(numbers(given)), lambda u, _: jnp.exp(u), lambda x: power * np.log(x)
     )
+
+
+def _of_jumps(name: str, given: Array) -> Parameter:
+    if name in ("mean", "sizes"):
+        return Parameter(given, given / _LEAP, lambda u, _: _LEAP * u, lambda _: -0.5)
+    usual = 0.5 if name.startswith("intensit") or name == "up" else _LEAP / 2
+    if name in ("up", "mean_up"):  # both stay below 1
+        return Parameter(given, logit(given), lambda u, _: expit(u), lambda _: np.log(usual / (1 - usual)))
+    return Parameter(given, jnp.log(given), lambda u, _: jnp.exp(u), lambda _: np.log(usual))
 
 
 def _means(curve: Curve, forwards: Array) -> Array:

@@ -15,8 +15,6 @@ from ..engines.grid.space import MarkovChaos
 from ..pricing.contracts.early import American
 from ..pricing.markets.curves import Curve, integral
 from ..pricing.markets.funded import Funded
-from ..pricing.markets.heston import Heston
-from ..pricing.markets.local_vol import LocalVol
 from ..pricing.markets.surface import Surface
 from ..pricing.price import price
 from ..pricing.struck import CallOrPut
@@ -27,9 +25,9 @@ from .vanilla import Column, Options
 
 # With these, a real chain of AAPL is within 4e-4 of the spot of one that is solved in full.
 _STRIKES, _PERIODS = 12, 6
-_METHODS = {
-    LocalVol: Method(MarkovChaos(32), 16, spacing=(0.5, 1.0)),
-    Heston: Method(MarkovChaos((56, 24)), 32, spacing=(0.5, 1.0)),
+_METHODS = {  # by the shape of the state
+    (): Method(MarkovChaos(32), 16, spacing=(0.5, 1.0)),
+    (2,): Method(MarkovChaos((56, 24)), 32, spacing=(0.5, 1.0)),
 }
 
 
@@ -41,7 +39,7 @@ def american_prices(options: Options, market: Funded, europeans: Column) -> Colu
     terms = as_floats([solved.strike, solved.sign, solved.maturity]).reshape(3, -1, _STRIKES)
     held = european_prices(solved, simple).reshape(-1, _STRIKES)
     for i, rows in enumerate(sides):
-        found = np.asarray(_american(simple, _METHODS[type(market)], terms[:, i])) - held[i]
+        found = np.asarray(_american(simple, _METHODS[market.shape], terms[:, i])) - held[i]
         depths = (
             -x.sign * x.strike for x in (solved[_STRIKES * i + np.arange(_STRIKES)], options[rows])
         )

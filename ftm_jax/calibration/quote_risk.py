@@ -17,22 +17,22 @@ from ..pricing.contracts.base import Contract
 from ..pricing.equation import sign_of
 from ..pricing.groups import Group, Grouped, Progress
 from ..pricing.markets.curves import Curve
-from ..pricing.markets.heston import VOLATILITY, Heston
 from ..pricing.portfolio import Portfolio
 from ..pricing.request import Request
 from ..pricing.routing import priced
 from ..tracing.compiling import compiled
+from . import parametric
 
 
 def _numbers(market: Any) -> Array:
-    if isinstance(market, Heston):
-        return jnp.stack([getattr(market, name) for name in VOLATILITY])
+    if numbers := parametric.numbers_of(market):
+        return jnp.stack(list(numbers.values()))
     return market.vol.values
 
 
 def _holding(market: Any, numbers: Array) -> Any:
-    if isinstance(market, Heston):
-        return updated(market, **dict(zip(VOLATILITY, numbers, strict=True)))
+    if parametric.model_of(market):
+        return parametric.holding(market, numbers)
     return updated(market, vol=updated(market.vol, values=numbers))
 
 
@@ -46,7 +46,7 @@ def _gradient(contract: Contract, quantities: Any, market: Any) -> Array:
 
 
 def gradient(portfolio: Portfolio, market: Any, progress: Progress | None) -> np.ndarray:
-    """Of its value in a fitted market's volatilities, or in Heston's parameters."""
+    """Of its value in a fitted market's volatilities, or in its parameters."""
     grouped = Grouped.of(portfolio, market)
     grouped.warn_of_expired()
     padded, quantities = (
@@ -66,6 +66,6 @@ def gradient(portfolio: Portfolio, market: Any, progress: Progress | None) -> np
             raise ValueError("its derivatives in the fitted market cannot be trusted")
         return found
 
-    count = len(VOLATILITY if vol is None else vol.values)
+    count = len(parametric.numbers_of(market) or market.vol.values)
     total = sum(grouped.each(of_group, progress), np.zeros(jax.eval_shape(_numbers, padded).shape))
     return np.add.reduceat(total, np.arange(count))  # the rows that pad a surface repeat its last

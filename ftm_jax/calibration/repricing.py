@@ -19,18 +19,20 @@ from ..pricing import europeans
 from ..pricing.contracts.european import European
 from ..pricing.markets.curves import Curve, integral, times_of
 from ..pricing.markets.funded import Funded
-from ..pricing.markets.heston import VOLATILITY, Heston
+from ..pricing.markets.heston import Heston
 from ..pricing.markets.surface import Surface
 from ..pricing.struck import CallOrPut
 from ..solver.method import Method
 from ..tracing.compiling import compiled
+from . import parametric
 from .payouts import Payouts
 from .vanilla import Column, Options
 
 # Heston's takes all of its steps for a price, which is then within 0.005 volatility points, and a
 # few of them to steer by. Tables that are padded add over a hundred steps to the others.
 _HESTON, _HESTON_STEPS, _BESIDE_TABLES = MarkovChaos((64, 40)), 96, 8
-_LOCAL = Method(MarkovChaos(64), _BESIDE_TABLES)
+_BATES = MarkovChaos((96, 40))
+_LOCAL, _MERTON = Method(MarkovChaos(64), _BESIDE_TABLES), Method(MarkovChaos(64), 48)
 _ROWS = 64  # of a padded table, or a power of two times that. SPX lists about 55 expiries
 _BLOCK = 128
 
@@ -124,21 +126,27 @@ def forwards(market: Any, maturity: Column) -> Column:
     return spot * growth(maturity)
 
 
-def heston_values(values: Column, strike: Column, maturity: Column, steps: int) -> Column:
-    """The time values for these five parameters and a forward of 1."""
-    market = Heston(1.0, rate=0.0, **dict(zip(VOLATILITY, values, strict=True)))
+def unit_values(model: str, numbers: Column, strike: Column, maturity: Column, steps: int) -> Column:
+    """The time values in a parametric model with a forward of 1. One state is quick in full."""
+    market = parametric.market_of(model, numbers, spot=1.0, rate=0.0)
     terms = np.stack([strike, np.ones_like(strike), maturity])
-    return _time_values(market, Method(_HESTON, _HESTON_STEPS), terms, steps)
+    if not isinstance(market, Heston):
+        return _time_values(market, _MERTON, terms)
+    return _time_values(market, Method(_space(market), _HESTON_STEPS), terms, steps)
+
+
+def _space(market: Heston) -> MarkovChaos:
+    return _BATES if market.has_jumps else _HESTON
 
 
 def european_prices(options: Options, market: Funded) -> Column:
     strike, maturity = options.strike, options.maturity
     forward = forwards(market, maturity)
-    if isinstance(market, Heston) and market.discrete_dividends is None:
-        values = np.array([getattr(market, name) for name in VOLATILITY])
-        time_value = forward * heston_values(values, strike / forward, maturity, _HESTON_STEPS)
+    if (model := parametric.model_of(market)) and market.discrete_dividends is None:
+        numbers = np.array(list(parametric.numbers_of(market).values()))
+        time_value = forward * unit_values(model, numbers, strike / forward, maturity, _HESTON_STEPS)
     else:
-        method = Method(_HESTON, _BESIDE_TABLES) if isinstance(market, Heston) else _LOCAL
+        method = Method(_space(market), _BESIDE_TABLES) if isinstance(market, Heston) else _LOCAL
         terms = np.stack([strike, forward, maturity])
         time_value = _time_values(_undiscounted(market, maturity.max()), method, terms)
     intrinsic = np.maximum(options.sign * (forward - strike), 0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..pricing.markets.funded import Funded
+from . import parametric
 from .chain_fit import ChainFit
 from .layout import split
 from .premiums import american_prices
@@ -16,17 +17,17 @@ from .vanilla import Column, Options
 
 Progress = Callable[[str, int, int], None]
 
-MODELS = ("local-vol", "heston")
+MODELS = ("local-vol", *parametric.NAMES)
 _ROUNDS = 4
 _AGREED, _NEGLIGIBLE = 0.1, 0.02  # the rough model's error, beside the residuals and beside 1
 
 
-def _model(name: str) -> type[Smiles]:
+def _model(name: str, targets: Targets) -> Smiles:
     """They need parts of SciPy that take a third of a second to import."""
-    from .heston_fit import HestonFit
+    from .parametric_fit import ParametricFit
     from .surface_fit import SurfaceFit
 
-    return HestonFit if name == "heston" else SurfaceFit
+    return ParametricFit(targets, name) if name in parametric.NAMES else SurfaceFit(targets)
 
 
 class Response(NamedTuple):
@@ -38,7 +39,7 @@ class Response(NamedTuple):
     noise: Column | None
 
     def __call__(self, fit: ChainFit, gradient: np.ndarray) -> Column:
-        smiles, risk = _model(fit.model)(self.targets), np.zeros(len(fit.by_quote.used))
+        smiles, risk = _model(fit.model, self.targets), np.zeros(len(fit.by_quote.used))
         smiles.noise = self.noise
         found = smiles.quote_risk(self.parameters, self.defect, fit.market, gradient)
         risk[self.targets.rows] = found
@@ -54,7 +55,7 @@ def fitted(
     longer changes.
     """
     report(model, 0, _ROUNDS)
-    smiles, defect = _model(model)(targets), np.zeros_like(targets.value)
+    smiles, defect = _model(model, targets), np.zeros_like(targets.value)
     unit, used = (fit.discount * fit.forward)[targets.expiry], options[targets.rows]
     intrinsic = np.maximum(used.sign * (1 - targets.strike), 0)
     parameters, tried = smiles.start(), []

@@ -49,8 +49,6 @@ class Smiles(Protocol):
 
     noise: Column | None  # of the quotes, if `start` measures it
 
-    def __init__(self, targets: Targets): ...
-
     def start(self) -> Parameters: ...
 
     def rough(self, parameters: Parameters) -> Column:

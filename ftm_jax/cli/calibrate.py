@@ -9,6 +9,8 @@ from ..storage import market_terms, values
 from . import files, options, terminal
 from .options import Text, text
 
+_MODELS = ("black-scholes", "local-vol", "heston", "merton", "bates")
+
 
 def calibrate(
     file: Annotated[
@@ -17,7 +19,7 @@ def calibrate(
             metavar="FILE", help="Quotes, as CSV, JSON, Parquet, xlsx or ods, packed or not."
         ),
     ],
-    model: options.Model = None,
+    model: Annotated[Text, text("NAME", f"One of {', '.join(_MODELS)}. By default, the first.")] = None,
     save: Annotated[
         Path | None, text("FILE", "Write the fitted market, for price and risk.")
     ] = None,
@@ -66,7 +68,7 @@ def calibrate(
         if value is not None
     }
     columns = _mapping(column or [])
-    model = market_terms.READERS["model"]("--model", "black-scholes" if model is None else model)
+    model = values.choice("--model", _MODELS[0] if model is None else model, _MODELS)
     paid = discrete_dividends and market_terms.READERS["discrete_dividends"](
         "--discrete-dividends", discrete_dividends
     )

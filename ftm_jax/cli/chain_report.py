@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration.chain_fit import FLAT, ChainFit
-from ..pricing.markets.heston import VOLATILITY
+from ..calibration.parametric import numbers_of
 from ..quotes import Quotes
 from . import files, terminal
 
@@ -47,10 +47,8 @@ def expiry_names(fit: ChainFit) -> list[str]:
     return [f"{day}{' AM' * int(early)}" for day, early in zip(fit.expiry, mornings, strict=True)]
 
 
-def _heston(fit: ChainFit) -> dict[str, float]:
-    return {
-        name: float(getattr(fit.market, name)) for name in VOLATILITY if hasattr(fit.market, name)
-    }
+def _parameters(fit: ChainFit) -> dict[str, float]:
+    return {name: float(x) for name, x in numbers_of(fit.market).items()}
 
 
 def _headline(quotes: Quotes, fit: ChainFit) -> Iterator[str]:
@@ -60,13 +58,13 @@ def _headline(quotes: Quotes, fit: ChainFit) -> Iterator[str]:
         f"{fit.model} fit to {overall.used:,} of {terminal.counted(quotes.total, 'quote')}"
         f"{inside * math.isfinite(overall.inside_spread)}; priced as: {kind}"
     )
-    if parameters := _heston(fit):
+    if parameters := _parameters(fit):
         yield ", ".join(f"{name} {value:.5g}" for name, value in parameters.items())
 
 
 def summary(quotes: Quotes, fit: ChainFit) -> dict[str, Any]:
     own: dict[str, Any] = {} if fit.model == FLAT else {"model": fit.model}
-    own |= {"parameters": _heston(fit)} if _heston(fit) else {}
+    own |= {"parameters": _parameters(fit)} if _parameters(fit) else {}
     return own | {
         "date": None if quotes.date is None else quotes.date.isoformat(),
         "spot": quotes.spot,

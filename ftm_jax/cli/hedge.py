@@ -42,6 +42,8 @@ def hedge(
     dividend: options.Dividend = None,
     discrete_dividends: options.DiscreteDividends = None,
     levels: options.Levels = None,
+    low: options.Low = None,
+    high: options.High = None,
     drift: options.Drift = None,
     correlation: options.Correlation = None,
     date: options.Date = None,

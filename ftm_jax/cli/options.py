@@ -62,7 +62,7 @@ Rebate = Annotated[
 ]
 Past = Annotated[Text, text("X,X..", "Of an Asian or an exotic: the spots that are already fixed.")]
 Weights = Annotated[Text, text("W,W..", "Pay on the basket with these weights.")]
-Model = Annotated[Text, text("NAME", "black-scholes (default), local-vol or heston.")]
+Model = Annotated[Text, text("NAME", "black-scholes (default), local-vol, heston or uncertain-vol.")]
 Spot = Annotated[Text, text("X[,X..]", "The price of each asset.")]
 Vol = Annotated[
     Text, text("X[,X..]", "Volatility per year, as 0.2 or 20%, or a curve as 0.5:25%,1:20%.")
@@ -77,6 +77,16 @@ Kappa = Annotated[Text, text("X", "Heston's speed of mean reversion.")]
 Theta = Annotated[Text, text("X", "Heston's variance in the long run.")]
 Sigma = Annotated[Text, text("X", "Heston's volatility of the variance.")]
 Rho = Annotated[Text, text("X", "Heston's correlation of the spot and the variance.")]
+Low = Annotated[Text, text("X", "Under uncertain-vol, the least volatility.")]
+High = Annotated[Text, text("X", "Under uncertain-vol, the greatest volatility.")]
+Jumps = Annotated[
+    Text,
+    text(
+        "KEY=X,..",
+        "In the log spot: intensity=0.3,mean=-0.1,std=0.15 for normal ones. Others have "
+        "intensity, up, mean_up and mean_down, or lists of intensities and sizes.",
+    ),
+]
 Drift = Annotated[Text, text("X[,X..]", "Moves paths, not prices. By default, rate - dividend.")]
 Correlation = Annotated[Text, text("X", "One number for all pairs, or rows: '1,0.3;0.3,1'.")]
 Date = Annotated[Text, text("DAY", "The market's, such as 2026-03-13. Other dates count from it.")]

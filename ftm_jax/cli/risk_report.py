@@ -64,14 +64,14 @@ def of(
     moves = checked_moves(ladder[0], ladder[1] or _usual_vol_moves(held), ladder[2])
     columns = greeks_by_position(grouped, held, order, stage("Greeks (a new kind compiles first)"))
     columns.setdefault("strike_delta", columns["delta"] if sticky.can_stick(market) else None)
-    if market.has_two_rates:
-        advance(0, None, "Funding")
+    if not market.is_linear:
+        advance(0, None, "Netting")
     net = jax.device_get(net_greeks(columns, grouped, held, sign_of("seller")))
     net["strike_delta"] = (
         net["delta"] if columns["strike_delta"] is columns["delta"] else net["strike_delta"]
     )
     net["buyer_price"] = net["price"]
-    if market.has_two_rates:
+    if not market.is_linear:
         clean = columns["price"].sum()
         net["buyer_price"] = np.asarray(
             clean + funding_cost(netting(grouped, held), sign_of("buyer"), clean)[0]
@@ -80,7 +80,7 @@ def of(
     values = changes(grouped, held, moves, stage("Scenarios"))[..., 0]
     buckets = None
     try:
-        buckets = _buckets(grouped, market.lending(), quotes, american, notes, advance)
+        buckets = _buckets(grouped, market, quotes, american, notes, advance)
     except ValueError as error:
         if quotes is not None:
             raise
@@ -112,12 +112,12 @@ def _buckets(
         raise ValueError("the market has several assets")
     if not grouped.groups:
         raise ValueError("every position has expired")
-    in_years, of_chain = market.in_years(), quotes is not None
+    model, in_years = own_quotes.model_of(market), market.lending().in_years()
+    of_chain = quotes is not None
     if quotes is None:
         ends = np.concatenate([np.ravel(group.contract.maturity) for group in grouped.groups])
         quotes, fit = own_quotes.own_fit(in_years, ends.astype(float), fitting)
     else:
-        model = own_quotes.model_of(market)
         fit = own_quotes.refit(quotes, in_years, model, american=american, progress=fitting)
         notes += _staleness(in_years, fit)
     with warnings.catch_warnings():

@@ -32,7 +32,7 @@ _DELTAS = (
     "as in Black's formula and in the ladder."
 )
 _ONE_DELTA = (
-    "delta is the model's, and the ladder too holds Heston's parameters. They cannot hold every "
+    "delta is the model's, and the ladder too holds its parameters. They cannot hold every "
     "strike's implied volatility, so there is no sticky-strike delta."
 )
 
@@ -104,7 +104,7 @@ def show(report: Report) -> None:
     terminal.table(["position", "quantity", *each], rows)
 
     terminal.say("", "Totals", "")
-    names = [*columns, *(("buyer_price", "borrow_rho") if market.has_two_rates else ())]
+    names = [*columns, *["buyer_price"] * (not market.is_linear), *["borrow_rho"] * market.has_two_rates]
     net = {name: x[None] for name in names if (x := report.net.get(name)) is not None}
     totals = [
         [name, figure(x.item(), 2 if name == "error" else 7), _UNITS.get(key) or UNITS[key]]

@@ -26,6 +26,7 @@ _USUAL_MOST = {
     "rate": 1.0,
     "borrow_rate": 1.0,
     "dividend": 1.0,
+    "high": 5.0,
     "v0": 5.0,
     "theta": 5.0,
 }

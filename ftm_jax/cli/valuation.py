@@ -60,7 +60,7 @@ def _error(contract: Contract, method: Method | None, market: Funded) -> dict[st
 
 def within(tolerance: float, books: list[Contract], market: Funded, tell: Progress) -> list[Found]:
     """For each book, a method that meets the tolerance on both sides."""
-    sides = ("seller",) if market.borrow_rate is None else ("seller", "buyer")
+    sides = ("seller",) if market.is_linear else ("seller", "buyer")
     requests = [Request(market, None, sign_of(side), None) for side in sides]
     return [meet_tolerance(book, requests, tolerance, tell) for book in books]
 
@@ -126,7 +126,7 @@ class Valuation:
         if found or market.borrow_rate is not None:
             shares |= any(scales(book, market) for book in books)
         self._priced_apart = shares or not order
-        needs_prices = self._priced_apart or preview or market.borrow_rate is not None
+        needs_prices = self._priced_apart or preview or not market.is_linear
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []
         if preview is not None:
             self._prices[-1].when_ready(lambda: preview(self._side("seller", market)))
@@ -146,7 +146,7 @@ class Valuation:
     def _at(self, market: Funded) -> Columns:
         if self._netted:
             return self._refined(market)
-        buyer = None if market.borrow_rate is None else self._side("buyer", market)
+        buyer = None if market.is_linear else self._side("buyer", market)
         seller = self._columns(self._greeks, market) if self._greeks else {}
         if self._priced_apart:
             seller["price"] = self._side("seller", market)

@@ -16,6 +16,7 @@ from ..pricing.groups import Grouped
 from ..pricing.markets import curves
 from ..pricing.markets.base import Market
 from ..pricing.markets.curves import Curve, Level
+from ..pricing.markets.uncertain import UncertainVol
 from ..pricing.netting.adjustment import Adjustment, Exposure, Parts
 from ..pricing.netting.netted import Netted, clean_value
 from ..pricing.portfolio import Portfolio
@@ -165,6 +166,15 @@ class Adjustments(NamedTuple):
     error: Array
 
 
+def _with_one_law(market: Market) -> Market:
+    if isinstance(market, UncertainVol):
+        raise ValueError(
+            "adjustments and exposure are means over the paths of the spot, and UncertainVol gives "
+            "those no one law; use a BlackScholes at a volatility of your choice"
+        )
+    return market
+
+
 def xva(
     portfolio: Portfolio,
     market: Market,
@@ -190,7 +200,7 @@ def xva(
     """
     if not isinstance(credit, Credit):
         raise TypeError(f"credit must be a Credit, got {credit!r}")
-    netted = Netted.of(portfolio, market, method, key, mesh)
+    netted = Netted.of(portfolio, _with_one_law(market), method, key, mesh)
     if market.has_two_rates:
         warn_caller(
             "xva takes the clean value at the market's rate, and does not use its borrow_rate; "
@@ -239,7 +249,7 @@ def exposure(
         >>> held = ftm.Portfolio([(100, ftm.European(ftm.Call(100) - ftm.Put(100), 2))])
         >>> ftm.exposure(held, ftm.BlackScholes(100, 0.25, 0.02), [0.5, 1, 2]).peak
     """
-    netted = Netted.of(portfolio, market, method, key, mesh)
+    netted = Netted.of(portfolio, _with_one_law(market), method, key, mesh)
     times = time_or_date("times", times, nonnegative)
     if isinstance(times, Dates):
         times = times.years_from(market.date)

@@ -12,8 +12,10 @@ from ..pricing.equation import sign_of
 from ..pricing.greeks import Greeks, derivatives, like_derivatives
 from ..pricing.groups import Group, Grouped, Progress
 from ..pricing.markets.base import Market
-from ..pricing.netting.funded import netting, with_funding
+from ..pricing.markets.uncertain import UncertainVol
+from ..pricing.netting.funded import as_one_contract, netting, with_funding
 from ..pricing.portfolio import Portfolio
+from ..pricing.request import Request
 from ..tracing.compiling import is_transformed
 from . import sticky as sticking
 
@@ -21,6 +23,10 @@ Columns = dict[str, Any]
 _AT_ONE_RATE = (
     "Each position is at the lending rate. The net also has the cost of borrowing, which the "
     "positions share."
+)
+_AT_ONE_VOL = (
+    "Each position is at the lending rate and the middle volatility. The net is that of all of "
+    "them together, at their worst volatility."
 )
 _EXERCISED, _NEAR_EXERCISE = 1e-9, 2e-4  # time values over the spot; the second is about 2% away
 
@@ -89,7 +95,8 @@ def risk(
         if not sticking.can_stick(market):
             raise ValueError(
                 f"sticky='strike' needs a market whose implied volatilities can all be held, and "
-                f"the parameters of {type(market).__name__} cannot do that; fit a local volatility"
+                f"the parameters of {type(market).__name__}{' with jumps' * market.has_jumps} cannot "
+                "do that; fit a local volatility"
             )
         market = sticking.sticky(market, grouped.horizon, sticks=True)
     columns = greeks_by_position(grouped, market, order)
@@ -115,7 +122,12 @@ def greeks_by_position(
 
 def net_greeks(columns: Columns, grouped: Grouped, market: Market, sign: Array) -> Columns:
     net = jax.tree.map(lambda x: x.sum(axis=0), columns)
-    return with_funding(net, netting(grouped, market), sign) if market.has_two_rates else net
+    if market.is_linear:
+        return net
+    if (whole := as_one_contract(netted := netting(grouped, market))) is None:
+        return with_funding(net, netted, sign)
+    order = 1 if net["gamma"] is None else 2
+    return net | derivatives(whole, Request(netted.market, None, sign, None), order, None)
 
 
 def _near_exercise_alone(found: Columns, group: Group, market: Market, order: int) -> Columns:
@@ -139,7 +151,8 @@ def _near_exercise_alone(found: Columns, group: Group, market: Market, order: in
 def notes_on(columns: Columns, portfolio: Portfolio, market: Market) -> tuple[str, ...]:
     known = {name: x for name, x in columns.items() if x is not None and name != "correlation"}
     lost = {name: np.isnan(x).reshape(len(x), -1).any(axis=1) for name, x in known.items()}
-    return (_AT_ONE_RATE,) * market.has_two_rates + tuple(
+    apart = _AT_ONE_VOL if isinstance(market, UncertainVol) else _AT_ONE_RATE
+    return (apart,) * (not market.is_linear) + tuple(
         f"Position {portfolio.names[place]} has no "
         f"{', '.join(name for name, rows in lost.items() if rows[place])}, so the net has none. If "
         "it observes the spot today, give that spot in its past."

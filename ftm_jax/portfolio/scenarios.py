@@ -25,9 +25,9 @@ def scenarios(
 ) -> Float[Array, "spots vols days"]:
     """The change of the holder's value, with every position solved again in every scenario.
 
-    Each strike and expiry keeps its implied volatility, but for what is added. Under `Heston` the
-    parameters stay, and `vol` is added to √v0. With two rates the value is the netted
-    seller's price.
+    Each strike and expiry keeps its implied volatility, but for what is added. Under `Heston`, jumps
+    or `UncertainVol` the parameters stay, and `vol` moves what vega does. With two rates or two
+    volatilities the value is the netted seller's price.
 
     Args:
         spot: relative changes of every spot, as −0.1 for a fall of 10%.
@@ -74,7 +74,7 @@ def changes(
         for cell in [(0.0, 0.0, 0.0), *cells]
     }
 
-    netted = netting(grouped, market) if market.has_two_rates else None
+    netted = netting(grouped, market) if not market.is_linear else None
 
     def value(market: Market, days: float) -> Array:
         years = np.asarray(days / YEAR.days, market.spot.dtype)

@@ -12,7 +12,6 @@ from .._inputs import concrete, internal, updated
 from ..pricing.markets.base import Market
 from ..pricing.markets.black_scholes import BlackScholes
 from ..pricing.markets.curves import Curve, lifted_root, slopes, values_of
-from ..pricing.markets.heston import Heston
 from ..pricing.markets.joint import Joint
 from ..pricing.markets.local_vol import LocalVol
 from ..tracing.known import Known
@@ -96,14 +95,15 @@ class StickyLocalVol(LocalVol):
 
 
 def can_stick(market: Market) -> bool:
-    return isinstance(market, BlackScholes | LocalVol | Joint)
+    return isinstance(market, BlackScholes | LocalVol | Joint) and not market.has_jumps
 
 
 def sticky(market: Market, horizon: Any, sticks: bool = False) -> Market:
     """Ready to hold its implied volatilities up to the horizon. One with no smile stays."""
     if isinstance(market, Joint):
         return market.with_each(lambda each: sticky(each, horizon, sticks))
-    return StickyLocalVol.of(market, horizon, sticks) if isinstance(market, LocalVol) else market
+    has_smile = isinstance(market, LocalVol) and can_stick(market)
+    return StickyLocalVol.of(market, horizon, sticks) if has_smile else market  # type: ignore[arg-type]
 
 
 def in_scenario(market: Any, spot: float, vol: float, years: float) -> Market:
@@ -122,12 +122,11 @@ def in_scenario(market: Any, spot: float, vol: float, years: float) -> Market:
         lifted = rise - smile.forward.dropped.values[passed]
         moves = updated(market._moves, rise=lifted, added=added, waited=waited)
         market = updated(market, _moves=moves)
-    elif isinstance(market, BlackScholes):
+    elif isinstance(market, BlackScholes) and can_stick(market):
         _check_vols(values_of(market.vol), vol)
         market = updated(market, vol=_held(market.vol, added, waited))
     else:
-        if isinstance(market, Heston):
-            _check_vols(market.v0**0.5, vol)
+        _check_vols(market._least_vol(), vol)
         market = market.shifted(jax.tree.map(jnp.zeros_like, market.shifts()) | {"vega": added})
     return updated(market, spot=market.spot * np.exp(rise)).aged(np.asarray(waited))
 

@@ -35,6 +35,7 @@ class Greeks(eqx.Module):
     Attributes:
         theta: the passing of time, which brings every future date nearer, the market's too.
         vega: to a parallel shift of a curve or a local volatility. Under `Heston`, to √v0.
+            Under `UncertainVol`, to both of its volatilities.
         rho: to the lending rate, or to the one rate if there is no `borrow_rate`.
         borrow_rho: to the borrowing rate, and 0 if there is none.
         correlation: None for one asset. For one correlation, a number. For a matrix, entry [i, j]

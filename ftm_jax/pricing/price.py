@@ -13,7 +13,8 @@ from .contracts.base import Contract
 from .equation import check_market, sign_of
 from .groups import Group, Grouped
 from .markets.base import Market
-from .netting.funded import is_netted, netted_price, one_by_one
+from .netting.funded import as_one_contract, is_netted, netted_price, one_by_one
+from .netting.netted import Netted
 from .portfolio import Portfolio
 from .request import Request
 from .routing import priced
@@ -33,14 +34,16 @@ def price(
     """The price of a contract, or an array of prices with the shape of a book.
 
     A `Portfolio` has one price. With one rate that is the sum of its quantities times their prices.
-    With two, its positions share their funding, and a `method` is for that part.
+    With two, its positions share their funding, and a `method` is for that part. Under
+    `UncertainVol` they share their worst volatility.
 
     A price that cannot be trusted raises a ValueError, or is NaN under jit, vmap or grad. Unless
     you choose the method, the contracts of a book share sweeps where the market allows that.
 
     Args:
         method: how to solve the hedging BSDE. What is left out is picked for the contract.
-        side: "seller" or "buyer", which differ when borrowing costs more than lending.
+        side: "seller" or "buyer", which differ when borrowing costs more than lending, and under
+            `UncertainVol`.
         key: for random points. None is a fixed key.
         mesh: devices to split a book's contracts over, or one contract's points. The sweeps that
             a book shares are not split.
@@ -69,7 +72,12 @@ def _of_portfolio(
     portfolio: Portfolio, request: Request, mesh: Mesh | None, tolerance: float | None
 ) -> Array:
     check_market(request.market)
-    if request.market.has_two_rates:
+    if not request.market.is_linear:
+        netted = Netted.of(portfolio, request.market)
+        if (whole := as_one_contract(netted)) is not None:
+            Grouped.of(portfolio, request.market).warn_of_expired()
+            side = "seller" if request.sign > 0 else "buyer"
+            return price(whole, netted.market, request.method, side=side, tolerance=tolerance)
         if tolerance is not None:
             raise ValueError("a Portfolio with a borrow_rate takes no tolerance; give a method")
         return netted_price(portfolio, request, mesh)[0]

@@ -18,7 +18,7 @@ def write_market(market: Market, path: str | os.PathLike[str]) -> None:
     The file appears whole or not at all. It replaces any other of that name, contracts included.
 
     Args:
-        market: a `BlackScholes`, a `Heston`, a `LocalVol` with a `Surface`, or a `Joint` of such.
+        market: any of the library's, if each `LocalVol` in it has a `Surface`.
 
     Raises:
         TypeError: The market holds a Python function or tracers, or is of another class.
@@ -62,7 +62,8 @@ def _text(market: Market) -> str:
         each.pop("date", None)
         arrays |= {f"asset{place}.{key}": array for key, array in each.items()}
     numbers = {key: array for key, array in arrays.items() if array.dtype != object}
-    head: dict[str, Any] = {"version": toml_file.VERSION if assets or market.date else 1}
+    is_new = assets or market.date or market.has_jumps or model == "uncertain-vol"
+    head: dict[str, Any] = {"version": toml_file.VERSION if is_new else 1}
     if single := [key for key, array in numbers.items() if array.dtype == np.float32]:
         head["single_precision"] = len(single) == len(numbers) or single
     if assets:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..equation.laws import DiscreteJumps, ExponentialJumps, NormalJumps
 from ..pricing.dates import Dates
 from ..pricing.markets.base import Market
 from ..pricing.markets.curves import Curve
@@ -13,7 +14,7 @@ from ..pricing.markets.dividends import Dividends
 from ..pricing.markets.surface import Surface
 from . import market_terms, values
 
-_PARTS = (Curve, Dividends, Surface)
+_PARTS = (Curve, Dividends, Surface, NormalJumps, ExponentialJumps, DiscreteJumps)
 
 
 def tabulated(market: Any) -> tuple[str, dict[str, np.ndarray]]:
@@ -24,12 +25,14 @@ def tabulated(market: Any) -> tuple[str, dict[str, np.ndarray]]:
     models = {kind: model for model, kind in market_terms.classes().items()}
     if not isinstance(market, Market):
         raise TypeError(
-            f"market must be a BlackScholes, LocalVol, Heston or Joint, got {values.shown(market)}"
+            "market must be a BlackScholes, LocalVol, Heston, UncertainVol or Joint, got "
+            f"{values.shown(market)}"
         )
     if type(market) not in models:
         raise TypeError(
             f"cannot write a {type(market).__name__}: a file holds only BlackScholes, LocalVol, "
-            "Heston and Joint, and a subclass or a market of your own would not come back"
+            "Heston, UncertainVol and Joint, and a subclass or a market of your own would not "
+            "come back"
         )
     arrays: dict[str, Any] = {}
     # Those of one line come first, where a reader of the file finds them.

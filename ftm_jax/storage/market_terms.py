@@ -17,11 +17,19 @@ if TYPE_CHECKING:
 _HESTON = ("v0", "kappa", "theta", "sigma", "rho")
 # What each model needs, and what else it alone takes.
 MODELS = {
-    "black-scholes": (("vol",), ("drift", "correlation")),
-    "local-vol": (("vol", "levels"), ()),
-    "heston": (_HESTON, ()),
+    "black-scholes": (("vol",), ("drift", "correlation", "jumps")),
+    "local-vol": (("vol", "levels"), ("jumps",)),
+    "heston": (_HESTON, ("jumps",)),
+    "uncertain-vol": (("low", "high"), ()),
     "joint": ((), ("correlation",)),
 }
+# The keys of each law of jumps, which tell them apart.
+_LAWS = {
+    ("intensity", "mean", "std"): "NormalJumps",
+    ("intensity", "up", "mean_up", "mean_down"): "ExponentialJumps",
+    ("intensities", "sizes"): "DiscreteJumps",
+}
+_BETWEEN_KEYS = re.compile(r"[,;](?=[^,;=]*=)")
 _BETWEEN_TIMES = re.compile(r"[,;](?=[^,;:]*:)")
 
 
@@ -61,12 +69,36 @@ def _dividends(name: str, value: Any) -> Table:
     return table | {key: values.numbers(f"{key} of {name}", x) for key, x in paid.items()}
 
 
+def _jumps(name: str, value: Any) -> Table:
+    """In text, as in intensity=0.3,mean=-0.1,std=0.15."""
+    if isinstance(value, str):
+        pairs = [part.partition("=")[::2] for part in _BETWEEN_KEYS.split(value)]
+        if not all(number.strip() for _, number in pairs) or len(dict(pairs)) < len(pairs):
+            example = "intensity=0.3,mean=-0.1,std=0.15"
+            raise ValueError(f"{name} must be as in {example}, got {values.shown(value)}")
+        value = dict(pairs)
+    table = toml_file.spelled(f"key of {name}", value, dict.fromkeys(sum(_LAWS, ())))
+    if not any(set(keys) == set(table) for keys in _LAWS):
+        choices = "; or ".join(map(", ".join, _LAWS))
+        raise ValueError(f"{name} must have the keys {choices}. It has {', '.join(table) or 'none'}")
+    read = values.vector if "sizes" in table else values.number
+    return {key: read(f"{key} of {name}", x) for key, x in table.items()}
+
+
+def _law(**terms: Any) -> Any:
+    from ..equation import laws
+
+    (name,) = (name for keys, name in _LAWS.items() if set(keys) == set(terms))
+    return getattr(laws, name)(**terms)
+
+
 READERS: Readers = {
     "model": partial(values.choice, known=MODELS),
     **dict.fromkeys(("spot", "drift"), values.numbers),
     **dict.fromkeys(("vol", "dividend"), partial(_level, values.numbers)),
     **dict.fromkeys(("rate", "borrow_rate"), partial(_level, values.number)),
-    **dict.fromkeys(_HESTON, values.number),
+    **dict.fromkeys((*_HESTON, "low", "high"), values.number),
+    "jumps": _jumps,
     "correlation": values.matrix,
     "discrete_dividends": _dividends,
     "levels": values.rows,
@@ -136,8 +168,9 @@ def classes() -> dict[str, Any]:
     from ..pricing.markets.heston import Heston
     from ..pricing.markets.joint import Joint
     from ..pricing.markets.local_vol import LocalVol
+    from ..pricing.markets.uncertain import UncertainVol
 
-    return {"black-scholes": BlackScholes, "local-vol": LocalVol, "heston": Heston, "joint": Joint}
+    return dict(zip(MODELS, (BlackScholes, LocalVol, Heston, UncertainVol, Joint), strict=True))
 
 
 def build(market: Table, single: Collection[str] = ()) -> Funded:
@@ -155,7 +188,7 @@ def build(market: Table, single: Collection[str] = ()) -> Funded:
         correlation = None if correlation is None else _rounded("correlation", correlation, single)
         return classes()["joint"](assets, correlation)
     terms = {key: _rounded(key, x, single) for key, x in market.items() if key != "model"}
-    makers: dict[str, Any] = {"discrete_dividends": Dividends}
+    makers: dict[str, Any] = {"discrete_dividends": Dividends, "jumps": _law}
     if "levels" in terms:
         terms["vol"]["levels"], makers["vol"] = terms.pop("levels"), Surface
     for key, value in terms.items():

@@ -11,13 +11,15 @@ from . import values
 
 Table = dict[str, Any]
 Readers = Mapping[str, Callable[[str, Any], Any]]
-VERSION = 2  # which has dates and joint markets. A file without those is written as version 1
+# It has dates, jumps, and joint and uncertain markets. A file without those is written as version 1.
+VERSION = 2
 MOST_BYTES = 100_000_000
 _MOST_DOTS = 16  # in a key. The parser's memory grows with their square
 _DEEP_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MOST_DOTS + 1}}}"""
 )
-_PARTS = ("", ".times", ".values", ".cash", ".proportion")
+_OF_JUMPS = ("intensity", "mean", "std", "up", "mean_up", "mean_down", "intensities", "sizes")
+_PARTS = ("", *(f".{name}" for name in ("times", "values", "cash", "proportion", *_OF_JUMPS)))
 
 
 class File(NamedTuple):

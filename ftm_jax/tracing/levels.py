@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from .inlining import staged
 from .primitives import bodies, callee, is_unknown
@@ -110,3 +111,17 @@ def tell_all(jaxpr: Jaxpr) -> bool:
         if name in _LEVELS and _is_real(eqn):
             number += eqn.outvars[0].aval.size  # type: ignore[attr-defined]
     return number <= _MOST_FOLLOWED
+
+
+def zeros_in_cell(
+    levels: Callable[[Array], Array], jumps: bool, dtype: np.dtype
+) -> tuple[Float[Array, " levels"], Bool[Array, " levels"]]:
+    """The share of a cell at which each level is 0, and whether there is one."""
+    low, high = jax.vmap(levels)(jnp.array([0, 1], dtype))
+    found = ((low > 0) != (high > 0)) & jnp.isfinite(high - low)
+    low, rise = jnp.where(found, low, 0), jnp.where(found, high, 1) - jnp.where(found, low, 0)
+    zeros = -low / rise
+    if jumps:  # its place counts at first order, and the level may be curved
+        better = zeros - jnp.where(found, jnp.diagonal(jax.vmap(levels)(zeros)), 0) / rise
+        zeros = jnp.where(jnp.abs(better - 0.5) < 0.5, better, zeros)
+    return zeros, found

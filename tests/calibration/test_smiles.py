@@ -126,11 +126,11 @@ def test_hestons_parameters_come_back_from_random_chains(seed, optimised):
 def test_a_trial_point_that_the_solver_refuses_does_not_end_the_fit(
     refused, monkeypatch, optimised
 ):
-    def choosy(values, *terms):
-        return priced(values, *terms) * (np.nan if refused[0] < values[3] < refused[1] else 1)
+    def choosy(model, values, *terms):
+        return priced(model, values, *terms) * (np.nan if refused[0] < values[3] < refused[1] else 1)
 
-    priced, truth = repricing.heston_values, HESTON | {"sigma": 0.4}
-    monkeypatch.setattr(repricing, "heston_values", choosy)
+    priced, truth = repricing.unit_values, HESTON | {"sigma": 0.4}
+    monkeypatch.setattr(repricing, "unit_values", choosy)
     fit = ftm.calibrate_chain(chains.heston(STRIKE, MATURITY, truth), model="heston")
     assert_allclose([fit.market.sigma, fit.market.kappa], [0.4, 2.0], rtol=0.01)
 

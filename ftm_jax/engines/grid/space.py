@@ -13,6 +13,7 @@ from ...equation.problem import Problem
 from ...equation.processes.coupled import Differentiated
 from ...sampling.quadrature import Quadrature
 from ...sampling.samplers import Sampler
+from ...tracing.known import Rough
 from ..space import MAX_BYTES, MAX_ORDER, Job, Outcome, Space
 from ..stepwise.schemes import Scheme
 from .elements import sweep as elements
@@ -78,6 +79,7 @@ class MarkovChaos(Space):
     def default(cls, problem: Problem, steps: int, sampler: Sampler | None) -> Self:
         even, more, fewer = _ORDERS.get(problem.states, (1, 1, 1))
         rough = problem.obstacle is not None or problem.is_sharp or problem.has_move
+        rough |= problem.reads_hessian and bool(problem.roughness)
         across = problem.obstacle is not None and not problem.obstacle.of_first
         if across or (
             problem.states == 1 and (rough or problem.forward.kinked or problem.exit is not None)
@@ -107,6 +109,8 @@ class MarkovChaos(Space):
         periods = problem.periods - breaks
         dated = max(ceil(steps * periods**0.5), steps // 8 * periods)
         total, spacing = max(dated, problem.forward.least_steps), (0.5, 0.0)
+        if problem.states == 1 and problem.reads_hessian and problem.roughness == Rough.JUMP:
+            total, spacing = 2 * total, (3.0, 0.0)  # its error is as the root of the last step
         if problem.states == 1:
             return total + breaks, spacing
         if problem.has_continuous_event:

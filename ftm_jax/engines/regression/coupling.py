@@ -18,7 +18,6 @@ from ...chaos.basis import Basis
 from ...equation.problem import Problem
 from ...equation.processes.brownian import Brownian
 from ...equation.processes.coupled import Differentiated
-from ...sampling.samplers import STANDARD_ERRORS
 from ...tracing.inlining import inlined, scan, staged
 from ...tracing.known import Known
 from ..space import Job, Outcome
@@ -26,14 +25,13 @@ from ..status import Status
 from ..stepwise.operations import Setting
 from .carried import FIRST, MEAN, PAID
 from .operations import Fits
+from .paths import States
 from .terms import Survey, Terms
 
 # Derivatives converge as y does, but from a start of their own, so some rounds are always taken.
 _LEAST_ROUNDS, _MOST_ROUNDS = 4, 24
 _SETTLED, _DIVERGED = 2e-4, 0.02  # of the size of y: a last change that ends the rounds, or fails
 _TO_COME = 2.0  # times the last change: the rest, if each round leaves two thirds
-# Of the deviation that the fits leave. It moves the paths, so it reaches y0 at first order.
-_OF_MISFIT = 0.1
 
 
 class Fitted(Module):
@@ -53,26 +51,31 @@ class Fitted(Module):
         return cls(problem.terminal, fits._groups, fits._bases, survey, times, y)
 
     def __call__(self, t: Array, x: Array) -> tuple[Array, Array]:
+        y, gradient = self.on_points(t, x[..., None])
+        return y[..., 0], gradient[..., 0]
+
+    def on_points(self, t: Array, x: States) -> tuple[Array, Array]:
         # With the state's own entries for noises, the slopes of the terms are their gradient.
-        plain = updated(object.__new__(Brownian), x0=x, scale=jnp.ones((), x.dtype)).process()
+        plain = updated(object.__new__(Brownian), x0=x[..., 0], scale=jnp.ones((), x.dtype))
         first = jnp.sum(self.times[1:-1] <= t, dtype="int32")
         share = ratio(t - self.times[first], self.times[first + 1] - self.times[first])
-        paid, slope = Differentiated(self.terminal, False)(t, x)
+        paid, slope = jax.vmap(Differentiated(self.terminal, False), (None, -1), -1)(t, x)
 
-        def at(k: Array, weight: Array) -> tuple[Array, Array]:
-            now, y = self.times[k], weight * self.y[k]
-            terms = Terms(frozen(self.groups), plain, self.bases, self.survey.at(now), now)
-            value, gradient = terms.evaluate(y[:, FIRST:], x[..., None], x.size)
-            return value[:, 0] + y[:, PAID] * paid, gradient[..., 0] + y[:, PAID, None] * slope
+        def add(total: tuple, end: tuple[Array, Array]) -> tuple[tuple, None]:
+            now, y = self.times[end[0]], end[1] * self.y[end[0]]
+            terms = Terms(frozen(self.groups), plain.process(), self.bases, self.survey.at(now), now)
+            value, gradient = terms.evaluate(y[:, FIRST:], x, plain.x0.size)
+            own = value + y[:, PAID, None] * paid, gradient + y[:, PAID, None, None] * slope
+            return (total[0] + own[0], total[1] + own[1]), None
 
-        both = jax.vmap(at)(first + np.arange(2, dtype="int32"), jnp.stack([1 - share, share]))
-        return both[0].sum(axis=0), both[1].sum(axis=0)
+        ends = first + np.arange(2, dtype="int32"), jnp.stack([1 - share, share])
+        return scan(add, (jnp.zeros_like(paid), jnp.zeros_like(slope)), ends)[0]
 
 
 def iterated(job: Job, bind: Callable[[Setting], Fits], solve: Callable[[Job], Outcome]) -> Outcome:
     """From y = ξ at all times."""
-    problem, grid = job.problem, job.grid()
-    fits = bind(Setting.of(job, problem.process(), grid, job.scheme.absorbs_b))
+    problem, grid = job.problem.following(Differentiated(job.problem.terminal, False)), job.grid()
+    fits = bind(Setting.of(job._replace(problem=problem), problem.process(), grid, job.scheme.absorbs_b))
     terminal = fits.terminal(False)
     field = Fitted.of(fits, jnp.broadcast_to(terminal, (len(grid.times), *terminal.shape)))
     sweep, like = _traced_once(lambda field: solve(job._replace(problem=problem.following(field))), field)
@@ -127,9 +130,7 @@ def _judged(job: Job, outcome: Outcome, change: Array, began: Array) -> Outcome:
     diverged = began & ~jnp.all(change <= _DIVERGED * _size(job.problem, outcome))
     errors, found = outcome.errors, outcome.found
     if errors is not None:
-        left = errors.sampling * job.sampler.points**0.5 / STANDARD_ERRORS
-        truncation = errors.truncation + _OF_MISFIT * left
-        errors = errors._replace(time=errors.time + _TO_COME * change, truncation=truncation)
+        errors = errors._replace(time=errors.time + _TO_COME * change)
     y0, z0, y, z, errors = nan_unless(~diverged, (*outcome[:2], found.y, found.z, errors))
     status = jnp.where(diverged, Status.DIVERGED.value, outcome.status)
     found = found._replace(y=y, z=z)

@@ -28,6 +28,7 @@ from .terms import Survey, Terms
 _FITTED_CHUNK = 1024
 _LEAST_LEFT = 0.1  # of the variance of the finer sweep, as that of two noisy ones may cancel
 _OF_EXERCISE = 0.04  # of y0, times the share of the variance that is left: what a poor rule loses
+_OF_MISFIT = 0.02  # of the deviation that is left, where the fits move the paths
 _HUGE = 1e30  # stands for infinity in a sum over chunks
 
 
@@ -71,6 +72,8 @@ class Fits(Readable):
             noise, left = 4 * noise + rough, jnp.maximum(2 * noise - rough, _LEAST_LEFT * noise)
         at_stake = jnp.minimum(safe_sqrt(spread), jnp.abs(swept.centres[0]))
         loss = _OF_EXERCISE * any(map(_decides, problem.events)) * at_stake * ratio(left, spread)
+        if problem.forward.coupled:
+            loss += _OF_MISFIT * safe_sqrt(left)
         if trial is not None:
             loss += trial.convexity(problem, safe_sqrt(left))
         return STANDARD_ERRORS * safe_sqrt(noise / self.setting.sampler.points), 0.0, loss
@@ -126,7 +129,7 @@ class Fits(Readable):
 
         def step(leg: Leg, values: Any, inputs: tuple) -> tuple[Any, Any]:
             (times, fits), regression = inputs, None
-            terms = self._terms(times.start)
+            terms = self._terms(times.start)._replace(loads=leg.loads)
             x = jax.vmap(lambda x: problem.moved(times.start, x), -1, -1)(leg.x)
             if fits is None:
                 rows = terms.table(x, leg.increments)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..._numerics import frozen, ratio, safe_sqrt, second_variation, variation
 from ...equation.jumping import NORMALS, Jumping
 from ...equation.problem import Problem
+from ...equation.processes.base import Process
 from ...equation.processes.gaussian import Gaussian
 from ...equation.processes.linear import Linear
 from ...sampling.samplers import Draw
@@ -31,6 +32,29 @@ class Leg(NamedTuple):
     likelihood: Float[Array, " points"]  # 1, with the derivatives of the step's density
     # For a driver that reads u: each size's count of jumps, over its mean, less 1.
     jolts: Float[Array, "marks points"] | None = None
+    loads: Float[Array, "n d points"] | None = None  # of a coupled process, which are dear
+
+
+def stepping(problem: Problem, process: Process, t: Array, x: States) -> tuple[Callable, Any]:
+    """What takes all these states through a step, given its length and its increments.
+
+    A coupled process reads its y once for all of them, and gives its loads too.
+    """
+    if not problem.forward.coupled:
+        advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
+        return lambda length, increments: advance(t, length, x, increments), None
+    here = jax.vmap(lambda x: problem.moved(t, process.confined(x)), -1, -1)(x)
+    field = cast(Any, problem.forward)._field
+    known = getattr(field, "on_points", jax.vmap(field, (None, -1), -1))(t, here)
+
+    def loads(x: Array, *known: Array) -> Array:
+        return problem.given(*known).process().generator(t, x)[1]
+
+    def advanced(length: Array, x: Array, increment: Array, *known: Array) -> Array:
+        return problem.given(*known).process().advance(t, length, x, increment)
+
+    each = jax.vmap(advanced, (None, -1, 1, -1, -1), -1)
+    return lambda length, dw: each(length, x, dw, *known), jax.vmap(loads, -1, -1)(here, *known)
 
 
 def normals_per_step(problem: Problem) -> int:
@@ -105,15 +129,16 @@ class Paths(NamedTuple):
         def forward(x: States, number: Array) -> tuple[States, Leg]:
             k = jnp.maximum(number, 0)
             length = times[k + 1] - times[k]
+            advance, loads = stepping(problem, process, times[k], x)
 
             def after(increments: Noise) -> States:
-                advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
-                return advance(times[k], length, x, increments - shifts[k][:, None])
+                return advance(length, increments - shifts[k][:, None])
 
             normals = self.draw(k)
             increments = safe_sqrt(length) * normals[: problem.noises]
             increments += self._steadying(k, after(increments))
-            leg, later = self._leg(k, confined(x), increments), after(increments)
+            leg = self._leg(k, confined(x), increments)._replace(loads=loads)
+            later = after(increments)
             if problem.has_jumps:
                 later, drawn = with_jumps(problem, times[k], length, later, normals[-NORMALS:])
                 leg = leg._replace(likelihood=leg.likelihood * jnp.exp(variation(drawn.log_chance)))

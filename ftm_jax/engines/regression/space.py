@@ -29,7 +29,7 @@ _MOST_ORDER, _MOST_TERMS = 32, 2048
 _USUAL_ORDER, _USUAL_TERMS = 16, 28  # in the features
 _STATE_TERMS = {3: 35, 2: 66, 1: 129}  # the most that each order in the state may have
 _HINTED = 35  # terms
-_FOR_ROUNDS = 2**14  # points
+_FOR_ROUNDS = 2**13  # points
 
 
 class FeatureChaos(Space):

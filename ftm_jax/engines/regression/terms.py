@@ -16,7 +16,7 @@ from ...equation.processes import correlation
 from ...equation.processes.base import Process, Times
 from ...tracing.inlining import scan
 from ...tracing.known import Known
-from .paths import Noise, States, with_jumps
+from .paths import Noise, States, stepping, with_jumps
 
 _PILOTS = 1024
 _BEYOND = 64  # of the fitted points: about so many lie past each end of a feature's range
@@ -84,6 +84,7 @@ class Terms(NamedTuple):
     bases: tuple[Basis, ...]
     frames: tuple[Frame, ...]
     time: Array
+    loads: Float[Array, "n d points"] | None = None  # if they are known at the points to come
 
     def raw(self, x: States) -> Variables:
         def of_point(x: Array) -> list[Array]:
@@ -96,6 +97,8 @@ class Terms(NamedTuple):
         return [frame(values) for frame, values in zip(self.frames, self.raw(x), strict=True)]
 
     def pushed(self, x: States, noise: Noise) -> States:
+        if self.loads is not None:
+            return x + jnp.sum(self.loads * noise[None], axis=1).reshape(x.shape)
         return jax.vmap(self.process.pushed, (None, -1, 1), -1)(self.time, x, noise)
 
     def holds(self, x: States) -> Array:
@@ -152,7 +155,8 @@ class Survey(NamedTuple):
 
         def forward(x: States, given: tuple) -> tuple[States, tuple[Frame, ...]]:
             t, length, shift, key = given
-            now, process = terms._replace(time=t), terms.process
+            advance, loads = stepping(problem, terms.process, t, x)
+            now, process = terms._replace(time=t, loads=loads), terms.process
             increments = safe_sqrt(length) * jax.random.normal(key, (len(shift), _PILOTS), t.dtype)
             here = jax.vmap(lambda x: problem.moved(t, process.confined(x)), -1, -1)(x)
             values, changes = jax.jvp(
@@ -162,8 +166,7 @@ class Survey(NamedTuple):
                 Frame.of(u, u + finite(change), n < len(now.groups), rank)
                 for n, (u, change) in enumerate(zip(values, changes, strict=True))
             )
-            advance = jax.vmap(process.advance, (None, None, -1, 1), -1)
-            later = advance(t, length, x, increments - shift[:, None])
+            later = advance(length, increments - shift[:, None])
             if problem.has_jumps:
                 normals = jax.random.normal(jax.random.fold_in(key, 1), (NORMALS, _PILOTS), t.dtype)
                 later = with_jumps(problem, t, length, later, normals)[0]

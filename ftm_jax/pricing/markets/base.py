@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import numpy as np
 from jax import ShapeDtypeStruct as Like
 from jax.tree import leaves
 from jaxtyping import Array, Bool, Float
@@ -111,6 +112,10 @@ class Market(Module):
     def moves_with_spot(self) -> bool:
         """Whether the shift "delta" changes more than the spot."""
         return False
+
+    def _least_vol(self) -> Array:
+        """The least of the volatilities that vega moves, as far as it knows."""
+        return np.array(np.inf)  # type: ignore[return-value]
 
     def reach(self, horizon: Array) -> Array:
         """If so, how far from the log spot one sweep gives prices at all times. It may be 0."""

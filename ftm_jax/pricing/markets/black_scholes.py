@@ -149,6 +149,9 @@ class BlackScholes(Funded):
         gentle = (drift <= deviation) & (deviation <= _WIDEST)
         return jnp.where(gentle, _REACH * deviation, 0)
 
+    def _least_vol(self) -> Array:
+        return curves.values_of(self.vol)
+
     def _by_asset(self, values: Array) -> Array:
         """With shape (pieces, assets)."""
         return jnp.broadcast_to(values.reshape(len(values), -1), (len(values), self.spot.size))

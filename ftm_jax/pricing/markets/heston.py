@@ -88,6 +88,9 @@ class Heston(OneAsset):
             super().shifted(shifts), v0=self.v0 + shift * (2 * safe_sqrt(self.v0) + shift)
         )
 
+    def _least_vol(self) -> Array:
+        return self.v0**0.5
+
     @property
     def _variance(self) -> Variance:
         return Variance(self.kappa, self.theta, self.sigma)

@@ -91,6 +91,9 @@ class UncertainVol(OneAsset):
         vols = {name: getattr(self, name) + shifts["vega"] for name in ("low", "high")}
         return updated(super().shifted(shifts), **vols)
 
+    def _least_vol(self) -> Array:
+        return self.low
+
     def _paths(self, growth_rate: Stepwise) -> Local:
         zero, vol = jnp.zeros_like(self.spot), Stepwise(self.high[None][:0], self.high[None])
         valid = (self.spot > 0) & (self.low >= 0) & (self.low <= self.high)

@@ -21,10 +21,13 @@ from ..equation import check_contract, check_market, in_years
 from ..groups import Grouped
 from ..markets.base import Market
 from ..markets.funded import Funded
+from ..markets.uncertain import UncertainVol
 from ..portfolio import Portfolio
 from ..request import Request
+from ..routing import priced
 from .adjustment import Funding
 from .netted import Netted, clean_value
+from .one_contract import AllPayments
 
 # Second derivatives are differences of first ones: in the spot, relatively, and in the volatility.
 # Paths and single precision take the larger ones, as their first derivatives are noisy.
@@ -33,8 +36,16 @@ _BUMPS = {True: (1e-3, 1e-3), False: (1e-2, 1e-2)}
 Shifts = dict[str, Array]
 
 
+def as_one_contract(netted: Netted) -> Contract | None:
+    """If there is no clean value to adjust."""
+    return AllPayments.of(netted.positions) if isinstance(netted.market, UncertainVol) else None
+
+
 def funding_cost(netted: Netted, sign: Array, clean: Array) -> tuple[Array, Array]:
     """What two rates add to the clean price, with its error. It is negative for the buyer."""
+    if (whole := as_one_contract(netted)) is not None:
+        value = priced(whole, Request(netted.market, netted.method, sign, None), None)
+        return value - clean, 0 * value
     found = netted.adjusted(Funding.of, sign, jnp.asarray(clean, netted.market.spot.dtype))
     cost, error = found.parts[0], found.errors[0]
     if concrete((cost, error, clean)) is not None and error > POOR * (abs(clean) + 10 * abs(cost)):

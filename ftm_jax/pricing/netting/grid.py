@@ -75,7 +75,7 @@ class Payments(Known):
         return frozen(sum(each.sum() for each in sizes))  # type: ignore[return-value]
 
     def __call__(self, t: Array, x: Array, y: Array) -> Array:
-        return y + jnp.where(np.arange(len(y)) == 0, self.amount(t, x), 0)
+        return y + jnp.where(np.arange(y.size).reshape(y.shape) == 0, self.amount(t, x), 0)
 
     def kinks(self, x: Array) -> Array:
         """None is ever 0, but with three a cell of hats is integrated in four pieces."""

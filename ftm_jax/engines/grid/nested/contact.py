@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...._numerics import ratio
 from ....equation.problem import Problem
-from ....tracing.levels import levels_of
+from ....tracing.levels import levels_of, zeros_in_cell
 from . import hats
 from .differences import Nodal, Y, weighted
 from .mesh import Mesh
@@ -74,7 +74,7 @@ def contacts(
             return jnp.concatenate(list(limits(cell, share).values())), share[None][:0]
 
         walk, constants = levels_of(traced, jnp.zeros((), t.dtype))
-        zeros, found = hats.zeros_in_cell(partial(walk, constants), obstacle.jumps, t.dtype)
+        zeros, found = zeros_in_cell(partial(walk, constants), obstacle.jumps, t.dtype)
         last, first = jnp.where(found, zeros, 0).max(initial=0), jnp.where(found, zeros, 1)
         cuts = jnp.stack([last, first.min(initial=1)])
         return found.any(), cuts, jax.vmap(partial(tightest, cell))(cuts)

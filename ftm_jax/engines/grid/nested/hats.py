@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ...._numerics import frozen, ratio
 from ....tracing.inlining import bisection
-from ....tracing.levels import SMOOTH, levels_of
+from ....tracing.levels import SMOOTH, levels_of, zeros_in_cell
 from .differences import Differences, weighted
 from .mesh import Mesh
 from .nesting import FINE, FINEST, MIDDLE, neighbours
@@ -136,20 +136,6 @@ def cut_means(
 def _bubble(share: Array) -> Array:
     """What a unit second derivative at a cell's upper node takes off a cubic, less its mean."""
     return share * (1 - share**2) / 6 - share / 12
-
-
-def zeros_in_cell(
-    levels: Callable[[Array], Array], jumps: bool, dtype: np.dtype
-) -> tuple[Float[Array, " levels"], Bool[Array, " levels"]]:
-    """The share of a cell at which each level is 0, and whether there is one."""
-    low, high = jax.vmap(levels)(jnp.array([0, 1], dtype))
-    found = ((low > 0) != (high > 0)) & jnp.isfinite(high - low)
-    low, rise = jnp.where(found, low, 0), jnp.where(found, high, 1) - jnp.where(found, low, 0)
-    zeros = -low / rise
-    if jumps:  # its place counts at first order, and the level may be curved
-        better = zeros - jnp.where(found, jnp.diagonal(jax.vmap(levels)(zeros)), 0) / rise
-        zeros = jnp.where(jnp.abs(better - 0.5) < 0.5, better, zeros)
-    return zeros, found
 
 
 def _cuts(levels: Callable[[Array], Array], jumps: bool, dtype: np.dtype) -> Float[Array, " cuts"]:

@@ -11,6 +11,7 @@ from ...._numerics import finite, ratio, safe_sqrt
 from ....equation.jumping import Jumping
 from ....equation.problem import Problem
 from .reach import Reach
+from .travel import frequent_drift
 
 # In deviations, for the rim and for the end: where the jumps start, and how rare they are.
 _FROM, _RARITY = (3.0, 4.0), (5.0, 6.2)
@@ -35,6 +36,11 @@ def with_leaps(
     def place_of(x: Array) -> Array:
         return (jnp.log(x) if logarithmic else x).ravel()
 
+    middle = state(found.places[:, 0].mean())
+    # Nodes that follow the mean of the jumps leave behind the paths that have few.
+    followed = horizon * frequent_drift(problem, horizon / 2, middle)
+    followed = (followed / middle if logarithmic else followed).reshape(())
+
     def farthest(start: float, rarity: float) -> Float[Array, " 2"]:
         near = jnp.where(found.deviations <= start, ways[:, None] * found.places, -jnp.inf)
         x = jax.vmap(state)(ways * near.max(axis=1))
@@ -44,6 +50,7 @@ def with_leaps(
         likely = jnp.log(rates * horizon) > -(rarity**2) / 2
         once = jnp.where(jnp.tile(likely, 2), place_of(once), jnp.nan)
         landed = jnp.concatenate([place_of(chains(horizon, x, totals, rarity)), once])
+        landed = jnp.concatenate([landed, landed - followed])
         return jnp.nanmax(ways[:, None] * landed[None], axis=1)
 
     starts, ends = (ways * found.places[:, n] for n in (0, -1))  # all are measured outwards
@@ -61,8 +68,7 @@ def with_leaps(
     places = jnp.concatenate([found.places, ways[:, None] * further], axis=1)
     efforts = jnp.concatenate([found.efforts, found.efforts[:, -1:] + _BEYOND * logs], axis=1)
 
-    middle = found.places[:, 0].mean()
-    changes = finite(place_of(jumping.landings(horizon / 2, state(middle), sizes)) - middle)
+    changes = finite(place_of(jumping.landings(horizon / 2, middle, sizes)) - place_of(middle))
     expected = rates.sum() * horizon
     spread = safe_sqrt(ratio(rates @ changes**2, rates.sum()) * (1 + expected))
     distances = ratio(ways[:, None] * places - starts[:, None], spread)

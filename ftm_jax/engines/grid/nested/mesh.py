@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...._inputs import Module
+from ...._inputs import Module, updated
 from ...._numerics import frozen, ratio
 from ....equation.problem import Problem
 from ....tracing.inlining import bisection
+from ....tracing.known import Rough
 from ..corners import through
 from ..frames import Track
+from .gathering import gathered
 from .leaps import with_leaps
 from .nesting import FINE, FINEST, NARROW, Nesting, nesting
 from .reach import DEVIATIONS, Reach, reach
@@ -73,12 +75,12 @@ def place_nodes(
     grids: int,
     focus: Array | float = 1.0,
 ) -> Mesh:
-    """They stand still as the parameters change, but for those on a wall or a corner.
+    """They stand still as the parameters change, but for those on a wall, a corner or a jump.
 
     A `focus` below 1 draws them towards the start, for the sake of shorter horizons.
     """
     walls, corners = problem.box()[0][:, 0], obstacle_corners(problem)
-    problem, times, box = frozen((problem, times, walls))
+    given, (problem, times, box) = problem, frozen((problem, times, walls))
     logarithmic, start = problem.forward.process().proportional, start_of(problem, happens)
     if logarithmic:  # a move at time 0 may have taken all
         start = jnp.maximum(start, 1e-9 * problem.forward.x0.reshape(()))
@@ -103,6 +105,9 @@ def place_nodes(
     low, high = jnp.where(found.walls, walls, ends)
     share = (fine - ends[0]) / (ends[1] - ends[0])
     fine += (1 - share) * (low - ends[0]) + share * (high - ends[1])
+    if problem.reads_hessian and problem.roughness == Rough.JUMP:
+        live = updated(problem, terminal=given.terminal, events=given.events)
+        fine = gathered(live, [flags[-1] for flags in happens], on.track.late.at(-1), fine)
     places = None
     if corners is not None:
         fine, places = _through(fine, corners)

@@ -70,7 +70,8 @@ def _local(
     drift, loads = jax.vmap(partial(coefficients, problem))(times[:-1] + lengths / 2, x)
     loads = loads if gain is None else gain * loads
     variance = lengths * jnp.sum((loads / unit[:, None]) ** 2, axis=1)
-    outwards = way * (lengths * drift - on.excess - late.state(u) + early.state(u)) / unit
+    excess = on.excess * u if logarithmic else on.excess
+    outwards = way * (lengths * drift - excess - late.state(u) + early.state(u)) / unit
     if logarithmic:  # Itô's term takes the paths down, and the mass of a call as far up
         outwards += variance / 2
     moved = jnp.zeros_like(place)
@@ -82,7 +83,8 @@ def _local(
         jumps = jnp.log(jnp.maximum(there / u, 0.01)) if logarithmic else there - u
         moved = jnp.maximum(way * jumps, 0).sum()
     if problem.has_jumps:  # a drift that only makes up for them holds nothing back
-        outwards += way * lengths * jax.vmap(partial(frequent_drift, problem))(times[:-1], x) / unit
+        by_jumps = lengths * jax.vmap(partial(frequent_drift, problem))(times[:-1], x)
+        outwards += jnp.where(on.travels, 0, way * by_jumps / unit)
     against = jnp.where(
         variance > 0, ratio(-outwards, variance), jnp.where(outwards > 0, 0, jnp.inf)
     )

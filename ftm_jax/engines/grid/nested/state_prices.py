@@ -95,7 +95,7 @@ def sweep_forward(
         return end, jnp.concatenate([start, middle, end])
 
     weights = scan(
-        jax.checkpoint(forward, prevent_cse=False), at_x0, Step.all(mesh, times, happens)
+        jax.checkpoint(forward, prevent_cse=False), at_x0, Step.all(problem, mesh, times, happens)
     )[1]
     middle, fine = (frozen(weights[:, 2, layout.parts[n]]) for n in (MIDDLE, FINE))
     # Each grid's weights are its state prices times its share of Richardson's mixture.

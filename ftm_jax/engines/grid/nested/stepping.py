@@ -41,7 +41,9 @@ class Rows(NamedTuple):
     weight: Float[np.ndarray, "stages grids"]  # τ, as a share of the step
     second: Bool[np.ndarray, " stages"]
     halfway: Bool[np.ndarray, " stages"]
+    first: Bool[np.ndarray, "stages grids"]  # whether it is of that grid's first part of the step
     factors: Float[Array, "stages *components grids"] | None = None
+    damped: Bool[Array, "stages grids"] | None = None  # whether it is a step of implicit Euler
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Rows":
@@ -55,7 +57,7 @@ class Rows(NamedTuple):
             GAMMA * share,
         )
         left, since, weight = (each.astype(mesh.nodes.dtype) for each in shares)
-        return cls(left, since, weight, second, number == FINEST - 1)
+        return cls(left, since, weight, second, number == FINEST - 1, done * substeps == FINEST)
 
 
 class Step(NamedTuple):
@@ -65,14 +67,18 @@ class Step(NamedTuple):
     length: Array
     track: Track
     happens: list[Array]  # each event, at the start; but those at time 0 act on x0 alone
+    is_fresh: Array | None  # for a driver in the Hessian: whether it ends on a date or the horizon
     variances: Float[Array, "2 nodes"] | None = None  # at its Gauss points, if they are averaged
 
     @classmethod
-    def all(cls, mesh: Mesh, times: Array, happens: list[Array]) -> "Step":
-        later = np.arange(len(times) - 1) > 0
-        return cls(
-            times[:-1], jnp.diff(times), mesh.track, [flags[:-1] & later for flags in happens]
-        )
+    def all(cls, problem: Problem, mesh: Mesh, times: Array, happens: list[Array]) -> "Step":
+        numbers, is_fresh = np.arange(len(times) - 1), None
+        if problem.reads_hessian:
+            pairs = zip(happens, problem.events, strict=True)
+            dated = [flags[1:] for flags, event in pairs if event.times is not None]
+            is_fresh = jnp.stack([jnp.asarray(numbers == numbers[-1]), *dated]).any(axis=0)
+        at_starts = [flags[:-1] & (numbers > 0) for flags in happens]
+        return cls(times[:-1], jnp.diff(times), mesh.track, at_starts, is_fresh)
 
 
 class Stepper(NamedTuple):
@@ -133,6 +139,10 @@ class Stepper(NamedTuple):
     def rows(self, step: Step) -> Rows:
         """With what the driver's a·y makes of y in each stage: Lawson's integrating factor."""
         problem, rows = self.problem, Rows.of(self.mesh)
+        if step.is_fresh is not None:
+            # SDIRK2 overshoots at a fresh kink, and a policy would keep that. Euler's is monotone.
+            damped = step.is_fresh & rows.first
+            rows = rows._replace(weight=jnp.where(damped, rows.since, rows.weight), damped=damped)
         if problem.affine["a"] is None:
             return rows
         one = jnp.ones(problem.components, problem.dtype)
@@ -156,11 +166,14 @@ class Stepper(NamedTuple):
         def advance(state: tuple, row: Rows) -> tuple[tuple, None]:
             y, rate, middle, worst, begun = state
             stage = self.stage(step, row)
-            known = self.discount(row, jnp.where(row.second, begun + CARRIED * (y - begun), y))
+            carries = row.second
+            if row.damped is not None:
+                carries &= ~row.damped[None, self.mesh.nesting.grid]
+            known = self.discount(row, jnp.where(carries, begun + CARRIED * (y - begun), y))
             tau = frozen(stage.tau)[None]
             given = known
             if self.jumps is not None:
-                ahead = self.discount(row, jnp.where(row.second, begun + AHEAD * (y - begun), y))
+                ahead = self.discount(row, jnp.where(carries, begun + AHEAD * (y - begun), y))
                 integral, jumped = self.jumps(stage.t, ahead)
                 given, stage = known + stage.tau[None] * integral, stage._replace(jumped=jumped)
             solved, left = stage.solved(given, known + tau * rate, typical)
@@ -217,6 +230,9 @@ class Stepper(NamedTuple):
             own = problem.terminal.kinks(problem.moved(end, x, flags))
             return problem.final(x, x, flags), jnp.append(own, _declared(problem, end, x, flags))
 
+        if problem.reads_hessian and not self.problem.roughness:  # a projection bends it at the ends
+            cells = np.arange(len(self.mesh.nodes), dtype="int32")
+            return jax.vmap(final, (0, None), 1)(cells, jnp.zeros_like(end))[0]
         declares = problem.terminal.declares and not problem.events
         return self._project(self.mesh, final, declares, _may_jump(problem))
 

@@ -30,7 +30,7 @@ _OF_DIFFERENCE = 0.5
 # agree by chance. Then all of their difference counts, and this share of Richardson's correction.
 _OF_CORRECTION = 0.05
 _BESIDE_A_JUMP = 0.2  # the same under a driver: digitals with two rates needed up to 0.13
-_OF_FIRST_ORDER = 1.0  # the same where a jump is placed only to within a cell
+_OF_FIRST_ORDER = 3.0  # the same where a jump is placed only to within a cell; a digital's was 2.8
 _OF_NARROWING = 0.1  # the narrow grid loses 30 to 700 times as much of a tail
 _NEARBY = 2  # coarse nodes to either side, as two errors may agree by chance at one
 # Of the size of y near the start: an error past the first is refused, and one past the second asks
@@ -97,7 +97,7 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
         backward = _is_backward(*frozen((stepper, step, state[0]))) if problem.reads_hessian else None
         return (stepper.settle(held, step), rate), (*kept, backward)
 
-    begun, steps = (terminal, 0 * frozen(terminal)), Step.all(mesh, times, happens)
+    begun, steps = (terminal, 0 * frozen(terminal)), Step.all(problem, mesh, times, happens)
     # A gradient keeps every stage. That is soonest compiled, but 0.7 GB for a put in a surface.
     is_large = problem.forward.kinked or len(times) > _MANY_STEPS
     body = jax.checkpoint(back, prevent_cse=False) if is_large else back
@@ -186,13 +186,15 @@ def _uncancelled(problem: Problem) -> float:
     """The share of Richardson's correction that may be left as an error."""
     rest = problem.remainder
     unplaced = rest is not None and rest.jumps_with(1, 2) and not rest.jumps_with(4)
-    if (problem.reads_jet and unplaced) or (problem.y_sets_noise and problem.roughness == Rough.JUMP):
+    if problem.reads_jet and unplaced:
         return _OF_FIRST_ORDER
-    if problem.reads_hessian:
-        return _BESIDE_A_JUMP
-    if rest is not None and problem.roughness == Rough.JUMP:
-        return _BESIDE_A_JUMP
-    return _OF_CORRECTION * (problem.has_continuous_event or problem.forward.kinked)
+    if problem.roughness == Rough.JUMP and (rest is not None or problem.forward.coupled):
+        # The nodes gather only at the jumps of the horizon, and only for a driver in the Hessian.
+        dated = any(event.times is not None for event in problem.events)
+        unplaced = problem.forward.coupled or (problem.reads_hessian and dated)
+        return _OF_FIRST_ORDER if unplaced else _BESIDE_A_JUMP
+    swings = problem.has_continuous_event or problem.forward.kinked or problem.reads_hessian
+    return _OF_CORRECTION * swings
 
 
 def _errors(mesh: Mesh, y: Y, start: Array, uncancelled: float) -> tuple[Array, ...]:

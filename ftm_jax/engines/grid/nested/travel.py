@@ -32,7 +32,8 @@ class Travel(NamedTuple):
     track: Track
     travels: Bool[Array, ""]
     hull: Float[Array, " 2"]  # the coordinates that the state covers without noise
-    excess: Float[Array, " steps"]  # of the drift at a step's middle, over the frame's own way
+    # Of the drift at a step's middle, over the frame's own way. For a positive state, at u = 1.
+    excess: Float[Array, " steps"]
     shifted_far: Bool[Array, ""]  # whether the driver may pull it further still
 
 
@@ -176,9 +177,9 @@ def travel(
 
     track = Track(frames(1, delayed=True), frames(2, delayed=True), frames(0), frames(1))
     shift = ratio(legs.pull**2, legs.variance).sum(axis=0).max()
-    return Travel(
-        track, travels, hull, jnp.where(travels, excess, 0), shift > (_MOST_SHIFT / 2) ** 2
-    )
+    far = (shift > (_MOST_SHIFT / 2) ** 2) & (not problem.has_jumps)  # or they are the pull
+    excess = jnp.where(travels, excess / start if proportional else excess, 0)
+    return Travel(track, travels, hull, excess, far)
 
 
 def obstacle_corners(problem: Problem) -> Array | None:

@@ -1,4 +1,4 @@
-"""Heston's five parameters, by weighted least squares in the implied volatilities."""
+"""A model's few parameters, by weighted least squares in the implied volatilities."""
 
 from functools import lru_cache
 from itertools import compress
@@ -6,13 +6,25 @@ from itertools import compress
 import numpy as np
 from scipy.optimize import least_squares
 
-from ..pricing.markets.heston import VOLATILITY, Heston
-from . import repricing, smile
+from ..pricing.markets.funded import Funded
+from . import parametric, repricing, smile
 from .targets import Parameters, Targets
 from .term_structure import Terms
 from .vanilla import Column, Options, rounding
 
-_LIMITS = np.array([[1e-5, 0.01, 1e-5, 0.01, -0.99], [25, 200, 25, 20, 0.99]])
+# A parameter whose limits are positive is fitted by its logarithm.
+_LIMITS = {
+    "v0": (1e-5, 25),
+    "kappa": (0.01, 200),
+    "theta": (1e-5, 25),
+    "sigma": (0.01, 20),
+    "rho": (-0.99, 0.99),
+    "vol": (0.003, 5),
+    "intensity": (1e-3, 20),
+    "mean": (-2, 1),
+    "std": (0.005, 1.5),
+}
+_OF_JUMPS = 0.25  # of the variance, at the start of a fit
 _ROUGH_STEPS = 8  # differences of such sweeps cost less than compiling their derivatives
 _FINER_STEPS = 24  # for the risk to the quotes
 # Added to both time values, as a share of the quoted one and of the forward. Far out, the model's
@@ -22,28 +34,28 @@ _UNIT = 1e-3  # of a residual, in volatility
 _COLLINEAR = 1e-3
 
 
-def _decoded(parameters: Parameters) -> Parameters:
-    return np.append(np.exp(parameters[:4]), parameters[4])
-
-
-def _encoded(values: Parameters) -> Parameters:
-    return np.append(np.log(values[:4]), values[4])
-
-
-def _at_limit(parameters: Parameters) -> np.ndarray:
-    return np.abs([_encoded(x) - parameters for x in _LIMITS]).min(axis=0) < 0.005
-
-
-class HestonFit:
+class ParametricFit:
     noise: Column | None = None
 
-    def __init__(self, targets: Targets):
+    def __init__(self, targets: Targets, model: str):
         self._targets, self._steps = targets, _ROUGH_STEPS
+        self._model, self._names = model, parametric.NAMES[model]
+        self._limits = np.transpose([_LIMITS[name] for name in self._names])
+        self._logged = self._limits[0] > 0
         self._options = Options.unit(targets.strike, targets.maturity)
         self._cushion = _CUSHION[0] * targets.value + _CUSHION[1]
         self._roots = np.sqrt(targets.weight / targets.weight.mean()) / _UNIT
         self._quoted = self._implied(targets.value, targets.vol)[0]
         self._rough = lru_cache(4)(self._priced)
+
+    def _decoded(self, parameters: Parameters) -> Parameters:
+        return np.where(self._logged, np.exp(parameters), parameters)
+
+    def _encoded(self, values: Parameters) -> Parameters:
+        return np.where(self._logged, np.log(np.where(self._logged, values, 1)), values)
+
+    def _at_limit(self, parameters: Parameters) -> np.ndarray:
+        return np.abs([self._encoded(x) - parameters for x in self._limits]).min(axis=0) < 0.005
 
     def start(self) -> Parameters:
         """The variance at the money at the first expiry and the last, and the sign of the skew."""
@@ -54,20 +66,26 @@ class HestonFit:
             near.append(np.median(targets.vol[own[np.argsort(np.abs(logs[own]))[:5]]]) ** 2)
         skew = np.sum(targets.weight * logs * (targets.vol - np.median(targets.vol)))
         kappa = np.clip(1 / np.median(targets.maturity), 1, 20)
-        guess = near[0], kappa, near[1], 2 * np.sqrt(kappa * near[1]), np.sign(skew) / 2
-        start = _encoded(np.clip(guess, *_LIMITS))
-        while not np.isfinite(self.rough(start)).all():  # a calmer variance is easier to price
-            start[3] -= 1
-            if start[3] < _encoded(_LIMITS[0])[3]:
+        size = np.sqrt(_OF_JUMPS * near[1])
+        first, last = np.multiply(near, 1 - _OF_JUMPS * ("intensity" in self._names))
+        guess = {"v0": first, "kappa": kappa, "theta": last, "sigma": 2 * np.sqrt(kappa * last)}
+        guess |= {"rho": np.sign(skew) / 2, "vol": np.sqrt(first)}
+        guess |= {"intensity": 0.5, "mean": np.sign(skew) * size, "std": size}
+        start = self._encoded(np.clip([guess[name] for name in self._names], *self._limits))
+        wild = np.isin(self._names, ("sigma", "std"))
+        while not np.isfinite(self.rough(start)).all():  # a calmer market is easier to price
+            start[wild] -= 1
+            if np.any(start < self._encoded(self._limits[0])):
                 raise ValueError(
-                    "the solver cannot price these quotes under Heston's model, as their "
-                    "volatilities are too high for their maturities; fit local-vol"
+                    f"the solver cannot price these quotes under {self._model.title()}'s model, as "
+                    "their volatilities are too high for their maturities; fit local-vol"
                 )
         return start
 
     def _priced(self, *parameters: float) -> Column:
         terms = self._targets.strike, self._targets.maturity
-        return repricing.heston_values(_decoded(np.array(parameters)), *terms, self._steps)
+        numbers = self._decoded(np.array(parameters))
+        return repricing.unit_values(self._model, numbers, *terms, self._steps)
 
     def _slopes(self, parameters: Parameters) -> np.ndarray:
         """Of the rough values. A step goes the other way if the solver refuses its end."""
@@ -102,7 +120,7 @@ class HestonFit:
             """Where the solver refuses, the misses are NaN, and SciPy takes a shorter step."""
             return self._misses(self._rough(*parameters) + defect)
 
-        limits = [_encoded(x) for x in _LIMITS]
+        limits = [self._encoded(x) for x in self._limits]
         found = least_squares(
             lambda x: at(*x)[0],
             parameters,
@@ -115,30 +133,30 @@ class HestonFit:
         self._jacobian = found.jac
         return found.x
 
-    def market(self, parameters: Parameters, terms: Terms) -> Heston:
-        return Heston(**dict(zip(VOLATILITY, _decoded(parameters), strict=True)), **terms.arguments)
+    def market(self, parameters: Parameters, terms: Terms) -> Funded:
+        return parametric.market_of(self._model, self._decoded(parameters), **terms.arguments)
 
     def quote_risk(
-        self, parameters: Parameters, defect: Column, market: Heston, gradient: np.ndarray
+        self, parameters: Parameters, defect: Column, market: Funded, gradient: np.ndarray
     ) -> Column:
         """A parameter at the end of its range stays there."""
-        self._steps, free = _FINER_STEPS, ~_at_limit(parameters)
+        self._steps, free = _FINER_STEPS, ~self._at_limit(parameters)
         by_model = self._misses(self.rough(parameters))[1]
         jacobian = (by_model[:, None] * self._slopes(parameters))[:, free]
-        gradient = gradient * np.append(_decoded(parameters)[:4], 1)
+        gradient = gradient * np.where(self._logged, self._decoded(parameters), 1)
         pulls = np.linalg.lstsq(jacobian.T, gradient[free], rcond=_COLLINEAR**2)[0]
         # A quote moves its own cushioned volatility, and through the cushion the model's too.
         by_quote = self._misses(self._targets.value)[1] * (1 + _CUSHION[0]) - by_model * _CUSHION[0]
         return pulls * by_quote * self._targets.vega
 
     def notes(self, parameters: Parameters) -> tuple[str, ...]:
-        notes = []
-        if held := list(compress(VOLATILITY, _at_limit(parameters))):
-            notes.append(f"Heston's fit stops at the end of the range of {' and '.join(held)}.")
+        notes, title = [], self._model.title()
+        if held := list(compress(self._names, self._at_limit(parameters))):
+            notes.append(f"{title}'s fit stops at the end of the range of {' and '.join(held)}.")
         sizes = np.linalg.svd(self._jacobian, compute_uv=False)
-        if len(sizes) < len(VOLATILITY) or sizes[-1] < _COLLINEAR * sizes[0]:
+        if len(sizes) < len(self._names) or sizes[-1] < _COLLINEAR * sizes[0]:
             notes.append(
-                "The quotes hardly determine all five of Heston's parameters, so others fit as "
+                f"The quotes hardly determine all of {title}'s parameters, so others fit as "
                 "well. Do not trust the market far beyond their strikes and expiries."
             )
         return tuple(notes)
