@@ -65,7 +65,9 @@ def _of_jumps(name: str, given: Array) -> Parameter:
         return Parameter(given, given / _LEAP, lambda u, _: _LEAP * u, lambda _: -0.5)
     usual = 0.5 if name.startswith("intensit") or name == "up" else _LEAP / 2
     if name in ("up", "mean_up"):  # both stay below 1
-        return Parameter(given, logit(given), lambda u, _: expit(u), lambda _: np.log(usual / (1 - usual)))
+        return Parameter(
+            given, logit(given), lambda u, _: expit(u), lambda _: np.log(usual / (1 - usual))
+        )
     return Parameter(given, jnp.log(given), lambda u, _: jnp.exp(u), lambda _: np.log(usual))
 
 

@@ -126,7 +126,9 @@ def forwards(market: Any, maturity: Column) -> Column:
     return spot * growth(maturity)
 
 
-def unit_values(model: str, numbers: Column, strike: Column, maturity: Column, steps: int) -> Column:
+def unit_values(
+    model: str, numbers: Column, strike: Column, maturity: Column, steps: int
+) -> Column:
     """The time values in a parametric model with a forward of 1. One state is quick in full."""
     market = parametric.market_of(model, numbers, spot=1.0, rate=0.0)
     terms = np.stack([strike, np.ones_like(strike), maturity])
@@ -144,7 +146,9 @@ def european_prices(options: Options, market: Funded) -> Column:
     forward = forwards(market, maturity)
     if (model := parametric.model_of(market)) and market.discrete_dividends is None:
         numbers = np.array(list(parametric.numbers_of(market).values()))
-        time_value = forward * unit_values(model, numbers, strike / forward, maturity, _HESTON_STEPS)
+        time_value = forward * unit_values(
+            model, numbers, strike / forward, maturity, _HESTON_STEPS
+        )
     else:
         method = Method(_space(market), _BESIDE_TABLES) if isinstance(market, Heston) else _LOCAL
         terms = np.stack([strike, forward, maturity])

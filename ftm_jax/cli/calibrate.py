@@ -19,7 +19,9 @@ def calibrate(
             metavar="FILE", help="Quotes, as CSV, JSON, Parquet, xlsx or ods, packed or not."
         ),
     ],
-    model: Annotated[Text, text("NAME", f"One of {', '.join(_MODELS)}. By default, the first.")] = None,
+    model: Annotated[
+        Text, text("NAME", f"One of {', '.join(_MODELS)}. By default, the first.")
+    ] = None,
     save: Annotated[
         Path | None, text("FILE", "Write the fitted market, for price and risk.")
     ] = None,

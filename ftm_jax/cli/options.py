@@ -62,7 +62,9 @@ Rebate = Annotated[
 ]
 Past = Annotated[Text, text("X,X..", "Of an Asian or an exotic: the spots that are already fixed.")]
 Weights = Annotated[Text, text("W,W..", "Pay on the basket with these weights.")]
-Model = Annotated[Text, text("NAME", "black-scholes (default), local-vol, heston or uncertain-vol.")]
+Model = Annotated[
+    Text, text("NAME", "black-scholes (default), local-vol, heston or uncertain-vol.")
+]
 Spot = Annotated[Text, text("X[,X..]", "The price of each asset.")]
 Vol = Annotated[
     Text, text("X[,X..]", "Volatility per year, as 0.2 or 20%, or a curve as 0.5:25%,1:20%.")

@@ -104,7 +104,11 @@ def show(report: Report) -> None:
     terminal.table(["position", "quantity", *each], rows)
 
     terminal.say("", "Totals", "")
-    names = [*columns, *["buyer_price"] * (not market.is_linear), *["borrow_rho"] * market.has_two_rates]
+    names = [
+        *columns,
+        *["buyer_price"] * (not market.is_linear),
+        *["borrow_rho"] * market.has_two_rates,
+    ]
     net = {name: x[None] for name in names if (x := report.net.get(name)) is not None}
     totals = [
         [name, figure(x.item(), 2 if name == "error" else 7), _UNITS.get(key) or UNITS[key]]

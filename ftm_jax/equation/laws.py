@@ -69,7 +69,9 @@ class Jumps(Module):
         own = count * jnp.log(jnp.where(mean > 0, mean, 1)) - mean + 0 * jnp.sqrt(rate)
         return found._replace(log_chance=found.log_chance + own)
 
-    def _tail(self, horizon: Array, deviations: float, tilt: float = 0.0) -> Float[Array, "2 *size"]:
+    def _tail(
+        self, horizon: Array, deviations: float, tilt: float = 0.0
+    ) -> Float[Array, "2 *size"]:
         """The least and the greatest sum of the sizes, but for a chance of exp(−deviations² / 2).
 
         It is Chernoff's bound. Upwards, each path may weigh exp(tilt · sum).

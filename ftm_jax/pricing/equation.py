@@ -71,7 +71,9 @@ def sign_of(side: str) -> Any:
 
 def check_market(market: Any) -> None:
     if not isinstance(market, Market):
-        raise TypeError(f"market must be a BlackScholes, LocalVol, Heston, UncertainVol or Joint, got {market!r}")
+        raise TypeError(
+            f"market must be a BlackScholes, LocalVol, Heston, UncertainVol or Joint, got {market!r}"
+        )
 
 
 def check_contract(contract: Any) -> None:

@@ -80,7 +80,9 @@ def _jumps(name: str, value: Any) -> Table:
     table = toml_file.spelled(f"key of {name}", value, dict.fromkeys(sum(_LAWS, ())))
     if not any(set(keys) == set(table) for keys in _LAWS):
         choices = "; or ".join(map(", ".join, _LAWS))
-        raise ValueError(f"{name} must have the keys {choices}. It has {', '.join(table) or 'none'}")
+        raise ValueError(
+            f"{name} must have the keys {choices}. It has {', '.join(table) or 'none'}"
+        )
     read = values.vector if "sizes" in table else values.number
     return {key: read(f"{key} of {name}", x) for key, x in table.items()}
 

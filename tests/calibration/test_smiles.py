@@ -127,7 +127,9 @@ def test_a_trial_point_that_the_solver_refuses_does_not_end_the_fit(
     refused, monkeypatch, optimised
 ):
     def choosy(model, values, *terms):
-        return priced(model, values, *terms) * (np.nan if refused[0] < values[3] < refused[1] else 1)
+        return priced(model, values, *terms) * (
+            np.nan if refused[0] < values[3] < refused[1] else 1
+        )
 
     priced, truth = repricing.unit_values, HESTON | {"sigma": 0.4}
     monkeypatch.setattr(repricing, "unit_values", choosy)

@@ -46,7 +46,9 @@ class Stencil(NamedTuple):
         pairs = zip(self.weights, taken, strict=True)
         return sum(w[None] * each.get(mode="promise_in_bounds") for w, each in pairs)  # type: ignore[return-value]
 
-    def summed(self, rates: Float[Array, "rows marks"], columns: int) -> Float[Array, "rows columns"]:
+    def summed(
+        self, rates: Float[Array, "rows marks"], columns: int
+    ) -> Float[Array, "rows columns"]:
         """The matrix that reads y at all the places of a row, and adds those up at these rates."""
         rows = np.arange(len(rates), dtype="int32")[:, None, None]
         places = self.first[..., None] + np.arange(len(self.weights), dtype="int32")[None, None]

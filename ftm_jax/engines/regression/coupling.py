@@ -63,7 +63,9 @@ class Fitted(Module):
 
         def add(total: tuple, end: tuple[Array, Array]) -> tuple[tuple, None]:
             now, y = self.times[end[0]], end[1] * self.y[end[0]]
-            terms = Terms(frozen(self.groups), plain.process(), self.bases, self.survey.at(now), now)
+            terms = Terms(
+                frozen(self.groups), plain.process(), self.bases, self.survey.at(now), now
+            )
             value, gradient = terms.evaluate(y[:, FIRST:], x, plain.x0.size)
             own = value + y[:, PAID, None] * paid, gradient + y[:, PAID, None, None] * slope
             return (total[0] + own[0], total[1] + own[1]), None
@@ -75,10 +77,14 @@ class Fitted(Module):
 def iterated(job: Job, bind: Callable[[Setting], Fits], solve: Callable[[Job], Outcome]) -> Outcome:
     """From y = ξ at all times."""
     problem, grid = job.problem.following(Differentiated(job.problem.terminal, False)), job.grid()
-    fits = bind(Setting.of(job._replace(problem=problem), problem.process(), grid, job.scheme.absorbs_b))
+    fits = bind(
+        Setting.of(job._replace(problem=problem), problem.process(), grid, job.scheme.absorbs_b)
+    )
     terminal = fits.terminal(False)
     field = Fitted.of(fits, jnp.broadcast_to(terminal, (len(grid.times), *terminal.shape)))
-    sweep, like = _traced_once(lambda field: solve(job._replace(problem=problem.following(field))), field)
+    sweep, like = _traced_once(
+        lambda field: solve(job._replace(problem=problem.following(field))), field
+    )
 
     def again(field: Fitted, _: list, change: Array) -> tuple:
         arrays = sweep(field)

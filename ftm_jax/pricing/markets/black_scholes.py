@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from ..._inputs import common_shape, concrete, nan_unless, positive, real, updated
 from ..._numerics import frozen, ratio, safe_sqrt
+from ...equation.laws import Jumps
 from ...equation.processes import correlation as correlations
 from ...equation.processes.base import Forward
 from ...equation.processes.geometric import GeometricBrownian
-from ...equation.laws import Jumps
 from ...equation.stepwise import Stepwise
 from ...tracing.cautions import warn_caller
 from ..contracts.base import Contract
@@ -24,9 +24,9 @@ from .base import Dynamics
 from .curved import Curved
 from .curves import Curve, Forwards, Level
 from .dividends import Dividends
-from .jumps import of_spot
 from .funded import Funded
 from .funding import funding, has_one_rate, most_shift, shift_of
+from .jumps import of_spot
 
 _PERCENTAGES = {"vol": 9.0, "rate": 3.0}  # above which no market has stayed for long
 _REACH, _WIDEST = 3.5, 1.5  # in standard deviations; the most that one is, of the log spot

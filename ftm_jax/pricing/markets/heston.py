@@ -9,16 +9,16 @@ from jaxtyping import Array
 
 from ..._inputs import nonnegative, real, require, updated
 from ..._numerics import frozen, ratio, safe_sqrt, variation
-from ...equation.processes.base import Increments, Times
 from ...equation.laws import Jumps
+from ...equation.processes.base import Increments, Times
 from ...equation.stepwise import Stepwise
 from ...tracing.inlining import scan
 from ..contracts.base import Contract
 from .base import Dynamics
 from .curves import Level, lifted_root
 from .dividends import Dividends
-from .jumps import of_spot
 from .funded import OneAsset
+from .jumps import of_spot
 from .processes import Diffusing
 from .variance import Variance
 

@@ -23,8 +23,8 @@ from . import tabulated
 from .base import Dynamics
 from .curves import Level
 from .dividends import Dividends
-from .jumps import of_spot
 from .funded import OneAsset
+from .jumps import of_spot
 from .processes import Diffusing, rounded_slopes
 from .surface import Surface
 

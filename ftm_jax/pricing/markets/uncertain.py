@@ -97,7 +97,9 @@ class UncertainVol(OneAsset):
     def _paths(self, growth_rate: Stepwise) -> Local:
         zero, vol = jnp.zeros_like(self.spot), Stepwise(self.high[None][:0], self.high[None])
         valid = (self.spot > 0) & (self.low >= 0) & (self.low <= self.high)
-        return Local(x0=self.spot, valid=valid, growth_rate=growth_rate, vol=vol, age=zero, lift=zero)
+        return Local(
+            x0=self.spot, valid=valid, growth_rate=growth_rate, vol=vol, age=zero, lift=zero
+        )
 
     def _typical_vol(self, maturity: Array) -> Array:
         return frozen(self.high)

@@ -60,7 +60,9 @@ class Jets(NamedTuple):
         problem, generator, t, jet, straight, jumped = self
 
         def at(x: Array, jet: Jet, jumped: jets.Jumped | None, straight: Array) -> tuple:
-            tried = jet.either_way() if problem.reads_hessian else jax.tree.map(lambda a: a[None], jet)
+            tried = (
+                jet.either_way() if problem.reads_hessian else jax.tree.map(lambda a: a[None], jet)
+            )
             found = jax.vmap(lambda jet: jets.slopes(problem, t, x, jet, jumped, straight))(tried)
             variance = -2 * jnp.diagonal(found.hessian, axis1=2, axis2=3).min(axis=(0, 1))
             scale = generator.frame.scale

@@ -92,7 +92,9 @@ class Anywhere(NamedTuple):
         places = jax.vmap(lambda x: jumping.landings(t, jumping.confined(x), sizes))(x)
         return places, [_around(axis, places[..., j]) for j, axis in enumerate(self.lattice.axes)]
 
-    def __call__(self, t: Array, states: Array, y: Field) -> tuple[Field, Float[Array, "k m terms"]]:
+    def __call__(
+        self, t: Array, states: Array, y: Field
+    ) -> tuple[Field, Float[Array, "k m terms"]]:
         problem, (places, around) = self.problem, self.landed or self._landed(t)
         (row, first), (column, second) = around
         rows, columns = (axis.elements.places for axis in self.lattice.axes)

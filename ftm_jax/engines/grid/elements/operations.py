@@ -131,7 +131,9 @@ class Elements(Readable):
             step, y = given
             inset = (times[step] - times[step + 1]) / 2
             generator = nodes.generator(step, times[step + 1], inset)
-            return Jets.of(problem, generator, times[step + 1] + inset, nodes.field(y)).is_backward()
+            return Jets.of(
+                problem, generator, times[step + 1] + inset, nodes.field(y)
+            ).is_backward()
 
         return each(at, (np.arange(len(y) - 1, dtype="int32"), y[1:])).any()
 

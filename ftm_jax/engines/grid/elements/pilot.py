@@ -192,9 +192,13 @@ def _with_jumps(setting: Setting, paths: Paths, box: Array) -> Paths:
     problem, number = setting.problem, np.arange(_PATHS)
     jumping, horizon = cast(Jumping, problem.jumping), problem.horizon
     spared = _SPARED * jnp.exp(-jumping.law._rate * horizon)
-    ranks = np.where(number < PLAIN, 0, (number * _SHUFFLE % (_PATHS - PLAIN) + 1) / (_PATHS - PLAIN))
+    ranks = np.where(
+        number < PLAIN, 0, (number * _SHUFFLE % (_PATHS - PLAIN) + 1) / (_PATHS - PLAIN)
+    )
     shares = jnp.maximum((ranks.astype(spared.dtype) - spared) / (1 - spared), 0) ** _LADDER
-    totals = jumping.law._tail(horizon, _JUMP_RARITY, float(setting.process.steady))[number // 4 % 2]
+    totals = jumping.law._tail(horizon, _JUMP_RARITY, float(setting.process.steady))[
+        number // 4 % 2
+    ]
 
     def jumped(x: Array, share: Array, total: Array) -> Array:
         landed = jumping.carried(horizon, jumping.confined(x), share * total, share * _JUMP_RARITY)

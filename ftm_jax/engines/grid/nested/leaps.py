@@ -56,7 +56,9 @@ def with_leaps(
     starts, ends = (ways * found.places[:, n] for n in (0, -1))  # all are measured outwards
     limits = ways * (jnp.log(jnp.maximum(box, 0)) if logarithmic else box)
     most = jnp.minimum(limits, starts + _MOST_LOG) if logarithmic else limits
-    outer_rim, outer = (jnp.minimum(farthest(*both), most) for both in zip(_FROM, _RARITY, strict=True))
+    outer_rim, outer = (
+        jnp.minimum(farthest(*both), most) for both in zip(_FROM, _RARITY, strict=True)
+    )
     outer = jnp.where(found.walls, ends, jnp.fmax(outer, ends))
     walls = found.walls | (jnp.isfinite(limits) & (limits - outer <= (outer - starts) / 100))
     outer = jnp.where(walls, limits, outer)
@@ -75,4 +77,6 @@ def with_leaps(
     efforts += _WHERE_LIKELY * (-jnp.expm1(-expected)) ** 0.25 * jnp.arcsinh(distances)
     deviations = jnp.pad(found.deviations, ((0, 0), (0, _STRIDES)), mode="edge")
     outer_rim = jnp.minimum(outer_rim, starts + 0.9 * (outer - starts))
-    return Reach(places, deviations, efforts, walls, found.lost), ways * jnp.fmax(ways * rim, outer_rim)
+    return Reach(places, deviations, efforts, walls, found.lost), ways * jnp.fmax(
+        ways * rim, outer_rim
+    )

@@ -127,7 +127,10 @@ class Stage(NamedTuple):
             for own, slope in zip(self.generator, self.slope, strict=True)
         )
         if by_bend is not None:
-            lower, upper = lower + by_bend * self.bend[0][None], upper + by_bend * self.bend[1][None]
+            lower, upper = (
+                lower + by_bend * self.bend[0][None],
+                upper + by_bend * self.bend[1][None],
+            )
         return Bands(lower, 1 + by_y - lower - upper, upper)
 
     @property

@@ -230,7 +230,9 @@ class Stepper(NamedTuple):
             own = problem.terminal.kinks(problem.moved(end, x, flags))
             return problem.final(x, x, flags), jnp.append(own, _declared(problem, end, x, flags))
 
-        if problem.reads_hessian and not self.problem.roughness:  # a projection bends it at the ends
+        if (
+            problem.reads_hessian and not self.problem.roughness
+        ):  # a projection bends it at the ends
             cells = np.arange(len(self.mesh.nodes), dtype="int32")
             return jax.vmap(final, (0, None), 1)(cells, jnp.zeros_like(end))[0]
         declares = problem.terminal.declares and not problem.events

@@ -94,7 +94,9 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
         typical = jnp.where(in_core, later, _NEGLIGIBLE * later).max(axis=1, keepdims=True)
         held, rate, middle, unsettled = stepper.integrate(*state, step, typical)
         kept = mixed(jnp.stack([held, middle, state[0]])), unsettled, _sizes(mesh, frozen(held))
-        backward = _is_backward(*frozen((stepper, step, state[0]))) if problem.reads_hessian else None
+        backward = (
+            _is_backward(*frozen((stepper, step, state[0]))) if problem.reads_hessian else None
+        )
         return (stepper.settle(held, step), rate), (*kept, backward)
 
     begun, steps = (terminal, 0 * frozen(terminal)), Step.all(problem, mesh, times, happens)
