@@ -41,9 +41,9 @@ class Status(enum.IntEnum):
             "they go; shorten the horizon, or give the SDE its bounds, or an Exit",
             "the default method's estimate of its error is above 5% of the result; solve outside "
             "jit, vmap and grad, where a better one is sought, and pass on the method of that",
-            "the equation is not parabolic: the driver's slope in the Hessian outweighs the forward "
-            "process's own diffusion, which leaves a negative variance; check the driver's sign, "
-            "as ∂y/∂t + (generator) y = driver",
+            "the equation is not parabolic: the driver's slope in the Hessian outweighs the "
+            "forward process's own diffusion, which leaves a negative variance; check the driver's "
+            "sign, as ∂y/∂t + (generator) y = driver",
             "the iteration between the coupled process and y diverges, as it may if the coupling "
             "is strong, or if there is no solution; shorten the horizon, or on up to three states "
             "use MarkovChaos",

@@ -51,7 +51,7 @@ class Jumping(Module):
     ) -> tuple[Array, Drawn]:
         """x after the jumps of a step, which act as one with the sum of their sizes."""
         drawn = self.law._drawn(length, normals)
-        return jnp.where(drawn.count > 0, self.landing(t, self.confined(x), drawn.total), x), drawn
+        return jnp.where(drawn.number > 0, self.landing(t, self.confined(x), drawn.total), x), drawn
 
     def carried(
         self, horizon: Array, x: Array, total: Array, deviations: Array | float

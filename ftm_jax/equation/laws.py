@@ -31,7 +31,7 @@ class Marks(NamedTuple):
 class Drawn(NamedTuple):
     """The jumps of one step."""
 
-    count: Array
+    number: Array
     total: Float[Array, "*size"]
     log_chance: Array  # of what no path can differentiate. Only its derivatives have a meaning
     counts: Float[Array, " marks"] | None = None  # of each size, if the law is discrete
@@ -79,7 +79,7 @@ class Jumps(Module):
         sizes, weights = self._marks(32)
         flat = sizes.reshape(len(sizes), -1)
         unit = jnp.abs(flat).max(axis=0, keepdims=True)
-        slopes = ratio(np.geomspace(0.02, 200, 32, dtype=flat.dtype)[:, None], unit)
+        slopes = ratio(jnp.asarray(np.geomspace(0.02, 200, 32)[:, None], flat.dtype), unit)
 
         def beyond(way: int, tilt: float) -> Array:
             growth = jnp.expm1(jnp.minimum((way * slopes + tilt)[:, None] * flat[None], 80))

@@ -95,8 +95,8 @@ def risk(
         if not sticking.can_stick(market):
             raise ValueError(
                 f"sticky='strike' needs a market whose implied volatilities can all be held, and "
-                f"the parameters of {type(market).__name__}{' with jumps' * market.has_jumps} cannot "
-                "do that; fit a local volatility"
+                f"the parameters of {type(market).__name__}{' with jumps' * market.has_jumps} "
+                "cannot do that; fit a local volatility"
             )
         market = sticking.sticky(market, grouped.horizon, sticks=True)
     columns = greeks_by_position(grouped, market, order)

@@ -25,9 +25,9 @@ def scenarios(
 ) -> Float[Array, "spots vols days"]:
     """The change of the holder's value, with every position solved again in every scenario.
 
-    Each strike and expiry keeps its implied volatility, but for what is added. Under `Heston`, jumps
-    or `UncertainVol` the parameters stay, and `vol` moves what vega does. With two rates or two
-    volatilities the value is the netted seller's price.
+    Each strike and expiry keeps its implied volatility, but for what is added. Under `Heston`,
+    jumps or `UncertainVol` the parameters stay, and `vol` moves what vega does. With two rates or
+    two volatilities the value is the netted seller's price.
 
     Args:
         spot: relative changes of every spot, as −0.1 for a fall of 10%.

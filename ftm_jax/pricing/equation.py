@@ -71,9 +71,8 @@ def sign_of(side: str) -> Any:
 
 def check_market(market: Any) -> None:
     if not isinstance(market, Market):
-        raise TypeError(
-            f"market must be a BlackScholes, LocalVol, Heston, UncertainVol or Joint, got {market!r}"
-        )
+        kinds = "BlackScholes, LocalVol, Heston, UncertainVol or Joint"
+        raise TypeError(f"market must be a {kinds}, got {market!r}")
 
 
 def check_contract(contract: Any) -> None:

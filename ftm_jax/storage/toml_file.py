@@ -11,7 +11,7 @@ from . import values
 
 Table = dict[str, Any]
 Readers = Mapping[str, Callable[[str, Any], Any]]
-# It has dates, jumps, and joint and uncertain markets. A file without those is written as version 1.
+# It has dates, jumps, and joint and uncertain markets. A file without those is of version 1.
 VERSION = 2
 MOST_BYTES = 100_000_000
 _MOST_DOTS = 16  # in a key. The parser's memory grows with their square

@@ -153,7 +153,7 @@ class MarkovChaos(Space):
             alone = problem.reads_hessian or problem.exit is not None
             raise ValueError(
                 f"MarkovChaos takes {problem.wider_class} on at most {most} states, got "
-                f"{problem.states}; {'no other space can take this' if alone else 'use FeatureChaos'}"
+                f"{problem.states}; {'no other space takes it' if alone else 'use FeatureChaos'}"
             )
         if problem.states > MAX_STATES or problem.seen is not None:
             many = f"{problem.states} states, as it takes at most {MAX_STATES}"

@@ -57,8 +57,8 @@ class CoupledSDE(Differential):
 
     Example:
         >>> forward = ftm.CoupledSDE(0.25, lambda t, x, y, z: -y, lambda t, x, y: 0.15)
-        >>> burgers = ftm.BSDE(forward, lambda t, x, y, z: 0.0, lambda x: jnp.sin(2 * jnp.pi * x), 1)
-        >>> ftm.solve(burgers).y0
+        >>> wave = lambda x: jnp.sin(2 * jnp.pi * x)
+        >>> ftm.solve(ftm.BSDE(forward, lambda t, x, y, z: 0.0, wave, 1)).y0  # Burgers's equation
     """
 
     _field: Field | None = internal()

@@ -76,8 +76,8 @@ class Funded(Market):
         if self.has_two_rates and contract.reads_path and not self.funds_paths:
             raise ValueError(
                 f"with a borrow_rate, {type(contract).__name__} contracts have an equation of "
-                f"their own only under BlackScholes without jumps, not in this {type(self).__name__}"
-                "; use price, with no tolerance, or greeks"
+                "their own under BlackScholes only, without jumps, and not in this "
+                f"{type(self).__name__}; use price, with no tolerance, or greeks"
             )
 
     @property

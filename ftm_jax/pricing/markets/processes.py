@@ -4,11 +4,11 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._inputs import internal
 from ..._numerics import frozen, safe_sqrt
 from ...equation.box import just_inside
 from ...equation.jumping import Jumping, Steady
@@ -23,7 +23,7 @@ class Positive(Process, Forward):
     """A market's own process, whose states are never negative. It is stated as it is used."""
 
     growth_rate: Stepwise
-    jumps: Jumps | None = internal()
+    jumps: Jumps | None = eqx.field(default=None, kw_only=True, repr=False)
 
     steady: ClassVar[bool] = True
     proportional: ClassVar[bool] = True

@@ -144,9 +144,9 @@ def pilot_paths(setting: Setting, times: Array, box: Array, gain: float) -> Path
     number, (low, high) = np.arange(_PATHS), box[..., None]
     gains = np.where(number < PLAIN, number > 0, gain)
     ways = np.where(number < PLAIN, 0, np.array([0, 0, 1, -1])[number % 4])
-    kinds, advance = np.stack([gains, ways]).astype(times.dtype), _advance
+    kinds, advance = jnp.asarray(np.stack([gains, ways]), times.dtype), _advance
     if problem.reads_hessian:
-        kinds = jnp.stack([kinds[0] * jets.noise_ratio(problem), jnp.asarray(kinds[1])])
+        kinds = kinds.at[0].multiply(jets.noise_ratio(problem))
     if setting.process.steady:
         advance = _stride
     near = just_inside(box, box[:, None])[..., None]  # where a move past a bound leaves the state

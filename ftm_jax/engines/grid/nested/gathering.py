@@ -55,7 +55,6 @@ def _jumps(problem: Problem, happens: list[Array], x: Array) -> tuple[Array, Arr
         left, right = frozen(jax.vmap(partial(final, cell))(share + hair)[0])
         return share, jnp.where(found.any(), jnp.abs(right - left).sum(), 0)
 
-    numbers = np.arange(cells, dtype="int32")
-    shares, sizes = jax.vmap(in_cell)(numbers)
+    shares, sizes = jax.vmap(in_cell)(jnp.arange(cells, dtype="int32"))
     sizes, chosen = jax.lax.top_k(jnp.nan_to_num(sizes), min(_MOST_JUMPS, cells))
     return (chosen.astype(x.dtype) + shares[chosen]) / cells, ratio(sizes, sizes[0]) ** 0.25

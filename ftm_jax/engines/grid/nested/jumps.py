@@ -26,7 +26,7 @@ class _Landed(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh, t: Nodal, count: int) -> "_Landed":
-        """Where the nodes travel, the jumps are the same in each frame, so they are at the start."""
+        """At the start. If the nodes travel, the jumps are the same in each frame."""
         jumping, layout = cast(Jumping, problem.jumping), mesh.nesting
         fine, rough = jumping.law._marks(count), jumping.law._marks(count // 4 * 2)
         padding = len(fine.weights) - len(rough.weights)
@@ -85,8 +85,8 @@ class JumpTerm(NamedTuple):
         pairs = zip(parts, self.matrices, strict=True)
         rows = [jnp.inner(y[:, part], matrix) for part, matrix in pairs]
         if (ghosts := self.ghosts) is not None:
-            each = jax.vmap(jax.vmap(self._at_exit, (None, 0), 1), (0, None))
-            values = each(t[np.array([part.start for part in parts])], ghosts.places)
+            at_exit = jax.vmap(jax.vmap(self._at_exit, (None, 0), 1), (0, None))
+            values = at_exit(t[np.array([part.start for part in parts])], ghosts.places)
             for n, part in enumerate(parts):
                 rows[n] += jnp.inner(values[n], ghosts.matrix[part])
         return jnp.concatenate(rows, axis=1) - cast(Jumping, problem.jumping).law._rate * y, None

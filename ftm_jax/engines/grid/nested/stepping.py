@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -142,7 +142,8 @@ class Stepper(NamedTuple):
         if step.is_fresh is not None:
             # SDIRK2 overshoots at a fresh kink, and a policy would keep that. Euler's is monotone.
             damped = step.is_fresh & rows.first
-            rows = rows._replace(weight=jnp.where(damped, rows.since, rows.weight), damped=damped)
+            weight: Any = jnp.where(damped, rows.since, rows.weight)
+            rows = rows._replace(weight=weight, damped=damped)
         if problem.affine["a"] is None:
             return rows
         one = jnp.ones(problem.components, problem.dtype)
@@ -230,10 +231,9 @@ class Stepper(NamedTuple):
             own = problem.terminal.kinks(problem.moved(end, x, flags))
             return problem.final(x, x, flags), jnp.append(own, _declared(problem, end, x, flags))
 
-        if (
-            problem.reads_hessian and not self.problem.roughness
-        ):  # a projection bends it at the ends
-            cells = np.arange(len(self.mesh.nodes), dtype="int32")
+        # A projection would bend a smooth value at the ends.
+        if problem.reads_hessian and not self.problem.roughness:
+            cells = jnp.arange(len(self.mesh.nodes), dtype="int32")
             return jax.vmap(final, (0, None), 1)(cells, jnp.zeros_like(end))[0]
         declares = problem.terminal.declares and not problem.events
         return self._project(self.mesh, final, declares, _may_jump(problem))
