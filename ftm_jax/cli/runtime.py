@@ -105,6 +105,7 @@ def _reworded(message: str, precision: str) -> str:
         Status.NO_RANGE: "the market's paths overflow; check that the maturity is in years, and "
         "that the volatilities and the rates are fractions such as 0.2",
         Status.INACCURATE: "the estimate of the error is above 5% of the price; give --tolerance",
+        Status.NOT_PARABOLIC: "the market has a negative variance; check its volatilities",
     }
     for status, cause in causes.items():
         message = message.replace(status.message, cause)

@@ -209,7 +209,10 @@ def test_a_series_is_refused_where_only_the_nodes_can_follow():
 def test_a_wild_digital_whose_spot_reaches_the_lowest_node(vol):
     contract = ftm.European(1.0 * ftm.DigitalCall(100) + 0.0 * ftm.DigitalPut(100), 10)
     expected = reference(lambda spot: 1.0 * (spot > 100), 10, vol)
-    assert ftm.price(contract, two_rates(vol)) == pytest.approx(expected, rel=2e-4)
+    # At the highest vol it is worth a millionth of what it may pay, too little to ask for a retry.
+    assert ftm.price(contract, two_rates(vol)) == pytest.approx(expected, rel=2e-4, abs=3e-9)
+    finer = ftm.Method(ftm.MarkovChaos(288), 72)
+    assert ftm.price(contract, two_rates(vol), finer) == pytest.approx(expected, rel=2e-4)
 
 
 def test_at_equal_rates_the_borrow_rho_is_that_of_rates_about_to_part():

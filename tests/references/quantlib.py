@@ -166,16 +166,22 @@ def heston_fit(strikes, maturities, vols, weights, start=(0.04, 2.0, 0.04, 0.5, 
     """QuantLib's least squares in the implied volatilities, for a forward of 1.
 
     Gives (v0, kappa, theta, sigma, rho), and the function that gives the error of any five: the
-    weighted root mean square. An hour counts as a day, so that maturities need not be whole days.
+    weighted root mean square. With the intensity, mean and std of jumps in the `start` too, the
+    model is Bates's.
+
+    An hour counts as a day, so that maturities need not be whole days.
     """
     today, faster = ql.Date(1, 1, 2000), 24
     ql.Settings.instance().evaluationDate = today
     flat = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
-    scale = np.array([1 / faster] * 4 + [1])
+    scale = np.array([1 / faster] * 4 + [1, 1 / faster, 1, 1])[: len(start)]
 
     def model_of(values):
-        process = ql.HestonProcess(flat, flat, ql.makeQuoteHandle(1.0), *(values * scale))
-        engine = ql.AnalyticHestonEngine(model := ql.HestonModel(process))
+        terms = flat, flat, ql.makeQuoteHandle(1.0), *(values * scale)
+        if len(values) == 5:
+            engine = ql.AnalyticHestonEngine(model := ql.HestonModel(ql.HestonProcess(*terms)))
+        else:
+            engine = ql.BatesEngine(model := ql.BatesModel(ql.BatesProcess(*terms)), 192)
         for helper in helpers:
             helper.setPricingEngine(engine)
         return model
@@ -202,6 +208,4 @@ def heston_fit(strikes, maturities, vols, weights, start=(0.04, 2.0, 0.04, 0.5, 
     model = model_of(np.array(start))
     ends = ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8)
     model.calibrate(helpers, ql.LevenbergMarquardt(), ends, ql.NoConstraint(), list(weights))
-    return np.array(
-        [model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()]
-    ) / scale, error
+    return np.array(model.params())[[4, 1, 0, 2, 3, 7, 5, 6][: len(start)]] / scale, error
