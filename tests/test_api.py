@@ -14,7 +14,15 @@ MANUAL = Path(__file__).parents[1] / "docs" / "api.md"
 SIGNATURES = [
     "BSDE(forward, driver, terminal, horizon, *, events=(), exit=None, obstacle=None)",
     "Obstacle(lower=None, upper=None)",
-    "SDE(x0, drift, diffusion, *, lower=None, upper=None)",
+    "SDE(x0, drift, diffusion, *, lower=None, upper=None, jumps=None, jump=None)",
+    "CoupledSDE(x0, drift, diffusion, *, lower=None, upper=None)",
+    "HessianDriver(fn)",
+    "JumpDriver(fn)",
+    "NormalJumps(intensity, mean, std)",
+    "ExponentialJumps(intensity, up, mean_up, mean_down)",
+    "DiscreteJumps(intensities, sizes)",
+    "UncertainVol(spot, low, high, rate, *, borrow_rate=None, dividend=0.0, "
+    "discrete_dividends=None, date=None)",
     "Exit(value, *, lower=None, upper=None)",
     "MarkovChaos(order)",
     "FeatureChaos(order, features=None)",
@@ -26,15 +34,15 @@ SIGNATURES = [
     "Bermudan(payoff, dates)",
     "BestOf(payoff)",
     "BlackScholes(spot, vol, rate, *, borrow_rate=None, dividend=0.0, drift=None, "
-    "correlation=None, discrete_dividends=None, date=None)",
+    "correlation=None, discrete_dividends=None, jumps=None, date=None)",
     "Barrier(payoff, maturity, *, lower=None, upper=None, knock='out', rebate=0.0)",
     "Curve(times, values)",
     "Dividends(times, cash=0.0, proportion=0.0)",
     "Exotic(payoff, dates, *, past=())",
     "Heston(spot, v0, kappa, theta, sigma, rho, rate, *, borrow_rate=None, dividend=0.0, "
-    "discrete_dividends=None, date=None)",
+    "discrete_dividends=None, jumps=None, date=None)",
     "LocalVol(spot, vol, rate, *, borrow_rate=None, dividend=0.0, discrete_dividends=None, "
-    "date=None)",
+    "jumps=None, date=None)",
     "Joint(markets, correlation)",
     "Portfolio(positions)",
     "read_positions(path, *, root=None, sheet=None, date_order=None, decimal=None)",
@@ -163,8 +171,8 @@ def test_methods_of_results():
 
 def test_status_codes():
     names = ["OK", "INVALID_INPUT", "STEP_TOO_LONG", "NOT_FINITE", "SHIFT_TOO_LARGE"]
-    names += ["TAILS_TOO_HEAVY", "NO_RANGE", "INACCURATE"]
-    assert [ftm.Status(code).name for code in range(8)] == names
+    names += ["TAILS_TOO_HEAVY", "NO_RANGE", "INACCURATE", "NOT_PARABOLIC", "DIVERGED"]
+    assert [ftm.Status(code).name for code in range(10)] == names
 
 
 def test_the_manual_names_everything():

@@ -54,13 +54,43 @@ def assert_same(got, expected):
             "dividend='0.5:2%,2:3%'",
             ftm_jax.Heston(100, 0.04, 2, 0.05, 1, -0.7, 0, dividend=CURVE),
         ),
+        (
+            {"vol": "0.2", "rate": "0", "jumps": "intensity=0.3,mean=-10%,std=0.15"},
+            "vol=0.2\nrate=0\njumps={intensity=0.3,mean=-0.1,std=0.15}",
+            ftm_jax.BlackScholes(100, 0.2, 0, jumps=ftm_jax.NormalJumps(0.3, -0.1, 0.15)),
+        ),
+        (
+            {"vol": "0.2", "rate": "0", "jumps": "sizes=-0.3,0.1,intensities=0.1,2"},
+            "vol=0.2\nrate=0\n[market.jumps]\nintensities=[0.1,2]\nsizes=[-0.3,0.1]",
+            ftm_jax.BlackScholes(100, 0.2, 0, jumps=ftm_jax.DiscreteJumps([0.1, 2], [-0.3, 0.1])),
+        ),
+        (
+            {"model": "uncertain-vol", "low": "10%", "high": "0.3", "rate": "0"},
+            "model='uncertain-vol'\nlow=0.1\nhigh=0.3\nrate=0",
+            ftm_jax.UncertainVol(100, 0.1, 0.3, 0),
+        ),
     ],
-    ids=["curves", "local-vol", "heston"],
+    ids=["curves", "local-vol", "heston", "merton", "discrete-jumps", "uncertain-vol"],
 )
 def test_markets_by_flags_and_by_file(tmp_path, flags, table, expected):
     assert_same(terms.read(None, {"spot": "100"} | flags | PUT).build()[0], expected)
     (path := tmp_path / "terms.toml").write_text(f"[market]\nspot=100\n{table}\n{CONTRACT}")
     assert_same(terms.read(path, {}).build()[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("jumps", "words"),
+    [
+        ("0.3,-0.1,0.15", "must be as in intensity=0.3"),
+        ("intensity=1,intensity=2,mean=0,std=0.1", "must be as in intensity=0.3"),
+        ("intensity=1,mean=0", "It has intensity, mean"),
+        ("intensity=-1,mean=0,std=0.1", "intensity must"),
+        ("intensity=1,up=0.5,mean_up=1.5,mean_down=0.1", "has no mean"),
+    ],
+)
+def test_bad_jumps(ftm, jumps, words):
+    given = "price --spot 100 --vol 0.2 --rate 0 --payoff put --strike 90 --maturity 1 --jumps"
+    assert words in ftm(given, jumps).refusal
 
 
 def test_barriers_and_past_fixings():

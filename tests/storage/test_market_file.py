@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import stat
+from dataclasses import replace
 from pathlib import Path
 
 import equinox as eqx
@@ -70,6 +71,21 @@ def bits(market):
 def assert_comes_back(market, path):
     ftm.write_market(market, path)
     assert bits(ftm.read_market(path)) == bits(market)
+
+
+@pytest.mark.parametrize(
+    "market",
+    [
+        replace(FLAT, jumps=ftm.NormalJumps(0.3, -0.1, np.float32(0.15))),
+        replace(LOCAL, jumps=ftm.DiscreteJumps([0.1], [-0.3])),
+        replace(HESTON, jumps=ftm.ExponentialJumps(2, 0.3, 0.05, 0.1)),
+        ftm.UncertainVol(100, 0.1, 0.3, CURVE, borrow_rate=0.06),
+    ],
+    ids=["merton", "discrete", "kou", "uncertain"],
+)
+def test_jumps_and_a_range_of_volatility_need_version_2(market, path):
+    assert_comes_back(market, path)
+    assert path.read_text().startswith("version = 2\n")
 
 
 def drawn(rng, dtypes):
