@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import Module, nonnegative, positive, real, require
@@ -68,6 +68,18 @@ class Jumps(Module):
         # At a rate of 0 no path shows what a jump would do. The root makes that derivative NaN.
         own = count * jnp.log(jnp.where(mean > 0, mean, 1)) - mean + 0 * jnp.sqrt(rate)
         return found._replace(log_chance=found.log_chance + own)
+
+    def _given_any(self, length: Array, normals: Float[Array, " 2"]) -> tuple[Array, Array]:
+        """Whether a step has any jump, less the chance of that; and their total, given that it has.
+
+        The two are independent. A step with none takes a total from the range of its own normal.
+        """
+        mean, normals = frozen((self._rate * length, normals))
+        some, jumps = -jnp.expm1(-mean), _poisson(mean, normals[0]) > 0
+        tail = some * (1 - ratio(ndtr(normals[0]), 1 - some))
+        other = -ndtri(jnp.clip(tail, jnp.finfo(mean.dtype).eps, 1 - jnp.finfo(mean.dtype).eps))
+        count = jnp.maximum(_poisson(mean, jnp.where(jumps, normals[0], other)), 1)
+        return jumps.astype(mean.dtype) - some, self._sizes(count, normals[1]).total
 
     def _tail(
         self, horizon: Array, deviations: float, tilt: float = 0.0

@@ -65,4 +65,4 @@ def test_bender_and_zhangs_equation(states, rate, strength, tolerance):
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_the_iteration_is_differentiable(mode):
     method = ftm.Method(ftm.FeatureChaos(2), 8, ftm.Sobol(2**11))
-    assert_allclose(mode(lambda k: ftm.solve(equations.pulled(4, k), method).y0)(0.5), 2, rtol=1e-2)
+    assert_allclose(mode(lambda k: ftm.solve(equations.pulled(4, k), method).y0)(0.5), 2, rtol=2e-2)

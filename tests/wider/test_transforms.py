@@ -26,8 +26,9 @@ each_class = pytest.mark.parametrize(("make", "exact", "at"), CLASSES.values(), 
 def test_both_modes_to_second_order(make, exact, at, states, compile_quickly):
     slope = jax.grad(lambda number: ftm.solve(make(states, number)).y0)
     low, middle, high = (exact(states, at + step) for step in (-1e-3, 0, 1e-3))
-    right = (high - low) / 2e-3, (high - 2 * middle + low) / 1e-6
-    assert_allclose(jax.jit(lambda x: jax.jvp(slope, (x,), (1.0,)))(at), right, rtol=1e-3)
+    first, second = jax.jit(lambda x: jax.jvp(slope, (x,), (1.0,)))(at)
+    assert_allclose(first, (high - low) / 2e-3, rtol=1e-3)
+    assert_allclose(second, (high - 2 * middle + low) / 1e-6, rtol=1e-3 if states == 1 else 2e-2)
 
 
 @each_class

@@ -55,7 +55,16 @@ class Carried(Operations):
         (leg, _, terms, x, _), fit = self._here, self._parts(y)[0]
         mean, slope = terms.evaluate(fit, x, len(leg.increments))
         residual = self.values(y) - mean - jnp.sum(slope * leg.increments[None], axis=1)
-        return fit, mean, slope, residual * leg.likelihood[None]
+        residual *= leg.likelihood[None]
+        return fit, mean, slope, residual if leg.leaps is None else residual - self._leap(fit, mean)
+
+    def _leap(self, fit: Array, mean: Array) -> Float[Array, "m points"]:
+        """What the fit makes of a step's jumps. Like the hedge, it has a mean of 0."""
+        problem, (leg, _, terms, x, _) = self.setting.problem, self._here
+        surprise, total = cast(tuple, leg.leaps)
+        landing = jax.vmap(cast(Jumping, problem.jumping).landing, (None, -1, -1), -1)
+        after = terms.evaluate(fit, landing(terms.time, x, total), problem.noises)[0]
+        return surprise[None] * (after - mean)
 
     def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
         fit, mean, _, residual = self._split(y)
@@ -92,7 +101,8 @@ class Carried(Operations):
             jnp.concatenate([x[None], landed])
         )
         u = values[1:] - values[:1]
-        lacking = cast(Array, leg.jolts)[:, None] * residual[None] - u
+        jolts, moved = cast(Array, leg.jolts)[:, None], residual + self._leap(fit, values[0])
+        lacking = jolts * moved[None] - (1 + frozen(jolts)) * u  # as jolts have a mean of 0
         return jnp.concatenate([u, lacking], axis=-1).reshape(-1, 2 * u.shape[-1])
 
     @property

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics import frozen, ratio, safe_sqrt, second_variation, variation
 from ...equation.jumping import NORMALS, Jumping
+from ...equation.laws import Drawn
 from ...equation.problem import Problem
 from ...equation.processes.base import Process
 from ...equation.processes.gaussian import Gaussian
@@ -30,6 +31,7 @@ class Leg(NamedTuple):
     x: States  # at its start, before any move
     increments: Noise  # of W plus the shifts
     likelihood: Float[Array, " points"]  # 1, with the derivatives of the step's density
+    leaps: tuple[Array, Array] | None = None  # as `Jumps._given_any` has them, for each point
     # For a driver that reads u: each size's count of jumps, over its mean, less 1.
     jolts: Float[Array, "marks points"] | None = None
     loads: Float[Array, "n d points"] | None = None  # of a coupled process, which are dear
@@ -61,14 +63,27 @@ def normals_per_step(problem: Problem) -> int:
     return problem.noises + NORMALS * problem.has_jumps
 
 
-def with_jumps(problem: Problem, t: Array, length: Array, x: States, normals: Array) -> tuple:
-    """The states after the jumps of a step, and what was drawn.
-
-    A driver that reads u sees only some sizes, so no others are drawn.
-    """
+def _jumping(problem: Problem) -> Jumping:
+    """A driver that reads u sees only some sizes, so no others are drawn."""
     jumping = cast(Jumping, problem.jumping)
-    jumping = jumping.discretised(problem.marks) if problem.reads_jumps else jumping
-    return jax.vmap(jumping.after, (None, None, -1, 1), -1)(t, length, x, normals)
+    return jumping.discretised(problem.marks) if problem.reads_jumps else jumping
+
+
+def with_jumps(problem: Problem, t: Array, length: Array, x: States, normals: Array) -> tuple:
+    """The states after the jumps of a step, and what was drawn."""
+    return jax.vmap(_jumping(problem).after, (None, None, -1, 1), -1)(t, length, x, normals)
+
+
+def _leaping(problem: Problem, leg: Leg, length: Array, normals: Array, drawn: Drawn) -> Leg:
+    law = _jumping(problem).law
+    leg = leg._replace(
+        likelihood=leg.likelihood * jnp.exp(variation(drawn.log_chance)),
+        leaps=jax.vmap(law._given_any, (None, 1), -1)(length, normals),
+    )
+    if not problem.reads_jumps:
+        return leg
+    means = length * law._marks(problem.marks).weights[:, None]
+    return leg._replace(jolts=ratio(cast(Array, drawn.counts) - means, means))
 
 
 class Paths(NamedTuple):
@@ -141,10 +156,7 @@ class Paths(NamedTuple):
             later = after(increments)
             if problem.has_jumps:
                 later, drawn = with_jumps(problem, times[k], length, later, normals[-NORMALS:])
-                leg = leg._replace(likelihood=leg.likelihood * jnp.exp(variation(drawn.log_chance)))
-            if problem.reads_jumps:
-                means = length * cast(Jumping, problem.jumping).law._marks(problem.marks).weights
-                leg = leg._replace(jolts=ratio(drawn.counts - means[:, None], means[:, None]))
+                leg = _leaping(problem, leg, length, normals[-NORMALS:], drawn)
             return jnp.where(number < 0, x, later), leg
 
         def back(state: Any, segment: tuple) -> tuple[Any, Any]:

@@ -120,8 +120,7 @@ class FeatureChaos(Space):
         points = 2**16 if problem.noises <= 128 else 2**14
         if problem.noises <= 3:  # where other methods have set a high standard
             points = min(max(points, 2**24 >> (dimension - 1).bit_length()), 2**19)
-        # The hedge leaves little of a smooth value, but all that jumps do.
-        points //= 1 if problem.roughness or problem.has_jumps else 4
+        points //= 1 if problem.roughness else 4  # the hedge leaves little of a smooth value
         if problem.forward.coupled:  # each round of its iteration takes them all
             points = min(points, _FOR_ROUNDS)
         kind = Sobol if dimension <= MAX_DIMENSION else MonteCarlo
