@@ -82,6 +82,7 @@ def test_more_states_are_solved_on_paths(states):
 
 
 @slow
+@longest
 def test_paths_carry_the_derivative_in_the_intensity():
     def y0(intensity):
         return ftm.solve(equations.entropic(3, intensity), FEW_PATHS).y0
