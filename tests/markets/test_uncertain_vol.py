@@ -68,9 +68,10 @@ def test_a_calendar_spread_is_netted(side):
 @pytest.mark.slow
 def test_delta_and_vega(compile_quickly):
     def slope(name, middle, step):
-        paid = {0.5: butterfly(call, 120)}
-        high, low = (reference(paid, "seller", **{name: middle + s}) for s in (step, -step))
+        paid, ends = {0.5: butterfly(call, 120)}, {"lower": 40.0, "upper": 300.0}  # a fixed grid
+        high, low = (reference(paid, "seller", **ends, **{name: middle + s}) for s in (step, -step))
         return (high - low) / (2 * step)
 
     got = ftm.greeks(ftm.European(butterfly(ftm.Call, 120), 0.5), MARKET, order=1)
-    assert_allclose([got.delta, got.vega], [slope("spot", 100, 0.5), slope("more", 0, 2e-3)], 2e-3)
+    assert_allclose(got.delta, slope("spot", 100, 0.5), rtol=2e-3)
+    assert_allclose(got.vega, slope("more", 0, 2e-3), rtol=5e-3)  # its two parts nearly cancel
