@@ -78,5 +78,8 @@ class Barrier(Limited, Maturing):
 class Rebate(Known):
     amount: Array
 
+    def reads(self, *places: int) -> bool:
+        return False
+
     def __call__(self, t: Array, x: Array) -> Array:
         return self.amount
