@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -50,11 +51,14 @@ class Stencil(NamedTuple):
         self, rates: Float[Array, "rows marks"], columns: int
     ) -> Float[Array, "rows columns"]:
         """The matrix that reads y at all the places of a row, and adds those up at these rates."""
-        rows = np.arange(len(rates), dtype="int32")[:, None, None]
-        places = self.first[..., None] + np.arange(len(self.weights), dtype="int32")[None, None]
-        entries = rates[..., None] * jnp.stack(self.weights, axis=-1)
-        zeros = jnp.zeros((len(rates), columns), rates.dtype)
-        return zeros.at[rows, places].add(entries, mode="promise_in_bounds")
+        starts = self.first + columns * np.arange(len(rates), dtype="int32")[:, None]
+        entries = jnp.stack([rates * weight for weight in self.weights], axis=-1)
+        zeros = jnp.zeros(len(rates) * columns, rates.dtype)
+        windows = jax.lax.ScatterDimensionNumbers((2,), (), (0,))
+        total = jax.lax.scatter_add(
+            zeros, starts[..., None], entries, windows, mode="promise_in_bounds"
+        )
+        return total.reshape(-1, columns)
 
 
 class Ghosts(NamedTuple):
