@@ -12,7 +12,6 @@ from ..tracing.inlining import scan
 from ..tracing.known import Known
 from .laws import DiscreteJumps, Drawn, Jumps
 
-NORMALS = 2  # that draw the jumps of a step: their number, and their sizes
 _MOST_IN_A_ROW = 32
 
 
@@ -47,11 +46,13 @@ class Jumping(Module):
         return updated(self, law=law)
 
     def after(
-        self, t: Array, length: Array, x: Array, normals: Float[Array, " 2"]
+        self, t: Array, length: Array, x: Array, normals: Float[Array, " normals"]
     ) -> tuple[Array, Drawn]:
         """x after the jumps of a step, which act as one with the sum of their sizes."""
         drawn = self.law._drawn(length, normals)
-        return jnp.where(drawn.number > 0, self.landing(t, self.confined(x), drawn.total), x), drawn
+        return jnp.where(
+            drawn.counts.sum() > 0, self.landing(t, self.confined(x), drawn.total), x
+        ), drawn
 
     def carried(
         self, horizon: Array, x: Array, total: Array, deviations: Array | float

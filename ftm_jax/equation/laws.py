@@ -1,16 +1,19 @@
 """Laws of jumps: how often they come, and how large they are."""
 
 import abc
+from functools import cache, reduce
 from math import lgamma
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
+from numpy.polynomial import chebyshev
 
 from .._inputs import Module, nonnegative, positive, real, require
-from .._numerics import frozen, ratio, safe_sqrt
+from .._numerics import frozen, ratio
 
 # Normal marks span so many deviations, and are about twice as dense in the middle as even ones.
 _SPAN, _GATHERING = 7.0, 2.2
@@ -18,7 +21,9 @@ _SPAN, _GATHERING = 7.0, 2.2
 # accurate for exp(size) up to a mean of about 0.6.
 _STRETCH = 4
 _MOST_COUNTED, _MANY = 32, 12.0  # one step in a million has more jumps, if it expects so many
-_LATTICE = (1, 37, 1361, 9973)  # makes four nearly independent uniform numbers of one
+# A sum of exponentials is a polynomial of this degree in a normal, within so many deviations. That
+# leaves 2e-6 of its mean, and so does Wilson and Hilferty's formula for more than are counted.
+_DEGREE, _FITTED = 16, 5.5
 
 
 class Marks(NamedTuple):
@@ -31,19 +36,26 @@ class Marks(NamedTuple):
 class Drawn(NamedTuple):
     """The jumps of one step."""
 
-    number: Array
+    counts: Float[Array, " kinds"]
     total: Float[Array, "*size"]
-    log_chance: Array  # of what no path can differentiate. Only its derivatives have a meaning
-    counts: Float[Array, " marks"] | None = None  # of each size, if the law is discrete
+    log_chance: Array  # of the counts, which no path can differentiate. Only its derivatives count
 
 
 class Jumps(Module):
-    """A compound Poisson process."""
+    """A compound Poisson process, as a sum of independent ones for a few kinds of jump."""
 
     @property
     @abc.abstractmethod
+    def _rates(self) -> Float[Array, " kinds"]: ...
+
+    @property
+    @abc.abstractmethod
+    def _normals(self) -> int:
+        """That draw a step's jumps: one for the count of each kind, and the rest for the sizes."""
+
+    @property
     def _rate(self) -> Array:
-        """Of jumps of any size."""
+        return self._rates.sum()
 
     @property
     @abc.abstractmethod
@@ -58,28 +70,32 @@ class Jumps(Module):
         """∫(exp(e) − 1) dν, and NaN if that is infinite."""
 
     @abc.abstractmethod
-    def _sizes(self, count: Array, normal: Array) -> Drawn: ...
+    def _total(self, counts: Float[Array, " kinds"], normals: Array) -> Float[Array, "*size"]:
+        """Of the sizes of so many jumps."""
 
-    def _drawn(self, length: Array, normals: Float[Array, " 2"]) -> Drawn:
-        rate, normals = self._rate, frozen(normals)
-        mean = rate * length
-        count = _poisson(frozen(mean), normals[0])
-        found = self._sizes(count, normals[1])
+    def _drawn(self, length: Array, normals: Float[Array, " normals"]) -> Drawn:
+        rates, normals = self._rates, frozen(normals)
+        means = rates * length
+        counts = jax.vmap(_poisson)(frozen(means), normals[: len(rates)])
         # At a rate of 0 no path shows what a jump would do. The root makes that derivative NaN.
-        own = count * jnp.log(jnp.where(mean > 0, mean, 1)) - mean + 0 * jnp.sqrt(rate)
-        return found._replace(log_chance=found.log_chance + own)
+        logs = counts * jnp.log(jnp.where(means > 0, means, 1)) - means + 0 * jnp.sqrt(rates)
+        return Drawn(counts, self._total(counts, normals[len(rates) :]), logs.sum())
 
-    def _given_any(self, length: Array, normals: Float[Array, " 2"]) -> tuple[Array, Array]:
-        """Whether a step has any jump, less the chance of that; and their total, given that it has.
+    def _single(self, length: Array, normals: Array, drawn: Drawn) -> tuple[Array, Array]:
+        """A weight and the size of one jump, so that weight · φ(size) has a mean of 0 for any φ.
 
-        The two are independent. A step with none takes a total from the range of its own normal.
+        Steps with one jump give their own. Those with none make up for them, with a size that they
+        draw from the range that is left to their first normal.
         """
-        mean, normals = frozen((self._rate * length, normals))
-        some, jumps = -jnp.expm1(-mean), _poisson(mean, normals[0]) > 0
-        tail = some * (1 - ratio(ndtr(normals[0]), 1 - some))
-        other = -ndtri(jnp.clip(tail, jnp.finfo(mean.dtype).eps, 1 - jnp.finfo(mean.dtype).eps))
-        count = jnp.maximum(_poisson(mean, jnp.where(jumps, normals[0], other)), 1)
-        return jumps.astype(mean.dtype) - some, self._sizes(count, normals[1]).total
+        means, normals = frozen((self._rates * length, normals))
+        number, mean, kinds = drawn.counts.sum(), means.sum(), len(means)
+        share = ratio(ndtr(normals[0]), jnp.exp(-means[0]))
+        kind = jnp.sum(jnp.cumsum(means)[:-1] < share * mean, dtype="int32")
+        other = self._total(
+            (np.arange(kinds, dtype="int32") == kind).astype(mean.dtype), normals[kinds:]
+        )
+        weight = jnp.where(number == 0, -mean, (number == 1).astype(mean.dtype)) / (1 + mean)
+        return weight, jnp.where(number == 1, drawn.total, other)
 
     def _tail(
         self, horizon: Array, deviations: float, tilt: float = 0.0
@@ -111,16 +127,29 @@ def _poisson(mean: Array, normal: Array) -> Array:
     return jnp.where(mean > _MANY, jnp.maximum(many, 0), few)
 
 
-def _uniforms(normal: Array) -> Float[Array, " slots"]:
-    least = jnp.finfo(normal.dtype).eps
-    return jnp.clip(ndtr(normal) * np.array(_LATTICE, normal.dtype) % 1, least, 1 - least)
+@cache
+def _gamma_table() -> Float[np.ndarray, "counts degrees"]:
+    """Polynomials for the cube root of the quantile of each gamma law, from shape 0 on."""
+    from scipy import special  # few programs need it, and it is slow to import
+
+    table = np.zeros((_MOST_COUNTED + 1, _DEGREE + 1))
+    for shape in range(1, len(table)):
+        series = chebyshev.chebinterpolate(
+            lambda x, n=shape: np.cbrt(special.gammainccinv(n, special.ndtr(-_FITTED * x))), _DEGREE
+        )
+        table[shape] = chebyshev.cheb2poly(series)
+    return table
 
 
-def _sum_of(count: Array, draws: Float[Array, "slots *size"], mean: Array) -> Array:
-    """Of so many. Past the slots, it has the right mean and variance."""
-    used = np.arange(len(draws), dtype=count.dtype).reshape(-1, *(1,) * mean.ndim) < count
-    spread = safe_sqrt(ratio(count, jnp.minimum(count, len(draws))))
-    return count * mean + spread * jnp.where(used, draws - mean[None], 0).sum(axis=0)
+def _gamma(count: Array, normal: Array) -> Array:
+    """The quantile of the sum of so many standard exponentials."""
+    table = jnp.asarray(_gamma_table(), normal.dtype)
+    series = table[jnp.minimum(count, _MOST_COUNTED).astype("int32")]
+    x = jnp.clip(normal / _FITTED, -1, 1)
+    few = reduce(lambda total, n: total * x + series[n], range(_DEGREE, -1, -1), 0 * x) ** 3
+    least = jnp.maximum(count, 1)
+    many = count * (1 - 1 / (9 * least) + normal / (3 * jnp.sqrt(least))) ** 3
+    return jnp.where(count > _MOST_COUNTED, many, few)
 
 
 def _one(name: str, value: Array) -> Array:
@@ -145,8 +174,12 @@ class NormalJumps(Jumps):
         self.mean, self.std = _one("mean", real("mean", mean)), _one("std", nonnegative("std", std))
 
     @property
-    def _rate(self) -> Array:
-        return self.intensity
+    def _rates(self) -> Array:
+        return self.intensity[None]
+
+    @property
+    def _normals(self) -> int:
+        return 2
 
     @property
     def _valid(self) -> Array:
@@ -165,8 +198,8 @@ class NormalJumps(Jumps):
     def _growth(self) -> Array:
         return self.intensity * jnp.expm1(self.mean + self.std**2 / 2)
 
-    def _sizes(self, count: Array, normal: Array) -> Drawn:
-        return Drawn(count, count * self.mean + jnp.sqrt(count) * self.std * normal, 0 * count)
+    def _total(self, counts: Array, normals: Array) -> Array:
+        return counts[0] * self.mean + jnp.sqrt(counts[0]) * self.std * normals[0]
 
 
 class ExponentialJumps(Jumps):
@@ -191,8 +224,12 @@ class ExponentialJumps(Jumps):
         self.mean_down = _one("mean_down", positive("mean_down", mean_down))
 
     @property
-    def _rate(self) -> Array:
-        return self.intensity
+    def _rates(self) -> Array:
+        return self.intensity * jnp.stack([self.up, 1 - self.up])
+
+    @property
+    def _normals(self) -> int:
+        return 4
 
     @property
     def _valid(self) -> Array:
@@ -214,13 +251,9 @@ class ExponentialJumps(Jumps):
         rises = self.up * self.mean_up / jnp.where(self.mean_up < 1, 1 - self.mean_up, jnp.nan)
         return self.intensity * (rises - (1 - self.up) * self.mean_down / (1 + self.mean_down))
 
-    def _sizes(self, count: Array, normal: Array) -> Drawn:
-        chances = _uniforms(normal)
-        rises = chances > 1 - self.up
-        tails = jnp.where(rises, 1 - chances, chances) / jnp.where(rises, self.up, 1 - self.up)
-        sizes = jnp.where(rises, -self.mean_up, self.mean_down) * jnp.log(tails)
-        mean = self.up * self.mean_up - (1 - self.up) * self.mean_down
-        return Drawn(count, _sum_of(count, sizes, mean), 0 * count)
+    def _total(self, counts: Array, normals: Array) -> Array:
+        rises, falls = jax.vmap(_gamma)(counts, normals)
+        return self.mean_up * rises - self.mean_down * falls
 
 
 class DiscreteJumps(Jumps):
@@ -245,8 +278,12 @@ class DiscreteJumps(Jumps):
             )
 
     @property
-    def _rate(self) -> Array:
-        return self.intensities.sum()
+    def _rates(self) -> Array:
+        return self.intensities
+
+    @property
+    def _normals(self) -> int:
+        return len(self.intensities)
 
     @property
     def _valid(self) -> Array:
@@ -258,15 +295,8 @@ class DiscreteJumps(Jumps):
     def _growth(self) -> Array:
         return self.intensities @ jnp.expm1(self.sizes)
 
-    def _sizes(self, count: Array, normal: Array) -> Drawn:
-        chances = ratio(self.intensities, self._rate)
-        passed = jnp.cumsum(frozen(chances))[None, :-1] < _uniforms(normal)[:, None]
-        chosen = jnp.sum(passed, axis=1, dtype="int32")[:, None]
-        each = (chosen == np.arange(len(chances), dtype="int32")[None]).astype(count.dtype)
-        counts = _sum_of(count, each, frozen(chances))
-        logs = counts @ jnp.log(jnp.where(chances > 0, chances, 1))
-        logs += 0 * jnp.sqrt(self.intensities).sum()  # as for a rate of 0
-        return Drawn(count, jnp.tensordot(counts, self.sizes, 1), logs, counts)
+    def _total(self, counts: Array, normals: Array) -> Array:
+        return jnp.tensordot(counts, self.sizes, 1)
 
 
 def checked_jumps(jumps: Any) -> Jumps | None:

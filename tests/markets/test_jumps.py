@@ -106,11 +106,16 @@ def test_a_cash_dividend_and_a_local_volatility(compile_quickly):
 
 
 @slow
-def test_a_payoff_of_the_path():
-    """A call that starts at the money after half a year."""
-    contract = ftm.Exotic(lambda path: ftm.positive_part(path[1] - path[0]), [0.5, 1])
-    exact = jumps.european(1, 100, 100, 0.5, 0.05, 0, 0.2, KOU)
-    assert_allclose(ftm.price(contract, market_of(0.2, KOU)), exact, rtol=2e-3)
+@pytest.mark.parametrize(
+    "law",
+    [MERTON, ("exponential", 8, 0.3, 0.1, 0.15), ("discrete", [20, 20, 0.2], [-0.02, 0.02, -0.5])],
+    ids=lambda law: law[0],
+)
+def test_a_payoff_of_the_path_with_many_jumps_between_its_dates(law):
+    """A put that starts at the money after a year."""
+    contract = ftm.Exotic(lambda path: ftm.positive_part(path[0] - path[1]), [1, 2])
+    exact = jumps.european(-1, 100, 100, 1, 0.05, 0, 0.1, law)
+    assert_allclose(ftm.price(contract, market_of(0.1, law)), exact, rtol=2e-3)
 
 
 @slow

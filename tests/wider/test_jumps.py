@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm, qmc
 
 import ftm_jax as ftm
 from tests.references.jumps import exponent
@@ -31,9 +32,20 @@ def test_marks_and_draws_have_the_characteristic_function_of_their_law(law):
     sizes, weights = map(np.asarray, own._marks(64))
     assert_allclose(weights @ np.expm1(3j * sizes), right, rtol=1e-5)
     assert_allclose(own._growth(), exponent(law, np.array(-1j)).real)
-    normals = np.random.default_rng(0).standard_normal((2**17, 2))
-    totals = np.asarray(jax.vmap(lambda pair: own._drawn(0.5, pair).total)(normals))
-    assert_allclose(np.exp(3j * totals).mean(), np.exp(0.5 * right), atol=5e-3)
+    normals = norm.ppf(qmc.Sobol(own._normals, seed=0).random(2**16))
+    for length in (0.1, 5.0, 60.0):  # with a few jumps in a step, and with very many
+        drawn, slope = jax.vmap(own._drawn, (None, 0))(length, normals), 3 / length**0.5
+        right = np.exp(length * exponent(law, np.array(slope)))
+        assert_allclose(np.exp(1j * slope * np.asarray(drawn.total)).mean(), right, atol=1e-3)
+
+
+@each_law
+def test_the_control_of_a_single_jump_has_no_mean(law):
+    own = law_of(law)
+    normals = norm.ppf(qmc.Sobol(own._normals, seed=0).random(2**16))
+    weights, sizes = jax.vmap(lambda x: own._single(0.2, x, own._drawn(0.2, x)))(normals)
+    assert np.mean(weights > 0) > 0.1
+    assert_allclose(np.mean(weights * np.exp(3 * sizes.clip(max=0.2))), 0, atol=3e-4)
 
 
 @each_law

@@ -59,12 +59,12 @@ class Carried(Operations):
         return fit, mean, slope, residual if leg.leaps is None else residual - self._leap(fit, mean)
 
     def _leap(self, fit: Array, mean: Array) -> Float[Array, "m points"]:
-        """What the fit makes of a step's jumps. Like the hedge, it has a mean of 0."""
+        """What the fit makes of a step's jump. Like the hedge, it has a mean of 0."""
         problem, (leg, _, terms, x, _) = self.setting.problem, self._here
-        surprise, total = cast(tuple, leg.leaps)
+        weight, size = cast(tuple, leg.leaps)
         landing = jax.vmap(cast(Jumping, problem.jumping).landing, (None, -1, -1), -1)
-        after = terms.evaluate(fit, landing(terms.time, x, total), problem.noises)[0]
-        return surprise[None] * (after - mean)
+        after = terms.evaluate(fit, landing(terms.time, x, size), problem.noises)[0]
+        return weight[None] * (after - mean)
 
     def expect(self, y: Y, step: Array, start: Array, end: Array) -> Y:
         fit, mean, _, residual = self._split(y)

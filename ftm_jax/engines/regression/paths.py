@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics import frozen, ratio, safe_sqrt, second_variation, variation
-from ...equation.jumping import NORMALS, Jumping
-from ...equation.laws import Drawn
+from ...equation.jumping import Jumping
+from ...equation.laws import DiscreteJumps, Drawn
 from ...equation.problem import Problem
 from ...equation.processes.base import Process
 from ...equation.processes.gaussian import Gaussian
@@ -31,7 +31,7 @@ class Leg(NamedTuple):
     x: States  # at its start, before any move
     increments: Noise  # of W plus the shifts
     likelihood: Float[Array, " points"]  # 1, with the derivatives of the step's density
-    leaps: tuple[Array, Array] | None = None  # as `Jumps._given_any` has them, for each point
+    leaps: tuple[Array, Array] | None = None  # as `Jumps._single` has them, for each point
     # For a driver that reads u: each size's count of jumps, over its mean, less 1.
     jolts: Float[Array, "marks points"] | None = None
     loads: Float[Array, "n d points"] | None = None  # of a coupled process, which are dear
@@ -60,7 +60,10 @@ def stepping(problem: Problem, process: Process, t: Array, x: States) -> tuple[C
 
 
 def normals_per_step(problem: Problem) -> int:
-    return problem.noises + NORMALS * problem.has_jumps
+    if (law := getattr(problem.forward, "jumps", None)) is None:
+        return problem.noises
+    is_discretised = problem.reads_jumps and not isinstance(law, DiscreteJumps)
+    return problem.noises + (problem.marks if is_discretised else law._normals)
 
 
 def _jumping(problem: Problem) -> Jumping:
@@ -78,12 +81,12 @@ def _leaping(problem: Problem, leg: Leg, length: Array, normals: Array, drawn: D
     law = _jumping(problem).law
     leg = leg._replace(
         likelihood=leg.likelihood * jnp.exp(variation(drawn.log_chance)),
-        leaps=jax.vmap(law._given_any, (None, 1), -1)(length, normals),
+        leaps=jax.vmap(law._single, (None, 1, -1), -1)(length, normals, drawn),
     )
     if not problem.reads_jumps:
         return leg
     means = length * law._marks(problem.marks).weights[:, None]
-    return leg._replace(jolts=ratio(cast(Array, drawn.counts) - means, means))
+    return leg._replace(jolts=ratio(drawn.counts - means, means))
 
 
 class Paths(NamedTuple):
@@ -155,8 +158,9 @@ class Paths(NamedTuple):
             leg = self._leg(k, confined(x), increments)._replace(loads=loads)
             later = after(increments)
             if problem.has_jumps:
-                later, drawn = with_jumps(problem, times[k], length, later, normals[-NORMALS:])
-                leg = _leaping(problem, leg, length, normals[-NORMALS:], drawn)
+                rest = normals[problem.noises :]
+                later, drawn = with_jumps(problem, times[k], length, later, rest)
+                leg = _leaping(problem, leg, length, rest, drawn)
             return jnp.where(number < 0, x, later), leg
 
         def back(state: Any, segment: tuple) -> tuple[Any, Any]:

@@ -10,13 +10,12 @@ from jaxtyping import Array, Float
 
 from ..._numerics import finite, ratio, safe_sqrt
 from ...chaos.basis import Basis
-from ...equation.jumping import NORMALS
 from ...equation.problem import Problem
 from ...equation.processes import correlation
 from ...equation.processes.base import Process, Times
 from ...tracing.inlining import scan
 from ...tracing.known import Known
-from .paths import Noise, States, stepping, with_jumps
+from .paths import Noise, States, normals_per_step, stepping, with_jumps
 
 _PILOTS = 1024
 _BEYOND = 64  # of the fitted points: about so many lie past each end of a feature's range
@@ -168,7 +167,8 @@ class Survey(NamedTuple):
             )
             later = advance(length, increments - shift[:, None])
             if problem.has_jumps:
-                normals = jax.random.normal(jax.random.fold_in(key, 1), (NORMALS, _PILOTS), t.dtype)
+                shape = normals_per_step(problem) - problem.noises, _PILOTS
+                normals = jax.random.normal(jax.random.fold_in(key, 1), shape, t.dtype)
                 later = with_jumps(problem, t, length, later, normals)[0]
             return later, frames
 

@@ -8,7 +8,6 @@ from jaxtyping import Array
 
 from ..._inputs import require, updated
 from ..._numerics import ratio, safe_sqrt
-from ...equation.jumping import NORMALS
 from ...equation.laws import Drawn, ExponentialJumps, Jumps, checked_jumps
 from ...equation.processes.base import Increments, Times
 from ...equation.processes.stepped import Stepped
@@ -44,7 +43,7 @@ def drawing(inner: Any, law: Jumps) -> "Leaping":
 
 
 class Leaping(Positive, Stepped):
-    """Another process, after two more noises from which each step draws its jumps."""
+    """Another process, after some more noises from which each step draws its jumps."""
 
     inner: Positive
     law: Jumps
@@ -61,7 +60,7 @@ class Leaping(Positive, Stepped):
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        return (NORMALS + self.x0.size,)
+        return (self.law._normals + self.x0.size,)
 
     def points(self, jumps: bool) -> int:
         return 2**18
@@ -71,17 +70,20 @@ class Leaping(Positive, Stepped):
 
     def generator(self, t: Array, x: Array) -> tuple[Array, Array]:
         drift, loads = self.inner.generator(t, x)
-        return drift, jnp.pad(loads, ((0, 0), (NORMALS, 0)))
+        return drift, jnp.pad(loads, ((0, 0), (self.law._normals, 0)))
 
     def straight(self, increments: Increments) -> Increments:
-        return jnp.pad(self.inner.straight(increments[:, NORMALS:]), ((0, 0), (NORMALS, 0)))
+        return jnp.pad(
+            self.inner.straight(increments[:, self.law._normals :]),
+            ((0, 0), (self.law._normals, 0)),
+        )
 
     def _drawn(self, length: Array, increment: Array) -> Drawn:
-        return self.law._drawn(length, ratio(increment[:NORMALS], safe_sqrt(length)))
+        return self.law._drawn(length, ratio(increment[: self.law._normals], safe_sqrt(length)))
 
     def driving(self, times: Times, increments: Increments) -> Array:
         own = jax.vmap(self._drawn)(jnp.diff(times), increments)
-        rest = updated(self.inner, x0=self.x0).driving(times, increments[:, NORMALS:])
+        rest = updated(self.inner, x0=self.x0).driving(times, increments[:, self.law._normals :])
         return jnp.concatenate([own.log_chance[:, None], own.total[:, None], rest], axis=1)
 
     def log_weight(self, summary: Array) -> Array:
@@ -94,5 +96,5 @@ class Leaping(Positive, Stepped):
         return Multiplied()(t, self.inner.follow(t, length, x, row[2:]), row[1])
 
     def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
-        later = self.inner.advance(t, length, x, increment[NORMALS:])
+        later = self.inner.advance(t, length, x, increment[self.law._normals :])
         return Multiplied()(t, later, self._drawn(length, increment).total)
