@@ -24,7 +24,7 @@ _LIMITS = {
     "mean": (-2, 1),
     "std": (0.005, 1.5),
 }
-_OF_JUMPS = 0.25  # of the variance, at the start of a fit
+_JUMPS_SHARE = 0.25  # of the variance, at the start of a fit
 _ROUGH_STEPS = 8  # differences of such sweeps cost less than compiling their derivatives
 _FINER_STEPS = 24  # for the risk to the quotes
 # Added to both time values, as a share of the quoted one and of the forward. Far out, the model's
@@ -66,8 +66,8 @@ class ParametricFit:
             near.append(np.median(targets.vol[own[np.argsort(np.abs(logs[own]))[:5]]]) ** 2)
         skew = np.sum(targets.weight * logs * (targets.vol - np.median(targets.vol)))
         kappa = np.clip(1 / np.median(targets.maturity), 1, 20)
-        size = np.sqrt(_OF_JUMPS * near[1])
-        first, last = np.multiply(near, 1 - _OF_JUMPS * ("intensity" in self._names))
+        size = np.sqrt(_JUMPS_SHARE * near[1])
+        first, last = np.multiply(near, 1 - _JUMPS_SHARE * ("intensity" in self._names))
         guess = {"v0": first, "kappa": kappa, "theta": last, "sigma": 2 * np.sqrt(kappa * last)}
         guess |= {"rho": np.sign(skew) / 2, "vol": np.sqrt(first)}
         guess |= {"intensity": 0.5, "mean": np.sign(skew) * size, "std": size}

@@ -96,8 +96,9 @@ def _reworded(message: str, precision: str) -> str:
     causes = {
         Status.INVALID_INPUT: "a term of the market or of the contract is out of range",
         Status.NOT_FINITE: overflow + ", or use --precision double" * (precision == "single"),
-        Status.STEP_TOO_LONG: "the steps are too long for these rates and this vol; check that "
-        "they are fractions such as 0.05, and that the maturity is in years, or give --tolerance",
+        Status.STEP_TOO_LONG: "the steps are too long for these rates and this vol, or for so many "
+        "jumps; check that they are fractions such as 0.05, and that the maturity is in years, or "
+        "give --tolerance",
         Status.SHIFT_TOO_LARGE: "vol is too low beside the drift and the rates for this maturity",
         Status.TAILS_TOO_HEAVY: "vol · √maturity is past about 4, or 2.6 on correlated assets, the "
         "limit for this payoff with two rates, barriers or early exercise; check that vol is a "

@@ -26,9 +26,9 @@ class Status(enum.IntEnum):
             "the solve succeeded",
             "an input is out of range, such as a negative volatility or horizon, a correlation "
             "matrix that is none, or dates out of order; outside jit, the error names it",
-            "a time step is too long for this driver or this drift, unless y itself blows up; use "
-            "more steps, and in MarkovChaos a higher order with them, or move a stiff linear part "
-            "into an AffineDriver",
+            "a time step is too long for this driver, this drift or these jumps, unless y itself "
+            "blows up; use more steps, and in MarkovChaos a higher order with them, or move a "
+            "stiff linear part into an AffineDriver",
             "the terminal value, the driver, an event or a feature gave NaN or infinity, or y blew "
             "up; check them far from x0, and if they overflow there use double precision",
             "the driver's slope in z moves W further than this space can follow, as it does at low "
@@ -38,7 +38,8 @@ class Status(enum.IntEnum):
             "a value has its mass beyond the nodes, as it does once vol · √time is past about 4, "
             "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
             "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
-            "they go; shorten the horizon, or give the SDE its bounds, or an Exit",
+            "they go; shorten the horizon, or give the SDE its bounds, or an Exit. Under a "
+            "HessianDriver, give it noise wherever the driver adds some",
             "the default method's estimate of its error is above 5% of the result; solve outside "
             "jit, vmap and grad, where a better one is sought, and pass on the method of that",
             "the equation is not parabolic: the driver's slope in the Hessian outweighs the "

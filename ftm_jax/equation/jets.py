@@ -120,18 +120,52 @@ def is_backward(problem: Problem, t: Array, x: Array, jet: Jet) -> Bool[Array, "
     return backward
 
 
-def added_drift(problem: Problem, t: Array, x: Array) -> Float[Array, "m n"]:
-    """What the `cost` adds to the drift, if y is the terminal value."""
-    return -slopes(problem, t, x, Jet.of_terminal(problem, x)).gradient
+def _guesses(problem: Problem, x: Array, y: Array) -> Float[Array, "2 m"]:
+    """The terminal value y, and what one implicit step of the driver makes of it by time 0."""
+    horizon, nothing = problem.horizon, jnp.zeros(problem.components * problem.noises, x.dtype)
+
+    def rate(y: Array) -> Array:
+        a = problem.a(horizon / 2)
+        return problem.driver(horizon / 2, x, y, nothing) + (a @ y if a.ndim == 2 else a * y)
+
+    value, slope = map(finite, jax.jvp(rate, (y,), (jnp.ones_like(y),)))
+    return jnp.stack([y, y - horizon * value / (1 + horizon * jnp.abs(slope))])
 
 
-def noise_ratio(problem: Problem) -> Array:
-    """By how much a driver in the Hessian may multiply the noise at the start, or else 1."""
+def added_drift(problem: Problem, t: Array, x: Array) -> Float[Array, "guesses n"]:
+    """What the `cost` adds to the drift, for each component and each guess of y."""
+    jet = Jet.of_terminal(problem, x)
+    ys = _guesses(problem, x, jet.y) if problem.forward.coupled else jet.y[None]
+    return -jax.vmap(lambda y: slopes(problem, t, x, jet._replace(y=y)).gradient)(ys).reshape(
+        -1, x.size
+    )
+
+
+def _variances(problem: Problem) -> tuple[Float[Array, " n"], ...]:
+    """At the start: the least and the most under a driver in the Hessian, and the forward's own."""
     t, x = problem.horizon / 2, problem.forward.x0
     each = jax.vmap(partial(covariances, problem, t, x))(Jet.of_terminal(problem, x).either_way())
     own = jnp.sum(problem.forward.process().generator(t, x)[1] ** 2, axis=1)
-    ratios = ratio(jnp.diagonal(each, axis1=2, axis2=3).max(axis=(0, 1)), own)
-    return jnp.clip(safe_sqrt(ratios.max()), 1, _MOST_NOISE)
+    each = jnp.diagonal(each, axis1=2, axis2=3)
+    return each.min(axis=(0, 1)), each.max(axis=(0, 1)), own
+
+
+def noise_ratio(problem: Problem) -> Array:
+    """By how much that driver may multiply the noise, or else 1."""
+    _, most, own = _variances(problem)
+    return jnp.clip(safe_sqrt(ratio(most, own).max()), 1, _MOST_NOISE)
+
+
+def lacks_noise(problem: Problem) -> Bool[Array, ""]:
+    """Whether it gives noise to a state that has none, and so has no range."""
+    _, most, own = _variances(frozen(problem))
+    return jnp.any((own == 0) & (most > 0))
+
+
+def least_noise_ratio(problem: Problem) -> Array:
+    """The share of the first state's noise that it may leave."""
+    least, _, own = _variances(problem)
+    return safe_sqrt(ratio(jnp.maximum(least, 0), own))[0]
 
 
 def stand_in(problem: Problem) -> Problem:
@@ -140,16 +174,10 @@ def stand_in(problem: Problem) -> Problem:
     It has the value of y that makes the most noise, among those that ξ and the driver suggest.
     """
     still, x0 = frozen(problem), frozen(problem.forward.x0)
-    t, nothing = still.horizon / 2, jnp.zeros(problem.components * problem.noises, x0.dtype)
+    t = still.horizon / 2
 
     def guesses(x: Array) -> Float[Array, "2 m"]:
-        def rate(y: Array) -> Array:
-            a = still.a(t)
-            return still.driver(t, x, y, nothing) + (a @ y if a.ndim == 2 else a * y)
-
-        y = Jet.of_terminal(still, x).y
-        value, slope = map(finite, jax.jvp(rate, (y,), (jnp.ones_like(y),)))
-        return jnp.stack([y, y - 2 * t * value / (1 + 2 * t * jnp.abs(slope))])
+        return _guesses(still, x, Jet.of_terminal(still, x).y)
 
     def noise(y: Array) -> Float[Array, " n"]:
         loads = still.given(y).forward.process().generator(t, x0)[1]

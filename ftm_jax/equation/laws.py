@@ -22,7 +22,7 @@ _SPAN, _GATHERING = 7.0, 2.2
 _STRETCH = 4
 _MOST_COUNTED, _MANY = 32, 12.0  # one step in a million has more jumps, if it expects so many
 # A sum of exponentials is a polynomial of this degree in a normal, within so many deviations. That
-# leaves 2e-6 of its mean, and so does Wilson and Hilferty's formula for more than are counted.
+# leaves 1e-6 of its mean, and so does Wilson and Hilferty's formula for more than are counted.
 _DEGREE, _FITTED = 16, 5.5
 
 
@@ -132,12 +132,12 @@ def _gamma_table() -> Float[np.ndarray, "counts degrees"]:
     """Polynomials for the cube root of the quantile of each gamma law, from shape 0 on."""
     from scipy import special  # few programs need it, and it is slow to import
 
+    def root(x: np.ndarray, shape: int) -> np.ndarray:
+        return np.cbrt(special.gammainccinv(shape, special.ndtr(-_FITTED * x)))
+
     table = np.zeros((_MOST_COUNTED + 1, _DEGREE + 1))
     for shape in range(1, len(table)):
-        series = chebyshev.chebinterpolate(
-            lambda x, n=shape: np.cbrt(special.gammainccinv(n, special.ndtr(-_FITTED * x))), _DEGREE
-        )
-        table[shape] = chebyshev.cheb2poly(series)
+        table[shape] = chebyshev.cheb2poly(chebyshev.chebinterpolate(root, _DEGREE, (shape,)))
     return table
 
 

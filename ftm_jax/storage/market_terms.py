@@ -23,12 +23,7 @@ MODELS = {
     "uncertain-vol": (("low", "high"), ()),
     "joint": ((), ("correlation",)),
 }
-# The keys of each law of jumps, which tell them apart.
-_LAWS = {
-    ("intensity", "mean", "std"): "NormalJumps",
-    ("intensity", "up", "mean_up", "mean_down"): "ExponentialJumps",
-    ("intensities", "sizes"): "DiscreteJumps",
-}
+_WITH_JUMPS = {"merton": "black-scholes", "kou": "black-scholes", "bates": "heston"}
 _BETWEEN_KEYS = re.compile(r"[,;](?=[^,;=]*=)")
 _BETWEEN_TIMES = re.compile(r"[,;](?=[^,;:]*:)")
 
@@ -69,6 +64,12 @@ def _dividends(name: str, value: Any) -> Table:
     return table | {key: values.numbers(f"{key} of {name}", x) for key, x in paid.items()}
 
 
+def _model(name: str, value: Any) -> str:
+    if base := _WITH_JUMPS.get(str(value).lower()):
+        raise ValueError(f"{name} {value} is {base} with jumps; give that, and their law as jumps")
+    return values.choice(name, value, MODELS)
+
+
 def _jumps(name: str, value: Any) -> Table:
     """In text, as in intensity=0.3,mean=-0.1,std=0.15."""
     if isinstance(value, str):
@@ -77,9 +78,9 @@ def _jumps(name: str, value: Any) -> Table:
             example = "intensity=0.3,mean=-0.1,std=0.15"
             raise ValueError(f"{name} must be as in {example}, got {values.shown(value)}")
         value = dict(pairs)
-    table = toml_file.spelled(f"key of {name}", value, dict.fromkeys(sum(_LAWS, ())))
-    if not any(set(keys) == set(table) for keys in _LAWS):
-        choices = "; or ".join(map(", ".join, _LAWS))
+    table = toml_file.spelled(f"key of {name}", value, dict.fromkeys(sum(toml_file.LAWS, ())))
+    if not any(set(keys) == set(table) for keys in toml_file.LAWS):
+        choices = "; or ".join(map(", ".join, toml_file.LAWS))
         raise ValueError(
             f"{name} must have the keys {choices}. It has {', '.join(table) or 'none'}"
         )
@@ -90,12 +91,12 @@ def _jumps(name: str, value: Any) -> Table:
 def _law(**terms: Any) -> Any:
     from ..equation import laws
 
-    (name,) = (name for keys, name in _LAWS.items() if set(keys) == set(terms))
+    (name,) = (name for keys, name in toml_file.LAWS.items() if set(keys) == set(terms))
     return getattr(laws, name)(**terms)
 
 
 READERS: Readers = {
-    "model": partial(values.choice, known=MODELS),
+    "model": _model,
     **dict.fromkeys(("spot", "drift"), values.numbers),
     **dict.fromkeys(("vol", "dividend"), partial(_level, values.numbers)),
     **dict.fromkeys(("rate", "borrow_rate"), partial(_level, values.number)),

@@ -18,8 +18,13 @@ _MOST_DOTS = 16  # in a key. The parser's memory grows with their square
 _DEEP_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MOST_DOTS + 1}}}"""
 )
-_OF_JUMPS = ("intensity", "mean", "std", "up", "mean_up", "mean_down", "intensities", "sizes")
-_PARTS = ("", *(f".{name}" for name in ("times", "values", "cash", "proportion", *_OF_JUMPS)))
+# The keys of each law of jumps, which tell them apart.
+LAWS = {
+    ("intensity", "mean", "std"): "NormalJumps",
+    ("intensity", "up", "mean_up", "mean_down"): "ExponentialJumps",
+    ("intensities", "sizes"): "DiscreteJumps",
+}
+_PARTS = ("", *(f".{name}" for name in sum(LAWS, ("times", "values", "cash", "proportion"))))
 
 
 class File(NamedTuple):

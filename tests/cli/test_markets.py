@@ -93,6 +93,10 @@ def test_bad_jumps(ftm, jumps, words):
     assert words in ftm(given, jumps).refusal
 
 
+def test_a_model_of_a_fit_is_told_as_jumps(ftm):
+    assert "heston with jumps" in ftm("price --model bates --spot 100").refusal
+
+
 def test_barriers_and_past_fixings():
     flags = {"style": "barrier", "lower": "80", "knock": "in", "rebate": "1,2"}
     expected = ftm_jax.Barrier(ftm_jax.Put(90), 1, lower=80, knock="in", rebate=[1, 2])

@@ -12,7 +12,7 @@ from ftm_jax.engines.grid.nested import hats
 from ftm_jax.engines.grid.nested.differences import Differences, weighted
 from ftm_jax.engines.grid.nested.mesh import place_nodes
 from ftm_jax.engines.grid.nested.nesting import COARSE, FINE, MIDDLE, NARROW, neighbours
-from ftm_jax.engines.grid.nested.newton import Bands, find_root
+from ftm_jax.engines.grid.nested.newton import Bands, Rounds, find_root
 from ftm_jax.engines.grid.nested.reach import DEVIATIONS
 from ftm_jax.equation.problem import Problem
 
@@ -117,9 +117,9 @@ def test_a_root_has_its_second_derivative_whether_or_not_the_bands_are_exact(exa
             defect = y**2 - p + jnp.where(inner, y - neighbours(y)[0], 0) / 10
             return defect, Bands(-0.1 * inner * exact + 0 * y, 2 * y + 0.1 * inner, 0 * y)
 
-        return find_root(system, jnp.linspace(1, 3, 5)[None], jnp.ones((1, 1)), 1e-12, exact)[0][
-            0, -1
-        ]
+        return find_root(
+            system, jnp.linspace(1, 3, 5)[None], jnp.ones((1, 1)), Rounds(1e-12, exact, False)
+        )[0][0, -1]
 
     found = jax.jit(lambda p: (root(p), jax.grad(root)(p), jax.hessian(root)(p)))(4.0)
     assert_allclose(found, [2, 1 / 4, -1 / 32], rtol=1e-9)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -94,6 +95,23 @@ def test_greeks(compile_quickly):
     assert_allclose(
         [got.delta, -got.theta, got.rho, got.dividend_rho, got.vega], list(map(slope, base)), 1e-4
     )
+
+
+@slow
+def test_the_derivative_in_an_intensity_of_0(compile_quickly):
+    def price(intensity):
+        market = market_of(0.1, ("normal", intensity, -0.5, 0.3))
+        return ftm.price(ftm.European(ftm.Put(70), 0.1), market)
+
+    exact = jumps.european(-1, 100, 70, 0.1, 0.05, 0, 0.1, ("normal", 1e-3, -0.5, 0.3)) / 1e-3
+    assert_allclose(jax.jacfwd(price)(0.0), exact, rtol=2e-3)
+
+
+def test_laws_that_no_market_has_are_warned_of():
+    with pytest.warns(UserWarning, match="for -10 percent"):
+        market_of(0.2, ("normal", 1, -10, 0.1))
+    with pytest.warns(ftm.AccuracyWarning, match="a call may be far too low"):
+        market_of(0.2, ("exponential", 0.1, 0.3, 0.95, 0.3))
 
 
 @slow

@@ -58,6 +58,17 @@ def test_an_american_put_is_convex_and_so_takes_one_volatility(side):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("low", "high", "rate", "maturity"),
+    [(0.02, 0.4, 0.05, 1), (0.1, 0.4, 0.03, 1), (0.05, 0.8, 0.1, 5)],
+)
+def test_the_buyer_exercises_close_to_the_strike_if_the_range_is_wide(low, high, rate, maturity):
+    market, contract = ftm.UncertainVol(100, low, high, rate), ftm.American(ftm.Put(100), maturity)
+    exact = quantlib.american_price("put", 100, 100, low, rate, maturity)
+    assert_allclose(ftm.price(contract, market, side="buyer"), exact, rtol=2e-4)
+
+
+@pytest.mark.slow
 @each_side
 def test_a_calendar_spread_is_netted(side):
     held = [(1, ftm.European(ftm.Call(90), 1)), (-1, ftm.European(ftm.Call(100), 0.5))]

@@ -13,13 +13,35 @@ from tests.wider.equations import NO_DRIVER, assert_solves
 slow, longest = pytest.mark.slow, pytest.mark.longest
 
 
-def test_burgers_equation():
-    forward = ftm.CoupledSDE(0.25, lambda t, x, y, z: -y, lambda t, x, y: 0.15)
-    # By the transform of Cole and Hopf.
+def burgers(start, noise):
+    """With y0 by the transform of Cole and Hopf. A shock forms at 0.5."""
+    forward = ftm.CoupledSDE(start, lambda t, x, y, z: -y, lambda t, x, y: noise)
     ends = np.linspace(-2, 2.5, 20001)
-    weights = np.exp((np.cos(2 * np.pi * ends) / np.pi - (ends - 0.25) ** 2) / (2 * 0.15**2))
-    exact = weights @ (0.25 - ends) / weights.sum()
-    assert_solves(ftm.BSDE(forward, NO_DRIVER, lambda x: jnp.sin(2 * jnp.pi * x), 1), exact, 1e-4)
+    weights = np.exp((np.cos(2 * np.pi * ends) / np.pi - (ends - start) ** 2) / (2 * noise**2))
+    bsde = ftm.BSDE(forward, NO_DRIVER, lambda x: jnp.sin(2 * jnp.pi * x), 1)
+    return bsde, weights @ (start - ends) / weights.sum()
+
+
+def test_burgers_equation():
+    assert_solves(*burgers(0.25, 0.15), 1e-4)
+
+
+@slow
+def test_a_shock_beside_the_start_is_resolved_or_refused():
+    assert_solves(*burgers(0.499, 0.05), 2e-3)
+    bsde, exact = burgers(0.49, 0.05)
+    assert ftm.solve(bsde, ftm.Method(ftm.MarkovChaos(64))).status == ftm.Status.STEP_TOO_LONG
+    assert_solves(bsde, exact, 1e-4, ftm.Method(ftm.MarkovChaos(2048), 512))
+    driven = ftm.BSDE(ftm.Brownian(0.49, 0.05), lambda t, x, y, z: y * z / 0.05, bsde.terminal, 1)
+    assert_solves(driven, exact, 1e-4)
+
+
+@slow
+def test_the_range_follows_a_drift_that_the_driver_makes(compile_quickly):
+    forward = ftm.CoupledSDE(0.0, lambda t, x, y, z: y[0], lambda t, x, y: 0.2)
+    driver, paid = lambda t, x, y, z: jnp.array([-5.0, 0]), lambda x: jnp.stack([0 * x, jnp.cos(x)])
+    got = ftm.solve(ftm.BSDE(forward, driver, paid, 1)).y0
+    assert_allclose(got, [5, np.cos(2.5) * np.exp(-0.02)], rtol=1e-4)
 
 
 def test_a_drift_that_reads_z():

@@ -83,6 +83,19 @@ def test_a_negative_variance_is_not_parabolic(states):
     assert_allclose(ftm.solve(heated(states, 0.7)).y0, heated_y0(states, 0.7), rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("states", [1, 2])
+def test_a_state_that_only_the_driver_gives_noise_has_no_range(states, compile_quickly):
+    def solved(first):
+        loads = lambda t, x: jnp.diag(jnp.ones(states).at[0].set(first))  # noqa: E731
+        forward = ftm.SDE(jnp.zeros(states), lambda t, x: 0.0, loads)
+        return ftm.solve(replace(heated(states), forward=forward), ftm.Method(ftm.MarkovChaos(32)))
+
+    assert solved(0.0).status == ftm.Status.NO_RANGE
+    assert "give it noise" in ftm.Status.NO_RANGE.message
+    assert_allclose(solved(1.0).y0, heated_y0(states), rtol=1e-3)
+
+
 def test_a_coupled_equation_with_no_solution_fails_on_the_grid():
     solution = ftm.solve(pulled(1, 1.5))
     assert solution.status != 0 and np.isnan(solution.y0)

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._inputs import require, updated
+from ..._inputs import concrete, require, updated
 from ..._numerics import ratio, safe_sqrt
 from ...equation.laws import Drawn, ExponentialJumps, Jumps, checked_jumps
 from ...equation.processes.base import Increments, Times
 from ...equation.processes.stepped import Stepped
+from ...tracing.cautions import warn_caller
 from .processes import Multiplied, Positive
+
+_PERCENTAGE = 4.0  # a usual jump by a factor of 50 is no market's
+_MOST_RISE = 0.8  # a call was 5e-4 too low at 0.85, and 0.8% at 0.9
 
 
 def of_spot(jumps: Any, spot: Array) -> Jumps | None:
@@ -25,7 +29,24 @@ def of_spot(jumps: Any, spot: Array) -> Jumps | None:
     if isinstance(law, ExponentialJumps):
         condition = "below 1 in a market, or exp(jump) has no mean, and the spot no forward"
         require("mean_up", law.mean_up, lambda x: x < 1, condition)
+    _warn_if_extreme(law)
     return law
+
+
+def _warn_if_extreme(law: Jumps) -> None:
+    for name in ("mean", "std", "mean_down"):
+        size = concrete(getattr(law, name, 0.0))
+        if size is not None and abs(size) > _PERCENTAGE:
+            warn_caller(
+                f"the jumps' {name} of {size:g} is in the logarithm of the spot; for {size:g} "
+                f"percent, give about {size / 100:g}",
+                UserWarning,
+            )
+    if (rise := concrete(getattr(law, "mean_up", 0.0))) is not None and rise > _MOST_RISE:
+        warn_caller(
+            f"with a mean_up of {rise:g}, much of the forward comes from jumps beyond the solver's "
+            "range, so a call may be far too low; price the put, and use parity"
+        )
 
 
 def compensated(process: Any, law: Jumps) -> Any:

@@ -23,8 +23,8 @@ from .local_vol import Local
 class UncertainVol(OneAsset):
     """One asset, whose volatility may be anything from `low` to `high` at any time.
 
-    The seller has the upper price, and the buyer the lower. It takes every contract but those that
-    read a path, and nets a portfolio of Europeans. Its vega raises both volatilities.
+    The seller has the upper price, and the buyer the lower. It takes every contract but an `Asian`
+    or an `Exotic`, and nets a portfolio of Europeans. Its vega raises both volatilities.
 
     Args:
         rate, borrow_rate, dividend, discrete_dividends, date: as for `BlackScholes`.

@@ -13,6 +13,7 @@ from ...._inputs import updated
 from ...._numerics import frozen, seldom
 from ....chaos import lobatto
 from ....equation.dated import closeness
+from ....equation.jets import lacks_noise
 from ....tracing.inlining import each, scan
 from ....tracing.known import Known
 from ...space import Space
@@ -41,7 +42,8 @@ class Elements(Readable):
         return self._survey.tails.outrun(lambda x: problem.paid_size(x).max())
 
     def lost(self) -> Bool[Array, ""]:
-        return self._survey.lost
+        problem, lost = self.setting.problem, self._survey.lost
+        return lost | lacks_noise(problem) if problem.reads_hessian else lost
 
     @property
     def _by_line(self) -> bool:

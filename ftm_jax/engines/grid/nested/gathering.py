@@ -1,7 +1,8 @@
 """Nodes that gather at the jumps of ξ, for an equation in the Hessian.
 
 The policy switches across such a jump from the start. So no projection can place it, and the error
-is in proportion to the cell that holds it.
+is in proportion to the cell that holds it. They also gather at a kink of an obstacle if the policy
+may leave little noise, as the free boundary then stays within a cell of that.
 """
 
 from functools import partial
@@ -12,7 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...._numerics import frozen, interpolate, ratio
+from ....equation import jets
 from ....equation.problem import Problem
+from ....tracing.known import Rough
 from ....tracing.levels import levels_of, zeros_in_cell
 from ..frames import Frame
 
@@ -21,6 +24,12 @@ _MOST_JUMPS = 2
 # of e in the distance gets. The least cell is then about a fortieth of what it was.
 _WIDTH, _WEIGHT = 1e-3, 0.06
 _TABLE = 512
+_QUIET = 0.4  # of the noise. With half left, an American put was within 1e-4 on the usual nodes
+
+
+def gathers(problem: Problem) -> bool:
+    least = Rough.KINK if problem.has_continuous_event else Rough.JUMP
+    return problem.reads_hessian and problem.roughness >= least
 
 
 def gathered(
@@ -29,6 +38,9 @@ def gathered(
     """They follow a jump as it moves. `happens` and the `frame` are those of the horizon."""
     even = np.linspace(0, 1, len(nodes), dtype=nodes.dtype)
     places, weights = _jumps(problem, happens, frame.state(frozen(nodes)))
+    if problem.roughness == Rough.KINK:
+        places = frozen(places)
+        weights *= jnp.maximum(1 - jets.least_noise_ratio(frozen(problem)) / _QUIET, 0)
     away = _WIDTH * np.sinh(np.arcsinh(1 / _WIDTH) * np.linspace(-1, 1, _TABLE))
     shares = jnp.sort(jnp.clip(places[:, None] + away.astype(even.dtype)[None], 0, 1).ravel())
     pulls = jnp.arcsinh((shares[None] - places[:, None]) / _WIDTH)
@@ -50,10 +62,12 @@ def _jumps(problem: Problem, happens: list[Array], x: Array) -> tuple[Array, Arr
     def in_cell(cell: Array) -> tuple[Array, Array]:
         walk, constants = levels_of(partial(final, cell), jnp.zeros((), x.dtype))
         zeros, found = zeros_in_cell(partial(walk, constants), True, x.dtype)
-        share = ratio(jnp.where(found, zeros, 0).sum(), found.sum(dtype=x.dtype))
-        hair = np.array([-1, 1], x.dtype) * jnp.finfo(x.dtype).eps ** 0.25
-        left, right = frozen(jax.vmap(partial(final, cell))(share + hair)[0])
-        return share, jnp.where(found.any(), jnp.abs(right - left).sum(), 0)
+        hair = np.array([-1, 0, 1], x.dtype) * jnp.finfo(x.dtype).eps ** 0.25
+        around = jax.vmap(jax.vmap(partial(final, cell)))
+        left, middle, right = frozen(around(zeros[None] + hair[:, None])[0])
+        size = right - left if problem.roughness == Rough.JUMP else right + left - 2 * middle
+        sizes = jnp.append(jnp.where(found, jnp.abs(size).sum(axis=1), 0), 0)
+        return jnp.append(zeros, 0)[jnp.argmax(sizes)], sizes.max()
 
     shares, sizes = jax.vmap(in_cell)(jnp.arange(cells, dtype="int32"))
     sizes, chosen = jax.lax.top_k(jnp.nan_to_num(sizes), min(_MOST_JUMPS, cells))

@@ -15,6 +15,7 @@ from .travel import frequent_drift
 
 # In deviations, for the rim and for the end: where the jumps start, and how rare they are.
 _FROM, _RARITY = (3.0, 4.0), (5.0, 6.2)
+_SELDOM = 1e-3  # jumps. Fewer get the same range, which a derivative in their intensity needs
 _STRIDES = 24
 _MOST_LOG = 27.0  # as for the noise
 # The nodes for each factor of e in the distance, in deviations' worth. The noise has about 1.2. The
@@ -47,7 +48,8 @@ def with_leaps(
         totals = jumping.law._tail(horizon, rarity, float(logarithmic))
         chains = jax.vmap(jax.vmap(jumping.carried, (None, None, 0, None)), (None, 0, None, None))
         once = jax.vmap(jumping.landings, (None, 0, None))(horizon / 2, x, sizes)
-        likely = jnp.log(rates * horizon) > -(rarity**2) / 2
+        seldom = jnp.minimum(rates.sum() * horizon / _SELDOM, 1)
+        likely = rates * horizon >= seldom * np.exp(-(rarity**2) / 2).item()
         once = jnp.where(jnp.tile(likely, 2), place_of(once), jnp.nan)
         landed = jnp.concatenate([place_of(chains(horizon, x, totals, rarity)), once])
         landed = jnp.concatenate([landed, landed - followed])

@@ -11,10 +11,9 @@ from ...._inputs import Module, updated
 from ...._numerics import frozen, ratio
 from ....equation.problem import Problem
 from ....tracing.inlining import bisection
-from ....tracing.known import Rough
 from ..corners import through
 from ..frames import Track
-from .gathering import gathered
+from .gathering import gathered, gathers
 from .leaps import with_leaps
 from .nesting import FINE, FINEST, NARROW, Nesting, nesting
 from .reach import DEVIATIONS, Reach, reach
@@ -105,7 +104,7 @@ def place_nodes(
     low, high = jnp.where(found.walls, walls, ends)
     share = (fine - ends[0]) / (ends[1] - ends[0])
     fine += (1 - share) * (low - ends[0]) + share * (high - ends[1])
-    if problem.reads_hessian and problem.roughness == Rough.JUMP:
+    if gathers(problem):
         live = updated(problem, terminal=given.terminal, events=given.events)
         fine = gathered(live, [flags[-1] for flags in happens], on.track.late.at(-1), fine)
     places = None

@@ -16,6 +16,9 @@ from .nesting import neighbours
 
 # Policy iteration frees one node in a round, and a boundary may cross this many in a long step.
 _MOST_ROUNDS = 200
+# With a policy that opposes an obstacle, the rounds may cycle. Past so many, three in four are then
+# cut to this share, which settled a buyer's American at ratios of the volatilities from 4 to 40.
+_PATIENCE, _DAMPING = 10, 0.3
 UNSETTLED = 1e-3  # a last correction past this share of y is a failure
 
 
@@ -30,6 +33,12 @@ class Bands(NamedTuple):
         return Bands(neighbours(self.upper)[0], self.diagonal, neighbours(self.lower)[1])
 
 
+class Rounds(NamedTuple):
+    tolerance: float  # a correction that is so small beside y is the last
+    exact: bool  # whether the bands are the whole Jacobian. If not, derivatives take rounds too
+    may_cycle: bool
+
+
 System = Callable[[Y], tuple[Y, Bands]]
 """A function whose zero is sought, and the bands of its Jacobian in each component."""
 
@@ -41,14 +50,17 @@ def solve_bands(bands: Bands, right: Y) -> Y:
 
 
 def _iterate(
-    correction: Callable[[Y], Y], y: Y, typical: Float[Array, "m 1"], tolerance: float
+    correction: Callable[[Y], Y], y: Y, typical: Float[Array, "m 1"], rounds: Rounds
 ) -> tuple[Y, Array]:
     """The limit of y ← y − correction(y), and the last correction beside the size of y."""
-    tolerance = max(tolerance, 30 * float(jnp.finfo(y.dtype).eps))
+    tolerance = max(rounds.tolerance, 30 * float(jnp.finfo(y.dtype).eps))
 
     def improve(state: tuple[Y, Array, int]) -> tuple[Y, Array, int]:
         change = correction(state[0])
         y = state[0] - change
+        if rounds.may_cycle:
+            is_cut = (state[2] > _PATIENCE) & (state[2] % 4 > 0)
+            y = jnp.where(is_cut, state[0] - _DAMPING * change, y)
         return y, ratio(jnp.abs(change), jnp.abs(y) + typical).max(), state[2] + 1
 
     def unsettled(state: tuple[Y, Array, int]) -> Array:
@@ -59,14 +71,12 @@ def _iterate(
 
 
 def find_root(
-    system: System, guess: Y, typical: Float[Array, "m 1"], tolerance: float, exact: bool
+    system: System, guess: Y, typical: Float[Array, "m 1"], rounds: Rounds
 ) -> tuple[Y, Array]:
     """With the last correction. Its derivatives come from the implicit function theorem.
 
     Args:
         typical: the size of y below which its errors count as absolute.
-        tolerance: a correction that is so small beside y is the last.
-        exact: whether the bands are the whole Jacobian. If not, derivatives take rounds too.
     """
     closed = jax.make_jaxpr(lambda y: jax.tree.leaves(system(y)))(guess)
 
@@ -74,26 +84,24 @@ def find_root(
         defect, *bands = jax.core.eval_jaxpr(closed.jaxpr, constants, y)
         return defect, Bands(*bands)
 
-    return _root(explicit, tolerance, exact, list(closed.consts), *frozen((guess, typical)))
+    return _root(explicit, rounds, list(closed.consts), *frozen((guess, typical)))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _root(
-    system: Callable, tolerance: float, exact: bool, constants: list, guess: Y, typical: Array
+    system: Callable, rounds: Rounds, constants: list, guess: Y, typical: Array
 ) -> tuple[Y, Array]:
     def correction(y: Y) -> Y:
         defect, bands = system(constants, y)
         return solve_bands(bands, defect)
 
-    return _iterate(correction, guess, typical, tolerance)
+    return _iterate(correction, guess, typical, rounds)
 
 
 @partial(_root.defjvp, symbolic_zeros=True)
 @precise
-def _root_jvp(
-    system: Callable, tolerance: float, exact: bool, primals: tuple, tangents: tuple
-) -> tuple:
-    y, left = _root(system, tolerance, exact, *primals)
+def _root_jvp(system: Callable, rounds: Rounds, primals: tuple, tangents: tuple) -> tuple:
+    y, left = _root(system, rounds, *primals)
     constants = primals[0]
     moving = {n: x for n, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)}
 
@@ -101,7 +109,7 @@ def _root_jvp(
         return system([given.get(n, x) for n, x in enumerate(constants)], y)
 
     _, rate, bands = jax.jvp(at, ({n: constants[n] for n in moving},), (moving,), has_aux=True)
-    if exact:
+    if rounds.exact:
         return (y, left), (-solve_bands(bands, rate), jnp.zeros_like(left))
 
     def times(change: Y) -> Y:
@@ -114,7 +122,7 @@ def _root_jvp(
             def correction(y: Y) -> Y:
                 return solve_bands(bands, times(y) - right)
 
-            y, left = _iterate(correction, 0 * right, typical, tolerance)
+            y, left = _iterate(correction, 0 * right, typical, rounds._replace(may_cycle=False))
             return jnp.where(left > UNSETTLED, jnp.nan, y)
 
         return solve

@@ -23,7 +23,7 @@ from .contact import contacts
 from .differences import Differences, Nodal, Y, weighted
 from .mesh import Mesh
 from .nesting import neighbours
-from .newton import Bands, find_root, solve_bands
+from .newton import Bands, Rounds, find_root, solve_bands
 from .travel import coefficients
 from .viscosity import is_viscous, viscosity
 
@@ -116,7 +116,8 @@ class Stage(NamedTuple):
         exact = not (coupled or self._jumps)
         # Newton's method squares a small correction, but not while such a set may change.
         tolerance = _QUADRATIC if exact and not switches else _LINEAR
-        return find_root(system, guess, typical, tolerance, exact)
+        may_cycle = problem.has_continuous_event and problem.reads_hessian
+        return find_root(system, guess, typical, Rounds(tolerance, exact, may_cycle))
 
     def bands(
         self, like: Y, by_y: Y | float = 0.0, by_slope: Y | float = 0.0, by_bend: Y | None = None

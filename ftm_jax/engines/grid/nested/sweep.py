@@ -68,7 +68,9 @@ def solve(job: Job, cells: int) -> Outcome:
         Status.TAILS_TOO_HEAVY: swept.outrun,
         Status.SHIFT_TOO_LARGE: swept.outrun & mesh.shifted_far,
         **({} if swept.backward is None else {Status.NOT_PARABOLIC: swept.backward}),
-        Status.NO_RANGE: mesh.lost,
+        Status.NO_RANGE: mesh.lost | jets.lacks_noise(problem)
+        if problem.reads_hessian
+        else mesh.lost,
         Status.INVALID_INPUT: ~(grid.valid & process.valid),
     }
     status = status_of(failures)
@@ -114,6 +116,8 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
     y0, z0 = with_slope(problem, at_start, times[0], problem.forward.x0)
     start = frozen(start_of(problem, happens))
     time, truncation, narrowing, nearby = _errors(mesh, frozen(y), start, _uncancelled(problem))
+    if problem.y_sets_noise:
+        truncation += _between_nodes(mesh, frozen(y), start)
     decided = problem.horizon == 0
     if problem.exit is not None:
         decided |= problem.exit.reached(problem.moved(times[0], problem.forward.x0, first))
@@ -197,6 +201,15 @@ def _uncancelled(problem: Problem) -> float:
         return _OF_FIRST_ORDER if unplaced else _BESIDE_A_JUMP
     swings = problem.has_continuous_event or problem.forward.kinked or problem.reads_hessian
     return _OF_CORRECTION * swings
+
+
+def _between_nodes(mesh: Mesh, y: Y, start: Array) -> Float[Array, " m"]:
+    """The error of reading y. Where it has far less noise than the forward process, it may keep a
+    kink that every grid has right on its nodes.
+    """
+    fine = mesh.nesting.parts[FINE]
+    from_half = hats.read_value(mesh, y[:, fine][:, ::2], start)
+    return 2 * jnp.abs(hats.read(mesh, y, start, fine.start, 6) - from_half)  # as of first order
 
 
 def _errors(mesh: Mesh, y: Y, start: Array, uncancelled: float) -> tuple[Array, ...]:

@@ -15,6 +15,7 @@ from .nesting import neighbours
 from .newton import Bands
 
 _GAIN = 2.0  # all of the diffusion acts once the sensor reads a half
+_SPREAD = 3  # nodes to either side, which cover the front that the diffusion leaves
 # On fewer cells, what the diffusion keeps finite was four times as far off as its estimate said.
 _LEAST_CELLS = 64
 
@@ -40,6 +41,10 @@ def viscosity(
     below, above = (jnp.maximum(band, 0) for band in (bands.lower, bands.upper))
     needed = jnp.maximum(ratio(below, second[0][None]), ratio(above, second[1][None]))
     size = jnp.max(needed if everywhere else sensor * needed, axis=0)
+    # Only a diffusion that is even across a front lets it move. Upwinding would pin it to a node.
+    for _ in range(0 if everywhere else _SPREAD):
+        size = jnp.where(ends, 0, size)
+        size = jnp.maximum(size, jnp.maximum(*neighbours(size)))
     return (
         jnp.where(ends, below.max(axis=0), size * second[0]),
         jnp.where(ends, above.max(axis=0), size * second[1]),
