@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
 from .._inputs import Module, nonnegative, positive, real, require
 from .._numerics import frozen, ratio
@@ -132,13 +132,9 @@ def _gamma_table() -> Float[np.ndarray, "counts degrees"]:
     """Polynomials for the cube root of the quantile of each gamma law, from shape 0 on."""
     from scipy import special  # few programs need it, and it is slow to import
 
-    def root(x: np.ndarray, shape: int) -> np.ndarray:
-        return np.cbrt(special.gammainccinv(shape, special.ndtr(-_FITTED * x)))
-
-    table = np.zeros((_MOST_COUNTED + 1, _DEGREE + 1))
-    for shape in range(1, len(table)):
-        table[shape] = chebyshev.cheb2poly(chebyshev.chebinterpolate(root, _DEGREE, (shape,)))
-    return table
+    x, shapes = chebyshev.chebpts1(_DEGREE + 1), np.arange(1, _MOST_COUNTED + 1)
+    roots = np.cbrt(special.gammainccinv(shapes, special.ndtr(-_FITTED * x)[:, None]))
+    return np.pad(polynomial.polyfit(x, roots, _DEGREE).T, ((1, 0), (0, 0)))
 
 
 def _gamma(count: Array, normal: Array) -> Array:

@@ -31,7 +31,7 @@ def test_a_shock_beside_the_start_is_resolved_or_refused():
     assert_solves(*burgers(0.499, 0.05), 2e-3)
     bsde, exact = burgers(0.49, 0.05)
     assert ftm.solve(bsde, ftm.Method(ftm.MarkovChaos(64))).status == ftm.Status.STEP_TOO_LONG
-    assert_solves(bsde, exact, 1e-4, ftm.Method(ftm.MarkovChaos(2048), 512))
+    assert_solves(bsde, exact, 1e-4, ftm.Method(ftm.MarkovChaos(1024), 384))
     driven = ftm.BSDE(ftm.Brownian(0.49, 0.05), lambda t, x, y, z: y * z / 0.05, bsde.terminal, 1)
     assert_solves(driven, exact, 1e-4)
 

@@ -91,7 +91,7 @@ class Stage(NamedTuple):
             # From the guess. If it followed y, a kink in the driver would make the rounds cycle.
             still, first = frozen((self, guess))
             linear = still.bands(first, *still._remainder(first)[1:])
-            added = viscosity(self.mesh, still.differences, first, linear, problem.reads_hessian)
+            added = viscosity(problem, self.mesh, still.differences, first, linear)
             stage = self._replace(generator=jax.tree.map(jnp.add, self.generator, added))
 
         def system(y: Y) -> tuple[Y, Bands]:

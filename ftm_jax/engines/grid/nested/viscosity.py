@@ -25,12 +25,12 @@ def is_viscous(problem: Problem, mesh: Mesh) -> bool:
 
 
 def viscosity(
-    mesh: Mesh, differences: Differences, y: Y, bands: Bands, everywhere: bool = False
+    problem: Problem, mesh: Mesh, differences: Differences, y: Y, bands: Bands
 ) -> tuple[Nodal, Nodal]:
     """As `Differences`, for a stage with these bands. The component that needs most decides.
 
     At an end, it cancels a drift that leads out of the range, which would be unstable. An equation
-    in the Hessian takes it `everywhere`, as only a monotone stage finds the viscosity solution.
+    in the Hessian takes it everywhere, as only a monotone stage finds the viscosity solution.
     """
     second, ends = differences.second, mesh.nesting.first | mesh.nesting.last
     before, after = (w[None] * (other - y) for w, other in zip(second, neighbours(y), strict=True))
@@ -40,9 +40,12 @@ def viscosity(
     sensor = jnp.minimum(_GAIN * jnp.maximum(turn, jnp.maximum(*neighbours(turn))), 1) ** 2
     below, above = (jnp.maximum(band, 0) for band in (bands.lower, bands.upper))
     needed = jnp.maximum(ratio(below, second[0][None]), ratio(above, second[1][None]))
-    size = jnp.max(needed if everywhere else sensor * needed, axis=0)
-    # Only a diffusion that is even across a front lets it move. Upwinding would pin it to a node.
-    for _ in range(0 if everywhere else _SPREAD):
+    size = jnp.max(needed if problem.reads_hessian else sensor * needed, axis=0)
+    # A speed that depends on y makes shocks. Upwinding would pin one to a node, and only a
+    # diffusion that is even across it lets it move.
+    rest = problem.remainder
+    has_shocks = problem.forward.coupled or (problem.has_free_slope and rest and rest.reads(2))
+    for _ in range(_SPREAD if has_shocks and not problem.reads_hessian else 0):
         size = jnp.where(ends, 0, size)
         size = jnp.maximum(size, jnp.maximum(*neighbours(size)))
     return (
