@@ -15,6 +15,7 @@ import QuantLib as ql
 
 import ftm_jax as ftm
 from tests.calibration import chains
+from tests.references import jumps
 from tests.wider import equations
 
 HESTON, LAW = (0.04, 2.0, 0.04, 0.25, -0.5), (0.2, -0.58, 0.4)
@@ -61,7 +62,7 @@ def times():
         print(f"| {name} | {first:.1f} s | {ratio:.1f} | {1e3 * warm:.0f} ms |", flush=True)
 
 
-def by_quantlib(grid):
+def by_quantlib(grid, american=True):
     today = ql.Settings.instance().evaluationDate
     rate, dividend = (
         ql.YieldTermStructureHandle(ql.FlatForward(today, level, ql.Actual360()))
@@ -69,7 +70,9 @@ def by_quantlib(grid):
     )
     process = ql.BatesProcess(rate, dividend, ql.makeQuoteHandle(100.0), *HESTON, *LAW)
     payoff = ql.PlainVanillaPayoff(ql.Option.Call, 100)
-    option = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + DAYS))
+    last = today + DAYS
+    exercise = ql.AmericanExercise(today, last) if american else ql.EuropeanExercise(last)
+    option = ql.VanillaOption(payoff, exercise)
     option.setPricingEngine(ql.FdBatesVanillaEngine(ql.BatesModel(process), *grid))
     return option.NPV()
 
@@ -80,6 +83,10 @@ def bates():
     price = partial(ftm.price, ftm.American(ftm.Call(100), DAYS / 360), market)
     right = float(price(ftm.Method(ftm.MarkovChaos((216, 60)), 256)))
     print(f"reference {right:.6f}")
+    exact = jumps.european(1, 100, 100, DAYS / 360, RATE, YIELD, HESTON, ("normal", *LAW))
+    own = ftm.price(ftm.European(ftm.Call(100), DAYS / 360), market) / exact - 1
+    theirs = by_quantlib(GRIDS[-2], american=False) / exact - 1
+    print(f"the European, against Fourier's integral: ours {own:.1e}, QuantLib {theirs:.1e}")
     methods = {f"order {n}": ftm.Method(ftm.MarkovChaos((n, n // 2)), n // 2) for n in (24, 32, 48)}
     for name, method in (methods | {"default": None}).items():
         error, warm = price(method) / right - 1, min(seconds(partial(price, method)) for _ in "123")
