@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import os
 import shutil
@@ -63,10 +64,26 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def resident_bytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+@pytest.fixture(scope="session")
+def memory():
+    return {"after_clearing": 0}
+
+
 @pytest.fixture(autouse=True)
-def room_to_compile():
-    """Each compiled kernel maps some memory, and XLA crashes at Linux's usual 65,530 mappings."""
+def room_to_compile(memory):
+    """Each compiled kernel maps some memory, and XLA crashes at Linux's usual 65,530 mappings.
+
+    Traces and freed buffers pile up too: left alone, a worker of the slow tests grew past 6 GB.
+    """
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+    if not maps.exists():
+        return
+    if maps.read_bytes().count(b"\n") > 35_000 or resident_bytes() > memory["after_clearing"] + 3e9:
         jax.clear_caches()
         gc.collect()
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # only glibc has it
+        memory["after_clearing"] = resident_bytes()

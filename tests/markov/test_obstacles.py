@@ -128,7 +128,9 @@ def test_greeks_to_second_order():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("states", "rtol"), [(2, 1e-3), (3, 5e-3)])
+@pytest.mark.parametrize(
+    ("states", "rtol"), [(2, 1e-3), pytest.param(3, 5e-3, marks=pytest.mark.longest)]
+)
 def test_a_put_on_a_geometric_mean(states, rtol):
     mean = lambda x: jnp.exp(jnp.log(x).mean())  # noqa: E731
     obstacle = ftm.Obstacle(lambda t, x: put(mean(x)))
