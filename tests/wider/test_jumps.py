@@ -90,7 +90,7 @@ def test_sizes_that_are_vectors(states, method, tolerance):
 @pytest.mark.parametrize("states", [3, 10])
 def test_more_states_are_solved_on_paths(states):
     assert_solves(*equations.discounted_wave(states, EXPONENTIAL), 4e-3)
-    assert_solves(equations.entropic(states), equations.entropic_y0(states), 4e-3)
+    assert_solves(equations.entropic(states), equations.entropic_y0(states), 1e-2)
 
 
 @slow

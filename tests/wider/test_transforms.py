@@ -43,7 +43,8 @@ def test_the_program_suits_an_accelerator(make, exact, at, states):
     if states > 3 and make is equations.heated:
         pytest.skip("no space takes a HessianDriver there")
     with jax.enable_x64(False):
-        y0 = jax.jit(lambda number: ftm.solve(make(states, number)).y0)
+        method = ftm.Method(steps=8) if states > 3 else None  # each step adds to Sobol's table
+        y0 = jax.jit(lambda number: ftm.solve(make(states, number), method).y0)
         exported = jax.export.export(y0, platforms=("cpu", "cuda", "tpu"))(np.float32(at))
         assert_suitable(exported.mlir_module(), has_products=False)
         got = exported.call(np.float32(at))
