@@ -18,6 +18,8 @@ from tests.calibration import chains
 from tests.references import jumps
 from tests.wider import equations
 
+from .desk import seconds
+
 HESTON, LAW = (0.04, 2.0, 0.04, 0.25, -0.5), (0.2, -0.58, 0.4)
 RATE, YIELD, DAYS = 0.02, 0.06, 180
 # QuantLib's steps, and its nodes in the spot and in the variance.
@@ -40,12 +42,6 @@ def cases():
         "A `JumpDriver`": partial(ftm.solve, equations.entropic(1)),
         "A `CoupledSDE`": partial(ftm.solve, equations.pulled(1)),
     }
-
-
-def seconds(task):
-    start = time.perf_counter()
-    jax.block_until_ready(task())
-    return time.perf_counter() - start
 
 
 def one(name):

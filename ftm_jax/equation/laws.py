@@ -1,8 +1,6 @@
 """Laws of jumps: how often they come, and how large they are."""
 
 import abc
-from functools import cache, reduce
-from math import lgamma
 from typing import Any, NamedTuple
 
 import jax
@@ -10,20 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
-from numpy.polynomial import chebyshev, polynomial
 
 from .._inputs import Module, nonnegative, positive, real, require
 from .._numerics import frozen, ratio
+from .quantiles import gamma_quantile, poisson_quantile
 
 # Normal marks span so many deviations, and are about twice as dense in the middle as even ones.
 _SPAN, _GATHERING = 7.0, 2.2
 # Exponential marks are the quantiles of a law with so many times the mean. Gauss's rule then stays
 # accurate for exp(size) up to a mean of about 0.6.
 _STRETCH = 4
-_MOST_COUNTED, _MANY = 32, 12.0  # one step in a million has more jumps, if it expects so many
-# A sum of exponentials is a polynomial of this degree in a normal, within so many deviations. That
-# leaves 1e-6 of its mean, and so does Wilson and Hilferty's formula for more than are counted.
-_DEGREE, _FITTED = 16, 5.5
 
 
 class Marks(NamedTuple):
@@ -76,12 +70,12 @@ class Jumps(Module):
     def _drawn(self, length: Array, normals: Float[Array, " normals"]) -> Drawn:
         rates, normals = self._rates, frozen(normals)
         means = rates * length
-        counts = jax.vmap(_poisson)(frozen(means), normals[: len(rates)])
+        counts = jax.vmap(poisson_quantile)(frozen(means), normals[: len(rates)])
         # At a rate of 0 no path shows what a jump would do. The root makes that derivative NaN.
         logs = counts * jnp.log(jnp.where(means > 0, means, 1)) - means + 0 * jnp.sqrt(rates)
         return Drawn(counts, self._total(counts, normals[len(rates) :]), logs.sum())
 
-    def _single(self, length: Array, normals: Array, drawn: Drawn) -> tuple[Array, Array]:
+    def _control_variate(self, length: Array, normals: Array, drawn: Drawn) -> tuple[Array, Array]:
         """A weight and the size of one jump, so that weight · φ(size) has a mean of 0 for any φ.
 
         Steps with one jump give their own. Those with none make up for them, with a size that they
@@ -115,37 +109,6 @@ class Jumps(Module):
             return way * jnp.maximum(ratio(cost, slopes).min(axis=0), 0)
 
         return jnp.stack([beyond(-1, 0.0), beyond(1, tilt)]).reshape(2, *sizes.shape[1:])
-
-
-def _poisson(mean: Array, normal: Array) -> Array:
-    """The quantile, or for a large mean its expansion by Cornish and Fisher."""
-    counts = np.arange(_MOST_COUNTED, dtype=mean.dtype)
-    logs = counts * jnp.log(jnp.maximum(mean, jnp.finfo(mean.dtype).tiny)) - mean
-    below = jnp.cumsum(jnp.exp(logs - np.array([lgamma(n + 1) for n in counts], mean.dtype)))
-    few = jnp.sum((below < ndtr(normal)) & (below < below[-1]), dtype=mean.dtype)
-    many = jnp.round(mean + jnp.sqrt(mean) * normal + (normal**2 - 1) / 6)
-    return jnp.where(mean > _MANY, jnp.maximum(many, 0), few)
-
-
-@cache
-def _gamma_table() -> Float[np.ndarray, "counts degrees"]:
-    """Polynomials for the cube root of the quantile of each gamma law, from shape 0 on."""
-    from scipy import special  # few programs need it, and it is slow to import
-
-    x, shapes = chebyshev.chebpts1(_DEGREE + 1), np.arange(1, _MOST_COUNTED + 1)
-    roots = np.cbrt(special.gammainccinv(shapes, special.ndtr(-_FITTED * x)[:, None]))
-    return np.pad(polynomial.polyfit(x, roots, _DEGREE).T, ((1, 0), (0, 0)))
-
-
-def _gamma(count: Array, normal: Array) -> Array:
-    """The quantile of the sum of so many standard exponentials."""
-    table = jnp.asarray(_gamma_table(), normal.dtype)
-    series = table[jnp.minimum(count, _MOST_COUNTED).astype("int32")]
-    x = jnp.clip(normal / _FITTED, -1, 1)
-    few = reduce(lambda total, n: total * x + series[n], range(_DEGREE, -1, -1), 0 * x) ** 3
-    least = jnp.maximum(count, 1)
-    many = count * (1 - 1 / (9 * least) + normal / (3 * jnp.sqrt(least))) ** 3
-    return jnp.where(count > _MOST_COUNTED, many, few)
 
 
 def _one(name: str, value: Array) -> Array:
@@ -248,7 +211,7 @@ class ExponentialJumps(Jumps):
         return self.intensity * (rises - (1 - self.up) * self.mean_down / (1 + self.mean_down))
 
     def _total(self, counts: Array, normals: Array) -> Array:
-        rises, falls = jax.vmap(_gamma)(counts, normals)
+        rises, falls = jax.vmap(gamma_quantile)(counts, normals)
         return self.mean_up * rises - self.mean_down * falls
 
 

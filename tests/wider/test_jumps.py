@@ -43,7 +43,7 @@ def test_marks_and_draws_have_the_characteristic_function_of_their_law(law):
 def test_the_control_of_a_single_jump_has_no_mean(law):
     own = law_of(law)
     normals = norm.ppf(qmc.Sobol(own._normals, seed=0).random(2**16))
-    weights, sizes = jax.vmap(lambda x: own._single(0.2, x, own._drawn(0.2, x)))(normals)
+    weights, sizes = jax.vmap(lambda x: own._control_variate(0.2, x, own._drawn(0.2, x)))(normals)
     assert np.mean(weights > 0) > 0.1
     assert_allclose(np.mean(weights * np.exp(3 * sizes.clip(max=0.2))), 0, atol=3e-4)
 

@@ -56,12 +56,14 @@ class Carried(Operations):
         mean, slope = terms.evaluate(fit, x, len(leg.increments))
         residual = self.values(y) - mean - jnp.sum(slope * leg.increments[None], axis=1)
         residual *= leg.likelihood[None]
-        return fit, mean, slope, residual if leg.leaps is None else residual - self._leap(fit, mean)
+        if leg.jump_control is not None:
+            residual -= self._jump_control(fit, mean)
+        return fit, mean, slope, residual
 
-    def _leap(self, fit: Array, mean: Array) -> Float[Array, "m points"]:
+    def _jump_control(self, fit: Array, mean: Array) -> Float[Array, "m points"]:
         """What the fit makes of a step's jump. Like the hedge, it has a mean of 0."""
         problem, (leg, _, terms, x, _) = self.setting.problem, self._here
-        weight, size = cast(tuple, leg.leaps)
+        weight, size = cast(tuple, leg.jump_control)
         landing = jax.vmap(cast(Jumping, problem.jumping).landing, (None, -1, -1), -1)
         after = terms.evaluate(fit, landing(terms.time, x, size), problem.noises)[0]
         return weight[None] * (after - mean)
@@ -101,7 +103,8 @@ class Carried(Operations):
             jnp.concatenate([x[None], landed])
         )
         u = values[1:] - values[:1]
-        jolts, moved = cast(Array, leg.jolts)[:, None], residual + self._leap(fit, values[0])
+        jolts = cast(Array, leg.jolts)[:, None]
+        moved = residual + self._jump_control(fit, values[0])
         lacking = jolts * moved[None] - (1 + frozen(jolts)) * u  # as jolts have a mean of 0
         return jnp.concatenate([u, lacking], axis=-1).reshape(-1, 2 * u.shape[-1])
 

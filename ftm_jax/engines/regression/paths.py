@@ -31,7 +31,7 @@ class Leg(NamedTuple):
     x: States  # at its start, before any move
     increments: Noise  # of W plus the shifts
     likelihood: Float[Array, " points"]  # 1, with the derivatives of the step's density
-    leaps: tuple[Array, Array] | None = None  # as `Jumps._single` has them, for each point
+    jump_control: tuple[Array, Array] | None = None  # the weights and sizes of a control variate
     # For a driver that reads u: each size's count of jumps, over its mean, less 1.
     jolts: Float[Array, "marks points"] | None = None
     loads: Float[Array, "n d points"] | None = None  # of a coupled process, which are dear
@@ -77,11 +77,13 @@ def with_jumps(problem: Problem, t: Array, length: Array, x: States, normals: Ar
     return jax.vmap(_jumping(problem).after, (None, None, -1, 1), -1)(t, length, x, normals)
 
 
-def _leaping(problem: Problem, leg: Leg, length: Array, normals: Array, drawn: Drawn) -> Leg:
+def _with_jump_weights(
+    problem: Problem, leg: Leg, length: Array, normals: Array, drawn: Drawn
+) -> Leg:
     law = _jumping(problem).law
     leg = leg._replace(
         likelihood=leg.likelihood * jnp.exp(variation(drawn.log_chance)),
-        leaps=jax.vmap(law._single, (None, 1, -1), -1)(length, normals, drawn),
+        jump_control=jax.vmap(law._control_variate, (None, 1, -1), -1)(length, normals, drawn),
     )
     if not problem.reads_jumps:
         return leg
@@ -160,7 +162,7 @@ class Paths(NamedTuple):
             if problem.has_jumps:
                 rest = normals[problem.noises :]
                 later, drawn = with_jumps(problem, times[k], length, later, rest)
-                leg = _leaping(problem, leg, length, rest, drawn)
+                leg = _with_jump_weights(problem, leg, length, rest, drawn)
             return jnp.where(number < 0, x, later), leg
 
         def back(state: Any, segment: tuple) -> tuple[Any, Any]:

@@ -62,15 +62,14 @@ def solve(job: Job, cells: int) -> Outcome:
     problem, grid = job.problem, job.grid()
     process, swept = problem.process(), _sweep(problem, grid.times, grid.marks(problem)[1], cells)
     mesh = swept.history.mesh
+    lost = mesh.lost | jets.lacks_noise(problem) if problem.reads_hessian else mesh.lost
     failures = {
         Status.NOT_FINITE: ~jnp.isfinite(swept.y0.sum() + swept.z0.sum()),
         Status.STEP_TOO_LONG: swept.unresolved,
         Status.TAILS_TOO_HEAVY: swept.outrun,
         Status.SHIFT_TOO_LARGE: swept.outrun & mesh.shifted_far,
         **({} if swept.backward is None else {Status.NOT_PARABOLIC: swept.backward}),
-        Status.NO_RANGE: mesh.lost | jets.lacks_noise(problem)
-        if problem.reads_hessian
-        else mesh.lost,
+        Status.NO_RANGE: lost,
         Status.INVALID_INPUT: ~(grid.valid & process.valid),
     }
     status = status_of(failures)
@@ -117,7 +116,7 @@ def _sweep(problem: Problem, times: Array, happens: list[Array], cells: int) -> 
     start = frozen(start_of(problem, happens))
     time, truncation, narrowing, nearby = _errors(mesh, frozen(y), start, _uncancelled(problem))
     if problem.y_sets_noise:
-        truncation += _between_nodes(mesh, frozen(y), start)
+        truncation += _interpolation_error(mesh, frozen(y), start)
     decided = problem.horizon == 0
     if problem.exit is not None:
         decided |= problem.exit.reached(problem.moved(times[0], problem.forward.x0, first))
@@ -203,7 +202,7 @@ def _uncancelled(problem: Problem) -> float:
     return _OF_CORRECTION * swings
 
 
-def _between_nodes(mesh: Mesh, y: Y, start: Array) -> Float[Array, " m"]:
+def _interpolation_error(mesh: Mesh, y: Y, start: Array) -> Float[Array, " m"]:
     """The error of reading y. Where it has far less noise than the forward process, it may keep a
     kink that every grid has right on its nodes.
     """
