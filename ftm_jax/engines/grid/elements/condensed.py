@@ -7,6 +7,7 @@ three times as long, and several at once can deadlock on a CPU with few cores.
 """
 
 from collections.abc import Callable
+from itertools import groupby
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,8 +56,7 @@ def factored(
     blocks: Float[Array, "slots slots elements lines"], places: np.ndarray
 ) -> Callable[[Lines], Lines]:
     """The inverse of the sum of the elements' blocks. `places` gives the node of each slot."""
-    slots = places.shape[1]
-    vertices = np.append(places[:, 0], places[-1, -1])
+    slots, degrees = places.shape[1], places[:, -1] - places[:, 0]
     spare = places[:, 1:-1] == places[:, -1:]  # the slots that an element of a lower degree lacks
     unit = np.eye(slots, dtype=blocks.dtype)[..., None] * np.pad(spare.T, ((1, 1), (0, 0)))[None]
     blocks = _exchanged(blocks + unit[..., None], np.arange(1, slots - 1))
@@ -72,26 +72,46 @@ def factored(
         shared(blocks[0, 0], blocks[-1, -1]),
         shared(blocks[0, -1], zero),
     )
-    # Where each node is among the vertices, followed by the inner slots.
-    source = np.unique(np.append(vertices, places[:, 1:-1].T), return_index=True)[1]
 
     def solve(right: Lines) -> Lines:
-        inner = right[:, places[:, 1:-1].T]
+        slotted = _by_element(right[:, :-1], degrees)
         alone = sum(
-            (blocks[None, :, k + 1] * inner[:, k, None] for k in range(slots - 2)),
+            (blocks[None, :, k] * slotted[:, k, None] for k in range(1, slots - 1)),
             0 * blocks[None, :, 0],
         )
-        at_ends = jnp.sum(
-            inverse[None] * (right[:, vertices] + shared(alone[:, 0], alone[:, -1]))[:, None],
-            axis=2,
-        )
-        inner = (
-            alone[:, 1:-1]
-            - blocks[None, 1:-1, 0] * at_ends[:, None, :-1]
-            - blocks[None, 1:-1, -1] * at_ends[:, None, 1:]
-        )
-        return jnp.concatenate([at_ends, inner.reshape(len(right), -1, right.shape[-1])], axis=1)[
-            :, source
-        ]
+        on_vertices = jnp.concatenate([slotted[:, 0], right[:, -1:]], axis=1)
+        on_vertices += shared(alone[:, 0], alone[:, -1])
+        at_ends = jnp.sum(inverse[None] * on_vertices[:, None], axis=2)
+        starts, ends = at_ends[:, None, :-1], at_ends[:, None, 1:]
+        inner = alone[:, 1:-1] - blocks[None, 1:-1, 0] * starts - blocks[None, 1:-1, -1] * ends
+        solved = _by_node(jnp.concatenate([starts, inner], axis=1), degrees)
+        return jnp.concatenate([solved, at_ends[:, -1:]], axis=1)
 
     return solve
+
+
+def _runs(degrees: np.ndarray) -> list[tuple[int, int]]:
+    """Each degree, and how many elements in a row have it."""
+    return [(int(degree), len(list(run))) for degree, run in groupby(degrees)]
+
+
+def _by_element(y: Lines, degrees: np.ndarray) -> Float[Array, "m slots-1 elements lines"]:
+    """Each element's nodes but its last. Spare slots are 0.
+
+    These two use slices, as the transpose of a gather is a scatter, which a CPU does row by row.
+    """
+    parts, start = [], 0
+    for degree, count in _runs(degrees):
+        run = y[:, start : start + degree * count].reshape(len(y), count, degree, y.shape[-1])
+        parts.append(jnp.pad(run, ((0, 0), (0, 0), (0, int(degrees[0]) - degree), (0, 0))))
+        start += degree * count
+    return jnp.concatenate(parts, axis=1).swapaxes(1, 2)
+
+
+def _by_node(y: Float[Array, "m slots-1 elements lines"], degrees: np.ndarray) -> Lines:
+    parts, start = [], 0
+    for degree, count in _runs(degrees):
+        run = y[:, :degree, start : start + count].swapaxes(1, 2)
+        parts.append(run.reshape(len(y), degree * count, y.shape[-1]))
+        start += count
+    return jnp.concatenate(parts, axis=1)

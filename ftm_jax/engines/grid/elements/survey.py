@@ -38,8 +38,9 @@ class Tails(NamedTuple):
         sizes = jax.vmap(size, 1)(self.states)
         plain, most = sizes[:PLAIN].mean(), jnp.max(self.rarity * sizes)
         # The plain paths may barely reach a strike, and then their mean says nothing.
-        typical = jnp.maximum(plain, _FAR_RARITY * jax.lax.top_k(sizes, _FAR_PATHS)[0][-1])
-        return self.too_wide | (plain > 0) & (most > _MOST_AT_EDGE * typical)
+        near_most = jnp.sum(_MOST_AT_EDGE * _FAR_RARITY * sizes >= most, dtype="int32")
+        at_edge = (most > _MOST_AT_EDGE * plain) & (near_most < _FAR_PATHS)
+        return self.too_wide | (plain > 0) & at_edge
 
 
 class Survey(NamedTuple):
