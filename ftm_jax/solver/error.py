@@ -91,11 +91,9 @@ def estimate_error(
     """
     problem, chosen = narrowed(defaults.problem_of(bsde, method), method)
     plan, key = defaults.plan(problem, chosen), checked_key(key)
-    retries = method is None and not is_transformed()
-    found = assess(problem, plan, key, mesh, retries)
-    if retries and found.grade is not None and found.grade.wants_better:
-        found = assess(problem, run_retrying(problem, plan, key, mesh)._plan, key, mesh)
-    return found.error
+    if method is None and not is_transformed():
+        plan = run_retrying(problem, plan, key, mesh)._plan
+    return assess(problem, plan, key, mesh).error
 
 
 class Assessment(NamedTuple):
@@ -105,29 +103,27 @@ class Assessment(NamedTuple):
     grade: Grade | None = None  # by the quick estimate, which decides whether a retry follows
 
 
-def assess(
-    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, graded: bool = False
-) -> Assessment:
-    """What `run` gives for the same arguments, and its error. The grid needs no other program."""
-    if plan.on_nested_grids(problem):
-        solution = run(problem, plan, key, mesh, y0_only=False, checked=True)
-        return _of_one_solve(problem, plan, solution)
-    return _of_runs(problem, plan, key, mesh, graded)
+def assess(problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None) -> Assessment:
+    """What `run` gives for the same arguments, and its error.
+
+    That solve is a program of its own, which `solve` then finds compiled.
+    """
+    solution = run(problem, plan, key, mesh, y0_only=False, checked=True)
+    return _beside_neighbours(problem, plan, key, mesh, solution)
 
 
 @compiled
-def _of_runs(
-    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, graded: bool
+def _beside_neighbours(
+    problem: Problem, plan: Plan, key: PRNGKeyArray | None, mesh: Mesh | None, solution: Solution
 ) -> Assessment:
+    own_key = jax.random.key(0) if key is None else key
+
     def solved(other: Plan, key: PRNGKeyArray) -> Solution:
-        return run(problem, other, key, mesh, y0_only=False, checked=graded and other is plan)
+        if other is plan and key is own_key:
+            return solution
+        return run(problem, other, key, mesh, y0_only=False)
 
-    return of_solves(solved, problem, plan, key)
-
-
-@compiled
-def _of_one_solve(problem: Problem, plan: Plan, solution: Solution) -> Assessment:
-    return of_solves(lambda *_: solution, problem, plan, None)
+    return of_solves(solved, problem, plan, own_key)
 
 
 @compiled

@@ -136,7 +136,9 @@ def _start(goal: Goal, plan: Plan, size: float) -> Plan:
             goal.tolerance / (_FINEST_ON_GRID[goal.problem.has_continuous_event] * size), 2**1.5
         )
         rungs = int(np.clip(np.floor(spare), 0, _MOST_RUNGS))
-        levels = {"time": -(rungs // 2), "truncation": -rungs}
+        # The default has steps to spare, for the greeks. With half as many, they still make
+        # the smaller part of a price's error.
+        levels = {"time": -rungs / 2 - (rungs > 0), "truncation": -rungs}
     for part in (part for part, own in sizes.items() if own is None and part in levels):
         plan = _resized(goal.problem, plan, {part: levels[part]}) or plan
     return plan
