@@ -123,8 +123,8 @@ class Valuation:
 
         # Greeks solve each contract alone, but the error is that of the sweep that a book shares.
         shares = market.transposes and any(prod(book_shape(book)) > 1 for book in books)
-        if found or market.borrow_rate is not None:
-            shares |= any(scales(book, market) for book in books)
+        on_nodes = bool(found) or market.borrow_rate is not None
+        shares |= any(scales(book, market) and (on_nodes or not book.is_final) for book in books)
         self._priced_apart = shares or not order
         needs_prices = self._priced_apart or preview or not market.is_linear
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []

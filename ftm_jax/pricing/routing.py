@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from math import prod
 from typing import NamedTuple, cast
 
@@ -158,17 +157,22 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
             return prices, verdict._replace(share=verdict.share + finite(share), wants_retry=poor)
 
         return Shared(problem, defaults.transposed_plan(problem, method), transposed)
-    # An American loses accuracy near its boundary, which only a search for a tolerance makes good.
-    if not scales(book, market) or (method is None and not book.is_final):
+    if not scales(book, market):
         return None
     stated, plan = equation(books.first(book), request)
+    if method is None and not book.is_final:  # alone it takes a series, which has no y to read
+        plan = defaults.plan(stated.problem, Method(MarkovChaos.default(stated.problem, 1, None)))
 
     def from_leaders(plan: Plan) -> tuple[Array, Verdict]:
         # Short contracts are read from the last steps of their leader, so those must be short too.
         plan = replace(plan, times=None, spacing=(plan.spacing[0], 0.0))
-        sized = request._replace(method=plan.method(), graded=False)
-        prices, status = scaled.prices(book, market, partial(solve_hedge, mesh=None, request=sized))
-        return prices, Verdict.ungraded(status, prices)
+        sized = request._replace(method=plan.method())
+
+        def solved(leader: Contract) -> tuple[Solution, Verdict]:
+            solution = solve_hedge(leader, None, sized)
+            return solution, Verdict.of(solution, solution._grade, leader, request)
+
+        return scaled.prices(book, market, solved)
 
     return Shared(stated.problem, plan, from_leaders) if plan.on_nodes else None
 

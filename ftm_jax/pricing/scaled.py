@@ -20,39 +20,45 @@ from jaxtyping import Array, Float, Int
 from .._inputs import updated
 from .._numerics import anywhere, frozen, ratio
 from ..engines.grid.nested.history import History
+from ..solver.grade import POOR
 from ..solver.solution import Solution
 from ..tracing.inlining import inlined, scan, staged
 from . import books
 from .contracts.base import Contract, book_shape
 from .equation import floored, propagate_failure
 from .markets.base import Market
+from .request import Verdict
 from .struck import Struck
 
 _BAND = 4.0  # a leader's maturity is at most so many times a follower's
 
-Prices = tuple[Float[Array, " n"], Int[Array, " n"]]  # with their statuses
+Prices = tuple[Float[Array, " n"], Verdict]
 
 
 @inlined
-def prices(book: Contract, market: Market, solved: Callable[[Contract], Solution]) -> Prices:
-    """`solved` gives a solution on nodes, with the price as its y0."""
+def prices(
+    book: Contract, market: Market, solved: Callable[[Contract], tuple[Solution, Verdict]]
+) -> Prices:
+    """`solved` gives a solution on nodes, with the price as its y0. Followers share its verdict."""
     rows, shape = books.flattened(book), book_shape(book)
     groups, size = _grouped(frozen(rows), frozen(market)), prod(shape)
-    nothing = jnp.zeros(size, market.spot.dtype), jnp.zeros(size, "int32")
+    zeros = jnp.zeros(size, market.spot.dtype)
 
     def add(number: Array, found: Prices) -> Prices:
         follows, leader = groups.followed == number, _row(groups.leaders, number)
         alone = follows.sum(dtype="int32") == 1
-        solution = solved(_either(alone, _row(rows, jnp.argmax(follows)), leader))
+        solution, verdict = solved(_either(alone, _row(rows, jnp.argmax(follows)), leader))
         # The others read the leader's own price, so that no NaN reaches their derivatives.
         near = _either(follows & ~alone, rows, leader)
         read = jax.vmap(partial(_read, solution, leader, market))
-        values = staged(jax.lax.cond)(anywhere(~alone), read, lambda _: nothing[0], near)
-        more = jnp.where(alone, solution.y0, values), solution.status
-        return jax.tree.map(lambda x, y: x + jnp.where(follows, y, 0), found, more)
+        values = staged(jax.lax.cond)(anywhere(~alone), read, lambda _: zeros, near)
+        # A leader is followed only where y is gentle, and is not worth a solve for each follower.
+        retries = verdict.wants_retry & (alone | (verdict.share > POOR))
+        more = jnp.where(alone, solution.y0, values), verdict._replace(wants_retry=retries)
+        return jax.tree.map(partial(jnp.where, follows), more, found)
 
-    values, statuses = _up_to(groups.number, size, add, nothing)
-    return values.reshape(shape), statuses.reshape(shape)
+    nothing = zeros, Verdict.ungraded(jnp.zeros(size, "int32"), zeros)
+    return jax.tree.map(lambda x: x.reshape(shape), _up_to(groups.number, size, add, nothing))
 
 
 def _row(rows: Contract, place: Array) -> Contract:

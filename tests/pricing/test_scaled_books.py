@@ -41,7 +41,7 @@ def test_which_books_share_sweeps():
     local = ftm.LocalVol(100, ftm.Surface(1, 100, [[0.2]]), 0.03)
     puts, calls = ftm.American(ftm.Put(STRIKES), MATURITIES), ftm.European(ftm.Call(STRIKES), 1)
     assert shares(puts, flat, PICKED)
-    assert not shares(puts, flat, None)
+    assert shares(puts, flat, None)
     assert not shares(puts, flat, ftm.Method(ftm.StateChaos(64), 64))
     assert not shares(puts, local, PICKED)
     assert shares(ftm.European(ftm.Straddle(STRIKES), 1), funded, None)
