@@ -9,11 +9,11 @@ from experiments.race.references import Reference
 from experiments.race.results import Contest, Entry, Point, Result, load, merge
 
 
-def point(error, warm, **more):
-    return Point("a setting", error, warm, 100.0, **more)
+def point(error, warm, cold=0.5, **more):
+    return Point("a setting", error, warm, 100.0, cold=cold, **more)
 
 
-OUR = Entry([point(5e-5, 0.002, search=12.0)])
+OUR = Entry([point(5e-5, 0.002, cold=2.0)])
 SLOW, QUICK = Entry([point(5e-5, 0.1), point(1e-5, 0.2)]), Entry([point(5e-5, 0.001)])
 
 
@@ -30,12 +30,12 @@ def test_a_lucky_setting_does_not_count_and_the_best_ladder_does():
 @pytest.mark.parametrize(
     ("ours", "theirs", "cells"),
     [
-        (OUR, SLOW, "100 ms | 2.0 ms | 50× | 12 s | 30 ms, 1e-7"),
-        (OUR, Entry([point(1e-2, 0.1)]), "not reached: 1e-2 in 100 ms | 2.0 ms | > 50×"),
-        (Entry([point(2e-4, 0.002)]), SLOW, "100 ms | not reached: 2e-4 in 2.0 ms | –"),
+        (OUR, SLOW, "100 ms / 500 ms | 2.0 ms / 2.0 s | 50× / 0.25× | 30 ms / 500 ms, 1e-7"),
+        (OUR, Entry([point(1e-2, 0.1)]), "only 1e-2 in 100 ms | 2.0 ms / 2.0 s | >50× / >0.25×"),
+        (Entry([point(2e-4, 0.002)]), SLOW, "500 ms | only 2e-4 in 2.0 ms | – / –"),
         (Entry([], "ToleranceError after 9 s: why"), SLOW, "ToleranceError after 9 s | –"),
-        (OUR, Entry([point(1e-2, 0.1)], "failed: why"), "failed | 2.0 ms | –"),
-        (OUR, Entry([], "skipped: why"), "skipped | 2.0 ms | –"),
+        (OUR, Entry([point(1e-2, 0.1)], "failed: why"), "failed | 2.0 ms / 2.0 s | –"),
+        (OUR, Entry([], "skipped: why"), "skipped | 2.0 ms / 2.0 s | –"),
     ],
 )
 def test_the_summary(ours, theirs, cells):
@@ -71,14 +71,13 @@ def test_we_must_reach_the_smaller_of_the_deep_peers_errors(monkeypatch, ended, 
         if job.contestant != OURS:
             return Entry([point(1e-6, 100, cold=105), point(ended, 295, cold=300)])
         asked.append(job.error)
-        return Entry([point(1e-5, 0.1, cold=10, cold_error=2e-5)])
+        return Entry([point(1e-5, 0.1, cold=10)])
 
     monkeypatch.setattr(judge, "_enter", enter)
     monkeypatch.setattr(judge, "reference", lambda row: Reference([1.0], [1.0], "a formula"))
     found = judge.race("hjb", judge.Options(5, 1, "python"))
-    assert asked == [sought, None]
-    assert found.contests[0].ratio == pytest.approx(2950)
-    assert "10 s, 2e-5 | 30×" in report.cold_starts([found])
+    assert asked == [None, sought]
+    assert "| 2,950× / 30× |" in report.summary([found])
 
 
 @pytest.mark.parametrize("random", [False, True])

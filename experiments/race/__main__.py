@@ -20,7 +20,7 @@ from experiments._study import OUTPUT
 from .judge import Options, race
 from .plot import figure
 from .problems import FIT, ROW_NAMES
-from .report import markdown, tables
+from .report import markdown, summary
 from .results import load, merge
 
 
@@ -93,7 +93,7 @@ def main() -> None:
             failed |= any((entry.trouble or "").startswith("failed") for entry in result.entries())
     if args.report:
         _publish(args.saved)
-    print(f"{tables(load(args.saved))}\n\nSaved {args.saved.with_suffix('')}.md, .json and .png")
+    print(f"{summary(load(args.saved))}\n\nSaved {args.saved.with_suffix('')}.md, .json and .png")
     sys.exit(int(failed))
 
 

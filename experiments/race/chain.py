@@ -3,6 +3,7 @@
 QuantLib is given the implied volatilities and the weights of our fit, and its formula judges both.
 """
 
+import time
 from collections.abc import Iterator
 
 import jax
@@ -12,19 +13,20 @@ import ftm_jax as ftm
 from tests.calibration import chains
 from tests.references.quantlib import heston_fit
 
-from .measure import repeated
+from .measure import Job, repeated
 from .problems import Rung
 from .results import Point
 
 jax.config.update("jax_enable_x64", True)
 
 
-def fits(path: str | None) -> Iterator[Point]:
-    """Ours, and then QuantLib's. Errors are in points of volatility."""
-    if path is None:
+def fits(job: Job) -> Iterator[Point]:
+    """Ours, and then QuantLib's, whose cold time lacks its imports. Errors are in vol points."""
+    imports = time.time() - job.launched
+    if job.chain is None:
         quotes = chains.heston(*chains.grid(np.array([0.05, 0.12, 0.22]), 345))
     else:
-        quotes = ftm.read_quotes(path)
+        quotes = ftm.read_quotes(job.chain)
     fit = error = None
 
     def ours(seed: int) -> list[float]:
@@ -45,4 +47,5 @@ def fits(path: str | None) -> Iterator[Point]:
         Rung("Levenberg–Marquardt", theirs),
     )
     for results, point in [repeated(rung, seeds=1) for rung in rungs]:
-        yield point._replace(error=100 * error(results[-1]))
+        first = 0 if point.compile is None else imports + point.compile
+        yield point._replace(error=100 * error(results[-1]), cold=first + point.warm)

@@ -8,7 +8,7 @@ import numpy as np
 import QuantLib as ql
 
 from .problems import Row, Rung, Terms
-from .quantlib import TODAY, YEAR, curve, priced, process
+from .quantlib import TODAY, YEAR, curve, process, rung
 
 
 def _date(time: float) -> Any:
@@ -17,11 +17,15 @@ def _date(time: float) -> Any:
 
 def _local(terms: Terms, flat: Any) -> Any:
     """QuantLib's surface is linear in the spot, so it gets enough levels to match ours."""
-    knots, vols = terms.smile
-    levels = np.unique(np.append(np.geomspace(knots[0], knots[-1], 2000), knots).round(8))
-    column = np.interp(np.log(levels), np.log(knots), vols)
-    values = ql.Matrix(np.column_stack([column, column]).tolist())
-    surface = ql.FixedLocalVolSurface(TODAY, [1e-9, 2.0], levels.tolist(), values, YEAR)
+    knots = np.asarray(terms.levels, float)
+    levels = np.unique(np.append(np.geomspace(knots.min(), knots.max(), 2000), knots).round(8))
+    rows = zip(np.log(knots), terms.vols, strict=True)
+    columns = np.transpose([np.interp(np.log(levels), *row) for row in rows])
+    # It is linear in time too, so each column stands at both ends of its period.
+    ends = np.array([0, *terms.expiries[:-1], 2 * terms.expiries[-1]])
+    times = np.column_stack([ends[:-1] + 1e-9, ends[1:]]).ravel().tolist()
+    values = ql.Matrix(np.repeat(columns, 2, axis=1).tolist())
+    surface = ql.FixedLocalVolSurface(TODAY, times, levels.tolist(), values, YEAR)
     surface.enableExtrapolation()
     return ql.GeneralizedBlackScholesProcess(
         ql.makeQuoteHandle(terms.spot),
@@ -35,12 +39,15 @@ def _local(terms: Terms, flat: Any) -> Any:
 def _engine(terms: Terms, steps: int, nodes: int) -> Any:
     if terms.heston:
         market = curve(terms.rate), curve(terms.dividend), ql.makeQuoteHandle(terms.spot)
+        if terms.jumps:
+            model = ql.BatesModel(ql.BatesProcess(*market, *terms.heston, *terms.jumps))
+            return ql.FdBatesVanillaEngine(model, steps, nodes, nodes // 4)
         model = ql.HestonModel(ql.HestonProcess(*market, *terms.heston))
         return ql.FdHestonVanillaEngine(model, steps, nodes, nodes // 2)
     flat = process(terms.spot, terms.vol, terms.dividend, terms.rate)
     if terms.barrier:
         return ql.FdBlackScholesBarrierEngine(flat, steps, nodes, 2)
-    if terms.smile:
+    if terms.vols is not None:
         scheme = ql.FdmSchemeDesc.Douglas()
         return ql.FdBlackScholesVanillaEngine(_local(terms, flat), steps, nodes, 2, scheme, True)
     if terms.drops:
@@ -50,14 +57,14 @@ def _engine(terms: Terms, steps: int, nodes: int) -> Any:
     return ql.FdBlackScholesVanillaEngine(flat, steps, nodes)
 
 
-def _option(terms: Terms, steps: int, nodes: int) -> Any:
-    end, american = _date(terms.maturity), terms.kind == "american"
+def _option(steps: int, nodes: int, terms: Terms, elapsed: float) -> Any:
+    end, american = _date(terms.maturity - elapsed), terms.kind == "american"
     exercise = ql.AmericanExercise(TODAY, end) if american else ql.EuropeanExercise(end)
     if terms.barrier:
         call = ql.PlainVanillaPayoff(ql.Option.Call, terms.strike)
         option = ql.BarrierOption(ql.Barrier.DownOut, terms.barrier, 0.0, call, exercise)
     else:
-        option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, terms.strike), exercise)
+        option = ql.VanillaOption(ql.PlainVanillaPayoff(int(terms.sign), terms.strike), exercise)
     option.setPricingEngine(_engine(terms, steps, nodes))
     return option
 
@@ -68,8 +75,8 @@ def _grids(terms: Terms) -> list[list[tuple[int, int]]]:
         shapes = (1, 2) if terms.kind == "american" else (0.25, 0.5)
     elif terms.drops:
         shapes = (1, 2, 4)
-    elif terms.smile or terms.barrier:
-        shapes = (0.125, 0.25, 0.5)
+    elif terms.vols is not None or terms.barrier:
+        shapes = (0.125, 0.25, 0.5) if terms.size == 1 else (0.5, 1, 2)
     else:
         return [[(n, 2 * n // 3) for n in (60, 120, 180, 240, 270, 330, 420, 540, 750, 1200)]]
     nodes = [round(25 * 2 ** (rung / 2)) for rung in range(20)]
@@ -77,9 +84,7 @@ def _grids(terms: Terms) -> list[list[tuple[int, int]]]:
 
 
 def ladder(row: Row, contestant: str) -> Iterator[Rung]:
-    contracts = row.terms.contracts()
     for number, grids in enumerate(_grids(row.terms)):
         for steps, nodes in grids:
-            run = partial(priced, [_option(terms, steps, nodes) for terms in contracts], False)
-            label = f"{steps:,} steps, {nodes:,} nodes"
-            yield Rung(label, run, contracts=len(contracts), ladder=number)
+            label, option = f"{steps:,} steps, {nodes:,} nodes", partial(_option, steps, nodes)
+            yield rung(label, option, row, own_delta=True)._replace(ladder=number)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .measure import Job
-from .problems import FIT, NAMES, OURS, ROWS
+from .problems import FIT, NAMES, OURS, ROWS, WITHOUT_SEARCH
 from .references import reference
 from .results import Contest, Entry, Point, Result
 
@@ -59,17 +59,18 @@ def _to_errors(name: str, options: Options) -> Result:
     for peer, error in sorted(row.matches, key=lambda match: match.error):
         if peer not in peers:
             peers[peer] = _enter(job._replace(contestant=peer, error=error), options)
+    default, contests = _enter(job, options), []
     picked: dict[float, Entry] = {}
-    contests = []
     for peer, error in row.matches:
         if peer == "deep" and not peers[peer].trouble:
             # We must reach both the error that its recipe is known for and the one it ended with.
             error = min(error, peers[peer].points[-1].error)
         if error not in picked:
-            picked[error] = _enter(job._replace(error=error), options)
+            searches = row.terms.kind not in WITHOUT_SEARCH
+            picked[error] = _enter(job._replace(error=error), options) if searches else default
         contests.append(Contest(peer, error, picked[error], peers[peer]))
     source = f"{truth.source}. The first value is {truth.values[0]:.8g}"
-    return Result(name, row.title, source, contests, _enter(job, options))
+    return Result(name, row.title, source, contests, default)
 
 
 def _fit(chain: Path | None, options: Options) -> Result:

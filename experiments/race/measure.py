@@ -61,7 +61,7 @@ def repeated(rung: Rung, seeds: int, patient: bool = True) -> tuple[list[Any], P
         run()
     warm = median(seconds[skipped:])
     compiling = max(seconds[0] - warm, 0) if rung.compiled else None
-    figures = warm / rung.contracts, peak_memory(), compiling, len(results), rung.ladder
+    figures = warm / rung.share, peak_memory(), compiling, len(results), rung.ladder
     return results, Point(rung.label, np.inf, *figures)
 
 

@@ -1,11 +1,14 @@
 """ftm-jax, by the method that `tolerance=` picks or by the default.
 
-It is timed under `jax.jit`, with every number as an argument, and with the compiler options that a
-direct call of the library has.
+The cold time is that of a direct call. The warm time is under `jax.jit`, with every number as an
+argument, and with the compiler options that a direct call has. A portfolio is always called directly.
 """
 
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +21,32 @@ from ftm_jax.pricing.markets.base import Market
 from ftm_jax.sampling.sparse import Sparse
 from ftm_jax.tracing.compiling import compiler_options
 
-from .measure import Job, error_of, measure
-from .problems import DIMENSION, EXERCISES, FIXINGS, ROWS, SAMPLE, SPREAD_WIDTH, Row, Rung, Terms
+from .measure import Job, measure
+from .problems import (
+    BUTTERFLY_WIDTH,
+    DIMENSION,
+    EXERCISES,
+    FIXINGS,
+    RECOVERY,
+    ROWS,
+    SPREAD_WIDTH,
+    WITHOUT_SEARCH,
+    Row,
+    Rung,
+    Terms,
+)
 from .results import Point
 
 jax.config.update("jax_enable_x64", True)
 
 _EQUATIONS = ("allen_cahn", "hjb")
+_GREEKS = {
+    "spot": "delta",
+    "vol": "vega",
+    "dividend": "dividend_rho",
+    "rate": "rho",
+    "time": "theta",
+}
 
 
 def _equation(terms: Terms) -> ftm.BSDE:
@@ -46,9 +68,10 @@ def _equation(terms: Terms) -> ftm.BSDE:
 
 def _contract(terms: Terms) -> Contract:
     strike, maturity = terms.strike, terms.maturity
+    plain = ftm.Call if terms.sign > 0 else ftm.Put
     match terms.kind:
         case "american":
-            return ftm.American(ftm.Put(strike), maturity)
+            return ftm.American(plain(strike), maturity)
         case "asian":
             return ftm.Asian(ftm.Call(strike), maturity * jnp.arange(1, FIXINGS + 1) / FIXINGS)
         case "barrier":
@@ -57,7 +80,10 @@ def _contract(terms: Terms) -> Contract:
             dates = maturity * jnp.arange(1, EXERCISES + 1) / EXERCISES
             return ftm.Bermudan(ftm.BestOf(ftm.Call(strike)), dates)
         case "european":
-            payoff = ftm.Put(strike)
+            payoff = plain(strike)
+        case "butterfly":
+            wings = ftm.Call(strike - BUTTERFLY_WIDTH) + ftm.Call(strike + BUTTERFLY_WIDTH)
+            payoff = wings - 2 * ftm.Call(strike)
         case "spread":
             payoff = ftm.Call(strike - SPREAD_WIDTH) - 2 * ftm.Call(strike + SPREAD_WIDTH)
         case "straddle":
@@ -71,10 +97,15 @@ def _contract(terms: Terms) -> Contract:
 
 def _market(terms: Terms) -> Market:
     if terms.heston is not None:
-        return ftm.Heston(terms.spot, *terms.heston, terms.rate)
-    if terms.smile is not None:
-        levels, vols = terms.smile
-        return ftm.LocalVol(terms.spot, ftm.Surface([1.0], levels, jnp.array([vols])), terms.rate)
+        jumps = None if terms.jumps is None else ftm.NormalJumps(*terms.jumps)
+        return ftm.Heston(
+            terms.spot, *terms.heston, terms.rate, dividend=terms.dividend, jumps=jumps
+        )
+    if terms.vols is not None:
+        surface = ftm.Surface(terms.expiries, terms.levels, terms.vols)
+        return ftm.LocalVol(terms.spot, surface, terms.rate, dividend=terms.dividend)
+    if terms.highest_vol is not None:
+        return ftm.UncertainVol(terms.spot, terms.vol, terms.highest_vol, terms.rate)
     return ftm.BlackScholes(
         terms.spot,
         terms.vol,
@@ -86,15 +117,30 @@ def _market(terms: Terms) -> Market:
     )
 
 
-def _values(row: Row, method: ftm.Method | None, numbers: dict[str, Array], seed: int) -> Array:
-    terms, key = Terms(row.terms.kind, **numbers), jax.random.key(seed)
+def _with_greeks(row: Row, greeks: ftm.Greeks) -> list[Array]:
+    parts = [getattr(greeks, _GREEKS.get(name, name)) for name in ("price", *row.greeks)]
+    return [part for part in parts if part is not None]
+
+
+def _values(row: Row, method: ftm.Method | None, numbers: dict[str, Any], seed: int) -> list[Array]:
+    """The prices, and then each greek."""
+    terms, key = replace(row.terms, **numbers), jax.random.key(seed)
     if terms.kind in _EQUATIONS:
-        return ftm.solve(_equation(terms), method, key=key).y0
+        return [ftm.solve(_equation(terms), method, key=key).y0]
     if not row.greeks:
-        return ftm.price(_contract(terms), _market(terms), method, key=key)
-    g = ftm.greeks(_contract(terms), _market(terms), method, order=1, key=key)
-    parts = (g.price, g.delta, g.vega, g.dividend_rho, g.rho, g.theta, g.correlation)
-    return jnp.hstack([part for part in parts if part is not None])
+        return [ftm.price(_contract(terms), _market(terms), method, key=key)]
+    return _with_greeks(row, ftm.greeks(_contract(terms), _market(terms), method, order=1, key=key))
+
+
+def _of_portfolio(row: Row) -> Callable[[int], list[Array]]:
+    """Like the peers' options, it is built beforehand."""
+    terms, market = row.terms, _market(row.terms)
+    if terms.kind == "positions":
+        held = ftm.Portfolio([(1, _contract(terms.contract(n))) for n in range(terms.size)])
+        return lambda seed: _with_greeks(row, ftm.risk(held, market, order=1).by_position)
+    calls = zip(terms.quantity, terms.strike, terms.maturity, strict=True)
+    held = ftm.Portfolio([(n, ftm.European(ftm.Call(strike), end)) for n, strike, end in calls])
+    return lambda seed: [ftm.xva(held, market, ftm.Credit(terms.hazard, RECOVERY)).cva]
 
 
 def _label(method: ftm.Method) -> str:
@@ -105,16 +151,17 @@ def _label(method: ftm.Method) -> str:
 
 
 def _rung(row: Row, method: ftm.Method | None) -> Rung:
-    numbers = jax.device_put(row.terms.numbers())
-    job = jax.jit(partial(_values, row, method), compiler_options=compiler_options())
-    contracts = np.size(row.terms.strike)
-    checked = SAMPLE if contracts > 1 else ...
+    if row.terms.kind in WITHOUT_SEARCH:
+        values = _of_portfolio(row)
+    else:
+        jitted = jax.jit(partial(_values, row, method), compiler_options=compiler_options())
+        values = partial(jitted, jax.device_put(row.terms.numbers()))
+    checked = row.terms.sample() if row.terms.size > 1 else ...
     return Rung(
         "default" if method is None else _label(method),
-        lambda seed: np.asarray(job(numbers, seed))[checked],
+        lambda seed: np.hstack([np.asarray(part)[checked] for part in values(seed)]),
         random=method is None or not method.sampler.exact,  # the default may be either
         compiled=True,
-        contracts=contracts,
     )
 
 
@@ -124,20 +171,28 @@ def tolerance_of(job: Job) -> float | None:
     return None if job.error is None else job.error * min(map(abs, prices))
 
 
+def _call_directly(row: Row, tolerance: float | None) -> ftm.Method | None:
+    """Gets the result as a user would, and gives the method that a search has found."""
+    terms = row.terms
+    if terms.kind in WITHOUT_SEARCH:
+        jax.block_until_ready(_of_portfolio(row)(0))
+        return None
+    if terms.kind in _EQUATIONS:
+        solution = ftm.solve(_equation(terms), tolerance=tolerance)
+        return solution.method if tolerance else None
+    # The search is all that `price` does for a tolerance.
+    method = ftm.pick_method(_contract(terms), _market(terms), tolerance) if tolerance else None
+    if row.greeks or not tolerance:
+        jax.block_until_ready(_values(row, method, {}, 0))
+    return method
+
+
 def enter(job: Job) -> Point | str:
     """What the method achieved, or why the search found none."""
-    row, tolerance = ROWS[job.row], tolerance_of(job)
-    method, first, start = None, {}, time.perf_counter()
+    row = ROWS[job.row]
     try:
-        if row.terms.kind in _EQUATIONS:
-            # The process's first call is a user's, so it is also the cold start.
-            solution = ftm.solve(_equation(row.terms), tolerance=tolerance)
-            y0 = float(solution.y0)
-            first = {"cold": time.time() - job.launched, "cold_error": error_of(job, [y0])}
-            method = solution.method if tolerance else None
-        elif tolerance:
-            method = ftm.pick_method(_contract(row.terms), _market(row.terms), tolerance)
+        method = _call_directly(row, tolerance_of(job))
     except ftm.ToleranceError as error:
-        return f"ToleranceError after {time.perf_counter() - start:.0f} s: {error}"
-    search = time.perf_counter() - start if tolerance else None
-    return measure(job, _rung(row, method))._replace(search=search, **first)
+        return f"ToleranceError after {time.time() - job.launched:.0f} s: {error}"
+    cold = time.time() - job.launched
+    return measure(job, _rung(row, method))._replace(cold=cold)

@@ -1,7 +1,9 @@
 """The rows of the race: each problem, its peers, and the errors to reach. Errors are relative."""
 
+import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +20,14 @@ NAMES = {
     "fixed_point": "QuantLib QdFp",
     "least_squares": "QuantLib least squares",
     "calibration": "QuantLib calibration",
+    "exposure": "Simulated exposure",
 }
 DIMENSION = 100  # of the semilinear equations
 FIXINGS, EXERCISES = 12, 9  # of the Asian, and of the Bermudan
-SAMPLE = np.linspace(0, 999, 14).astype(int)  # the contracts of a book that are checked
+CHECKED = 14  # contracts of a book
+RECOVERY, BUTTERFLY_WIDTH = 0.4, 10.0
+WITHOUT_SEARCH = ("positions", "cva")  # the kinds whose functions take no tolerance
+FIRST_GREEKS = ("spot", "vol", "dividend", "rate", "time", "correlation")
 SPREAD_WIDTH = 5.0  # the call spread is long one call this far below, and short two this far above
 
 
@@ -42,22 +48,44 @@ class Terms:
     barrier: Any = None  # below the spot
     heston: Any = None  # v0, kappa, theta, sigma and rho
     drops: Any = None  # the times of cash dividends, and their amounts
-    smile: Any = None  # levels of the spot, and the local volatility at each
+    expiries: Any = None  # these three are a local volatility, as in `Surface`
+    levels: Any = None
+    vols: Any = None
+    jumps: Any = None  # their intensity, and the mean and deviation of their logarithms
+    highest_vol: Any = None  # if it is uncertain; `vol` is then the lowest
+    sign: Any = -1.0  # of an "american", a "european" or a position: 1 for a call, −1 for a put
+    early: Any = None  # whether each position is American
+    quantity: Any = None  # of each call in a netted set
+    hazard: Any = None
 
     def numbers(self) -> dict[str, np.ndarray]:
-        given = {name: x for name, x in vars(self).items() if name != "kind" and x is not None}
-        return {name: np.asarray(x, float) for name, x in given.items()}
+        given = {name: x for name, x in vars(self).items() if name not in ("kind", "sign")}
+        return {name: np.asarray(x, float) for name, x in given.items() if x is not None}
+
+    @property
+    def size(self) -> int:
+        """How many prices are asked for."""
+        return 1 if self.kind == "cva" else np.size(self.strike)
+
+    def sample(self) -> np.ndarray:
+        return np.linspace(0, self.size - 1, min(self.size, CHECKED)).astype(int)
 
     def contracts(self) -> list["Terms"]:
         """The sample of a book, or the one contract."""
-        if np.ndim(self.strike) == 0:
-            return [self]
-        pairs = zip(self.strike[SAMPLE].tolist(), self.maturity[SAMPLE].tolist(), strict=True)
-        return [replace(self, strike=strike, maturity=maturity) for strike, maturity in pairs]
+        return [self] if self.size == 1 else [self.contract(place) for place in self.sample()]
+
+    def contract(self, place: int) -> "Terms":
+        own = replace(self, strike=self.strike[place].item(), maturity=self.maturity[place].item())
+        if self.kind != "positions":
+            return own
+        kind = "american" if self.early[place] else "european"
+        return replace(own, kind=kind, sign=self.sign[place].item(), early=None)
 
     def payoff(self, index: Any) -> Any:
-        """Of a straddle or a call spread, for NumPy or JAX arrays."""
+        """Of a straddle, a call spread or a butterfly, for NumPy or JAX arrays."""
         excess = index - self.strike
+        if self.kind == "butterfly":
+            return (BUTTERFLY_WIDTH - abs(excess)).clip(0)
         if self.kind == "spread":
             return (excess + SPREAD_WIDTH).clip(0) - 2 * (excess - SPREAD_WIDTH).clip(0)
         return abs(excess)
@@ -72,7 +100,7 @@ class Row(NamedTuple):
     title: str
     terms: Terms
     matches: tuple[Match, ...]  # a peer that comes twice runs once, to its smallest error
-    greeks: bool = False
+    greeks: tuple[str, ...] = ()  # those of FIRST_GREEKS that are checked
 
 
 class Rung(NamedTuple):
@@ -82,14 +110,18 @@ class Rung(NamedTuple):
     run: Callable[[int], Any]
     random: bool = False
     compiled: bool = False
-    contracts: int = 1  # how many one run prices
+    share: float = 1.0  # of the row's contracts, that one run prices
     ladder: int = 0  # which, if the peer has several
 
 
-def bumps(terms: Terms) -> list[tuple[str, Callable[[float], tuple[Terms, float]]]]:
-    """Each first-order greek, and what moves the terms and the elapsed time along it."""
+Move = Callable[[float], tuple[Terms, float]]
 
-    def along(name: str, direction: Any) -> Callable[[float], tuple[Terms, float]]:
+
+def bumps(terms: Terms, greeks: tuple[str, ...]) -> list[tuple[str, Move]]:
+    """Each of the greeks, and what moves the terms and the elapsed time along it."""
+
+    def along(name: str, direction: Any) -> Move:
+        name = "vols" if name == "vol" and terms.vols is not None else name
         return lambda h: (replace(terms, **{name: getattr(terms, name) + h * direction}), 0.0)
 
     axes = np.eye(len(terms.spot)) if np.ndim(terms.spot) else [1.0]
@@ -97,12 +129,30 @@ def bumps(terms: Terms) -> list[tuple[str, Callable[[float], tuple[Terms, float]
     moves += [("rate", along("rate", 1.0)), ("time", lambda h: (terms, h))]
     if terms.correlation is not None:
         moves.append(("correlation", along("correlation", 1.0)))
-    return moves
+    return [move for move in moves if move[0] in greeks]
 
 
-def _book(terms: Terms, strikes: tuple[float, float], maturities: tuple[float, float]) -> Terms:
-    strike, maturity = np.meshgrid(np.linspace(*strikes, 40), np.linspace(*maturities, 25))
+def _book(
+    terms: Terms,
+    strikes: tuple[float, float],
+    maturities: tuple[float, float],
+    shape: tuple[int, int] = (40, 25),
+) -> Terms:
+    strike, maturity = np.meshgrid(
+        np.linspace(*strikes, shape[0]), np.linspace(*maturities, shape[1])
+    )
     return replace(terms, strike=strike.ravel(), maturity=maturity.ravel())
+
+
+def _in_fitted_surface(terms: Terms) -> Terms:
+    """A fit to the S&P 500, with a spot of 100. For QuantLib, its times are whole days of 360."""
+    path = Path(__file__).parents[2] / "tests/markets/spx_surface.toml"
+    market = tomllib.loads(path.read_text("utf-8"))["market"]
+    days = np.round(365 * np.array(market["vol"]["times"]))
+    rows = np.unique(days, return_index=True)[1]
+    levels = 100 / market["spot"] * np.array(market["levels"])
+    surface = {"levels": levels[rows], "vols": np.array(market["vol"]["values"])[rows]}
+    return replace(terms, rate=0.037, dividend=0.012, expiries=days[rows] / 360, **surface)
 
 
 _FIVE = {"spot": np.full(5, 100.0), "dividend": np.zeros(5), "correlation": 0.5}
@@ -126,7 +176,25 @@ _CLARKE_PARROTT = Terms("american", 0.25, 10.0, 10.0, rate=0.1, heston=(0.0625, 
 _PAYING = replace(_AMERICAN, vol=0.25, drops=((0.2, 0.8), (2.0, 2.5)))
 _LEVELS = (10, 60, 80, 90, 100, 110, 120, 150, 1000)
 _SMILE = (0.4, 0.4, 0.31, 0.26, 0.22, 0.19, 0.2, 0.24, 0.24)
-_LOCAL = replace(_PUT, vol=0.25, smile=(_LEVELS, _SMILE))  # vol sets the width of QuantLib's grid
+# Beside a local volatility, vol sets the width of QuantLib's grid.
+_LOCAL = replace(_PUT, vol=0.25, expiries=[1.0], levels=[_LEVELS], vols=np.array([_SMILE]))
+_FITTED = _book(_in_fitted_surface(replace(_PUT, vol=0.25)), (92, 107), (0.25, 1.0), (6, 4))
+_POSITIONS = replace(
+    _book(Terms("positions", 1.0, vol=0.25, dividend=0.02), (90, 110), (0.5, 1.7)),
+    sign=np.resize([1.0, 1.0, -1.0, -1.0], 1000),
+    early=np.resize([False, True], 1000),
+)
+_NETTED = replace(
+    _book(Terms("cva", 1.0, vol=0.25), (85, 115), (0.5, 2.0), (3, 4)),
+    quantity=np.resize([2.0, -3.0, 1.0, -1.0, 2.0], 12),
+    hazard=0.05,
+)
+_BATES = replace(
+    Terms("european", 0.5, rate=0.02, dividend=0.06, sign=1.0),
+    heston=(0.04, 2.0, 0.04, 0.25, -0.5),
+    jumps=(0.2, -0.58, 0.4),
+)
+_UNCERTAIN = Terms("butterfly", 0.25, vol=0.15, highest_vol=0.25, rate=0.1)
 _MAX_CALL = Terms("max_call", 3.0, spot=np.full(5, 100.0), dividend=0.1)
 
 _ONE_ASSET = (Match("regression", 1e-3), Match("crank_nicolson", 1e-4))
@@ -152,8 +220,8 @@ ROWS = {
     ),
     "basket": Row("Basket call on 5 assets", _BASKET, _ONE_RATE),
     "asian": Row("Asian call, 12 dates", _ASIAN, _ONE_RATE),
-    "basket-greeks": Row("Basket call, 18 greeks", _BASKET, _BUMPED, greeks=True),
-    "asian-greeks": Row("Asian call, 5 greeks", _ASIAN, _BUMPED, greeks=True),
+    "basket-greeks": Row("Basket call, 18 greeks", _BASKET, _BUMPED, FIRST_GREEKS),
+    "asian-greeks": Row("Asian call, 5 greeks", _ASIAN, _BUMPED, FIRST_GREEKS),
     "american": Row("American put", _AMERICAN, _EXERCISED),
     "american-book": Row(
         "1,000 American puts", _book(_AMERICAN, (90, 110), (0.5, 1.7)), _EXERCISED
@@ -167,6 +235,23 @@ ROWS = {
         "Down-and-out call", Terms("barrier", 1.0, barrier=90.0), (Match("differences", 1e-4),)
     ),
     "local-vol": Row("European put, local volatility", _LOCAL, (Match("differences", 2e-5),)),
+    "surface-greeks": Row(
+        "24 puts in a fitted surface, 3 greeks",
+        _FITTED,
+        (Match("differences", 5e-4),),
+        ("spot", "vol", "rate"),
+    ),
+    "portfolio": Row(
+        "1,000 positions, 4 greeks",
+        _POSITIONS,
+        (Match("differences", 5e-4),),
+        ("spot", "vol", "dividend", "rate"),
+    ),
+    "cva": Row("CVA of 12 netted calls", _NETTED, (Match("exposure", 1e-3),)),
+    "uncertain": Row(
+        "Butterfly, uncertain volatility", _UNCERTAIN, (Match("crank_nicolson", 1e-4),)
+    ),
+    "bates": Row("European call, Bates", _BATES, (Match("differences", 5e-4),)),
     "heston": Row("European put, Heston", _HESTON, (Match("differences", 1e-4),)),
     "heston-american": Row("American put, Heston", _CLARKE_PARROTT, (Match("differences", 5e-4),)),
     "max-call": Row("Bermudan max-call on 5 assets", _MAX_CALL, (Match("least_squares", 2e-3),)),

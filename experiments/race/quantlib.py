@@ -9,6 +9,7 @@ changes them in so few dimensions.
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def process(spot: float, vol: float, dividend: float, rate: float, stretch: floa
     )
 
 
-def _option(engine: Engine, terms: Terms, elapsed: float = 0.0) -> Any:
+def _option(engine: Engine, terms: Terms, elapsed: float) -> Any:
     def date(share: float) -> Any:
         return TODAY + round((share * terms.maturity - elapsed) * _DAYS)
 
@@ -99,18 +100,26 @@ def _engines(kind: str, contestant: str) -> dict[str, Engine]:
     return {label: partial(_fixed_point, scheme) for label, scheme in schemes.items()}
 
 
-def priced(options: list[Any], greeks: bool, seed: int) -> list[float]:
-    """Greeks are one-sided differences on the same points: one more price for each."""
-    for option in options:
-        option.recalculate()
-    first, *others = (option.NPV() for option in options)
-    return [first, *((other - first) / _BUMP if greeks else other for other in others)]
+def rung(label: str, option: Callable[..., Any], row: Row, own_delta: bool = False) -> Rung:
+    """Greeks are one-sided differences on the same points: one more price for each.
+
+    `option` takes terms and an elapsed time. An engine on a grid has its `own_delta`.
+    """
+    contracts = row.terms.contracts()
+    greeks = tuple(name for name in row.greeks if not (own_delta and name == "spot"))
+    moved = [[option(*move(_BUMP)) for _, move in bumps(terms, greeks)] for terms in contracts]
+    options = [[option(terms, 0.0) for terms in contracts], *zip(*moved, strict=True)]
+
+    def run(seed: int) -> np.ndarray:
+        for each in chain(*options):
+            each.recalculate()
+        prices, *bumped = ([each.NPV() for each in some] for some in options)
+        deltas = [each.delta() for each in options[0]] if greeks != row.greeks else []
+        return np.hstack([prices, deltas, *(np.subtract(x, prices) / _BUMP for x in bumped)])
+
+    return Rung(label, run, share=len(contracts) / row.terms.size)
 
 
 def ladder(row: Row, contestant: str) -> Iterator[Rung]:
-    contracts = row.terms.contracts()
     for label, engine in _engines(row.terms.kind, contestant).items():
-        options = [_option(engine, terms) for terms in contracts]
-        if row.greeks:
-            options += [_option(engine, *move(_BUMP)) for _, move in bumps(row.terms)]
-        yield Rung(label, partial(priced, options, row.greeks), contracts=len(contracts))
+        yield rung(label, partial(_option, engine), row)

@@ -1,19 +1,21 @@
 """What each row is checked against. None of it uses the library or a contestant's code."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from tests.references import one_factor, published, semilinear
+from tests.references import jumps, netting, one_factor, published, semilinear, uncertain
 from tests.references.closed_forms import black_scholes
 from tests.references.diffusions import heston_put
 from tests.references.finite_differences import two_rate_price
 
-from .problems import DIMENSION, FIXINGS, Row, Terms, bumps
+from .problems import DIMENSION, FIXINGS, RECOVERY, Row, Terms, bumps
 
 GREEK_SLACK = 10  # a greek may be this many times further off than the price
+_H = 1e-4
 _DIFFERENCES = "extrapolated finite differences on a fine grid"
 _SOURCES = {
     "allen_cahn": "extrapolated finite volumes in the radius",
@@ -22,6 +24,9 @@ _SOURCES = {
     "spread": _DIFFERENCES,
     "american": _DIFFERENCES,
     "european": _DIFFERENCES,
+    "positions": _DIFFERENCES,
+    "cva": _DIFFERENCES,
+    "butterfly": "extrapolated monotone differences on a fine grid",
     "barrier": "the closed form, by reflection",
     "max_call": "the middle of the interval 26.138 to 26.174, of Becker, Cheridito and Jentzen",
     "basket": "Gauss–Hermite quadrature, exact along one direction",
@@ -48,9 +53,10 @@ def reference(row: Row) -> Reference:
     source = (_UNDER_HESTON if terms.heston else _SOURCES)[terms.kind]
     values = [_price(contract) for contract in terms.contracts()]
     scales = [abs(value) for value in values]
-    if row.greeks:
-        names, moves = zip(*bumps(terms), strict=True)
-        slopes = np.array([(_price(*move(1e-4)) - _price(*move(-1e-4))) / 2e-4 for move in moves])
+    if row.greeks:  # each greek of all the contracts, and then the next
+        by_greek = zip(*(bumps(each, row.greeks) for each in terms.contracts()), strict=True)
+        names, moves = zip(*(pair for pairs in by_greek for pair in pairs), strict=True)
+        slopes = np.array([(_price(*move(_H)) - _price(*move(-_H))) / (2 * _H) for move in moves])
         values += slopes.tolist()
         scales += [GREEK_SLACK * abs(slopes[np.array(names) == name]).max() for name in names]
     return Reference(values, scales, source)
@@ -74,30 +80,55 @@ def _price(terms: Terms, elapsed: float = 0.0) -> float:
             return published.row("bcj_max_call_d5_S100")["value"]
         case "american" if terms.heston:
             return published.row("heston_american_it_S10")["value"]
+        case "european" if terms.jumps:
+            market = terms.rate, terms.dividend, terms.heston, ("normal", *terms.jumps)
+            return jumps.european(terms.sign, terms.spot, terms.strike, terms.maturity, *market)
+        case "butterfly":
+            market = terms.spot, terms.vol, terms.highest_vol, terms.rate
+            return uncertain.price({terms.maturity: terms.payoff}, *market, sign=1, cells=400)
+        case "cva":
+            return _cva(terms)
         case "european" if terms.heston:
             return heston_put(terms.spot, terms.strike, terms.maturity, terms.rate, *terms.heston)
         case "american" | "european":
-            return _put(terms)
+            return _call_or_put(terms)
     market = (terms.spot, terms.vol, terms.rate, terms.maturity, terms.borrow_rate)
     return two_rate_price(terms.payoff, *market, nodes=1200, steps=200)
 
 
-def _put(terms: Terms) -> float:
+def _call_or_put(terms: Terms) -> float:
     def payoff(spot: np.ndarray) -> np.ndarray:
-        return np.maximum(terms.strike - spot, 0)
+        return np.maximum(terms.sign * (spot - terms.strike), 0)
 
     def local(time: float, spot: np.ndarray) -> np.ndarray:
-        return np.interp(np.log(spot), np.log(terms.smile[0]), terms.smile[1])
+        row = np.searchsorted(terms.expiries[:-1], time)
+        return np.interp(np.log(np.maximum(spot, 1)), np.log(terms.levels[row]), terms.vols[row])
 
-    if terms.smile:
-        model = one_factor.Model(terms.spot, local, terms.rate)
-        return one_factor.price(model, one_factor.Deal(payoff, terms.maturity), density=400)
+    if terms.vols is not None:
+        breaks = tuple(terms.expiries)
+        model = one_factor.Model(terms.spot, local, terms.rate, None, terms.dividend, (), breaks)
+        deal = one_factor.Deal(payoff, terms.maturity)
+        # With the nodes on the strike, a small bump of the spot leaves them where they are.
+        return one_factor.price(
+            model, deal, density=400 // len(breaks) ** 0.25, anchor=terms.strike
+        )
     if terms.drops:
         drops = tuple((time, cash, 0.0) for time, cash in zip(*terms.drops, strict=True))
         model = one_factor.Model(terms.spot, terms.vol, terms.rate, drops=drops)
         deal = one_factor.Deal(payoff, terms.maturity, american=True)
         return one_factor.price(model, deal, density=160, steps=200)
-    return two_rate_price(payoff, terms.spot, terms.vol, terms.rate, terms.maturity, american=True)
+    market = terms.spot, terms.vol, terms.rate, terms.maturity, None, terms.dividend
+    return two_rate_price(payoff, *market, american=terms.kind == "american")
+
+
+def _cva(terms: Terms) -> float:
+    def paid(maturity: float, spot: np.ndarray) -> np.ndarray:
+        own = terms.maturity == maturity
+        return (spot[..., None] - terms.strike[own]).clip(0) @ terms.quantity[own]
+
+    payments = [(end, partial(paid, end)) for end in np.unique(terms.maturity)]
+    asset = netting.Asset(terms.spot, terms.vol, terms.rate)
+    return float(netting.xva(asset, payments, netting.Terms(terms.hazard, RECOVERY))[0])
 
 
 def _down_and_out_call(terms: Terms) -> float:

@@ -13,14 +13,12 @@ class Point(NamedTuple):
 
     label: str
     error: float
-    warm: float  # per contract
+    warm: float  # for all of the row's contracts
     memory: float  # the process's peak so far, in MB
     compile: float | None = None
     runs: int = 1
     ladder: int = 0
-    search: float | None = None  # for the method, in a new process
     cold: float | None = None  # from the launch of the process to its first result
-    cold_error: float | None = None  # of that result
 
 
 class Entry(NamedTuple):
@@ -65,12 +63,12 @@ class Contest(NamedTuple):
             return None if self.theirs.trouble else self.theirs.points[-1]
         return self.theirs.reached(self.error)
 
-    @property
-    def ratio(self) -> float | None:
-        """The peer's time over ours. Without `their_point`, it is a lower bound."""
+    def ratio(self, time: str = "warm") -> float | None:
+        """The peer's warm or cold time over ours. Without `their_point`, it is a lower bound."""
         if not self.our_point or (self.theirs.trouble and not self.their_point):
             return None
-        return (self.their_point or self.theirs.finest()).warm / self.our_point.warm
+        theirs = self.their_point or self.theirs.finest()
+        return getattr(theirs, time) / getattr(self.our_point, time)
 
 
 class Result(NamedTuple):

@@ -19,13 +19,13 @@ _SHARING_A_MODULE = dict.fromkeys(("sobol", "choi", "fixed_point"), "quantlib")
 _CONFIRMATIONS = 2  # finer rungs that a peer runs after reaching the error
 
 
-def _climb(job: Job, rungs: Iterable[Rung]) -> Iterator[Point]:
-    """A peer stops once the error is confirmed, or its time is up."""
+def _climb(job: Job, rungs: Iterable[Rung], imports: float) -> Iterator[Point]:
+    """A peer stops once the error is confirmed, or its time is up. It compiles nothing."""
     start, within = time.perf_counter(), 0
     for rung in rungs:
         begun = time.perf_counter()
         point = measure(job, rung)
-        yield point
+        yield point._replace(cold=imports + point.warm)
         within = within + 1 if point.error <= job.error else 0
         now = time.perf_counter()
         # The next rung will take about twice as long. A first crossing earns time for a check.
@@ -50,14 +50,15 @@ def _findings(job: Job) -> Iterator[Point | str]:
     elif job.contestant == "calibration":
         from . import chain
 
-        yield from chain.fits(job.chain)
+        yield from chain.fits(job)
     elif job.contestant == "deep":
         yield from _train(job)
     else:
         name = _SHARING_A_MODULE.get(job.contestant, job.contestant)
         every = import_module(f".{name}", __package__).ladder(ROWS[job.row], job.contestant)
+        imports = time.time() - job.launched
         for _, rungs in groupby(every, lambda rung: rung.ladder):
-            yield from _climb(job, rungs)
+            yield from _climb(job, rungs, imports)
 
 
 if __name__ == "__main__":
