@@ -7,7 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import typer
+
 import ftm_jax as ftm
+from ftm_jax.cli.main import app
 
 MANUAL = Path(__file__).parents[1] / "docs" / "api.md"
 
@@ -106,6 +109,33 @@ RESULTS = {
     "Greeks": "price delta vega theta rho borrow_rho dividend_rho correlation gamma vanna volga",
     "Solution": "y0 z0 status times coefficients z_coefficients iterates error",
 }
+# The classes of these have no public name, so each is found by the annotation that leads to it.
+UNNAMED_RESULTS = {
+    ("risk", "return"): "net by_position quantities names sticky notes",
+    ("xva", "return"): "value clean cva dva fva error",
+    ("exposure", "return"): "positive negative peak",
+    ("ChainFit", "overall"): "market vol vol_stderr rate dividend borrow_rate price_error "
+    "vol_error inside_spread used",
+    ("ChainFit", "by_quote"): "expiry_index implied_vol model_price overall_price weight used "
+    "reason model_vol bid ask",
+}
+
+TERMS = (
+    "payoff strike maturity style dates periods average lower upper knock rebate past weights "
+    "model spot vol rate borrow-rate dividend discrete-dividends levels low high drift "
+    "correlation date"
+)
+READING = "date root sheet date-order decimal"
+FLAGS = {  # besides those that every command has
+    "price": f"{TERMS} v0 kappa theta sigma rho jumps greeks tolerance",
+    "hedge": f"{TERMS} side steps paths seed",
+    "calibrate": f"{READING} model save spot expiry expiry-time type column strike-scale "
+    "price-scale rate dividend discrete-dividends american european fit-borrow-rate verbose csv",
+    "risk": f"{READING} chain spot-moves vol-moves days greeks chain-root chain-expiry chain-type "
+    "american european csv",
+    "xva": f"{READING} hazard recovery own-hazard own-recovery funding lending threshold times "
+    "quantile",
+}
 
 
 def signature(name):
@@ -154,19 +184,39 @@ def test_the_first_use_of_the_names_may_be_under_jit():
 
 def test_fields_of_results():
     assert {name: fields(name) for name in RESULTS} == RESULTS
+    assert fields("Portfolio") == "quantities contracts names notes"
+
+
+def test_fields_of_results_without_a_public_class():
+    for (name, part), expected in UNNAMED_RESULTS.items():
+        kind = inspect.get_annotations(getattr(ftm, name))[part]
+        assert " ".join(inspect.get_annotations(kind)) == expected
 
 
 def test_methods_of_results():
-    methods = (ftm.Solution.at, ftm.Solution.along)
+    to_dict = inspect.get_annotations(ftm.risk)["return"].to_dict
+    methods = (ftm.Solution.at, ftm.Solution.along, ftm.ChainFit.quote_risk, to_dict)
     assert [list(inspect.signature(method).parameters)[1:] for method in methods] == [
         ["t", "x"],
         ["increments"],
+        ["portfolio"],
+        [],
     ]
     derived = {"Solution": "method", "Calibration": "message undetermined"}
     for name, attributes in (derived | {"Quotes": "dropped mid total"}).items():
         assert set(attributes.split()) <= set(dir(getattr(ftm, name)))
     assert list(ftm.ToleranceError.__annotations__) == ["result", "error", "method"]
     assert issubclass(ftm.ToleranceError, ValueError)
+    assert issubclass(ftm.AccuracyWarning, UserWarning)
+
+
+def test_flags_of_the_command():
+    commands = typer.main.get_command(app).commands
+    assert commands.keys() == FLAGS.keys()
+    for name, own in FLAGS.items():
+        words = [word for each in commands[name].params for word in each.opts + each.secondary_opts]
+        expected = {f"--{flag}" for flag in f"{own} json plot device precision".split()}
+        assert {word for word in words if word.startswith("-")} == expected
 
 
 def test_status_codes():

@@ -8,7 +8,7 @@ import jax
 import pytest
 
 HERE = Path(__file__).parent
-QUICK = {"0.1": "equations", "0.2": "one_state"}
+QUICK = {"0.1": "equations", "0.2": "one_state", "0.3": "jump_driver"}
 THEN = {
     release: json.loads((HERE / release / "results.json").read_text("utf-8")) for release in QUICK
 }
