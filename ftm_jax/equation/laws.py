@@ -91,9 +91,7 @@ class Jumps(Module):
         weight = jnp.where(number == 0, -mean, (number == 1).astype(mean.dtype)) / (1 + mean)
         return weight, jnp.where(number == 1, drawn.total, other)
 
-    def _tail(
-        self, horizon: Array, deviations: float, tilt: float = 0.0
-    ) -> Float[Array, "2 *size"]:
+    def _tail(self, horizon: Array, deviations: float, tilt: float) -> Float[Array, "2 *size"]:
         """The least and the greatest sum of the sizes, but for a chance of exp(−deviations² / 2).
 
         It is Chernoff's bound. Upwards, each path may weigh exp(tilt · sum).

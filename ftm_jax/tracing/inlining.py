@@ -39,8 +39,8 @@ def each(body: Callable, items: Any) -> Any:
     return scan(lambda _, item: (None, body(item)), None, items)[1]
 
 
-def repeat(times: int, body: Callable, state: Any, unroll: bool = False) -> Any:
-    return scan(lambda state, _: (body(state), None), state, length=times, unroll=unroll)[0]
+def repeat(times: int, body: Callable, state: Any) -> Any:
+    return scan(lambda state, _: (body(state), None), state, length=times)[0]
 
 
 def bisection(rising: jax.Array, x: jax.Array) -> jax.Array:

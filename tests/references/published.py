@@ -88,12 +88,6 @@ PAPER_CALL = {
 }
 PAPER_CALL_Y0 = 21.8901  # order 2, 16 Euler forward steps, without sampling noise
 
-# The paper's two baskets with 2^22 Sobol points, by the id of their Monte Carlo rows.
-PAPER_BASKETS = {
-    "ju2002_T1_K90_r0.1_s0.5_rho0.5": 25.3810,
-    "ju2002_T3_K90_r0.1_s0.5_rho0.5": 42.7634,
-}
-
 
 class TwoRateRow(NamedTuple):
     """The seller's price and greeks, by Crank-Nicolson with 8,001 nodes and 1,600 steps."""

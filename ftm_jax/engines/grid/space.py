@@ -123,7 +123,7 @@ class MarkovChaos(Space):
     def leading_error(self, problem: Problem) -> int:
         return 1 if problem.has_continuous_event else 2
 
-    def _times(self, factor: float, least: int = 1) -> int | tuple[int, ...]:
+    def _times(self, factor: float, least: int) -> int | tuple[int, ...]:
         """Its order, multiplied, in whole elements."""
         orders = np.maximum(np.round(factor * np.array(self.order) / DEGREE), least) * DEGREE
         return tuple(map(int, orders)) if orders.ndim else int(orders)
