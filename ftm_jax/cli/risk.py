@@ -5,7 +5,7 @@ from math import isclose
 from pathlib import Path
 from typing import Annotated, Any
 
-from ..storage import market_terms, toml_file, values
+from ..storage import values
 from . import files, options, terminal, terms
 from .options import Text, text
 
@@ -54,8 +54,7 @@ def risk(
     \b
     ftm risk positions.csv market.toml --chain chain.csv --plot risk.png
     """
-    file = toml_file.read(market, market_terms.READERS)
-    given = terms.Terms(market_terms.read(file, {"date": date}), [], file.single)
+    given = terms.read_market(market, date)
     ladder = (
         values.vector("--spot-moves", spot_moves or _SPOT_MOVES),
         None if vol_moves is None else values.vector("--vol-moves", vol_moves),

@@ -99,10 +99,22 @@ def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
             contract_terms.check(terms.contracts[-1], terms.assets)
         except ValueError as error:
             raise ValueError(f"contract {place}: {error}" if contracts[1:] else error) from None
-    check_assets(len(listed(terms.market["spot"])))
+    _check_market(terms, file)
+    return terms
+
+
+def read_market(path: Path, date: str | None) -> Terms:
+    """For a command whose positions come from another file."""
+    file = toml_file.read(path, market_terms.READERS)
+    terms = Terms(market_terms.read(file, {"date": date}), [], file.single)
+    _check_market(terms, file)
+    return terms
+
+
+def _check_market(terms: Terms, file: File) -> None:
+    check_assets(terms.assets)
     for market in terms.market.get("markets", [terms.market]):
         _warn(market, file.version is not None)
-    return terms
 
 
 def _warn(market: Table, written: bool) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from ..storage import market_terms, toml_file, values
+from ..storage import market_terms, values
 from . import files, options, terminal, terms
 from .options import Text, text
 
@@ -36,8 +36,7 @@ def xva(
     \b
     ftm xva positions.csv market.toml --hazard 2% --funding 1% --plot exposure.png
     """
-    file = toml_file.read(market, market_terms.READERS)
-    given = terms.Terms(market_terms.read(file, {"date": date}), [], file.single)
+    given = terms.read_market(market, date)
     levels = {"hazard": hazard, "own_hazard": own_hazard, "funding": funding, "lending": lending}
     numbers = {"recovery": recovery, "own_recovery": own_recovery, "threshold": threshold}
     credit = {

@@ -45,6 +45,15 @@ def test_risk_with_two_rates(ftm):
     assert "buyer_price" in ftm(f"risk {FILES} --greeks 1").out
 
 
+@pytest.mark.parametrize("command", ["risk", "xva"])
+def test_a_percentage_without_its_sign_warns(ftm, command):
+    Path("market.toml").write_text("[market]\nspot = 100\nvol = 25\nrate = 2\n")
+    Path("positions.csv").write_text("quantity,payoff,strike,maturity\n5,put,9,2025-01-01\n")
+    found = ftm(f"{command} {FILES}")
+    assert found.status == 0
+    assert "vol 25 means 2500% a year" in found.err and "rate 2 means 200% a year" in found.err
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
