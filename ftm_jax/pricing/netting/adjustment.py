@@ -1,6 +1,7 @@
 """The equation of what is added to a portfolio's clean value, and what comes of solving it."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._inputs import Module, nan_unless
 from ...equation.stepwise import Stepwise
 from ...sampling.cells import positive_part
+from ...tracing.inlining import repeat
 from ..markets.base import Market
 
 Parts = Float[Array, "count *points"]
@@ -68,3 +70,14 @@ class Exposure(NamedTuple):
     positive: Array
     negative: Array
     peak: Array
+
+
+def find_peak(is_too_low: Callable[[Array], Array], most: Array, bisections: int) -> Array:
+    """The level from 0 to `most` that stops being too low, approached from below."""
+
+    def bisect(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        low = is_too_low(middle)
+        return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
+
+    return repeat(bisections, bisect, (0 * most, most))[0]

@@ -12,12 +12,12 @@ from ..._inputs import nan_unless
 from ..._numerics import frozen, ratio, variation
 from ...equation.problem import Problem
 from ...solver.method import Method
-from ...tracing.inlining import each, repeat
+from ...tracing.inlining import each
 from ...tracing.known import Known
 from .. import europeans
 from ..markets.base import Market
 from . import grid
-from .adjustment import Exposure
+from .adjustment import Exposure, find_peak
 from .positions import Positions
 
 _BISECTIONS = 30
@@ -71,14 +71,12 @@ def exposure(
             price, status, _ = swept.passes.value(swept.problem, paid, t)
             return price * jnp.exp(rate.integral(t)) - floor, status
 
-        def bisect(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            low = frozen(mean(1, middle, True)[0]) > 1 - quantile
-            return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
+        def is_too_low(level: Array) -> Array:
+            return frozen(mean(1, level, True)[0]) > 1 - quantile
 
         (positive, status), (negative, other) = mean(1, 0.0, False), mean(-1, 0.0, False)
         most = frozen(jnp.maximum(positive, 0) / (1 - quantile))  # by Markov's inequality
-        peak = frozen(repeat(_BISECTIONS, bisect, (0 * most, 1.01 * most))[0])
+        peak = frozen(find_peak(is_too_low, 1.01 * most, _BISECTIONS))
         above, slope = jax.jvp(lambda level: mean(1, level, True)[0], (peak,), (1 + 0 * peak,))
         peak -= jnp.where(peak > 0, variation(ratio(above + quantile, frozen(slope))), 0)
         return Exposure(positive, negative, peak), jnp.maximum(status, other)

@@ -15,12 +15,12 @@ from ...engines.regression.least_squares import summed
 from ...engines.status import Status, status_of
 from ...equation.dated import closeness
 from ...sampling.samplers import Sampler
-from ...tracing.inlining import repeat, scan
+from ...tracing.inlining import scan
 from ..contracts.early import American
 from ..equation import sign_of, underlying_of
 from ..markets.base import Market
 from . import followed
-from .adjustment import Adjusted, Adjustment, Exposure
+from .adjustment import Adjusted, Adjustment, Exposure, find_peak
 from .marked import Marked, Readings
 from .paths import Paths, fitted, hats, simulate
 from .positions import Positions, is_followed, spanning
@@ -212,13 +212,11 @@ def _quantiles(paths: Paths, values: Array, scores: Array, quantile: Array) -> A
     still = frozen(values)
 
     def solved(share: Array) -> Array:
-        def bisect(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            low = paths.mean((still <= middle[:, None]).astype(still.dtype)) < share
-            return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
+        def is_too_low(levels: Array) -> Array:
+            return paths.mean((still <= levels[:, None]).astype(still.dtype)) < share
 
         most = paths.mean(jnp.maximum(still, 0)) / (1 - share)  # by Markov's inequality
-        return repeat(_BISECTIONS, bisect, (0 * most, most))[0]
+        return find_peak(is_too_low, most, _BISECTIONS)
 
     margin = jnp.minimum(0.01, (1 - quantile) / 2)
     low, peak, high = jax.vmap(solved)(
