@@ -1,6 +1,6 @@
 """Contracts on an average."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -72,6 +72,8 @@ class Asian(Observing):
     """
 
     average: str = eqx.field(static=True)
+
+    smooth_across_dates: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, fixings: Any, *, average: str = "arithmetic", past: Any = ()):
         if average not in ("arithmetic", "geometric"):

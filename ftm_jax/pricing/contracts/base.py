@@ -39,6 +39,10 @@ class Contract(Module):
     """Whether it has no date but its maturity."""
     keeps_convexity: ClassVar[bool] = False
     """Whether the price of a convex payoff rises with the volatility."""
+    exercises_any_time: ClassVar[bool] = False
+    """Whether the holder may end it at any time, and so just before a dividend."""
+    smooth_across_dates: ClassVar[bool] = False
+    """Whether its value on a path is continuous across each of its dates but the last."""
 
     def __check_init__(self) -> None:
         book_shape(self)

@@ -46,6 +46,7 @@ class American(Maturing, Exercisable):
     """The holder may take payoff(spot) at any time up to the maturity. Up to three assets."""
 
     most_assets: ClassVar[float] = 3
+    exercises_any_time: ClassVar[bool] = True
     __init__ = Maturing.__init__  # or type checkers would demand an Array
 
     def events(self, underlying: Underlying) -> tuple[Event]:

@@ -10,9 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs import concrete
 from ...tracing.inlining import scan
-from ..contracts.asian import Asian
 from ..contracts.base import Contract, Dated, nearer
-from ..contracts.early import American
 from ..contracts.european import European
 from ..groups import Grouped
 from ..markets.base import Market
@@ -20,7 +18,7 @@ from ..markets.funded import Funded
 from ..payoffs import Cash
 from ..portfolio import Portfolio
 
-_MOST_MARKS = 48  # past so many, the fixings of Asians, where no value jumps, end no cell of time
+_MOST_MARKS = 48  # past so many, a date across which no value jumps ends no cell of time
 _DAY = 1 / 365
 
 
@@ -71,11 +69,11 @@ class Positions(NamedTuple):
         ends = distinct([_ends(own) for own in contracts])
         marks, others = distinct([_dates(own) for own in contracts]), distinct([])
         if len(marks) > _MOST_MARKS:
-            marks = distinct([_ends(x) if isinstance(x, Asian) else _dates(x) for x in contracts])
-            others = distinct([_dates(x) for x in contracts if isinstance(x, Asian)])
+            marks = distinct([_ends(x) if x.smooth_across_dates else _dates(x) for x in contracts])
+            others = distinct([_dates(x) for x in contracts if x.smooth_across_dates])
         horizon = distinct([ends, np.array(_DAY)])[-1]
         paid = getattr(market, "discrete_dividends", None)
-        if paid is not None and any(isinstance(own, American) for own in contracts):
+        if paid is not None and any(own.exercises_any_time for own in contracts):
             times = concrete(paid.times) if concrete(horizon) is not None else None
             due = jnp.minimum(paid.times, horizon) if times is None else times[times < horizon]
             marks = distinct([marks, due])  # as many paths end there

@@ -16,7 +16,6 @@ from ...engines.status import Status, status_of
 from ...equation.dated import closeness
 from ...sampling.samplers import Sampler
 from ...tracing.inlining import scan
-from ..contracts.early import American
 from ..equation import sign_of, underlying_of
 from ..markets.base import Market
 from . import followed
@@ -64,7 +63,7 @@ def _simulated(
     underlying = underlying_of(dynamics, market.spot, horizon)
     steps = halve(edges)
     # Euler's steps, and exercise on the times alone, each leave about 1% with two steps in a cell.
-    exercised = any(isinstance(contract, American) for contract, _ in positions.holdings)
+    exercised = any(contract.exercises_any_time for contract, _ in positions.holdings)
     if market.spot.size == 1 and (exercised or dynamics.forward.weak_order == 1):
         steps = halve(steps)
     times = [steps, read, positions.others, *([] if dynamics.breaks is None else [dynamics.breaks])]
