@@ -9,6 +9,7 @@ from jax.scipy.special import expit, logit
 from jaxtyping import Array
 
 from .._inputs import updated
+from ..equation.laws import LAWS
 from ..equation.processes.correlation import as_matrix, cholesky
 from ..pricing.markets.curves import Curve, lifted_root, slopes
 from ..pricing.markets.surface import Surface
@@ -18,7 +19,7 @@ _MARGIN = 1e-4  # from a singular correlation, where prices have no derivative
 _RESTART_GAP = 0.02
 _OPEN = (-np.inf, np.inf)
 _LEAP = 0.2  # a usual size of a jump
-OF_JUMPS = ("intensity", "mean", "std", "up", "mean_up", "mean_down", "intensities", "sizes")
+OF_JUMPS = tuple(dict.fromkeys(name for law in LAWS for name in law._parameters()))
 
 
 class Parameter(NamedTuple):

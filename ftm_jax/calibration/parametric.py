@@ -9,7 +9,7 @@ from ..pricing.markets.curves import Curve
 from ..pricing.markets.funded import Funded
 from ..pricing.markets.heston import VOLATILITY, Heston
 
-_OF_JUMPS = ("intensity", "mean", "std")
+_OF_JUMPS = NormalJumps._parameters()
 NAMES = {"heston": VOLATILITY, "merton": ("vol", *_OF_JUMPS), "bates": (*VOLATILITY, *_OF_JUMPS)}
 
 

@@ -1,6 +1,7 @@
 """Laws of jumps: how often they come, and how large they are."""
 
 import abc
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +38,11 @@ class Drawn(NamedTuple):
 
 class Jumps(Module):
     """A compound Poisson process, as a sum of independent ones for a few kinds of jump."""
+
+    @classmethod
+    def _parameters(cls) -> tuple[str, ...]:
+        """The names of its constructor's arguments."""
+        return tuple(field.name for field in fields(cls))
 
     @property
     @abc.abstractmethod
@@ -254,6 +260,9 @@ class DiscreteJumps(Jumps):
 
     def _total(self, counts: Array, normals: Array) -> Array:
         return jnp.tensordot(counts, self.sizes, 1)
+
+
+LAWS: tuple[type[Jumps], ...] = (NormalJumps, ExponentialJumps, DiscreteJumps)
 
 
 def checked_jumps(jumps: Any) -> Jumps | None:

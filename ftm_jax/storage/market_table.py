@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..equation.laws import DiscreteJumps, ExponentialJumps, NormalJumps
+from ..equation.laws import LAWS
 from ..pricing.dates import Dates
 from ..pricing.markets.base import Market
 from ..pricing.markets.curves import Curve
@@ -14,7 +14,7 @@ from ..pricing.markets.dividends import Dividends
 from ..pricing.markets.surface import Surface
 from . import market_terms, values
 
-_PARTS = (Curve, Dividends, Surface, NormalJumps, ExponentialJumps, DiscreteJumps)
+_PARTS = (Curve, Dividends, Surface, *LAWS)
 
 
 def tabulated(market: Any) -> tuple[str, dict[str, np.ndarray]]:

@@ -18,7 +18,8 @@ _MOST_DOTS = 16  # in a key. The parser's memory grows with their square
 _DEEP_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MOST_DOTS + 1}}}"""
 )
-# The keys of each law of jumps, which tell them apart.
+# The keys of each law of jumps, which tell them apart. The classes cannot be asked, as a file is
+# checked before JAX is imported.
 LAWS = {
     ("intensity", "mean", "std"): "NormalJumps",
     ("intensity", "up", "mean_up", "mean_down"): "ExponentialJumps",

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import ftm_jax as ftm
+from ftm_jax.equation.laws import LAWS
 from ftm_jax.storage import toml_file
 
 FLAT = ftm.BlackScholes(100, 0.2, 0.03)
@@ -316,3 +317,7 @@ def test_a_replaced_file_keeps_its_permissions_and_links(path):
     (link := path.with_name("link.toml")).symlink_to(path)
     ftm.write_market(LOCAL, link)
     assert (path.read_text(), stat.S_IMODE(path.stat().st_mode)) == (LOCAL_FILE, 0o660)
+
+
+def test_a_file_has_the_keys_of_every_law_of_jumps():
+    assert {law._parameters(): law.__name__ for law in LAWS} == toml_file.LAWS
