@@ -11,7 +11,7 @@ from ..pricing.markets.curves import Curve, integral
 from ..pricing.markets.dividends import Dividends
 from ..quotes import Quotes
 from ..quotes._settlement import TRADING_DAY, settles_early
-from ..solver.method import Method
+from ..solver.method import Method, check_method
 from .vanilla import Column, Options
 
 ByExpiry = Float[np.ndarray, " expiries"]
@@ -72,8 +72,7 @@ def laid_out(
         raise TypeError(f"quotes must be Quotes, as read_quotes returns, got {quotes!r}")
     if not np.any(quotes.bid > 0):
         raise ValueError(f"none of the {len(quotes)} quotes has a bid above 0")
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be a Method or None, got {method!r}")
+    check_method(method)
     if american not in (None, True, False):
         raise TypeError(f"american must be True, False or None, got {american!r}")
     if dividends is not None and not isinstance(dividends, Dividends):

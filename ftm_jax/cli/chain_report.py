@@ -1,7 +1,6 @@
 """A chain's fit as a table, as JSON and as a CSV file of quotes."""
 
 import math
-import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -99,8 +98,7 @@ def show(quotes: Quotes, fit: ChainFit, verbose: bool) -> None:
         ["expiry", *(how[0] for how in shown.values())],
         ([title, *(cell(row, name) for name in shown)] for title, row in rows),
     )
-    for paragraph in (_KEY, *fit.notes):
-        terminal.say("", *textwrap.wrap(paragraph, 96))
+    terminal.paragraphs(_KEY, *fit.notes)
     if lines := quotes.report if verbose else quotes.notices:
         terminal.say("", *lines)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import concrete
 from .._numerics import halve, rank, ratio
-from ..equation.dated import closeness
+from ..equation.dated import closeness, distinct_times
 from ..equation.problem import Problem
 
 _LEAST_SHARE = 0.5  # of the steps of an average period between jumps, that the shortest gets
@@ -31,11 +31,6 @@ class Grid(NamedTuple):
         return Grid(halve(self.times), [2 * place for place in self.places], self.valid)
 
 
-def _distinct(times: np.ndarray) -> np.ndarray:
-    times = np.sort(times)
-    return times[np.diff(times, append=np.inf) > closeness(times) * times[-1]]
-
-
 def admitting_dates(steps: int | Array, problem: Problem) -> int | Array:
     """The count or the times, with the room that the dates need."""
     if not problem.dates:
@@ -44,13 +39,13 @@ def admitting_dates(steps: int | Array, problem: Problem) -> int | Array:
     found = [np.atleast_1d(part) for part in parts if part is not None]
     known = np.concatenate([0 * found[0][:1], *found]) if len(found) == len(parts) else None
     if isinstance(steps, int):
-        return max(steps, problem.periods if known is None else len(_distinct(known)) - 1)
+        return max(steps, problem.periods if known is None else len(distinct_times(known)) - 1)
     given = concrete(steps)
     if known is None or given is None:
         while len(steps) <= problem.periods:
             steps = halve(steps)
         return steps
-    return jnp.asarray(_distinct(np.concatenate([known, given])))
+    return jnp.asarray(distinct_times(np.concatenate([known, given])))
 
 
 def _shares(steps: int, spacing: tuple[float, float], dtype: np.dtype) -> Array:

@@ -16,6 +16,12 @@ def closeness(like: Array | np.ndarray) -> float:
     return 2e-6 if like.dtype == np.float32 else 1e-11
 
 
+def distinct_times(times: np.ndarray) -> np.ndarray:
+    """In rising order. Of those that count as the same time, the last is kept."""
+    times = np.sort(times)
+    return times[np.diff(times, append=np.inf) > closeness(times) * times[-1]]
+
+
 class PathDependent(Module):
     """A terminal value fn(path), where path[i] = x(times[i]). Every grid contains the times."""
 

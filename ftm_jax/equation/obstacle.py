@@ -21,7 +21,7 @@ from ..tracing.known import Known, Rough
 from ..tracing.levels import SMOOTH
 from ..tracing.switches import summary_of_tests, switches
 from .box import just_inside
-from .dated import closeness
+from .dated import closeness, distinct_times
 from .stepwise import Stepwise
 
 MAX_STATES = 3
@@ -232,5 +232,4 @@ def merged(times: list[Array]) -> Array:
     known = [concrete(each) for each in times]
     if any(each is None for each in known):
         return jnp.sort(jnp.concatenate([jnp.ravel(each) for each in times]))
-    joined = np.sort(np.concatenate([np.ravel(each) for each in known]))  # type: ignore[arg-type]
-    return joined[np.diff(joined, append=np.inf) > closeness(joined) * joined[-1]]  # type: ignore[return-value]
+    return distinct_times(np.concatenate([np.ravel(each) for each in known]))  # type: ignore[arg-type, return-value]

@@ -20,13 +20,12 @@ from ..equation.problem import Problem
 from ..sampling import sparse
 from ..sampling.samplers import Sampler, Sobol
 from ..tracing.known import Known
-from .method import Method, Plan
+from .method import Method, Plan, check_method
 
 
 def check_end(method: Method | None, horizon: Array) -> None:
     """A grid that is given as times must end at the horizon."""
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be a Method or None, got {method!r}")
+    check_method(method)
     if method is None or method.steps is None or isinstance(method.steps, int):
         return
     times, end = concrete(method.steps), concrete(horizon)

@@ -88,6 +88,11 @@ class Method(Module):
         self.slope = None if slope is None else real("slope", slope).ravel()
 
 
+def check_method(method: Any) -> None:
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be a Method or None, got {method!r}")
+
+
 def _checked_steps(steps: Any) -> int | Array:
     if not isinstance(steps, list | tuple | range) and jnp.ndim(steps) == 0:
         return count("steps", steps, MAX_STEPS)

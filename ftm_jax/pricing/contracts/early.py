@@ -112,9 +112,9 @@ class Exercise(Reflection):
         return jnp.where(is_peak(*values), spots, jnp.inf)
 
     def limits(self, t: Array, x: Array) -> tuple[Array, None]:
-        return self.height(t, x), None
+        return self.height(x), None
 
-    def height(self, t: Array, x: Array) -> Array:
+    def height(self, x: Array) -> Array:
         """On a jump, the holder has the better side."""
         now, spot = self.paid(x), x.ravel()[:1]
         if self.peaks is None:
@@ -141,7 +141,7 @@ class Exercise(Reflection):
 
     def offer(self, t: Array, x: Array) -> tuple[Array, Bool[Array, ""]]:
         """The payoff, and whether it may be worth taking."""
-        now = self.height(t, x)
+        now = self.height(x)
         may_pay = (now > 0) | ~self.never_negative
         if self.carry is not None:
             # By Jensen's inequality, holding is worth at least the payoff of the forward.

@@ -173,6 +173,13 @@ class OneAsset(Funded):
                     f"{shape}; to batch markets, use jax.vmap"
                 )
 
+    def _require_numbers(self, *names: str) -> None:
+        for name in names:
+            if shape := getattr(self, name).shape:
+                raise ValueError(
+                    f"{name} must be one number, got shape {shape}; to batch markets, use jax.vmap"
+                )
+
     @property
     def transposes(self) -> bool:
         return self.is_linear

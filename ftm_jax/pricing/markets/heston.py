@@ -76,11 +76,7 @@ class Heston(OneAsset):
         self.theta, self.sigma = nonnegative("theta", theta), nonnegative("sigma", sigma)
         self.rho = real("rho", rho)
         require("rho", self.rho, lambda x: abs(x) <= 1, "between -1 and 1")
-        for name in VOLATILITY:
-            if shape := getattr(self, name).shape:
-                raise ValueError(
-                    f"{name} must be one number, got shape {shape}; to batch markets, use jax.vmap"
-                )
+        self._require_numbers(*VOLATILITY)
 
     def shifted(self, shifts: dict[str, Array]) -> Self:
         shift = shifts["vega"]

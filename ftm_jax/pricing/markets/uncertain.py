@@ -58,11 +58,7 @@ class UncertainVol(OneAsset):
     ):
         self._set_asset(spot, rate, borrow_rate, dividend, discrete_dividends, date)
         self.low, self.high = nonnegative("low", low), positive("high", high)
-        for name in ("low", "high"):
-            if shape := getattr(self, name).shape:
-                raise ValueError(
-                    f"{name} must be one number, got shape {shape}; to batch markets, use jax.vmap"
-                )
+        self._require_numbers("low", "high")
         if (known := concrete((self.low, self.high))) is not None and known[0] > known[1]:
             raise ValueError(f"low must be at most high, got {known[0]:g} and {known[1]:g}")
         warn_of_percent(vol=self.high, rate=self.rate)

@@ -16,7 +16,7 @@ from ...engines.status import Status
 from ...sampling.points import check_mesh, on_every_device
 from ...sampling.samplers import RandomSampler, Sobol
 from ...solver.grade import FAIR, warning_text
-from ...solver.method import Method
+from ...solver.method import Method, check_method
 from ...solver.run import checked_key
 from ...tracing.cautions import cautioned, warn_caller
 from ...tracing.compiling import compiled, is_transformed
@@ -64,8 +64,7 @@ class Netted(NamedTuple):
         key: PRNGKeyArray | None = None,
         mesh: Mesh | None = None,
     ) -> "Netted":
-        if method is not None and not isinstance(method, Method):
-            raise TypeError(f"method must be a Method or None, got {method!r}")
+        check_method(method)
         check_mesh(mesh)
         return cls(*Positions.of(portfolio, market), method, checked_key(key), mesh)
 
