@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 import ftm_jax as ftm
-from experiments.desk import desk, seconds
+from experiments._timing import seconds
+from experiments.desk import desk
 from tests.markets import positions
 from tests.references.quantlib import american_price
 

@@ -7,12 +7,12 @@ FILE is a chain that needs no flags. Without it, the chain is synthetic, with 2,
 
 import subprocess
 import sys
-import time
 
 import jax
 import numpy as np
 
 import ftm_jax as ftm
+from experiments._timing import seconds
 
 COLD = """
 import sys, jax, ftm_jax as ftm
@@ -35,12 +35,8 @@ def synthetic_chain(sizes=(411, 369, 256)):
 
 
 def report(name, job):
-    seconds = []
-    for _ in range(4):
-        start = time.perf_counter()
-        jax.block_until_ready(job())
-        seconds.append(time.perf_counter() - start)
-    print(f"{name:<48}{seconds[0]:>9.2f}{min(seconds[1:]):>12.3f}", flush=True)
+    first, *later = (seconds(job) for _ in range(4))
+    print(f"{name:<48}{first:>9.2f}{min(later):>12.3f}", flush=True)
 
 
 def main(path=None):
@@ -62,9 +58,7 @@ def main(path=None):
     report("implied_vol, 16 American puts", lambda: ftm.implied_vol(premiums, puts, MARKET))
 
     if path is not None:
-        begun = time.perf_counter()
-        subprocess.run([sys.executable, "-c", COLD, path], check=True)
-        elapsed = time.perf_counter() - begun
+        elapsed = seconds(lambda: subprocess.run([sys.executable, "-c", COLD, path], check=True))
         print(f"{'a new process that reads and calibrates FILE':<48}{elapsed:>9.2f}")
 
 

@@ -27,6 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ftm_jax as ftm
+from experiments._timing import timed
 from tests.markets import positions
 
 RELEASE = "eb179cb"
@@ -79,21 +80,19 @@ def bond() -> Any:
     return ftm.solve(ftm.BSDE(rate, lambda t, r, y, z: r * y, lambda r: 1.0, 5.0)).y0
 
 
-def timed(call: Callable[[], Any], quantities: Any = 1.0) -> tuple[float, list[float]]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(call())
-    seconds = time.perf_counter() - start
+def seconds_and_values(call: Callable[[], Any], quantities: Any = 1.0) -> tuple[float, list[float]]:
+    result, seconds = timed(call)
     shown = [result.price, result.delta, result.gamma] if hasattr(result, "delta") else [result]
     return seconds, [float(np.sum(quantities * np.asarray(x))) for x in shown if x is not None]
 
 
 def warm(call: Callable[[], Any], quantities: Any = 1.0) -> tuple[float, list[float]]:
-    timed(call)
-    return min(timed(call, quantities) for _ in range(WARM_CALLS))
+    seconds_and_values(call)
+    return min(seconds_and_values(call, quantities) for _ in range(WARM_CALLS))
 
 
 def first_call(call: Callable[[], Any]) -> list[Row]:
-    seconds, values = timed(call)
+    seconds, values = seconds_and_values(call)
     return [Row("first call", seconds, "s", values)]
 
 

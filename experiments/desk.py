@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import ftm_jax as ftm
+from experiments._timing import seconds
 from ftm_jax.calibration.own_quotes import own_fit
 from ftm_jax.cli import risk_report
 from tests.markets import positions
@@ -19,12 +20,6 @@ from tests.references.quantlib import greeks_by_differences
 
 FLAT = {"spot": 100.0, "vol": 0.25, "rate": 0.05, "dividend": 0.02}
 PEER_SIZE, PEER_SAMPLE = 400, 100  # with so many nodes and steps, QuantLib is within about 5e-4
-
-
-def seconds(task):
-    start = time.perf_counter()
-    jax.block_until_ready(task())
-    return time.perf_counter() - start
 
 
 def desk():

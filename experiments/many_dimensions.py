@@ -3,7 +3,6 @@
 The error of a sampled price is its root mean square over some keys.
 """
 
-import time
 from collections.abc import Callable
 
 import jax
@@ -13,6 +12,7 @@ from rich.console import Console
 from scipy import stats
 
 import ftm_jax as ftm
+from experiments._timing import timed
 from tests.references import max_spread, published
 
 from ._study import table
@@ -56,9 +56,8 @@ def measured(priced: Priced, keys: int) -> tuple[np.ndarray, float, float]:
     """The values, the seconds for one once compiled, and the gigabytes of working memory."""
     memory = jax.jit(priced).lower(jax.random.key(0)).compile().memory_analysis()
     priced(jax.random.key(0)).block_until_ready()
-    start = time.perf_counter()
-    values = np.array([float(priced(jax.random.key(n))) for n in range(keys)])
-    return values, (time.perf_counter() - start) / keys, memory.temp_size_in_bytes / 1e9
+    values, seconds = timed(lambda: [float(priced(jax.random.key(n))) for n in range(keys)])
+    return np.array(values), seconds / keys, memory.temp_size_in_bytes / 1e9
 
 
 def main() -> None:

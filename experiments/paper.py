@@ -7,7 +7,6 @@ mean and spread over seeds. Its times are from a 2.7 GHz Core i7 laptop.
     python -m experiments.paper [--quick]
 """
 
-import time
 from typing import Annotated, NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ from rich.table import Table
 
 import ftm_jax as ftm
 from experiments._study import CITATION, publish, table, tracked
+from experiments._timing import timed
 from ftm_jax.engines.series.operations import basis_of
 from tests.references import published
 
@@ -128,14 +128,13 @@ def picard_setting(quick: bool) -> Setting:
     return Setting("Straddle with two rates, M = 2, P = 6", bsde, 2, 32, points, (), seconds, 6)
 
 
-def timed(
+def solve_setting(
     setting: Setting, sampler: ftm.MonteCarlo | ftm.Sobol, seed: int
 ) -> tuple[np.ndarray, float]:
     scheme = ftm.Picard(setting.iterations) if setting.iterations else ftm.ImplicitEuler()
     method = ftm.Method(ftm.PathChaos(setting.order), setting.steps, sampler, scheme)
-    key, start = jax.random.key(seed), time.perf_counter()
-    solution = jax.block_until_ready(ftm.solve(setting.bsde, method, key=key))
-    seconds = time.perf_counter() - start
+    key = jax.random.key(seed)
+    solution, seconds = timed(lambda: ftm.solve(setting.bsde, method, key=key))
     if solution.iterates is not None:
         return np.array(solution.iterates), seconds
     # The paper reports z0 only where it is one number.
@@ -146,10 +145,10 @@ def measure(setting: Setting, seeds: int) -> Result:
     jax.clear_caches()  # so that no row's compile time gains from an earlier row
     random = ftm.MonteCarlo(setting.points, driver_points=setting.points)
     estimates, (cold, *others) = zip(
-        *(timed(setting, random, s) for s in range(seeds)), strict=True
+        *(solve_setting(setting, random, s) for s in range(seeds)), strict=True
     )
     points, warm = 1 << (setting.points - 1).bit_length(), float(np.median(others))
-    sobol, _ = timed(setting, ftm.Sobol(points, driver_points=points), 0)
+    sobol, _ = solve_setting(setting, ftm.Sobol(points, driver_points=points), 0)
     return Result(setting, np.array(estimates), sobol, cold - warm, warm)
 
 

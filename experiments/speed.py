@@ -1,7 +1,6 @@
 """The library against itself and against the machine: python -m experiments.speed [section ...]"""
 
 import sys
-import time
 from collections.abc import Callable, Iterator
 from statistics import median
 from typing import Any
@@ -12,19 +11,16 @@ import numpy as np
 from rich.console import Console
 
 import ftm_jax as ftm
+from experiments._timing import seconds
 from ftm_jax.chaos.basis import Basis
 from ftm_jax.sampling.points import Chunks, chunk_size, total
 
 TWO_RATES = {"spot": 100, "vol": 0.2, "rate": 0.01, "borrow_rate": 0.06}
 
 
-def timed(fn: Callable, *args: Any, repeats: int = 5, **kwargs: Any) -> tuple[float, float]:
+def cold_and_warm(fn: Callable, *args: Any, repeats: int = 5, **kwargs: Any) -> tuple[float, float]:
     """Seconds for the first call, which compiles, and the median of the later ones."""
-    times = []
-    for _ in range(1 + repeats):
-        start = time.perf_counter()
-        jax.block_until_ready(fn(*args, **kwargs))
-        times.append(time.perf_counter() - start)
+    times = [seconds(lambda: fn(*args, **kwargs)) for _ in range(1 + repeats)]
     return times[0], median(times[1:])
 
 
@@ -45,9 +41,9 @@ def kernel() -> Iterator[str]:
         return jnp.cos(rows[:, 0]) @ jax.vmap(basis.terms)(rows)
 
     # The plain way comes last, so that its gigabytes cannot disturb the other timings.
-    ours = timed(factored, normals, repeats=9)[1]
-    dense = 2 * 2048**3 / timed(jax.jit(jnp.matmul), *jnp.ones((2, 2048, 2048)))[1]
-    theirs = timed(plain, normals, repeats=1)[1]
+    ours = cold_and_warm(factored, normals, repeats=9)[1]
+    dense = 2 * 2048**3 / cold_and_warm(jax.jit(jnp.matmul), *jnp.ones((2, 2048, 2048)))[1]
+    theirs = cold_and_warm(plain, normals, repeats=1)[1]
     np.testing.assert_allclose(factored(normals), plain(normals), atol=1e-6)
     rate = 2 * points * basis.rows * (basis.variables + 1) / ours
     yield f"order 3, 32 variables, {points:,} points: {ours * 1e3:.0f} ms"
@@ -61,7 +57,7 @@ def scaling() -> Iterator[str]:
     base = None
     for steps, points in ((16, 2**14), (64, 2**14), (16, 2**16)):
         method = ftm.Method(ftm.StateChaos(2), steps, ftm.Sobol(points, driver_points=points))
-        cold, warm = timed(ftm.solve, bsde, method)
+        cold, warm = cold_and_warm(ftm.solve, bsde, method)
         base = base or warm
         yield f"{steps} steps, {points:,} points: {warm / base:.1f} times; {cold:.1f} s cold"
 
@@ -76,7 +72,10 @@ def greeks() -> Iterator[str]:
         market = ftm.BlackScholes([100] * assets, 0.3, 0.05, correlation=0.5)
         cases[f"basket of {assets}"] = basket, market
     for name, case in cases.items():
-        price, first = timed(ftm.price, *case)[1], timed(ftm.greeks, *case, order=1)[1]
+        price, first = (
+            cold_and_warm(ftm.price, *case)[1],
+            cold_and_warm(ftm.greeks, *case, order=1)[1],
+        )
         yield f"{name}: greeks(order=1) costs {first / price:.1f} prices of {price * 1e3:.1f} ms"
 
 

@@ -5,7 +5,6 @@ python -m experiments.standard_equations [part of a name ...]
 
 import argparse
 import resource
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ftm_jax as ftm
+from experiments._timing import timed
 from tests.references import published, standard
 
 from .errors import equations as e
@@ -58,9 +58,7 @@ def _row(name):
     bsde, truth = EQUATIONS[name]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ftm.AccuracyWarning)
-        start = time.perf_counter()
-        solution = ftm.solve(bsde)
-        seconds = time.perf_counter() - start
+        solution, seconds = timed(lambda: ftm.solve(bsde))
     flag = ftm.Status(int(solution.status)).name if solution.status else "warns" * bool(caught)
     errors = (f"{abs(x / truth):.0e}" for x in (solution.y0 - truth, solution.error))
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux counts in KiB

@@ -7,18 +7,16 @@ Each case is timed in a process of its own, after the imports.
 
 import subprocess
 import sys
-import time
 from functools import partial
 
 import jax
 import QuantLib as ql
 
 import ftm_jax as ftm
+from experiments._timing import seconds, timed
 from tests.calibration import chains
 from tests.references import jumps
 from tests.wider import equations
-
-from .desk import seconds
 
 HESTON, LAW = (0.04, 2.0, 0.04, 0.25, -0.5), (0.2, -0.58, 0.4)
 RATE, YIELD, DAYS = 0.02, 0.06, 180
@@ -88,20 +86,16 @@ def bates():
         error, warm = price(method) / right - 1, min(seconds(partial(price, method)) for _ in "123")
         print(f"ours, {name}: {error:.1e} in {warm:.3f} s")
     for grid in GRIDS:
-        start = time.perf_counter()
-        error = by_quantlib(grid) / right - 1
-        print(f"QuantLib, {grid}: {error:.1e} in {time.perf_counter() - start:.3f} s", flush=True)
+        theirs, taken = timed(partial(by_quantlib, grid))
+        print(f"QuantLib, {grid}: {theirs / right - 1:.1e} in {taken:.3f} s", flush=True)
 
 
 def fits(*paths):
     for path in paths:
         quotes = ftm.read_quotes(path)
         for model in ("heston", "merton", "bates"):
-            start, fit = time.perf_counter(), ftm.calibrate_chain(quotes, model=model)
-            taken, share = (
-                time.perf_counter() - start,
-                chains.inside(quotes, fit.by_quote.model_price),
-            )
+            fit, taken = timed(partial(ftm.calibrate_chain, quotes, model=model))
+            share = chains.inside(quotes, fit.by_quote.model_price)
             print(
                 f"{path}, {model}: {share:.1%} inside their spreads, in {taken:.0f} s", flush=True
             )

@@ -40,7 +40,7 @@ def main():
     names = [name for name in names if FAMILIES[name].finest or not options.tolerances]
     groups, began = defaultdict(list), time.monotonic()
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
-        results = pool.map(partial(measure.timed, options), names)
+        results = pool.map(partial(measure.run_family, options), names)
         for name, (rows, seconds) in zip(names, results, strict=True):
             _line(name, rows, seconds)
             groups[FAMILIES[name].group] += rows

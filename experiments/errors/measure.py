@@ -64,7 +64,7 @@ def tolerances(name, cases, seed):
             yield None
 
 
-def timed(options, name):
+def run_family(options, name):
     """A family's rows and seconds, by the command line's options."""
     jax.config.update("jax_enable_x64", not options.single)
     study, start = tolerances if options.tolerances else estimates, time.monotonic()
