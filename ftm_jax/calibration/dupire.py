@@ -16,7 +16,7 @@ State = Float[np.ndarray, " inner"]
 """u at the inner nodes, less the line through its values at the two ends."""
 
 
-class Reading(NamedTuple):
+class StrikeReader(NamedTuple):
     """Gives the time values at some strikes."""
 
     matrix: Float[np.ndarray, "strikes inner"]
@@ -31,10 +31,10 @@ def at_expiry(nodes: Float[np.ndarray, " nodes"], strikes: np.ndarray) -> np.nda
     return np.minimum(strikes, 1) - np.interp(strikes, nodes[[0, -1]], [nodes[0], 1])
 
 
-def reading(nodes: Float[np.ndarray, " nodes"], strikes: np.ndarray) -> Reading:
+def reading(nodes: Float[np.ndarray, " nodes"], strikes: np.ndarray) -> StrikeReader:
     inside = (nodes[0] < strikes) & (strikes < nodes[-1])
     matrix = CubicSpline(nodes, np.eye(len(nodes))[:, 1:-1])(strikes)
-    return Reading(inside[:, None] * matrix, inside * at_expiry(nodes, strikes))
+    return StrikeReader(inside[:, None] * matrix, inside * at_expiry(nodes, strikes))
 
 
 class Period:

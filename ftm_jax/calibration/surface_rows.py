@@ -34,8 +34,8 @@ class Row(NamedTuple):
     limits: Float[np.ndarray, " 2"]
     nodes: Float[np.ndarray, " nodes"]
     hats: Float[np.ndarray, "inner knots"]  # gives the volatility at the nodes
-    taken: dupire.Reading  # of the last row's state, at this one's nodes
-    read: dupire.Reading  # of its own state, at its quotes
+    taken: dupire.StrikeReader  # of the last row's state, at this one's nodes
+    read: dupire.StrikeReader  # of its own state, at its quotes
     penalty: Float[np.ndarray, "terms knots"]  # on its log volatilities, and then on the last row's
 
 
@@ -58,7 +58,7 @@ def rows_of(targets: Targets) -> list[Row]:
         first, last = np.clip(ends + [-_NODE_MARGIN, _NODE_MARGIN], -most, most) // _NODE_GAP
         nodes = np.exp(deviation * np.sinh(_NODE_GAP * np.arange(first, last + 1)))
         knots, penalty = deviation * np.sinh(places), _roughness(places)
-        taken = dupire.Reading(np.zeros((len(nodes) - 2, 0)), np.zeros(len(nodes) - 2))
+        taken = dupire.StrikeReader(np.zeros((len(nodes) - 2, 0)), np.zeros(len(nodes) - 2))
         if rows:
             taken = dupire.reading(rows[-1].nodes, nodes[1:-1])
             before = hats(places, np.arcsinh(rows[-1].knots / deviations[j - 1]))

@@ -18,7 +18,7 @@ from . import indices
 from .hermite import hermite
 
 
-class Table(NamedTuple):
+class BasisTable(NamedTuple):
     """A basis at some points."""
 
     normals: Float[Array, "variables points"]
@@ -66,7 +66,7 @@ class Basis:
 
     @property
     def rows(self) -> int:
-        """How many terms a `Table` holds."""
+        """How many terms a `BasisTable` holds."""
         return self.lower.size if self._factored else self.size
 
     @property
@@ -93,9 +93,9 @@ class Basis:
             product = product * table[rows]
         return product
 
-    def table(self, normals: Float[Array, "variables points"]) -> Table:
+    def table(self, normals: Float[Array, "variables points"]) -> BasisTable:
         tabulated = self.lower if self._factored else self
-        return Table(normals, tabulated.terms(normals))
+        return BasisTable(normals, tabulated.terms(normals))
 
     def lift(self, coefficients: Float[Array, "*batch lower"]) -> Float[Array, "*batch size"]:
         """A polynomial of the lower basis, in this one."""
@@ -114,7 +114,7 @@ class Basis:
         return raised * np.sqrt(powers.astype(coefficients.dtype))[None]
 
     def evaluate(
-        self, coefficients: Float[Array, "m size"], table: Table
+        self, coefficients: Float[Array, "m size"], table: BasisTable
     ) -> Float[Array, "m points"]:
         if not self._factored:
             return coefficients @ table.terms
@@ -125,7 +125,7 @@ class Basis:
         return sums[:, 0] + jnp.sum(sums[:, 1:] * table.normals[None], axis=1)
 
     def evaluate_pair(
-        self, y: Float[Array, "m size"], z: Float[Array, "n lower"], table: Table
+        self, y: Float[Array, "m size"], z: Float[Array, "n lower"], table: BasisTable
     ) -> tuple[Float[Array, "m points"], Float[Array, "n points"]]:
         """Polynomials of this basis and of the lower one."""
         if self._factored:
@@ -137,7 +137,7 @@ class Basis:
         return both[: len(y)], both[len(y) :]
 
     def moments(
-        self, weighted: Float[Array, "m points"], table: Table
+        self, weighted: Float[Array, "m points"], table: BasisTable
     ) -> Float[Array, "m moments"]:
         """Sums over points, which add up over chunks and which `from_moments` finishes."""
         if self._factored:

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev, legendre
 DEGREE = 8  # the highest of any element
 
 
-class Elements(NamedTuple):
+class ElementRules(NamedTuple):
     """Each on [−1, 1]. One of a lower degree has a spare slot before its last, of weight 0."""
 
     places: np.ndarray  # of each element's nodes among all
@@ -34,13 +34,13 @@ def _element(degree: int, slots: int) -> list[np.ndarray]:
 
 
 @lru_cache(maxsize=32)
-def elements(order: int, dtype: np.dtype) -> Elements:
+def elements(order: int, dtype: np.dtype) -> ElementRules:
     """As few as have order + 1 nodes in all."""
     degrees = [len(part) for part in np.array_split(range(order), -(-order // DEGREE))]
     kinds = {degree: _element(degree, degrees[0] + 1) for degree in set(degrees)}
     places, *rest = map(np.stack, zip(*(kinds[degree] for degree in degrees), strict=True))
     places = places + np.cumsum([0, *degrees[:-1]])[:, None]
-    return Elements(places.astype("int32"), *(x.astype(dtype) for x in rest))
+    return ElementRules(places.astype("int32"), *(x.astype(dtype) for x in rest))
 
 
 @lru_cache(maxsize=32)

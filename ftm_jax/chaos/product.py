@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from . import indices
-from .basis import Basis, Table
+from .basis import Basis, BasisTable
 from .hermite import hermite
 
 
@@ -33,10 +33,10 @@ class ProductBasis(Basis):
             cube = jnp.tensordot(cube, matrix, (1, axis))
         return cube.reshape(len(cube), -1)
 
-    def table(self, normals: Float[Array, "variables points"]) -> Table:
-        return Table(normals, hermite(self.order, normals[0, : self.nodes]))
+    def table(self, normals: Float[Array, "variables points"]) -> BasisTable:
+        return BasisTable(normals, hermite(self.order, normals[0, : self.nodes]))
 
-    def evaluate(self, coefficients: Array, table: Table) -> Array:
+    def evaluate(self, coefficients: Array, table: BasisTable) -> Array:
         if self.variables > 1:
             cube = jnp.zeros_like(
                 coefficients, shape=(len(coefficients), (self.order + 1) ** self.variables)
@@ -44,7 +44,7 @@ class ProductBasis(Basis):
             coefficients = cube.at[:, self._cells].set(coefficients, unique_indices=True)
         return self._along_each_axis(coefficients, table.terms, 0)
 
-    def moments(self, weighted: Array, table: Table) -> Array:
+    def moments(self, weighted: Array, table: BasisTable) -> Array:
         return self._along_each_axis(weighted, table.terms, 1)
 
     def from_moments(self, moments: Array) -> Array:

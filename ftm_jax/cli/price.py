@@ -132,7 +132,7 @@ def _preview(advance: Callable[..., None], prices: Any) -> None:
     advance(0, None, f"Price{'s' * (len(prices) > 1)} {shown}; the rest follows")
 
 
-def _show(labels: list[str], columns: dict[str, Any], given: terms.Terms) -> None:
+def _show(labels: list[str], columns: dict[str, Any], given: terms.CommandTerms) -> None:
     import numpy as np
 
     one_rate = "borrow_rate" not in given.market

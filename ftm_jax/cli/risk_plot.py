@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .plots import sheet
-from .risk_report import Buckets, Report
+from .risk_report import Buckets, RiskReport
 from .risk_tables import BANDS
 
 
-def picture(report: Report, name: str) -> Figure:
+def picture(report: RiskReport, name: str) -> Figure:
     panels = 1 if report.buckets is None else 2
     title = f"{name}: value {report.net['price']:,.6g}"
     figure, (ladder, *others) = sheet(title, 1, panels, (6.2 * panels, 5))

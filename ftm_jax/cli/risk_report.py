@@ -36,7 +36,7 @@ class Buckets(NamedTuple):
     of_chain: bool  # or else of the market's own prices
 
 
-class Report(NamedTuple):
+class RiskReport(NamedTuple):
     portfolio: Portfolio
     market: Market
     columns: Columns  # by position; "strike_delta" is None where strikes cannot stick
@@ -55,7 +55,7 @@ def of(
     order: int,
     ladder: tuple[list[float], list[float] | None, float],
     advance: Advance,
-) -> Report:
+) -> RiskReport:
     def stage(task: str) -> Callable[[int, int], None]:
         return lambda done, total: advance(done, total, task)
 
@@ -85,7 +85,7 @@ def of(
         if quotes is not None:
             raise
         notes.append(f"Vega is not split by expiry and strike, as {error}.")
-    return Report(portfolio, market, columns, net, moves, values, buckets, tuple(notes))
+    return RiskReport(portfolio, market, columns, net, moves, values, buckets, tuple(notes))
 
 
 def _usual_vol_moves(market: Market) -> list[float]:

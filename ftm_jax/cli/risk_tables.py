@@ -8,7 +8,7 @@ import numpy as np
 from ..portfolio.risk import flat_columns
 from . import files, terminal
 from .price import UNITS
-from .risk_report import EDGES, Report
+from .risk_report import EDGES, RiskReport
 from .terminal import figure
 
 BANDS = [
@@ -37,13 +37,13 @@ _ONE_DELTA = (
 )
 
 
-def _columns(report: Report) -> dict[str, Any]:
+def _columns(report: RiskReport) -> dict[str, Any]:
     """In the order of `ftm price`."""
     names = [name for each in UNITS for name in (each, "strike_delta")[: 1 + (each == "delta")]]
     return {name: report.columns.get(name) for name in names}
 
 
-def summary(report: Report) -> dict[str, Any]:
+def summary(report: RiskReport) -> dict[str, Any]:
     columns, portfolio = (
         _columns(report) | {"buyer_price": report.columns["price"]},
         report.portfolio,
@@ -73,11 +73,11 @@ def summary(report: Report) -> dict[str, Any]:
     }
 
 
-def _shown(report: Report) -> dict[str, Any]:
+def _shown(report: RiskReport) -> dict[str, Any]:
     return {name: x for name, x in _columns(report).items() if name != "borrow_rho"}
 
 
-def by_position(report: Report) -> bytes:
+def by_position(report: RiskReport) -> bytes:
     portfolio = report.portfolio
     named = {
         "name": map(files.inert, portfolio.names),
@@ -92,7 +92,7 @@ def _short(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 3]}...{name[-half:]}"
 
 
-def show(report: Report) -> None:
+def show(report: RiskReport) -> None:
     portfolio, market, columns = report.portfolio, report.market, _shown(report)
     spots = ", ".join(figure(x) for x in np.ravel(market.spot).tolist())
     on = f" on {market.date}" * bool(market.date)

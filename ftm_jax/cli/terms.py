@@ -32,7 +32,7 @@ _USUAL_MOST = {
 }
 
 
-class Terms(NamedTuple):
+class CommandTerms(NamedTuple):
     """Each of `contracts` is one contract, or a book if it has lists. `single` is the file's."""
 
     market: Table
@@ -89,10 +89,10 @@ class Terms(NamedTuple):
             ) from None
 
 
-def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
+def read(path: Path | None, flags: Mapping[str, Any]) -> CommandTerms:
     keys = market_terms.READERS, contract_terms.READERS
     file = toml_file.read(path, *keys) if path else File(None, {}, [{}])
-    terms, contracts = Terms(market_terms.read(file, flags), [], file.single), file.contracts
+    terms, contracts = CommandTerms(market_terms.read(file, flags), [], file.single), file.contracts
     for place, table in enumerate(contracts, 1):
         try:
             terms.contracts.append(contract_terms.read(table, flags, path))
@@ -103,15 +103,15 @@ def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
     return terms
 
 
-def read_market(path: Path, date: str | None) -> Terms:
+def read_market(path: Path, date: str | None) -> CommandTerms:
     """For a command whose positions come from another file."""
     file = toml_file.read(path, market_terms.READERS)
-    terms = Terms(market_terms.read(file, {"date": date}), [], file.single)
+    terms = CommandTerms(market_terms.read(file, {"date": date}), [], file.single)
     _check_market(terms, file)
     return terms
 
 
-def _check_market(terms: Terms, file: File) -> None:
+def _check_market(terms: CommandTerms, file: File) -> None:
     check_assets(terms.assets)
     for market in terms.market.get("markets", [terms.market]):
         _warn(market, file.version is not None)

@@ -30,7 +30,7 @@ _MEANINGS = {
 }
 
 
-class Report(NamedTuple):
+class XvaReport(NamedTuple):
     heading: str
     date: str | None
     adjustments: Adjustments
@@ -47,7 +47,7 @@ def of(
     times: list | None,
     quantile: float,
     advance: Callable[..., None],
-) -> Report:
+) -> XvaReport:
     credit, grouped = Credit(**terms), Grouped.of(portfolio, market)
     given = np.linspace(0, grouped.horizon, _TIMES + 1) if times is None else times
     given = time_or_date("--times", given, lambda _, x: np.array(x, float))
@@ -62,16 +62,16 @@ def of(
     heading = terminal.counted(len(portfolio), "position") + f" on {date}" * bool(date)
     notes = (*portfolio.notes, *grouped.notes)
     adjustments, profile = jax.device_get((adjustments, profile))
-    return Report(heading, date, adjustments, years, profile, quantile, notes)
+    return XvaReport(heading, date, adjustments, years, profile, quantile, notes)
 
 
-def summary(report: Report) -> dict[str, Any]:
+def summary(report: XvaReport) -> dict[str, Any]:
     profile = {"times": report.times, "quantile": report.quantile} | report.exposure._asdict()
     rest = {"date": report.date, "exposure": profile, "notes": report.notes}
     return report.adjustments._asdict() | rest
 
 
-def show(report: Report) -> None:
+def show(report: XvaReport) -> None:
     terminal.say(report.heading, "")
     rows = [
         [name, figure(getattr(report.adjustments, name), 2 if name == "error" else 7), meaning]
@@ -86,7 +86,7 @@ def show(report: Report) -> None:
     terminal.paragraphs(*report.notes)
 
 
-def picture(report: Report, name: str) -> "Figure":
+def picture(report: XvaReport, name: str) -> "Figure":
     from .plots import sheet
 
     found, (positive, negative, peak) = report.adjustments, report.exposure

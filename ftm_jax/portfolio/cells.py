@@ -20,7 +20,7 @@ _FRACTION = re.compile(r"\d+/(52|25\d|36\d)")  # any other may be a month and a 
 _GROUPED = re.compile(r"(?<![\d.])(?=(\d{1,3}),(\d{3})(?!\d))")
 
 
-class Cells:
+class CellReader:
     """Reads them by the decimal mark and the order of dates that the whole table has."""
 
     def __init__(self, sheet: Sheet, places: dict[str, int], order: str | None, mark: str | None):

@@ -17,7 +17,7 @@ from ..quotes._symbols import Symbol, read_exercise, read_side, read_symbol
 from ..quotes._text import Row, clean, flag, fold, listing, show
 from ..storage import contract_terms, market_terms, toml_file, values
 from ..storage.toml_file import Table
-from .cells import Cells
+from .cells import CellReader
 from .columns import PER_YEAR, STOCK, Sheet, meanings, open_sheet, read_direction, read_knock
 
 _TOTAL = re.compile(r"\W*(grand |sub|net )?(totals?|sum)\W*")
@@ -93,7 +93,7 @@ def _from_table(
     sheet: Sheet, order: str | None, mark: str | None, notes: list[str]
 ) -> Iterator[_Entry]:
     places = meanings(sheet)
-    read, passed = Cells(sheet, places, order, mark), [line for line, _ in sheet.above]
+    read, passed = CellReader(sheet, places, order, mark), [line for line, _ in sheet.above]
     headers = {key: sheet.names[i] for key, i in places.items()}
     headers = (
         dict.fromkeys(("payoff", "strike", "maturity"), headers["symbol"]) | headers

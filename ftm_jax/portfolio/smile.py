@@ -29,7 +29,7 @@ _NEWTON_STEPS, _LONGEST_STEP, _SETTLED = 5, 0.5, 1e-2  # in log v
 _LEAST_VOL = 1e-3
 
 
-class Implied(NamedTuple):
+class SmilePoint(NamedTuple):
     vol: Array
     slope: Array  # in y
     bend: Array
@@ -72,7 +72,7 @@ class Smile(NamedTuple):
     gap: Array
     table: Float[Array, "times nodes 4"]
 
-    def at(self, t: Array, spot: Array) -> tuple[Array, Implied]:
+    def at(self, t: Array, spot: Array) -> tuple[Array, SmilePoint]:
         """With y, which stops at the last node."""
         step = rank(self.times[1:-1], t)
         share = jnp.clip(ratio(t - self.times[step], self.times[step + 1] - self.times[step]), 0, 1)
@@ -81,7 +81,7 @@ class Smile(NamedTuple):
         y = jnp.clip(jnp.log(spot) - self.forward(t), -reach, reach)
         place = jnp.arcsinh(y / self.scale) / self.gap + _HALF
         cell = jnp.clip(place.astype("int32"), 0, 2 * _HALF - 1)
-        return y, Implied(
+        return y, SmilePoint(
             *(row[cell] + (place - cell.astype(y.dtype)) * (row[cell + 1] - row[cell]))
         )
 
@@ -106,12 +106,12 @@ def smile_of(market: LocalVol, horizon: Array) -> Smile:
         vols = jax.vmap(paths.own_vol, (None, 0))(t, jnp.exp(forward(t) + y))
         return jnp.maximum(vols, _LEAST_VOL)
 
-    def implied(t: Array, logs: Array) -> Implied:
+    def implied(t: Array, logs: Array) -> SmilePoint:
         rises = jnp.pad(jnp.diff(logs), 1, mode="edge")
         first, second, vol = (rises[1:] + rises[:-1]) / 2, jnp.diff(rises), jnp.exp(logs)
         slope, bend = first / dy, (second - gap * jnp.tanh(places) * first) / dy**2
         lacking = jnp.maximum(jnp.abs(y * (1 - y * slope)) * dy - t * vol**2, 0)  # of diffusion
-        return Implied(vol, vol * slope, vol * (bend + slope**2), lacking * second / dy**2)
+        return SmilePoint(vol, vol * slope, vol * (bend + slope**2), lacking * second / dy**2)
 
     def step(logs: Array, span: Array) -> tuple[Array, Array]:
         (start, end), variance = span, local_vol(span.mean()) ** 2

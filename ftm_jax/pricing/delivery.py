@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._inputs import nan_unless
-from ..engines.grid.elements.reading import Readable
+from ..engines.grid.elements.reading import NodeReader
 from ..engines.grid.nested.history import History
 from ..engines.grid.space import MarkovChaos
 from ..engines.space import Errors
@@ -42,5 +42,5 @@ def solve_delivery(problem: Problem, outer: Method) -> Delivery:
     # It is read between its times, where it is less accurate. Only one state can afford more.
     method = Method(space, 2 * steps if problem.states == 1 else steps, spacing=spacing)
     solution = run(problem, defaults.plan(problem, method), None, None, y0_only=False)
-    table = cast(History | Readable, solution._reader).table(solution._found())
+    table = cast(History | NodeReader, solution._reader).table(solution._found())
     return Delivery(problem, table, solution.status == 0, solution._errors)

@@ -9,7 +9,7 @@ import numpy as np
 from ._column import Column
 from ._dates import ORDERS, date_readings, field_separator, in_order, may_be_months
 from ._ledger import Ledger
-from ._request import Request
+from ._request import ReadOptions
 from ._text import flag, show
 
 _NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -51,7 +51,7 @@ def _in_order(column: Column | None, order: str) -> Column | None:
     return column and column._replace(cells=[in_order(cell, order) for cell in column.cells])
 
 
-def _check_custom(expiry: Column | None, date: Column | None, request: Request) -> None:
+def _check_custom(expiry: Column | None, date: Column | None, request: ReadOptions) -> None:
     """250417 is year first by custom and 17-Apr-25 day first, unless the calendar says no."""
     if expiry is None or all(in_order(cell, "ymd") == cell for cell in expiry.cells):
         return
@@ -88,7 +88,7 @@ def read_calendar(
     date: Column | None,
     symbol_expiry: np.ndarray | None,
     days: np.ndarray | None,
-    request: Request,
+    request: ReadOptions,
     ledger: Ledger,
 ) -> Reading:
     """The one reading of the two columns that the symbols, day counts and options leave."""

@@ -10,7 +10,7 @@ from ._column import Column
 from ._dates import ORDERS, after_date, read_date, unix_seconds
 from ._ledger import Ledger
 from ._numbers import readings
-from ._request import Request
+from ._request import ReadOptions
 from ._text import Cell, flag, fold
 
 DAY = 86_400
@@ -101,7 +101,7 @@ def as_time(name: str, value: object) -> datetime.time | None:
 
 
 def part_of_a_day(
-    quoted: np.ndarray, expires: np.ndarray, days: np.ndarray, request: Request, ledger: Ledger
+    quoted: np.ndarray, expires: np.ndarray, days: np.ndarray, request: ReadOptions, ledger: Ledger
 ) -> np.ndarray:
     """What to add to the whole `days` to each expiry. The chain is as late as its latest quote."""
     if request.time:

@@ -22,7 +22,7 @@ from ._quote_date import (
     stated_counts,
     title_date,
 )
-from ._request import Request
+from ._request import ReadOptions
 from ._table import Table
 from ._terms import Symbols
 from ._text import flag, show
@@ -44,7 +44,7 @@ def _names_month(column: Column, day: datetime.date | None) -> bool:
 
 
 def _expiry_column(
-    table: Table, stated_otherwise: bool, request: Request, ledger: Ledger
+    table: Table, stated_otherwise: bool, request: ReadOptions, ledger: Ledger
 ) -> Column | None:
     """The cells that hold whole expiry dates."""
     column = table.columns.get("expiry")
@@ -100,7 +100,9 @@ def _from_durations(
     return Timing(days / 365, expiry, date)
 
 
-def read_timing(table: Table, symbols: Symbols | None, request: Request, ledger: Ledger) -> Timing:
+def read_timing(
+    table: Table, symbols: Symbols | None, request: ReadOptions, ledger: Ledger
+) -> Timing:
     """Maturities in years, ACT/365. Dates come before day counts, whose convention is unknown."""
     durations = read_durations(table)
     days = durations.days if durations else None

@@ -10,7 +10,7 @@ from ._column import Column
 from ._dates import ORDERS, day_count, read_date
 from ._headings import counted_headings
 from ._ledger import Ledger
-from ._request import Request
+from ._request import ReadOptions
 from ._table import Table
 from ._terms import Symbols
 from ._text import flag, listing
@@ -21,7 +21,7 @@ _TIME = re.compile(r"\D{1,6}\d\d?:\d\d[:\d]*( ?[ap]m)?( ?(z|utc|gmt)\b|[-+]\d\d:
 
 
 def title_date(
-    table: Table, expiry: Column | None, symbols: Symbols | None, request: Request
+    table: Table, expiry: Column | None, symbols: Symbols | None, request: ReadOptions
 ) -> Column | None:
     """The best-labelled date around the table, unless it merely repeats an expiry."""
 
@@ -53,7 +53,7 @@ def choose(name: str, days: np.ndarray, wanted: datetime.date, ledger: Ledger) -
 
 
 def quote_date(
-    table: Table, dates: np.ndarray, request: Request, ledger: Ledger
+    table: Table, dates: np.ndarray, request: ReadOptions, ledger: Ledger
 ) -> datetime.date | None:
     present = np.unique(dates[ledger.kept & ~np.isnat(dates)])
     if "date" in table.columns and present.size:

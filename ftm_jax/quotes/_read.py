@@ -12,7 +12,7 @@ from ._clock import as_time
 from ._ledger import Ledger
 from ._maturity import read_timing
 from ._quotes import Implied, Quotes
-from ._request import Request
+from ._request import ReadOptions
 from ._roots import check_one_level, read_roots
 from ._screen import drop_repeats, drop_unusable
 from ._settlement import TRADING_DAY, settles_early
@@ -73,7 +73,7 @@ def read_quotes(
         OSError: The file cannot be opened.
     """
     order = _request.order_of_dates(date_order)
-    request = Request(
+    request = ReadOptions(
         spot=_request.positive("spot", spot),
         date=_request.day("date", date, order),
         expiry=_request.day("expiry", expiry, order),
@@ -95,7 +95,7 @@ def read_quotes(
         return _interpret(read_table(path, sheet, request), request)
 
 
-def _interpret(table: Table, request: Request) -> Quotes:
+def _interpret(table: Table, request: ReadOptions) -> Quotes:
     ledger = Ledger(table.line)
     _note_source(table, ledger)
     ledger.drop("wrong number of cells", table.malformed)

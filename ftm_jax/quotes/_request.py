@@ -18,7 +18,7 @@ MEANINGS = (
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """The keyword arguments of `read_quotes`, checked and in one spelling."""
 
     spot: float | None

@@ -9,7 +9,7 @@ from ._dates import dates_in, day_count
 from ._headings import counted_headings
 from ._ledger import Ledger
 from ._numbers import is_missing
-from ._request import Request
+from ._request import ReadOptions
 from ._table import Table
 from ._terms import Symbols
 from ._text import Cell, clean, flag, listing, show
@@ -25,7 +25,7 @@ def read_roots(
     table: Table,
     symbols: Symbols | None,
     quoted: tuple[np.ndarray, np.ndarray],
-    request: Request,
+    request: ReadOptions,
     ledger: Ledger,
 ) -> np.ndarray | None:
     """Each quote's series. Only one underlying's series stay. `quoted` is the strike and mid."""

@@ -7,7 +7,7 @@ import numpy as np
 from ._column import Column
 from ._headings import side_headings
 from ._ledger import Ledger
-from ._request import Request
+from ._request import ReadOptions
 from ._symbols import read_side
 from ._table import Table
 from ._terms import Symbols
@@ -126,7 +126,7 @@ def _stated(
     return call
 
 
-def _check_words(table: Table, unknown: np.ndarray, request: Request, ledger: Ledger) -> None:
+def _check_words(table: Table, unknown: np.ndarray, request: ReadOptions, ledger: Ledger) -> None:
     """A few stray cells are dropped, but a word for a whole side is not to be lost."""
     column = table.columns.get("type")
     if column and request.type is None and unknown.sum() > max(2, ledger.kept.sum() / 4):
@@ -140,7 +140,7 @@ def read_sides(
     table: Table,
     symbols: Symbols | None,
     curve: Curve,
-    request: Request,
+    request: ReadOptions,
     ledger: Ledger,
 ) -> np.ndarray | None:
     """Whether each quote is a call, which a volatility need not say.

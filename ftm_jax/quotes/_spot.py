@@ -7,7 +7,7 @@ import numpy as np
 
 from ._dates import read_date
 from ._ledger import Ledger
-from ._request import Request
+from ._request import ReadOptions
 from ._table import Table
 from ._text import clean, flag, listing
 from ._titles import title_spot
@@ -15,7 +15,7 @@ from ._units import Chain, fit_parity
 from ._vocabulary import may_be_code
 
 
-class Stated(NamedTuple):
+class StatedSpot(NamedTuple):
     """The underlying's price beside each quote, and where it comes from."""
 
     values: np.ndarray
@@ -24,10 +24,10 @@ class Stated(NamedTuple):
     plain: bool = False  # the caller or a column's name says that it is the spot
 
 
-def stated_spots(table: Table, request: Request) -> Iterator[Stated]:
+def stated_spots(table: Table, request: ReadOptions) -> Iterator[StatedSpot]:
     """The most trusted first."""
     if request.spot is not None:
-        yield Stated(np.full(table.line.size, request.spot), "as given", plain=True)
+        yield StatedSpot(np.full(table.line.size, request.spot), "as given", plain=True)
     for meanings in (["spot"], ["spot_bid", "spot_ask"]):
         if set(meanings) <= table.columns.keys():
             parts = np.array([table.numbers(meaning) for meaning in meanings])
@@ -35,19 +35,21 @@ def stated_spots(table: Table, request: Request) -> Iterator[Stated]:
             if (values > 0).any():
                 origin = "from " + " and ".join(table.columns[m].name for m in meanings)
                 plain = meanings == ["spot"] and not table.columns["spot"].guessed
-                yield Stated(values, origin, meanings == ["spot"] and _may_hold_codes(table), plain)
+                yield StatedSpot(
+                    values, origin, meanings == ["spot"] and _may_hold_codes(table), plain
+                )
     if {"bid", "ask", "price", "strike"} <= table.columns.keys() and not table.header.in_vols:
         price, strike = table.numbers("price"), table.numbers("strike")
         # One price for every strike, and among the strikes, can only be the underlying's.
         if np.ptp(price) == 0 and (strike < price).sum() > 1 and (strike > price).sum() > 1:
             name = table.columns["price"].name
-            yield Stated(price, f"from {name}, which is the same for every strike")
+            yield StatedSpot(price, f"from {name}, which is the same for every strike")
     if table.underlying.any():
         origin = f"from the underlying's own row, line {table.line[table.underlying][0]}"
-        yield Stated(_of_own_rows(table), origin)
+        yield StatedSpot(_of_own_rows(table), origin)
     if found := title_spot(table):
         value, place, doubtful = found
-        yield Stated(np.full(table.line.size, value), f"from {place}", doubtful)
+        yield StatedSpot(np.full(table.line.size, value), f"from {place}", doubtful)
 
 
 def _of_own_rows(table: Table) -> np.ndarray:
@@ -73,7 +75,7 @@ def _may_hold_codes(table: Table) -> bool:
 
 
 def read_spot(
-    table: Table, chain: Chain, kept: np.ndarray, request: Request, ledger: Ledger
+    table: Table, chain: Chain, kept: np.ndarray, request: ReadOptions, ledger: Ledger
 ) -> float | None:
     """One spot. Where the column holds each expiry's future, the first expiry's is nearest."""
     for stated in stated_spots(table, request):
@@ -115,7 +117,7 @@ def _pass_over(codes: np.ndarray, origin: str, ledger: Ledger) -> None:
     ledger.note(f"underlying: {shown}, {origin}, does not fit as a spot and is taken for a code")
 
 
-def _agrees(chain: Chain, spot: float, request: Request) -> bool:
+def _agrees(chain: Chain, spot: float, request: ReadOptions) -> bool:
     """Whether the quotes bear a spot out, in any of the units that the file could have."""
     scales = [request.strike_scale] if request.strike_scale else [1.0, 1e-3]
     if parity := fit_parity(chain):

@@ -18,7 +18,7 @@ from ._grid import as_list
 from ._header import MAPPED, Header, check_header, find_header
 from ._limits import HEAD_ROWS, check_rows
 from ._numbers import Notation, is_missing, is_number, proven_marks, readings
-from ._request import SIDED, Request
+from ._request import SIDED, ReadOptions
 from ._symbols import read_symbol
 from ._text import Cell, Row, clean, flag, fold, listing, show
 from ._vocabulary import label
@@ -94,7 +94,7 @@ def _filled_rows(source: Source) -> Iterator[tuple[int, Row]]:
 
 
 def _try(
-    sources: list[Source], request: Request, in_vols: bool
+    sources: list[Source], request: ReadOptions, in_vols: bool
 ) -> tuple[list[_Opened], list[ValueError]]:
     opened, errors = [], []
     for source in sources:
@@ -108,7 +108,7 @@ def _try(
     return opened, errors
 
 
-def _open_any(sources: list[Source], request: Request) -> _Opened:
+def _open_any(sources: list[Source], request: ReadOptions) -> _Opened:
     """Prices come before implied volatilities, and a list before a grid."""
     first = _open(sources, request, request.in_vols)
     if first.merit()[0] and first.has_prices():
@@ -126,7 +126,7 @@ def _open_any(sources: list[Source], request: Request) -> _Opened:
     return first
 
 
-def _open(sources: list[Source], request: Request, in_vols: bool) -> _Opened:
+def _open(sources: list[Source], request: ReadOptions, in_vols: bool) -> _Opened:
     """The sheet, or the encoding and separator, under which the header makes most sense."""
     opened, errors = _try(sources, request, in_vols)
     if not any(each.merit()[0] for each in opened):
@@ -193,7 +193,7 @@ def _malformed(widths: np.ndarray, overflows: np.ndarray, names: list[str]) -> n
     return overflows | (odd & (odd.mean() <= 0.25))
 
 
-def read_table(path: Any, sheet: str | int | None, request: Request) -> Table:
+def read_table(path: Any, sheet: str | int | None, request: ReadOptions) -> Table:
     """Read a file in one pass, keeping only the columns that have a meaning."""
     source, head, found = _open_any(sources_of(path, sheet), request)
     header = check_header(found, request.columns)

@@ -8,7 +8,7 @@ import numpy as np
 from ._column import Column
 from ._ledger import Ledger
 from ._numbers import is_missing, is_number
-from ._request import Request
+from ._request import ReadOptions
 from ._symbols import read_exercise, read_symbol
 from ._table import Table
 from ._text import clean, flag, listing, show
@@ -50,7 +50,7 @@ def read_symbols(table: Table, ledger: Ledger) -> Symbols | None:
 
 
 def read_strikes(
-    table: Table, symbols: Symbols | None, request: Request, ledger: Ledger
+    table: Table, symbols: Symbols | None, request: ReadOptions, ledger: Ledger
 ) -> tuple[np.ndarray, list[float]]:
     """The strikes as written, and the scales that they may have, the likeliest first."""
     scales = [1.0, 1e-3]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._ledger import Ledger
-from ._request import Request
+from ._request import ReadOptions
 from ._table import Table
 from ._text import flag
 
@@ -91,7 +91,7 @@ def read_units(
     spot: float | None,
     scales: list[float],
     in_coin: bool,
-    request: Request,
+    request: ReadOptions,
     ledger: Ledger,
 ) -> tuple[float, float]:
     """What to multiply strikes and prices by."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ._ledger import Ledger
 from ._quotes import Implied
-from ._request import SIDED, Request
+from ._request import SIDED, ReadOptions
 from ._table import Table
 from ._text import clean, flag
 
@@ -18,7 +18,7 @@ def _has_percent(table: Table, meanings: tuple[str, ...]) -> bool:
     return any(table.columns[m].percent for m in meanings if m in table.columns)
 
 
-def vol_unit(table: Table, vols: np.ndarray, request: Request, ledger: Ledger) -> float:
+def vol_unit(table: Table, vols: np.ndarray, request: ReadOptions, ledger: Ledger) -> float:
     """What to multiply the volatilities by."""
     if request.price_scale == "underlying":
         raise ValueError(f"the quotes are volatilities, so {flag('price-scale')} must be a number")

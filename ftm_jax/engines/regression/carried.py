@@ -20,7 +20,7 @@ from ...sampling.cells import SCATTER
 from ..stepwise.operations import Moment, Operations, Y, Z
 from .least_squares import Regression
 from .paths import Leg
-from .terms import Terms
+from .terms import FeatureTerms
 
 MEAN, PAID, FIRST = 0, 1, 2
 """The columns of a stored y: its mean, its multiple of ξ, and the first of its coefficients."""
@@ -29,7 +29,7 @@ MEAN, PAID, FIRST = 0, 1, 2
 class Points(NamedTuple):
     leg: Leg
     weights: Float[Array, " points"]
-    terms: Terms
+    terms: FeatureTerms
     x: Float[Array, "*shape points"]  # after any move
     regression: Regression | None  # on the points that are fitted, and not on fresh ones
 

@@ -26,7 +26,7 @@ from ..stepwise.operations import Setting
 from .carried import FIRST, MEAN, PAID
 from .operations import Fits
 from .paths import States
-from .terms import Survey, Terms
+from .terms import FeatureTerms, PilotScalings
 
 # Derivatives converge as y does, but from a start of their own, so some rounds are always taken.
 _LEAST_ROUNDS, _MOST_ROUNDS = 4, 24
@@ -40,7 +40,7 @@ class Fitted(Module):
     terminal: Known
     groups: tuple[Known, ...]
     bases: tuple[Basis, ...] = eqx.field(static=True)
-    survey: Survey
+    survey: PilotScalings
     times: Float[Array, " steps+1"]
     y: Float[Array, "steps+1 m terms"]
 
@@ -63,7 +63,7 @@ class Fitted(Module):
 
         def add(total: tuple, end: tuple[Array, Array]) -> tuple[tuple, None]:
             now, y = self.times[end[0]], end[1] * self.y[end[0]]
-            terms = Terms(
+            terms = FeatureTerms(
                 frozen(self.groups), plain.process(), self.bases, self.survey.at(now), now
             )
             value, gradient = terms.evaluate(y[:, FIRST:], x, plain.x0.size)

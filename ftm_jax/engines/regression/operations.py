@@ -21,9 +21,9 @@ from ..stepwise.sweep import Swept
 from ..stepwise.trial import Trial
 from .carried import FIRST, MEAN, PAID, Points
 from .least_squares import Regression, summed
-from .paths import Leg, Paths, normals_per_step
-from .reading import Readable
-from .terms import Survey, Terms
+from .paths import BackwardPaths, Leg, normals_per_step
+from .reading import FitReader
+from .terms import FeatureTerms, PilotScalings
 
 _FITTED_CHUNK = 1024
 _LEAST_LEFT = 0.1  # of the variance of the finer sweep, as that of two noisy ones may cancel
@@ -32,7 +32,7 @@ _OF_MISFIT = 0.02  # of the deviation that is left, where the fits move the path
 _HUGE = 1e30  # stands for infinity in a sum over chunks
 
 
-class Fits(Readable):
+class Fits(FitReader):
     @classmethod
     def of(
         cls, space: Space, setting: Setting, groups: tuple[Known, ...], bases: tuple[Basis, ...]
@@ -41,9 +41,9 @@ class Fits(Readable):
         problem, process, times, shifts, *_ = frozen(setting)
         if space.leading_error(problem):
             times, shifts = halve(times), jnp.repeat(shifts / 2, 2, axis=0)
-        terms = Terms(frozen(groups), process, bases, (), times[0])
+        terms = FeatureTerms(frozen(groups), process, bases, (), times[0])
         fitted = setting.sampler.total_points(1, driver=True)
-        survey = Survey.of(terms, problem, times, shifts, fitted)
+        survey = PilotScalings.of(terms, problem, times, shifts, fitted)
         return updated(cls(space, setting), _groups=groups, _bases=bases, _survey=survey)
 
     def reader(self) -> Self:
@@ -140,7 +140,7 @@ class Fits(Readable):
             now, kept = back(ops, later, times)
             return jax.tree.map(ops.values, now), (fits, kept)
 
-        return Paths(self.setting, draw).backward(begin, step, (steps, fits))
+        return BackwardPaths(self.setting, draw).backward(begin, step, (steps, fits))
 
 
 def _decides(event: Event) -> bool:

@@ -91,7 +91,7 @@ def _with_jump_weights(
     return leg._replace(jolts=ratio(drawn.counts - means, means))
 
 
-class Paths(NamedTuple):
+class BackwardPaths(NamedTuple):
     """Where y kinks or jumps, a path sees no second or no first derivative.
 
     For those orders the states stand still as the parameters move, and the likelihood moves.

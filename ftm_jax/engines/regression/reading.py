@@ -17,22 +17,22 @@ from ...tracing.known import Known
 from ..space import Found
 from ..stepwise.operations import Walk
 from .carried import FIRST, Carried
-from .terms import Survey, Terms
+from .terms import FeatureTerms, PilotScalings
 
 
-class Readable(Carried):
+class FitReader(Carried):
     """Events and the terminal value are taken as they are, so their kinks stay sharp."""
 
     _bases: tuple[Basis, ...] = eqx.field(static=True, default=(), init=False, repr=False)
     _groups: tuple[Known, ...] = internal()  # of features, each with a basis
-    _survey: Survey = internal()
+    _survey: PilotScalings = internal()
 
     @property
     def _width(self) -> int:
         return sum(basis.size for basis in self._bases)
 
-    def _terms(self, t: Array) -> Terms:
-        return Terms(self._groups, self.setting.process, self._bases, self._survey.at(t), t)
+    def _terms(self, t: Array) -> FeatureTerms:
+        return FeatureTerms(self._groups, self.setting.process, self._bases, self._survey.at(t), t)
 
     def _on_grid(self, found: Found, k: Array, x: Array, settled: Any) -> tuple[Array, ...]:
         """y and z at a time of the grid, with or without its events, and whether they are known."""

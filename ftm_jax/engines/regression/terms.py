@@ -26,7 +26,7 @@ Variables = list[Values]
 Ends = tuple[Float[Array, "variables 1"], Float[Array, "variables 1"]]
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """What makes variables about standard over one step.
 
     Past their `range` at its start, where few points would hold a polynomial, terms go on straight.
@@ -38,7 +38,7 @@ class Frame(NamedTuple):
     reach: Ends  # over the whole step
 
     @classmethod
-    def of(cls, start: Values, end: Values, jointly: bool, rank: int) -> "Frame":
+    def of(cls, start: Values, end: Values, jointly: bool, rank: int) -> "Scaling":
         """A variable that is constant, or that the earlier ones determine, becomes 0."""
         values = jnp.concatenate([start, end], axis=1)
         mean = values.mean(axis=1, keepdims=True)
@@ -49,9 +49,12 @@ class Frame(NamedTuple):
             unit = (values - mean) * whitening[:, None]
             factor = correlation.cholesky(unit @ unit.T / unit.shape[1])
             whitening = correlation.inverse(factor) * whitening[None]
-        frame = cls(mean, whitening, (mean, mean), (mean, mean))
+        scaling = cls(mean, whitening, (mean, mean), (mean, mean))
         return cls(
-            mean, whitening, _ends(frame(start), rank if jointly else 1), _ends(frame(values), 1)
+            mean,
+            whitening,
+            _ends(scaling(start), rank if jointly else 1),
+            _ends(scaling(values), 1),
         )
 
     def __call__(self, values: Array) -> Array:
@@ -75,13 +78,13 @@ def _ends(u: Values, rank: int) -> Ends:
     return -jax.lax.top_k(-u, rank)[0][:, -1:], jax.lax.top_k(u, rank)[0][:, -1:]
 
 
-class Terms(NamedTuple):
-    """At one time. `bases` and `frames` are for each group of features, and then for the state."""
+class FeatureTerms(NamedTuple):
+    """At one time. `bases` and `scalings` are for each group of features, and then for the state."""
 
     groups: tuple[Known, ...]
     process: Process
     bases: tuple[Basis, ...]
-    frames: tuple[Frame, ...]
+    scalings: tuple[Scaling, ...]
     time: Array
     loads: Float[Array, "n d points"] | None = None  # if they are known at the points to come
 
@@ -93,7 +96,7 @@ class Terms(NamedTuple):
         return jax.vmap(of_point, -1, 1)(x)[: len(self.bases)]
 
     def _variables(self, x: States) -> Variables:
-        return [frame(values) for frame, values in zip(self.frames, self.raw(x), strict=True)]
+        return [scaling(values) for scaling, values in zip(self.scalings, self.raw(x), strict=True)]
 
     def pushed(self, x: States, noise: Noise) -> States:
         if self.loads is not None:
@@ -102,7 +105,9 @@ class Terms(NamedTuple):
 
     def holds(self, x: States) -> Array:
         """Whether paths come near each state."""
-        inside = [frame.holds(raw) for frame, raw in zip(self.frames, self.raw(x), strict=True)]
+        inside = [
+            scaling.holds(raw) for scaling, raw in zip(self.scalings, self.raw(x), strict=True)
+        ]
         return jnp.stack(inside).all(axis=0)
 
     def table(self, x: States, increments: Noise) -> Float[Array, "terms points"]:
@@ -113,10 +118,10 @@ class Terms(NamedTuple):
             (increments,),
         )
         rows = []
-        for basis, frame, u, change in zip(
-            self.bases, self.frames, variables, changes, strict=True
+        for basis, scaling, u, change in zip(
+            self.bases, self.scalings, variables, changes, strict=True
         ):
-            near = frame.nearest(u)
+            near = scaling.nearest(u)
             rows.append(jnp.add(*jax.jvp(basis.terms, (near,), (u - near + finite(change),))))
         return jnp.concatenate(rows)
 
@@ -128,8 +133,10 @@ class Terms(NamedTuple):
         variables, pulled = jax.vjp(lambda noise: self._variables(self.pushed(x, noise)), origin)
         parts = jnp.split(coefficients, np.cumsum([b.size for b in self.bases])[:-1], axis=1)
         values, slopes = [], []
-        for basis, frame, part, u in zip(self.bases, self.frames, parts, variables, strict=True):
-            gradient, near = basis.gradient(part), frame.nearest(u)
+        for basis, scaling, part, u in zip(
+            self.bases, self.scalings, parts, variables, strict=True
+        ):
+            gradient, near = basis.gradient(part), scaling.nearest(u)
             flat = gradient.reshape(-1, gradient.shape[-1])
             value, slope = basis.evaluate_pair(part, flat, basis.table(near))
             slopes.append(slope.reshape(len(part), *u.shape))
@@ -138,21 +145,21 @@ class Terms(NamedTuple):
         return sum(values[1:], values[0]), finite(jax.vmap(pulled)(slopes)[0])
 
 
-class Survey(NamedTuple):
-    """The frames at the start of each of some steps, from a few paths."""
+class PilotScalings(NamedTuple):
+    """The scalings at the start of each of some steps, from a few paths."""
 
     times: Float[Array, " steps"]
-    frames: tuple[Frame, ...]
+    scalings: tuple[Scaling, ...]
     ends: States
 
     @classmethod
     def of(
-        cls, terms: Terms, problem: Problem, times: Times, shifts: Array, fitted: int
-    ) -> "Survey":
-        """A frame also spans where one step leads, as at the start all paths are in one place."""
+        cls, terms: FeatureTerms, problem: Problem, times: Times, shifts: Array, fitted: int
+    ) -> "PilotScalings":
+        """A scaling also spans where one step leads, as at the start all paths are in one place."""
         rank = min(ceil(_PILOTS * _BEYOND / fitted), _PILOTS // 16)
 
-        def forward(x: States, given: tuple) -> tuple[States, tuple[Frame, ...]]:
+        def forward(x: States, given: tuple) -> tuple[States, tuple[Scaling, ...]]:
             t, length, shift, key = given
             advance, loads = stepping(problem, terms.process, t, x)
             now, process = terms._replace(time=t, loads=loads), terms.process
@@ -161,8 +168,8 @@ class Survey(NamedTuple):
             values, changes = jax.jvp(
                 lambda noise: now.raw(now.pushed(here, noise)), (0 * increments,), (increments,)
             )
-            frames = tuple(
-                Frame.of(u, u + finite(change), n < len(now.groups), rank)
+            scalings = tuple(
+                Scaling.of(u, u + finite(change), n < len(now.groups), rank)
                 for n, (u, change) in enumerate(zip(values, changes, strict=True))
             )
             later = advance(length, increments - shift[:, None])
@@ -170,13 +177,13 @@ class Survey(NamedTuple):
                 shape = normals_per_step(problem) - problem.noises, _PILOTS
                 normals = jax.random.normal(jax.random.fold_in(key, 1), shape, t.dtype)
                 later = with_jumps(problem, t, length, later, normals)[0]
-            return later, frames
+            return later, scalings
 
         x0, keys = terms.process.x0, jax.random.split(jax.random.key(0), len(shifts))
         start = jnp.broadcast_to(x0[..., None], (*x0.shape, _PILOTS))
-        ends, frames = scan(forward, start, (times[:-1], jnp.diff(times), shifts, keys))
-        return cls(times[:-1], frames, jax.vmap(terms.process.confined, -1, -1)(ends))
+        ends, scalings = scan(forward, start, (times[:-1], jnp.diff(times), shifts, keys))
+        return cls(times[:-1], scalings, jax.vmap(terms.process.confined, -1, -1)(ends))
 
-    def at(self, t: Array) -> tuple[Frame, ...]:
+    def at(self, t: Array) -> tuple[Scaling, ...]:
         nearest = jnp.argmin(jnp.abs(self.times - t))
-        return jax.tree.map(lambda x: x[nearest], self.frames)
+        return jax.tree.map(lambda x: x[nearest], self.scalings)

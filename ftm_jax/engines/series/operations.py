@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs import internal, updated
 from ..._numerics import frozen
-from ...chaos.basis import Basis, Table
+from ...chaos.basis import Basis, BasisTable
 from ...sampling.cells import SCATTER
 from ...sampling.points import Chunk, Chunks, chunk_size, total
 from ...sampling.quadrature import REACH
@@ -153,7 +153,7 @@ class Series(Operations):
     def project(self, fn: Callable[..., Array], now: Moment, y: Y, z: Z | None = None) -> Y:
         basis = self._basis
 
-        def moments(chunk: tuple[Sample, Table]) -> Array:
+        def moments(chunk: tuple[Sample, BasisTable]) -> Array:
             sample, table = chunk
             if z is None:
                 given: tuple[Array, ...] = (basis.evaluate(y, table),)

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ..._numerics import finite, frozen
-from ...chaos.basis import Basis, Table
+from ...chaos.basis import Basis, BasisTable
 from ...chaos.hermite import hermite_sums
 from ...sampling.points import Chunks, total
 from ..stepwise.operations import Projected
@@ -26,9 +26,9 @@ class Values(NamedTuple):
 
 
 def project(basis: Basis, chunks: Chunks, mesh: Mesh | None) -> Float[Array, "m size"]:
-    """The plain weighted sums, over chunks of (`Table`, values times weights)."""
+    """The plain weighted sums, over chunks of (`BasisTable`, values times weights)."""
 
-    def moments(chunk: tuple[Table, Array]) -> Array:
+    def moments(chunk: tuple[BasisTable, Array]) -> Array:
         return basis.moments(chunk[1], chunk[0])
 
     return basis.from_moments(total(chunks.then(moments), mesh))

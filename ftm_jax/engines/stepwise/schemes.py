@@ -21,7 +21,7 @@ _MORE_ITERATIONS = 4
 _MINUS_ZETA = 0.2079  # −ζ(−½)
 
 
-class Stepped(NamedTuple):
+class StepResult(NamedTuple):
     y: Y
     z: Z
     strain: Float[Array, ""]  # the step has failed if this exceeds the size of y
@@ -40,7 +40,7 @@ class Scheme(Module):
         return (terminal, 0 * terminal), steps  # with plain zeros, JAX would trace the loop twice
 
     @abc.abstractmethod
-    def step(self, step: Step, state: Any) -> tuple[Any, Stepped]:
+    def step(self, step: Step, state: Any) -> tuple[Any, StepResult]:
         """The state at the start of a step, from that at its end, and what the step found."""
 
     def continued(self) -> "Scheme":
@@ -70,7 +70,7 @@ class Picard(Scheme):
     def begin(self, ops: Operations, terminal: Y, steps: Times) -> tuple[Array, Times]:
         return jnp.broadcast_to(terminal, (self.iterations, *terminal.shape)), steps
 
-    def step(self, step: Step, state: Array) -> tuple[Array, Stepped]:
+    def step(self, step: Step, state: Array) -> tuple[Array, StepResult]:
         def iterate(previous: Y, later: Y) -> tuple[Y, tuple[Y, Z, Y]]:
             z = step.slope(later)
             f = times_y(step.problem.a(step.start), previous) + step.affine(z)
@@ -79,7 +79,7 @@ class Picard(Scheme):
 
         ys, zs, held = scan(iterate, jnp.zeros_like(state[0]), state)[1]
         centres = jax.vmap(step.ops.start)(ys, (step.ops.centre(ys), step.ops.centre(zs)))
-        return ys, Stepped(ys[-1], zs[-1], jnp.zeros((), ys.dtype), held[-1], centres)
+        return ys, StepResult(ys[-1], zs[-1], jnp.zeros((), ys.dtype), held[-1], centres)
 
     def continued(self) -> Scheme:
         return Picard(min(self.iterations + _MORE_ITERATIONS, 1000))
@@ -123,7 +123,7 @@ def _linear_solve(matvec: Callable[[Array], Array], right: Array) -> Array:
 class ImplicitEuler(Scheme):
     """y_k = E[y_{k+1} | F_k] − τ Γ f(t_k, x_k, y_k, z_k), the limit of `Picard`. First order."""
 
-    def step(self, step: Step, state: tuple[Y, Y]) -> tuple[tuple[Y, Y], Stepped]:
+    def step(self, step: Step, state: tuple[Y, Y]) -> tuple[tuple[Y, Y], StepResult]:
         later, last_remainder = state
         z = step.slope(later)
         known = step.expect(later) - step.length * step.affine(z)
@@ -142,7 +142,7 @@ class ImplicitEuler(Scheme):
         remainder = jax.lax.stop_gradient(known - times_y(forward, y))
         y, held = step.settle(y), y
         failed = ~sign_kept | (change > 10 * _tolerance(y) * jnp.maximum(_size(y), _size(known)))
-        return (y, remainder), Stepped(y, z, jnp.where(failed, jnp.inf, 0).astype(y.dtype), held)
+        return (y, remainder), StepResult(y, z, jnp.where(failed, jnp.inf, 0).astype(y.dtype), held)
 
 
 class SecondOrder(Scheme):
@@ -169,13 +169,13 @@ class SecondOrder(Scheme):
         share = jnp.where(shift > 0, jnp.minimum(2 * (_MINUS_ZETA + shift), 1) ** 2, 1)
         return state, steps._replace(extra=share)
 
-    def step(self, step: Step, state: tuple[Y, Y]) -> tuple[tuple[Y, Y], Stepped]:
+    def step(self, step: Step, state: tuple[Y, Y]) -> tuple[tuple[Y, Y], StepResult]:
         (later, last_remainder), discount = state, step.problem.discount
         start, end, length = step.start, step.end, step.length
         if step.problem.remainder is None:
             held, z = (discount(x, start, end) for x in (step.expect(later), step.slope(later)))
             y = step.settle(held)
-            return (y, last_remainder), Stepped(y, z, jnp.zeros((), y.dtype), held)
+            return (y, last_remainder), StepResult(y, z, jnp.zeros((), y.dtype), held)
 
         middle = (start + end) / 2 if step.ops.space.continuous else start
         ahead = discount(step.expect(later, middle, end), middle, end)
@@ -200,7 +200,7 @@ class SecondOrder(Scheme):
             memory = remainder = step.remainder(guess, z)
             y = ahead - length * remainder
         y, held = step.settle(y), y
-        return (y, memory), Stepped(y, z, _strain(step, ahead, expected, remainder), held)
+        return (y, memory), StepResult(y, z, _strain(step, ahead, expected, remainder), held)
 
 
 def _strain(step: Step, y: Y, expected: Y, remainder: Y) -> Float[Array, ""]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._inputs import updated
 from ..._numerics import frozen, rank
 from .operations import Operations, Setting, Y
-from .schemes import Scheme, Stepped
+from .schemes import Scheme, StepResult
 from .step import Step, Times
 
 _OF_SLOPE = 0.1  # of the change in z0 √T, which is usually several times that in y0
@@ -40,7 +40,7 @@ class Swept(NamedTuple):
 class Kept(NamedTuple):
     """What each step leaves."""
 
-    found: Stepped
+    found: StepResult
     centre: Float[Array, "steps m"]
     z_centre: Float[Array, "steps m d"]
     size: Float[Array, " steps"]

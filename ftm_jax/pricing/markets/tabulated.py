@@ -25,7 +25,7 @@ from .base import Dynamics
 from .curves import Forwards
 from .dividends import Dividends
 from .processes import Positive, rounded_slopes
-from .walk import Nodes, Step, Walk
+from .walk import SpotNodes, TabulatedWalk, WalkStep
 
 _LEAST_DEVIATION = 0.01
 _RATE_SLACK = 1e-5  # between two assets' log discount factors
@@ -45,7 +45,7 @@ class Asset(Protocol):
         """With a value for each of the spots, or NaN if the market is not valid."""
 
 
-class Payouts(NamedTuple):
+class DividendTable(NamedTuple):
     times: Float[Array, "assets dates"]
     kept: Float[Array, "assets dates"]  # the share of the spot
     cash: Float[Array, "assets dates"]  # over the growth of the forward until then
@@ -62,10 +62,10 @@ class Tabulated(Positive, Stepped):
     """Each table has the assets along its first axis."""
 
     variance: Stepwise
-    nodes: Nodes
+    nodes: SpotNodes
     vol: Float[Array, " assets"]  # a typical one
     factor: Array | None
-    payouts: Payouts | None
+    payouts: DividendTable | None
     read_now: bool = eqx.field(static=True)
 
     least_steps: ClassVar[int] = 32
@@ -95,7 +95,7 @@ class Tabulated(Positive, Stepped):
     def driving(self, times: Array, increments: Array) -> Array:
         return increments if self.factor is None else increments @ self.factor.T
 
-    def _step(self, t: Array, length: Array) -> Step:
+    def _step(self, t: Array, length: Array) -> WalkStep:
         end, nodes = t + length, self.nodes
         shares = jax.vmap(lambda own: ratio(own.spans(end) - own.spans(t), length))(self.variance)
         vols = safe_sqrt(jnp.einsum("ar,arn->na", shares, self.variance.values))
@@ -104,13 +104,13 @@ class Tabulated(Positive, Stepped):
         slopes = jnp.stack(rounded_slopes(lambda away: each(vols, middles + away), length), axis=-1)
         before, after = (_grown(self.growth_rate, time) for time in (t, end))
         if self.payouts is None:
-            return Step(length, after - before, vols, slopes, None)
+            return WalkStep(length, after - before, vols, slopes, None)
         kept, cash = self.payouts.between(t, end)
-        return Step(length, after - before + jnp.log(kept), vols, slopes, cash * jnp.exp(after))
+        return WalkStep(length, after - before + jnp.log(kept), vols, slopes, cash * jnp.exp(after))
 
-    def on(self, times: Array) -> Walk:
+    def on(self, times: Array) -> TabulatedWalk:
         steps = jax.vmap(self._step)(times[:-1], jnp.diff(times))
-        return Walk(self.x0, self.valid, self, self.nodes, steps, self.factor)
+        return TabulatedWalk(self.x0, self.valid, self, self.nodes, steps, self.factor)
 
     def advance(self, t: Array, length: Array, x: Array, increment: Array) -> Array:
         return self.follow(t, length, x, self.driving(t, increment))
@@ -135,7 +135,9 @@ def _stacked(tables: Sequence[Stepwise]) -> Stepwise:
     return jax.tree.map(lambda *each: jnp.stack(each), *map(padded, tables))
 
 
-def _payouts(assets: Sequence[Asset], growth_rate: Stepwise, maturity: Array) -> Payouts | None:
+def _payouts(
+    assets: Sequence[Asset], growth_rate: Stepwise, maturity: Array
+) -> DividendTable | None:
     paid = [asset.discrete_dividends for asset in assets]
     if not (most := max(0 if own is None else len(own.times) for own in paid)):
         return None
@@ -149,7 +151,9 @@ def _payouts(assets: Sequence[Asset], growth_rate: Stepwise, maturity: Array) ->
     times, proportion, cash = jnp.stack([rows(own) for own in paid], axis=1)
     until = jnp.where(times > 2 * maturity, 0, times)  # or a remote one would overflow
     growth = jax.vmap(lambda own, times: jax.vmap(own.integral)(times))(growth_rate, until)
-    return Payouts(times, 1 - proportion, cash * jnp.exp(-growth), closeness(maturity) * maturity)
+    return DividendTable(
+        times, 1 - proportion, cash * jnp.exp(-growth), closeness(maturity) * maturity
+    )
 
 
 def dynamics_of(
@@ -163,7 +167,7 @@ def dynamics_of(
     spot = jnp.stack([asset.spot.reshape(()) for asset in assets])
     vol = jnp.stack([asset._typical_vol(maturity) for asset in assets])
     centre, unit = frozen((jnp.log(spot), jnp.maximum(vol * safe_sqrt(maturity), _LEAST_DEVIATION)))
-    spots = jnp.exp((nodes := Nodes(centre, unit)).logs).T
+    spots = jnp.exp((nodes := SpotNodes(centre, unit)).logs).T
     vols = _stacked([asset._vol_table(maturity, spots[i]) for i, asset in enumerate(assets)])
     tables = [asset._forwards() for asset in assets]
     rates, yields = (

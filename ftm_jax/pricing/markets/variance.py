@@ -19,7 +19,7 @@ _MOST_SPREAD = 1e3  # the deviation of the next value over its mean
 _WIDTH = 1 / 32  # of a piece of the spline
 
 
-class Step(NamedTuple):
+class VarianceStep(NamedTuple):
     end: Array
     total: Array  # ∫ v dt
     martingale: Array  # the part of ∫ √v dB that the end explains
@@ -42,7 +42,7 @@ class Variance(NamedTuple):
         """The scale of the exponential tail of v, which it has however small its mean is."""
         return self.sigma**2 * length * _mean_decay(self.kappa * length) / 2
 
-    def step(self, v: Array, length: Array, normal: Array) -> Step:
+    def step(self, v: Array, length: Array, normal: Array) -> VarianceStep:
         kappa, theta = self.kappa, self.theta
         kept, lasting = jnp.exp(-kappa * length), length * _mean_decay(kappa * length)
         mean, total = v * kept + kappa * theta * lasting, self.total(v, length)
@@ -58,7 +58,7 @@ class Variance(NamedTuple):
         of_v, of_theta = left * (1 - decay) / u, ((decay - left) / u - decay**2 / 2) / u
         slope = ratio(length**2 * (v * of_v + kappa * theta * length * of_theta), variance)
         end, rest = mean + change, total - load**2
-        return Step(
+        return VarianceStep(
             jnp.where(end > 0, end, 0),
             total + slope * change,
             load * score,

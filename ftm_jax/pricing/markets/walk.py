@@ -21,7 +21,7 @@ _MOST_LOG = 60.0  # whose exponential single precision still holds
 Series = list[Array]  # Taylor's coefficients up to the third
 
 
-class Nodes(NamedTuple):
+class SpotNodes(NamedTuple):
     centre: Float[Array, " assets"]  # in log spot
     unit: Float[Array, " assets"]  # of d
 
@@ -46,7 +46,7 @@ class Nodes(NamedTuple):
         return low + share * self.read(jnp.diff(table, axis=0), logs)[0]
 
 
-class Step(NamedTuple):
+class WalkStep(NamedTuple):
     """The same for all paths."""
 
     length: Array
@@ -55,7 +55,9 @@ class Step(NamedTuple):
     slopes: Float[Array, "nodes assets 3"]  # of those in the log spot
     cash: Float[Array, " assets"] | None  # paid at its end
 
-    def taken(self, nodes: Nodes, logs: Series, noise: Array, push: Array | None = None) -> Series:
+    def taken(
+        self, nodes: SpotNodes, logs: Series, noise: Array, push: Array | None = None
+    ) -> Series:
         """The log spots, as a series in a where the noise is `noise` + a · `push`."""
         here = frozen(logs[0])
         first, second, third = nodes.read(self.slopes, here)[0].T
@@ -96,12 +98,12 @@ def _composed(slopes: tuple[Array, Array, Array], x: Series) -> Series:
     ]
 
 
-class Walk(Stepped):
+class TabulatedWalk(Stepped):
     """A process on one grid of times. Its `steps` have a row for each."""
 
     process: Stepped
-    nodes: Nodes
-    steps: Step
+    nodes: SpotNodes
+    steps: WalkStep
     factor: Array | None
 
     holds_all: ClassVar[bool] = True
@@ -116,7 +118,7 @@ class Walk(Stepped):
         return self.process.driving(times, increments)
 
     def states(self, times: Array, indices: Array, summary: Array) -> Array:
-        def advance(logs: Array, row: tuple[Step, Array]) -> tuple[Array, Array]:
+        def advance(logs: Array, row: tuple[WalkStep, Array]) -> tuple[Array, Array]:
             return (row[0].taken(self.nodes, [logs], row[1])[0],) * 2
 
         start = jnp.log(self.x0).ravel()

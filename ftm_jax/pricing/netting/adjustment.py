@@ -32,7 +32,7 @@ class Adjustment(Module):
         """Given the clean value and its own parts, each with what its hedge holds in the assets."""
 
 
-class Funding(Adjustment):
+class FundingCost(Adjustment):
     """What it costs to borrow the cash of the whole hedge at more than the rate."""
 
     sign: Array  # 1 for the seller
@@ -41,7 +41,7 @@ class Funding(Adjustment):
     reads_hedge: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, market: Market, sign: Array) -> "Funding":
+    def of(cls, market: Market, sign: Array) -> "FundingCost":
         table = market._forwards()
         rate = table.values["rate"]
         rows = jnp.stack([rate, rate, table.values["borrow_rate"] - rate], axis=1)

@@ -22,7 +22,7 @@ class Axis(Module):
     order: int = eqx.field(static=True)
 
     @property
-    def elements(self) -> lobatto.Elements:
+    def elements(self) -> lobatto.ElementRules:
         return lobatto.elements(self.order, self.edges.dtype)
 
     @property

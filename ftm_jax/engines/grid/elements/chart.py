@@ -20,7 +20,7 @@ from ...stepwise.trial import is_steered
 _STEEPEST = 30.0  # past this, a state has too little noise to take any other's away
 
 
-class Chart(Module):
+class StateChart(Module):
     """The state as it is."""
 
     process: Process
@@ -29,13 +29,13 @@ class Chart(Module):
     """Of a log-normal state. Polynomials cannot span more powers of ten."""
 
     @staticmethod
-    def of(setting: Setting) -> "Chart":
+    def of(setting: Setting) -> "StateChart":
         problem, process = setting.problem, setting.process
         # A slope in z pushes a log-normal state in proportion to itself, which its logarithm evens.
         pushed = problem.gaussian and process.proportional and is_steered(problem)
         # The faces of an exit need the state's own axes, and a Hessian is in those.
         if not (process.is_correlated or pushed) or problem.exit is not None or problem.reads_jet:
-            return Chart(process)
+            return StateChart(process)
         shear = _shear(_covariances(frozen(process), frozen(setting.times))[-1])
         return Sheared(process, shear, correlation.inverse(shear))
 
@@ -57,7 +57,7 @@ class Chart(Module):
         return jnp.zeros((len(times), self.process.x0.size, 1), times.dtype)
 
 
-class Sheared(Chart):
+class Sheared(StateChart):
     """level(x) = shear · v. Each entry of v is one of the level, less what the earlier explain."""
 
     shear: Float[Array, "n n"]

@@ -14,7 +14,7 @@ from ...._numerics import frozen
 from ..frames import Frame
 from . import condensed
 from .axis import Axis
-from .chart import Chart
+from .chart import StateChart
 
 Field = Float[Array, "m *nodes"]
 _VANISHING = 0.02  # of the variance at an end, beside that at the other end of its element
@@ -122,7 +122,7 @@ class Generator(NamedTuple):
 
     @classmethod
     def of(
-        cls, lattice: Lattice, chart: Chart, t: Array, frame: Frame, motion: Frame
+        cls, lattice: Lattice, chart: StateChart, t: Array, frame: Frame, motion: Frame
     ) -> "Generator":
         def at(u: Array) -> tuple[Array, Array, Array]:
             x = chart.state(frame.state(u))

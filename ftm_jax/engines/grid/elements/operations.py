@@ -22,11 +22,11 @@ from ..frames import Frame
 from .axis import read
 from .jets import Jets
 from .marginals import Marginals
-from .reading import Readable
+from .reading import NodeReader
 from .survey import survey
 
 
-class Elements(Readable):
+class Elements(NodeReader):
     free_shift: ClassVar[float] = 10.0
 
     @classmethod

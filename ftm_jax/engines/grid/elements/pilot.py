@@ -19,7 +19,7 @@ from ....equation.processes.base import Process
 from ....sampling.samplers import normals_of
 from ....tracing.inlining import scan
 from ...stepwise.operations import Setting
-from .chart import Chart
+from .chart import StateChart
 
 _PATHS, PLAIN = 192, 64
 _KICK = 0.2  # of the horizon
@@ -31,7 +31,7 @@ _SPARED, _LADDER, _JUMP_RARITY = 0.5, 2, 4.5
 _SHUFFLE = 37  # has no factor in common with their number
 
 
-class Paths(NamedTuple):
+class PilotPaths(NamedTuple):
     x: Float[Array, "times n paths"]  # before any move. Path 0 has no noise; the plain ones follow
     moved: Float[Array, "times n paths"]
     kicked: Float[Array, "n paths"]  # x0 after noise alone, so that the start is well inside
@@ -39,7 +39,7 @@ class Paths(NamedTuple):
     decay: Float[Array, "steps n"]  # the log of what a step leaves of a change to path 0
     rare: Float[Array, " n"]  # how far the paths from the process's remote start go at first
 
-    def charted(self, chart: Chart, times: Array, box: Array) -> "Paths":
+    def charted(self, chart: StateChart, times: Array, box: Array) -> "PilotPaths":
         """Half of the amplified ones also take the chart's tilts."""
         each, tilts = jax.vmap(chart.coordinate, 1, 1), chart.tilts(times)
         pair = np.arange(_PATHS) // 2
@@ -139,7 +139,7 @@ def _advance(
     return jnp.where(alive, trial + extra, calm), decay, trial
 
 
-def pilot_paths(setting: Setting, times: Array, box: Array, gain: float) -> Paths:
+def pilot_paths(setting: Setting, times: Array, box: Array, gain: float) -> PilotPaths:
     problem, x0 = setting.problem, setting.process.x0
     number, (low, high) = np.arange(_PATHS), box[..., None]
     gains = np.where(number < PLAIN, number > 0, gain)
@@ -183,11 +183,11 @@ def pilot_paths(setting: Setting, times: Array, box: Array, gain: float) -> Path
     touched = touched.any(axis=(0, 3)) & jnp.isfinite(box)
     rare = jnp.where(jnp.any(remote != 0), jnp.abs(x[0] - start).max(axis=1), 0)
     moved = moved.at[:-1].set(moved[1:]).at[-1].set(x[-1])
-    paths = Paths(x.at[0].set(start), moved, x[0], touched, decay[1:], rare)
+    paths = PilotPaths(x.at[0].set(start), moved, x[0], touched, decay[1:], rare)
     return _with_jumps(setting, paths, box) if problem.has_jumps else paths
 
 
-def _with_jumps(setting: Setting, paths: Paths, box: Array) -> Paths:
+def _with_jumps(setting: Setting, paths: PilotPaths, box: Array) -> PilotPaths:
     """Some of the amplified paths jump at once, by sums of sizes that rise to the rarest."""
     problem, number = setting.problem, np.arange(_PATHS)
     jumping, horizon = cast(Jumping, problem.jumping), problem.horizon

@@ -22,12 +22,12 @@ from .generator import Lattice
 from .jumps import jump_term
 from .stepping import Nodes
 from .survey import Survey
-from .table import Table
+from .table import NodeTable
 
 _MARGIN = 0.05  # of the range: how far past it y may be read
 
 
-class Readable(Operations):
+class NodeReader(Operations):
     _survey: Survey = internal()
     _nodes: Nodes = internal()
 
@@ -124,6 +124,6 @@ class Readable(Operations):
         frames = track.with_horizon(track.early if after_moves else track.arriving)
         return each(at, (times, values, frames, states))
 
-    def table(self, found: Found) -> Table:
+    def table(self, found: Found) -> NodeTable:
         starts = found.y[:-1] if found.held is None else found.held
-        return Table(self._survey.axes, self._survey.track, found.times, starts, found.y[1:])
+        return NodeTable(self._survey.axes, self._survey.track, found.times, starts, found.y[1:])

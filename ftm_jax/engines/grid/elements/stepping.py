@@ -17,7 +17,7 @@ from ....tracing.inlining import each
 from ...stepwise.operations import Setting, Y
 from ..frames import Frame, Track
 from .axis import read
-from .chart import Chart
+from .chart import StateChart
 from .generator import Field, Generator, Lattice, as_lines
 from .jets import Jets
 from .jumps import JumpTerm
@@ -29,7 +29,7 @@ _MOST_CUT = 2  # axes, on which a driver that jumps can afford pieces that end a
 
 class Nodes(Module):
     setting: Setting
-    chart: Chart
+    chart: StateChart
     lattice: Lattice
     track: Track
     corners: Bool[Array, " nodes"] | None  # of the first axis: where an event leaves y kinked

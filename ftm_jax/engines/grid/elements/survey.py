@@ -14,9 +14,9 @@ from ....chaos import lobatto
 from ...stepwise.operations import Setting
 from ..frames import Frame, Track
 from .axis import Axis
-from .chart import Chart
+from .chart import StateChart
 from .edges import edges_of, zeros_of
-from .pilot import PLAIN, Paths, pilot_paths
+from .pilot import PLAIN, PilotPaths, pilot_paths
 
 _STEPS, _MOMENTS = 64, 6
 _GAINS = {1: 2.4, 2: 1.7, 3: 1.5}  # of the noise, by the number of states
@@ -43,7 +43,7 @@ class Tails(NamedTuple):
 
 
 class Survey(NamedTuple):
-    chart: Chart
+    chart: StateChart
     axes: tuple[Axis, ...]
     track: Track
     lost: Bool[Array, ""]  # no range holds the paths
@@ -51,7 +51,9 @@ class Survey(NamedTuple):
     corners: Bool[Array, " nodes"] | None  # which nodes of the first axis are on an event's corners
 
 
-def _travelling(setting: Setting, chart: Chart, times: Array, paths: Paths) -> tuple[Frame, Array]:
+def _travelling(
+    setting: Setting, chart: StateChart, times: Array, paths: PilotPaths
+) -> tuple[Frame, Array]:
     """Frames that follow path 0 and its noise, and whether the sweep is better off in them.
 
     Their first axis is for before and after the moves.
@@ -83,12 +85,12 @@ def _travelling(setting: Setting, chart: Chart, times: Array, paths: Paths) -> t
     return Frame(centres - scale * start[None, None], scale), far & ~paths.touched.any(axis=0)
 
 
-def _coordinates(paths: Paths, frames: Frame) -> Float[Array, "2 times n paths"]:
+def _coordinates(paths: PilotPaths, frames: Frame) -> Float[Array, "2 times n paths"]:
     x = jnp.stack([paths.x.at[0].set(paths.kicked), paths.moved])
     return (x - frames.origin[..., None]) / frames.scale[..., None]
 
 
-def _range(paths: Paths, frames: Frame, widening: float) -> Float[Array, "2 n"]:
+def _range(paths: PilotPaths, frames: Frame, widening: float) -> Float[Array, "2 n"]:
     u = _coordinates(paths, frames)
     middle = u[1, 0, :, 0]
     away = jnp.nan_to_num(u - middle[None, None, :, None])
@@ -104,7 +106,7 @@ def _range(paths: Paths, frames: Frame, widening: float) -> Float[Array, "2 n"]:
 
 
 def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey:
-    chart = Chart.of(setting)
+    chart = StateChart.of(setting)
     live, corners, setting = setting.problem.box()[0], setting.problem.corners(), frozen(setting)
     box, steps = frozen(live), len(setting.shifts)
     parts = 2 * ceil(_STEPS / 2 / steps)  # so that the pilot passes the middle of each step

@@ -17,7 +17,7 @@ from ....tracing.inlining import scan
 from ...space import Job, Outcome, Space
 from ...stepwise.errors import left_by_extrapolation
 from ...stepwise.operations import Operations, Setting, Y
-from ...stepwise.schemes import Scheme, Stepped
+from ...stepwise.schemes import Scheme, StepResult
 from ...stepwise.solve import judge
 from ...stepwise.step import Step, Times
 from ...stepwise.sweep import Kept, Swept, collect, gap_between, mixed, step_back, sweep
@@ -42,10 +42,10 @@ def solve(space: Space, job: Job, orders: tuple[int, ...]) -> Outcome:
 class _Rosenbrock(Scheme):
     """What `SecondOrder` means on elements, where one step takes the noise and the driver."""
 
-    def step(self, step: Step, later: Y) -> tuple[Y, Stepped]:
+    def step(self, step: Step, later: Y) -> tuple[Y, StepResult]:
         held = cast(Elements, step.ops).integrate(later, step.number, step.start, step.end)
         z, y = step.slope(held, step.start, step.start), step.settle(held)
-        return y, Stepped(y, z, jnp.zeros((), y.dtype), held)
+        return y, StepResult(y, z, jnp.zeros((), y.dtype), held)
 
 
 def _sweep_twice(ops: Elements, terminal: Y, checked: bool) -> Swept:

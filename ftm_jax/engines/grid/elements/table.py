@@ -13,7 +13,7 @@ from ..frames import Track
 from .axis import Axis, read
 
 
-class Table(Known):
+class NodeTable(Known):
     """y(t, x), straight in t within each step. At the time of a move, x is the state after it."""
 
     axes: tuple[Axis, ...]
