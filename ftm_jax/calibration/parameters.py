@@ -18,7 +18,7 @@ _YIELD = 0.1
 _MARGIN = 1e-4  # from a singular correlation, where prices have no derivative
 _RESTART_GAP = 0.02
 _OPEN = (-np.inf, np.inf)
-_LEAP = 0.2  # a usual size of a jump
+_USUAL_JUMP = 0.2  # a usual size of a jump
 OF_JUMPS = tuple(dict.fromkeys(name for law in LAWS for name in law._parameters()))
 
 
@@ -63,8 +63,8 @@ def parameter(market: Any, name: str, names: tuple[str, ...]) -> Parameter:
 
 def _of_jumps(name: str, given: Array) -> Parameter:
     if name in ("mean", "sizes"):
-        return Parameter(given, given / _LEAP, lambda u, _: _LEAP * u, lambda _: -0.5)
-    usual = 0.5 if name.startswith("intensit") or name == "up" else _LEAP / 2
+        return Parameter(given, given / _USUAL_JUMP, lambda u, _: _USUAL_JUMP * u, lambda _: -0.5)
+    usual = 0.5 if name.startswith("intensit") or name == "up" else _USUAL_JUMP / 2
     if name in ("up", "mean_up"):  # both stay below 1
         return Parameter(
             given, logit(given), lambda u, _: expit(u), lambda _: np.log(usual / (1 - usual))

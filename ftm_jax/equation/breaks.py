@@ -23,7 +23,7 @@ _PROBES = 1025
 _STEEP, _MOST_KINKS = 1 / 32, 16
 
 
-def jump_times(
+def find_breaks(
     functions: Sequence[Traced], horizon: Array, on_paths: bool
 ) -> Float[Array, " jumps"] | None:
     """For functions whose first argument is the time. Spare ones are at the horizon."""

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._inputs import Module, updated
 from ..tracing.functions import Traced, precision_of, trace, traced_in
 from ..tracing.known import Known, Rough
-from .breaks import jump_times
+from .breaks import find_breaks
 from .bsde import BSDE
 from .dated import Event, PathDependent
 from .driver import AffineDriver, HessianDriver, JumpDriver
@@ -127,10 +127,10 @@ class TracedBSDE(Module):
         functions += traced_in(self.forward) if self.breaks is None else []
         events, held = self.events, isinstance(self.obstacle, Bounds)
         functions += traced_in(self.obstacle) if held else []
-        jumps = jump_times(functions, self.horizon, on_paths)
-        if held and jumps is not None:  # the obstacle may tighten there
-            events = (*events[:-1], updated(events[-1], times=merged([events[-1].times, jumps])))  # type: ignore[list-item]
-        return updated(self, user_breaks=jumps, events=events)
+        breaks = find_breaks(functions, self.horizon, on_paths)
+        if held and breaks is not None:  # the obstacle may tighten there
+            events = (*events[:-1], updated(events[-1], times=merged([events[-1].times, breaks])))  # type: ignore[list-item]
+        return updated(self, user_breaks=breaks, events=events)
 
     def with_slope(self, slope: Array | None) -> Self:
         """The same equation, with slope·z in the affine part of its driver."""

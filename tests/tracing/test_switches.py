@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
-from ftm_jax.equation.breaks import jump_times
+from ftm_jax.equation.breaks import find_breaks
 from ftm_jax.tracing.functions import trace
 
 pytestmark = pytest.mark.usefixtures("compile_quickly")
@@ -19,7 +19,7 @@ KNOTS, VALUES = np.array([START, END]), np.array([0.0, 1.0, 0.0])
 
 
 def found(fn, horizon=1.0, on_paths=False):
-    return jump_times([trace("fn", fn, NUMBER, NUMBER)], jnp.asarray(horizon), on_paths)
+    return find_breaks([trace("fn", fn, NUMBER, NUMBER)], jnp.asarray(horizon), on_paths)
 
 
 def nested_branches(t, x):
@@ -109,7 +109,7 @@ def test_other_traced_numbers_leave_the_count_exact():
 
 
 def found_under_jit(fn):
-    return jump_times([trace("fn", fn, NUMBER, NUMBER)], np.array(1.0), False)
+    return find_breaks([trace("fn", fn, NUMBER, NUMBER)], np.array(1.0), False)
 
 
 def test_jumps_that_cannot_all_be_followed_give_a_warning():

@@ -103,9 +103,11 @@ class Carried(Operations):
             jnp.concatenate([x[None], landed])
         )
         u = values[1:] - values[:1]
-        jolts = cast(Array, leg.jolts)[:, None]
+        excess_counts = cast(Array, leg.excess_counts)[:, None]
         moved = residual + self._jump_control(fit, values[0])
-        lacking = jolts * moved[None] - (1 + frozen(jolts)) * u  # as jolts have a mean of 0
+        lacking = (
+            excess_counts * moved[None] - (1 + frozen(excess_counts)) * u
+        )  # the excess has a mean of 0
         return jnp.concatenate([u, lacking], axis=-1).reshape(-1, 2 * u.shape[-1])
 
     @property

@@ -33,7 +33,7 @@ class Leg(NamedTuple):
     likelihood: Float[Array, " points"]  # 1, with the derivatives of the step's density
     jump_control: tuple[Array, Array] | None = None  # the weights and sizes of a control variate
     # For a driver that reads u: each size's count of jumps, over its mean, less 1.
-    jolts: Float[Array, "marks points"] | None = None
+    excess_counts: Float[Array, "marks points"] | None = None
     loads: Float[Array, "n d points"] | None = None  # of a coupled process, which are dear
 
 
@@ -88,7 +88,7 @@ def _with_jump_weights(
     if not problem.reads_jumps:
         return leg
     means = length * law._marks(problem.marks).weights[:, None]
-    return leg._replace(jolts=ratio(drawn.counts - means, means))
+    return leg._replace(excess_counts=ratio(drawn.counts - means, means))
 
 
 class BackwardPaths(NamedTuple):

@@ -34,7 +34,7 @@ class HermiteSpace(Space):
         dimension = cls(1).dimension(steps, problem.noises)
         if dimension <= 3 and (sampler is None or sampler.exact):
             # A series needs about 4 / order of the horizon to shed the ringing of a jump.
-            order = 768 if drives_a_jump(problem) else 256
+            order = 768 if _driver_reads_discontinuity(problem) else 256
             if any(event.fn.jumps for event in problem.events):  # type: ignore[attr-defined]
                 order = 512 if problem.has_continuous_event else 1024
             order = {1: order, 2: 96 if problem.events else 40, 3: 24}[dimension]
@@ -98,7 +98,7 @@ class StateChaos(HermiteSpace):
         if problem.dates:
             each = 1 if problem.remainder is None else max(4, ceil(2 * count / periods))
             return max(each * (periods - 1), count), EVEN
-        if noises == 1 and drives_a_jump(problem):
+        if noises == 1 and _driver_reads_discontinuity(problem):
             # The series of a jump rings for the last 6 / order of the horizon, and a kinked driver
             # would rectify that into a bias. So the middle of the last step stays clear of it.
             return 180, (0.3, 3.0)
@@ -154,7 +154,7 @@ class PathChaos(HermiteSpace):
             )
 
 
-def drives_a_jump(problem: Problem) -> bool:
+def _driver_reads_discontinuity(problem: Problem) -> bool:
     return problem.terminal.jumps and problem.remainder is not None and not problem.events
 
 

@@ -181,7 +181,7 @@ class Forward(Module):
         """Whether points follow declared kinks, by dozens of paths each, and not by the density."""
         return True
 
-    def points(self, jumps: bool) -> int | None:
+    def points(self, discontinuous: bool) -> int | None:
         """How many plain ones a mean needs, if no line through the paths has most variance."""
         return None
 

@@ -55,18 +55,18 @@ class Stepped(Process):
         first = np.arange(self.x0.size).reshape(self.x0.shape) == 0
 
         def walker(self: Self, times: Times, shifts: Increments, held: Array | None) -> Callable:
-            deviations, (inner, jump) = safe_sqrt(jnp.diff(times)), self._parts()
+            deviations, (inner, apply_moves) = safe_sqrt(jnp.diff(times)), self._parts()
             rows = inner.driving(times, normals * deviations[:, None] - shifts)
 
             def step(x: Array, inputs: tuple) -> tuple[Array, Array]:
                 start, end, row, push, closes, held = inputs
-                x = jump(end, inner.follow(start, end - start, x, row.at[-1].add(push)))
+                x = apply_moves(end, inner.follow(start, end - start, x, row.at[-1].add(push)))
                 again = frozen(x) if held is None else jnp.broadcast_to(held, x.shape)
                 return jnp.where(first & closes, again, x), x.ravel()[0]
 
             def reached(along: Array) -> Array:
                 inputs = times[:-1], times[1:], rows, along[last] * direction * deviations
-                return scan(step, jump(times[0], self.x0), (*inputs, closes, held))[1]
+                return scan(step, apply_moves(times[0], self.x0), (*inputs, closes, held))[1]
 
             return reached
 

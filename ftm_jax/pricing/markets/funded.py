@@ -20,7 +20,7 @@ from .base import Dynamics, Market
 from .curves import Forwards, Level
 from .dividends import Dividends
 from .funding import Funding, funding, most_shift, shift_of
-from .jumps import compensated, drawing
+from .jumps import compensate_drift, draw_jumps
 from .processes import Diffusing, Leverage
 
 _GREEKS = {"delta": "spot", "dividend_rho": "dividend", "rho": "rate", "borrow_rho": "borrow_rate"}
@@ -89,7 +89,7 @@ class Funded(Market):
         found = super().on_paths(contract, sign)
         if (law := getattr(found.forward, "jumps", None)) is None:
             return found
-        return found._replace(forward=drawing(updated(found.forward, jumps=None), law))
+        return found._replace(forward=draw_jumps(updated(found.forward, jumps=None), law))
 
     def refusal(self, contract: Contract) -> str:
         limit = most_shift(contract, self.spot.size)
@@ -139,9 +139,9 @@ class Funded(Market):
     ) -> Dynamics:
         rate, paid = Stepwise(table.knots, funded.rate), self.discrete_dividends
         if self.jumps is not None:
-            forward = compensated(forward, self.jumps)
+            forward = compensate_drift(forward, self.jumps)
             jumping = updated(forward, jumps=self.jumps)
-            forward = drawing(forward, self.jumps) if contract.reads_path else jumping
+            forward = draw_jumps(forward, self.jumps) if contract.reads_path else jumping
         driver = AffineDriver(rate.simplest(), rate.simplest(), funded.spread)
         one_rate, flat = funded.spread is None, paid is None and not len(table.knots)
         return Dynamics(

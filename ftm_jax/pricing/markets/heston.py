@@ -126,7 +126,7 @@ class Stochastic(Diffusing):
     weak_order: ClassVar[int] = 2
     least_steps: ClassVar[int] = 64
 
-    def points(self, jumps: bool) -> int:
+    def points(self, discontinuous: bool) -> int:
         return 2**18
 
     def own_vol(self, t: Array, x: Array) -> Array:

@@ -49,21 +49,21 @@ def _warn_if_extreme(law: Jumps) -> None:
         )
 
 
-def compensated(process: Any, law: Jumps) -> Any:
+def compensate_drift(process: Any, law: Jumps) -> Any:
     """With the drift that makes up for the jumps."""
     growth = updated(process.growth_rate, values=process.growth_rate.values - law._growth())
     valid = process.valid & law._valid & jnp.isfinite(law._growth())
     return updated(process, growth_rate=growth, valid=valid)
 
 
-def drawing(inner: Any, law: Jumps) -> "Leaping":
+def draw_jumps(inner: Any, law: Jumps) -> "WithDrawnJumps":
     """For paths. A grid takes the jumps as a term of the equation instead."""
-    return Leaping(
+    return WithDrawnJumps(
         x0=inner.x0, valid=inner.valid, growth_rate=inner.growth_rate, inner=inner, law=law
     )
 
 
-class Leaping(Positive, Stepped):
+class WithDrawnJumps(Positive, Stepped):
     """Another process, after some more noises from which each step draws its jumps."""
 
     inner: Positive
@@ -83,7 +83,7 @@ class Leaping(Positive, Stepped):
     def noise_shape(self) -> tuple[int, ...]:
         return (self.law._normals + self.x0.size,)
 
-    def points(self, jumps: bool) -> int:
+    def points(self, discontinuous: bool) -> int:
         return 2**18
 
     def deviation(self, horizon: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs import concrete, internal, nan_unless, require, updated
 from ..._numerics import frozen, safe_sqrt, variation
-from ...equation.breaks import jump_times
+from ...equation.breaks import find_breaks
 from ...equation.laws import Jumps
 from ...equation.stepwise import Stepwise
 from ...tracing.callables import as_pytree
@@ -94,7 +94,7 @@ class LocalVol(OneAsset):
             else max(np.max(each) for each in known)  # type: ignore[type-var, arg-type]
         )
         on_paths = any(book.reads_path for book in books)
-        return updated(self, _breaks=jump_times([self.vol], last, on_paths))
+        return updated(self, _breaks=find_breaks([self.vol], last, on_paths))
 
     def shifted(self, shifts: dict[str, Array]) -> Self:
         return updated(super().shifted(shifts), _lift=shifts["vega"])
@@ -104,8 +104,8 @@ class LocalVol(OneAsset):
 
     def _vol_breaks(self) -> Array:
         """The times at which it jumps."""
-        jumps = self.vol.times[:-1] if isinstance(self.vol, Surface) else self._breaks
-        return jnp.zeros(0, self.spot.dtype) if jumps is None else self._ahead(jumps)
+        breaks = self.vol.times[:-1] if isinstance(self.vol, Surface) else self._breaks
+        return jnp.zeros(0, self.spot.dtype) if breaks is None else self._ahead(breaks)
 
     def _vol_table(self, maturity: Array, spots: Array) -> Stepwise:
         knots, end = self._vol_breaks(), frozen(maturity)

@@ -73,9 +73,9 @@ class Tabulated(Positive, Stepped):
     spacing: ClassVar[tuple[float, float]] = (0.1, 1.6)
     takes_nodes: ClassVar[bool] = False
 
-    def points(self, jumps: bool) -> int:
+    def points(self, discontinuous: bool) -> int:
         """For a noise of 5e-4 in prices, and of 5e-3 in the greeks of an autocallable."""
-        return 2**18 if self.x0.size > 4 else 2**17 if jumps or self.x0.ndim else 2**16
+        return 2**18 if self.x0.size > 4 else 2**17 if discontinuous or self.x0.ndim else 2**16
 
     @property
     def follows_kinks(self) -> bool:

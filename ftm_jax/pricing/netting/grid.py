@@ -35,7 +35,7 @@ _OFFSET = 1e-2
 _SPACING = (0.2, 0.5)  # which gives a week's option four steps in a year's portfolio
 
 
-def may_jump(paid: Known) -> bool:
+def may_be_discontinuous(paid: Known) -> bool:
     return paid.jumps or paid.hidden == Rough.JUMP
 
 
@@ -58,7 +58,7 @@ class Payments(Known):
         total = jnp.zeros((), x.dtype)
         for holding in self.holdings:
             # Only a few levels are followed. On hats a kink can do without, but no jump can.
-            spared = x.size == 1 and not may_jump(self._paid(holding.contract))
+            spared = x.size == 1 and not may_be_discontinuous(self._paid(holding.contract))
             with jax.named_scope(SMOOTH) if spared else nullcontext():
                 total += (jax.vmap(due) if holding.quantity.ndim else due)(*holding).sum()
         return total
@@ -83,7 +83,7 @@ class Payments(Known):
 
     @property
     def jumps(self) -> bool:
-        return any(may_jump(self._paid(holding.contract)) for holding in self.holdings)
+        return any(may_be_discontinuous(self._paid(holding.contract)) for holding in self.holdings)
 
     @property
     def of_first(self) -> bool:

@@ -19,7 +19,7 @@ from ..contracts.base import Contract, Dated
 from ..contracts.clauses import Underlying
 from ..contracts.early import Exercise
 from ..contracts.exotic import OfPath
-from .grid import may_jump
+from .grid import may_be_discontinuous
 from .marked import Marked, Readings, alive, passed, ramp
 from .paths import Paths, fitted, hats
 
@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
     dates: Float[Array, " dates"]  # on which it reads the spots
     amounts: Callable[[Array], Float[Array, " dates"]]  # of those, if it is never exercised
     now: Callable[[Array], Array]  # what is paid today, on a spot that is already among its past
-    jumps: bool
+    discontinuous: bool
     exercise: Event | None
 
     @classmethod
@@ -60,7 +60,7 @@ class Schedule(NamedTuple):
                 return jnp.zeros((), spots.dtype)
             return jnp.where(fn.growth > 0, fn.amounts(spots), 0)[: -len(dates)].sum()
 
-        return cls(dates, amounts, now, may_jump(fn) or bool(barriers), exercise)
+        return cls(dates, amounts, now, may_be_discontinuous(fn) or bool(barriers), exercise)
 
 
 def _sequels(paths: Paths, place: Array, places: Array) -> Float[Array, "sequels dates assets"]:

@@ -76,7 +76,7 @@ def _simulated(
 
             def dates(contract: Any) -> Array:
                 schedule = Schedule.of(contract, underlying)
-                return schedule.dates if schedule.jumps else schedule.dates[:0]
+                return schedule.dates if schedule.discontinuous else schedule.dates[:0]
 
             held.append((jax.vmap(dates) if quantity.ndim else dates)(contract).ravel())
     grid = jnp.sort(jnp.clip(jnp.concatenate(times), 0, horizon))

@@ -23,7 +23,7 @@ from .chart import StateChart
 
 _PATHS, PLAIN = 192, 64
 _KICK = 0.2  # of the horizon
-_MOST_RISE, _MOST_LEAP = 30.0, 3.0
+_MOST_RISE, _MOST_OVERSHOOT = 30.0, 3.0
 _MOST_SHIFT = 12.0  # deviations, by the driver
 # The share of the amplified paths that rare jumps leave alone, the power by which the others' sums
 # rise, and the deviations of the last. Beyond that y goes on straight.
@@ -94,7 +94,7 @@ def _stride(
     most = (
         x[0]
         + jnp.abs(calm[0])
-        + _MOST_LEAP * gain * safe_sqrt(length) * jnp.abs(loads[0] * normals).sum()
+        + _MOST_OVERSHOOT * gain * safe_sqrt(length) * jnp.abs(loads[0] * normals).sum()
     )
     free = free.at[0].min(most)
     push = length * _steering(setting, t, state, loads, way)
