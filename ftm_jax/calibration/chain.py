@@ -18,8 +18,8 @@ from ..tracing.cautions import OF_PERCENT
 from . import smile, smile_models, term_structure
 from .chain_fit import FLAT, ChainFit
 from .chain_notes import notes_on
-from .chain_scores import flat_fit, rescored
-from .layout import ByExpiry, Carry, Layout, laid_out, split
+from .chain_scores import flat_fit, score_model
+from .layout import ByExpiry, Carry, Layout, group_by_expiry, split
 from .pairs import pairs
 from .parity import from_parity
 from .robust import noise_of, regress
@@ -79,7 +79,9 @@ def calibrate_chain(
     date = None if date is None else as_date("the quotes' date", date)
     parts: dict[str, Any] = {name: counted_from(date, part) for name, part in given.items()}
     rate, dividend, discrete_dividends = parts.values()
-    layout = laid_out(quotes, rate, dividend, american, method, discrete_dividends, model != FLAT)
+    layout = group_by_expiry(
+        quotes, rate, dividend, american, method, discrete_dividends, model != FLAT
+    )
     if fit_borrow_rate and not np.any(quotes.ask > quotes.bid):
         raise ValueError("a borrowing rate needs bids and asks, and these quotes have one price")
     if quotes.implied is not None and fit_borrow_rate:
@@ -97,7 +99,7 @@ def calibrate_chain(
             targets = Targets.of(options, layout.quotes.bid, layout.quotes.ask, fit)
             fitted = smile_models.fitted(model, targets, terms, options, fit, report)
             market, prices, notes, response = fitted
-            fit, notes = rescored(fit, layout, options, market, prices), (*terms.notes, *notes)
+            fit, notes = score_model(fit, layout, options, market, prices), (*terms.notes, *notes)
     fit = dataclasses.replace(fit, market=market, model=model, _response=response)
     notes = (*carry.notes, *notes_on(fit, layout), *notes)
 

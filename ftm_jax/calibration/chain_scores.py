@@ -132,7 +132,7 @@ def flat_fit(
     )
 
 
-def rescored(
+def score_model(
     fit: ChainFit, layout: Layout, options: Options, market: Funded, prices: Column
 ) -> ChainFit:
     """With another model's prices and errors. The flat volatilities stay."""

@@ -59,7 +59,7 @@ def average(values: ByExpiry, maturity: ByExpiry) -> float:
     return float(np.average(values, weights=maturity**2))
 
 
-def laid_out(
+def group_by_expiry(
     quotes: Quotes,
     rate: Any,
     dividend: Any,

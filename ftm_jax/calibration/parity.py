@@ -34,11 +34,11 @@ def from_parity(layout: Layout, calls: Rows, puts: Rows, gap: ByExpiry) -> Carry
             "are not swapped"
         )
     if not layout.template.american:
-        return _regressed(layout, calls, puts, design, difference)
+        return _regress_parity(layout, calls, puts, design, difference)
 
     first = np.full_like(layout.maturity, _AMERICAN_START) if layout.rate is None else layout.rate
     start = layout._replace(rate=first)
-    carry = _regressed(start, calls, puts, design, difference)
+    carry = _regress_parity(start, calls, puts, design, difference)
     options = layout.options(carry, gap)
     cheaper = np.where(difference < 0, calls, puts)
     vol = np.nan_to_num(implied(options.european()[cheaper], quotes.mid[cheaper])[0], nan=0.3)
@@ -48,7 +48,7 @@ def from_parity(layout: Layout, calls: Rows, puts: Rows, gap: ByExpiry) -> Carry
         design[moving], target[moving], vol[moving] = _linearised(
             layout.options(carry, gap)[legs.ravel()], quotes.mid[legs], vol[moving]
         )
-        new = _regressed(layout, calls, puts, design, target)
+        new = _regress_parity(layout, calls, puts, design, target)
         change = np.maximum(np.abs(new.rate - carry.rate), np.abs(new.dividend - carry.dividend))
         share = _LONGEST_STEP / np.maximum(np.abs(new.rate - carry.rate), _LONGEST_STEP)
         carry = new._replace(
@@ -85,7 +85,7 @@ def _linearised(
     return np.nan_to_num(by_log / unknowns).T, np.nan_to_num(target), np.nan_to_num(vol, nan=0.3)
 
 
-def _regressed(
+def _regress_parity(
     layout: Layout, calls: Rows, puts: Rows, design: Float[np.ndarray, "pairs 2"], target: Column
 ) -> Carry:
     """Solves design · (prepaid, discount) = target at each expiry, for what is not given."""
@@ -100,7 +100,7 @@ def _regressed(
             if rows.size and (free := np.isnan(known[i])).any():
                 rest = target[rows] - design[rows] @ np.nan_to_num(known[i])
                 best = anchor(difference[rows], slack[rows])
-                filled[i, free], error[i, free] = _anchored(
+                filled[i, free], error[i, free] = _regress_near_anchor(
                     design[rows][:, free], rest, slack[rows], noise[rows], best
                 )
         return np.where(filled > 0, filled, np.nan), error
@@ -152,7 +152,7 @@ def _regressed(
     return Carry(spot, rate, dividend, stderr, paired, tuple(notes))
 
 
-def _anchored(
+def _regress_near_anchor(
     design: Float[np.ndarray, "pairs unknowns"],
     target: Column,
     slack: Column,

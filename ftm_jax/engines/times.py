@@ -72,9 +72,8 @@ def build(problem: Problem, steps: int | Array, spacing: tuple[float, float]) ->
     ordered = wanted[by_time]
     reached = jax.lax.stop_gradient(ratio(ordered, horizon, otherwise=1))
     needed = jnp.cumsum(jnp.diff(reached, prepend=0) > closeness(horizon), dtype="int32")
-    if problem.user_breaks is not None and isinstance(
-        steps, int
-    ):  # much may happen in a short window
+    # Much may happen in a short window, so each period between breaks gets several steps.
+    if problem.user_breaks is not None and isinstance(steps, int):
         needed *= max(int(_LEAST_SHARE * steps / problem.periods), 1)
     nearest = rank((shares[1:] + shares[:-1]) / 2, reached)
     places = needed + jnp.clip(jax.lax.cummax(nearest - needed), 0, last - needed[-1])

@@ -227,7 +227,7 @@ def _gap(side: int, limit: Array, y: Array) -> Array:
     return jnp.where(absent, -1, side * (jnp.where(absent, 0, limit) - y))
 
 
-def merged(times: list[Array]) -> Array:
+def merge_times(times: list[Array]) -> Array:
     """In rising order, and without repeats if they are known."""
     known = [concrete(each) for each in times]
     if any(each is None for each in known):

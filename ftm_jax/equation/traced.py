@@ -18,7 +18,7 @@ from .dated import Event, PathDependent
 from .driver import AffineDriver, HessianDriver, JumpDriver
 from .exit import Exit
 from .jumping import Jumping
-from .obstacle import Bounds, Reflection, merged
+from .obstacle import Bounds, Reflection, merge_times
 from .processes.base import Forward
 
 # The sizes of jump that a `JumpDriver` reads, by the number of states. Each costs a reading of y.
@@ -113,7 +113,7 @@ class TracedBSDE(Module):
 
     def _between(self, bounds: Bounds, events: list[Event]) -> list[Event]:
         """An obstacle holds at all times, and again just before a date's events and the horizon."""
-        dates = merged([self.horizon, *(e.times for e in events if e.times is not None)])
+        dates = merge_times([self.horizon, *(e.times for e in events if e.times is not None)])
         earlier = updated(Event(updated(bounds, before=np.True_)), times=dates)
         if self.components == 1:
             bounds = bounds.with_corners(self.forward.x0, self.forward.bounds())
@@ -129,7 +129,10 @@ class TracedBSDE(Module):
         functions += traced_in(self.obstacle) if held else []
         breaks = find_breaks(functions, self.horizon, on_paths)
         if held and breaks is not None:  # the obstacle may tighten there
-            events = (*events[:-1], updated(events[-1], times=merged([events[-1].times, breaks])))  # type: ignore[list-item]
+            events = (
+                *events[:-1],
+                updated(events[-1], times=merge_times([events[-1].times, breaks])),
+            )  # type: ignore[list-item]
         return updated(self, user_breaks=breaks, events=events)
 
     def with_slope(self, slope: Array | None) -> Self:

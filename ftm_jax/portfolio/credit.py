@@ -211,7 +211,7 @@ def xva(
     grouped = Grouped.of(portfolio, market)
     grouped.warn_of_expired()
     clean, doubt = clean_value(grouped, key, mesh)
-    found = netted.adjusted(_Defaults.of, credit, clean)
+    found = netted.solve_adjustments(_Defaults.of, credit, clean)
     error, size = found.errors.sum(), jnp.abs(found.parts).sum()
     if concrete((error, size, doubt)) is not None and error > REFUSED * size + doubt:
         warn_caller(

@@ -28,7 +28,7 @@ def across(
     return padded - mirror[:, None] * (mirror @ padded / mirror[0])[None]
 
 
-def widened(chunk: Chunk) -> Chunk:
+def widen_points(chunk: Chunk) -> Chunk:
     """Spreads the leading coordinates out, and weights the points back.
 
     A log-normal integrand is unbounded on the unit cube, which spoils the rate of Sobol points.

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._inputs import Module, count
-from .lines import widened
+from .lines import widen_points
 from .points import Chunk, Chunks, numbered
 from .sobol import MAX_DIMENSION, Bits, sobol_bits
 
@@ -75,7 +75,7 @@ class Sampler(Module):
     def across(self, key: PRNGKeyArray, dimension: int, size: int, dtype: np.dtype) -> Chunks:
         """The points that lines across the terminal value's kinks go through."""
         chunks = self.chunks(key, dimension, size, dtype, driver=False)
-        return chunks if self.gridded else chunks.then(widened)
+        return chunks if self.gridded else chunks.then(widen_points)
 
 
 def normals_of(bits: UInt32[Array, "..."], dtype: np.dtype) -> Array:

@@ -22,7 +22,7 @@ from ..tracing.inlining import each, inlined, staged
 from . import defaults, refinement
 from .grade import Grade
 from .method import Method, Plan
-from .reduction import narrowed
+from .reduction import reduce_directions
 from .residual import residual_effect
 from .retries import run_retrying
 from .run import checked_key, run
@@ -89,7 +89,7 @@ def estimate_error(
         >>> bsde = ftm.BSDE(ftm.Brownian(0.0), lambda t, x, y, z: z**2 / 2, jnp.cos, 1.0)
         >>> ftm.estimate_error(bsde).total
     """
-    problem, chosen = narrowed(defaults.problem_of(bsde, method), method)
+    problem, chosen = reduce_directions(defaults.problem_of(bsde, method), method)
     plan, key = defaults.plan(problem, chosen), checked_key(key)
     retries = method is None and not is_transformed()
     found = assess(problem, plan, key, mesh, retries)

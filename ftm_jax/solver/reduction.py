@@ -21,7 +21,7 @@ from .method import Method
 from .solution import Iterates, Solution
 
 
-def narrowed(problem: Problem, method: Method | None) -> tuple[Problem, Method | None]:
+def reduce_directions(problem: Problem, method: Method | None) -> tuple[Problem, Method | None]:
     """The equation in a method's directions. With no method, they are counted if that may help.
 
     A linear equation needs no help, as its y0 is a mean, which a series of any order has.
@@ -50,13 +50,13 @@ def narrowed(problem: Problem, method: Method | None) -> tuple[Problem, Method |
     return defaults.problem_of(inner, method), method
 
 
-def widened(solution: Solution, problem: Problem) -> Solution:
+def restore_directions(solution: Solution, problem: Problem) -> Solution:
     """As the solution of the whole equation."""
-    return solution if solution._plan.directions is None else _widened(solution, problem)
+    return solution if solution._plan.directions is None else _restore_directions(solution, problem)
 
 
 @compiled
-def _widened(inner: Solution, problem: Problem) -> Solution:
+def _restore_directions(inner: Solution, problem: Problem) -> Solution:
     directions = find_directions(problem)[0][:, : inner._plan.directions]
     process, iterates = problem.process(), inner.iterates
     return updated(

@@ -16,7 +16,7 @@ from .error import assess, least_error
 from .goal import Goal, checked_tolerance
 from .grade import POOR, warning_text
 from .method import Method
-from .reduction import narrowed, widened
+from .reduction import reduce_directions, restore_directions
 from .retries import run_retrying
 from .run import checked_key, run
 from .solution import Solution, failed_if_refused
@@ -60,7 +60,7 @@ def solve(
         if not is_transformed():
             _warn_if_poor(solution, method is not None)
         return solution
-    problem, method = narrowed(defaults.problem_of(bsde, method), method)
+    problem, method = reduce_directions(defaults.problem_of(bsde, method), method)
     tolerance = checked_tolerance(tolerance, "solve(bsde, tolerance=...).method")
     plans = defaults.candidates(problem, method)
     goal = Goal(problem, plans, method, tolerance, least_error(problem, plans[0]))
@@ -72,15 +72,15 @@ def _solved(
     bsde: BSDE, given: Method | None, key: PRNGKeyArray | None, mesh: Mesh | None
 ) -> Solution:
     whole = defaults.problem_of(bsde, given)
-    problem, method = narrowed(whole, given)
+    problem, method = reduce_directions(whole, given)
     plan = defaults.plan(problem, method)
     known = hazards.of_problem(problem, on_nodes=plan.on_nodes)
     if not plan.space.finds_kinks and problem.terminal.declares:
         known += hazards.of_declared(problem)
     if given is None and not is_transformed():
-        return widened(run_retrying(problem, plan, key, mesh), whole)
+        return restore_directions(run_retrying(problem, plan, key, mesh), whole)
     solution = run(cautioned(problem, known), plan, key, mesh, y0_only=False, checked=True)
-    return widened(failed_if_refused(solution) if given is None else solution, whole)
+    return restore_directions(failed_if_refused(solution) if given is None else solution, whole)
 
 
 def _warn_if_poor(solution: Solution, named: bool) -> None:

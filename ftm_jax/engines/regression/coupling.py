@@ -74,7 +74,9 @@ class Fitted(Module):
         return scan(add, (jnp.zeros_like(paid), jnp.zeros_like(slope)), ends)[0]
 
 
-def iterated(job: Job, bind: Callable[[Setting], Fits], solve: Callable[[Job], Outcome]) -> Outcome:
+def solve_coupled(
+    job: Job, bind: Callable[[Setting], Fits], solve: Callable[[Job], Outcome]
+) -> Outcome:
     """From y = ξ at all times."""
     problem, grid = job.problem.following(Differentiated(job.problem.terminal, False)), job.grid()
     fits = bind(
@@ -104,7 +106,7 @@ def iterated(job: Job, bind: Callable[[Setting], Fits], solve: Callable[[Job], O
     begun = field, nothing, jnp.zeros(problem.components, problem.dtype)
     rounds = np.arange(_MOST_ROUNDS, dtype="int32")
     (_, arrays, change), taken = scan(jax.checkpoint(one_round, prevent_cse=False), begun, rounds)
-    return _judged(job, like(arrays), change, taken[1])
+    return _check_convergence(job, like(arrays), change, taken[1])
 
 
 def _traced_once(fn: Callable[[Fitted], Outcome], field: Fitted) -> tuple[Callable, Callable]:
@@ -131,7 +133,7 @@ def _size(problem: Problem, outcome: Outcome) -> Float[Array, " m"]:
     return jnp.abs(y[..., MEAN]).max(axis=0) + safe_sqrt(horizon * jnp.sum(z0**2, axis=1))
 
 
-def _judged(job: Job, outcome: Outcome, change: Array, began: Array) -> Outcome:
+def _check_convergence(job: Job, outcome: Outcome, change: Array, began: Array) -> Outcome:
     """A failure after the first round is one of the iteration."""
     diverged = began & ~jnp.all(change <= _DIVERGED * _size(job.problem, outcome))
     errors, found = outcome.errors, outcome.found

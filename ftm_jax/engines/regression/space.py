@@ -20,7 +20,7 @@ from ...tracing.known import Known
 from ..space import EVEN, MAX_BYTES, POINTS_PER_TERM, Job, Outcome, Space
 from ..stepwise.solve import solve_in_steps
 from .carried import FIRST
-from .coupling import iterated
+from .coupling import solve_coupled
 from .offered import Hints, OfTerminal
 from .operations import Fits
 from .paths import normals_per_step
@@ -56,7 +56,7 @@ class FeatureChaos(Space):
         groups, bases = self._of(job.problem), self._sized(job.problem, job.sampler)
         bind = partial(Fits.of, self, groups=groups, bases=bases)
         once = partial(solve_in_steps, self, bind=bind)
-        return iterated(job, bind, once) if job.problem.forward.coupled else once(job)
+        return solve_coupled(job, bind, once) if job.problem.forward.coupled else once(job)
 
     def traced(self, t: Like, x: Like) -> Self:
         if self.features is None:

@@ -108,7 +108,7 @@ def _shifts_too_far(ops: Operations, absorbs_b: bool) -> Array:
         return jnp.diff(times) @ jax.vmap(lambda t: jnp.sum(slope(t) ** 2))(times[:-1])
 
     far, rest, x0 = jnp.array(False), problem.remainder, problem.forward.x0
-    if rest is not None and rest.is_sharp:  # and less far still, if the slope switches
+    if rest is not None and rest.is_sharp:  # a slope that switches has a lower limit
         far = squared(lambda t: cast(Array, rest.pull(t, x0))) > _MOST_PULL**2
     if not absorbs_b:
         far |= squared(problem.b) > max(4, min(ops.space.order, len(shifts)) / 2)

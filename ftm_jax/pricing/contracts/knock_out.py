@@ -22,7 +22,9 @@ from .base import Dated
 from .clauses import Paid, Underlying
 from .limits import Limited
 
-_LAST_JUMP = 1.3  # over y at the barrier one date before: 2 for a lone pair, 1 deep in a run
+# The jump of y at the barrier on a date, over y there one date earlier. That ratio is 2 if there are
+# only those two dates, and 1 in the middle of a long schedule.
+_LAST_JUMP = 1.3
 
 
 class KnockOut(Limited, Dated):

@@ -88,12 +88,14 @@ def _read(paths: Paths, readings: Readings, end: Array, fn: Callable) -> tuple[A
 
 def _table(bsde: BSDE, method: Method | None = None) -> tuple[Known, Array, Array]:
     """y(t, x) before any event at t, y0, and 1 if the solve failed."""
-    found = grid.solved(Problem(bsde), method)
+    found = grid.solve_on_grid(Problem(bsde), method)
     table = found._reader.table(found._found())  # type: ignore[attr-defined]
     return table, found.y0.reshape(()), (found.status != 0).astype("int32")
 
 
-def europeans(positions: Positions, market: Market, paths: Paths, readings: Readings) -> Marked:
+def mark_europeans(
+    positions: Positions, market: Market, paths: Paths, readings: Readings
+) -> Marked:
     """All of them, from one sweep."""
     end = jnp.maximum(positions.payments[-1], paths.times[-1] / 1000)
     bsde, offset = grid.clean_equation(positions, market, end)
@@ -106,7 +108,7 @@ def europeans(positions: Positions, market: Market, paths: Paths, readings: Read
     return Marked(values, hedges, start - earned(0 * end), 0 * frozen(values[:, 0]), failed)
 
 
-def followed(contract: Contract, market: Market, paths: Paths, readings: Readings) -> Marked:
+def mark_from_grid(contract: Contract, market: Market, paths: Paths, readings: Readings) -> Marked:
     """An American is taken as a Bermudan on the times of the paths. That one exercises a little
     sooner, by just what makes up for the paths that cross the boundary between two times.
     """

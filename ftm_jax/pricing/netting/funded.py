@@ -46,7 +46,9 @@ def funding_cost(netted: Netted, sign: Array, clean: Array) -> tuple[Array, Arra
     if (whole := as_one_contract(netted)) is not None:
         value = priced(whole, Request(netted.market, netted.method, sign, None), None)
         return value - clean, 0 * value
-    found = netted.adjusted(FundingCost.of, sign, jnp.asarray(clean, netted.market.spot.dtype))
+    found = netted.solve_adjustments(
+        FundingCost.of, sign, jnp.asarray(clean, netted.market.spot.dtype)
+    )
     cost, error = found.parts[0], found.errors[0]
     if concrete((cost, error, clean)) is not None and error > POOR * (abs(clean) + 10 * abs(cost)):
         warn_caller(
@@ -83,7 +85,7 @@ def _slopes(netted: Netted, sign: Array, clean: Array, shifts: Shifts) -> Shifts
         own = {name: x for name, x in shifts.items() if name != "theta"}
         market = netted.market.shifted(own).aged(shifts["theta"])
         moved = netted._replace(positions=netted.positions.aged(shifts["theta"]), market=market)
-        return moved.adjusted(FundingCost.of, sign, clean).parts[0]
+        return moved.solve_adjustments(FundingCost.of, sign, clean).parts[0]
 
     return jax.grad(cost)(shifts)
 

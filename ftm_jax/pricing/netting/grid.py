@@ -149,7 +149,7 @@ def clean_equation(positions: Positions, market: Market, horizon: Array) -> tupl
     return BSDE(bsde.forward, bsde.driver, terminal, horizon, events=events), offset
 
 
-def solved(problem: Problem, method: Method | None = None, finer: int = 1) -> Solution:
+def solve_on_grid(problem: Problem, method: Method | None = None, finer: int = 1) -> Solution:
     """On the grid, with `finer` times the default sizes."""
     method = method or Method()
     space = method.space or MarkovChaos.default(problem, 1, None).resized(2 * (finer - 1))
@@ -158,7 +158,7 @@ def solved(problem: Problem, method: Method | None = None, finer: int = 1) -> So
     return run(problem, defaults.plan(problem, method), None, None, y0_only=False, checked=True)
 
 
-def adjusted(
+def solve_adjustments(
     positions: Positions, market: Market, adjustment: Adjustment, method: Method | None, finer: int
 ) -> Adjusted:
     bsde, offset = clean_equation(positions, market, positions.horizon)
@@ -173,5 +173,5 @@ def adjusted(
     terminal = updated(cast(Known, bsde.terminal), values=jnp.full(1 + adjustment.count, offset))
     driver = _Driver(adjustment, offset, leverage)
     bsde = updated(bsde, forward=forward, driver=driver, terminal=terminal)
-    found = solved(Problem(bsde), method, finer)
+    found = solve_on_grid(Problem(bsde), method, finer)
     return Adjusted(found.y0[1:] - offset, found.error[1:], found.status, resolved)

@@ -98,7 +98,7 @@ class Netted(NamedTuple):
             raise ValueError("on paths, a portfolio takes steps as a count, and not as times")
         return simulated.Sizes(sampler, steps, jax.random.key(0) if self.key is None else self.key)
 
-    def adjusted(
+    def solve_adjustments(
         self, equation: Callable[[Market, Any], Adjustment], terms: Any, clean: Array
     ) -> Adjusted:
         """It raises on a failure that it can see, and is otherwise NaN after one.
@@ -167,14 +167,14 @@ def _raise_on_failure(status: Array) -> None:
 @inlined
 def _on_grid(netted: Netted, equation: Callable, terms: Any, finer: int) -> Adjusted:
     positions, market, method, *_ = netted
-    return grid.adjusted(positions, market, equation(market, terms), method, finer)
+    return grid.solve_adjustments(positions, market, equation(market, terms), method, finer)
 
 
 @compiled
 @inlined
 def _on_paths(netted: Netted, equation: Callable, terms: Any, clean: Array) -> Adjusted:
     arguments = *netted[:2], equation(netted.market, terms), clean, netted._sizes()
-    return on_every_device(simulated.adjusted, netted.mesh, *arguments)
+    return on_every_device(simulated.solve_adjustments, netted.mesh, *arguments)
 
 
 @compiled

@@ -53,7 +53,7 @@ def exposure(
     """With its status."""
     market, horizon = market.lending(), positions.horizon
     bsde, offset = grid.clean_equation(positions, market, horizon)
-    found, rate = grid.solved(Problem(bsde), method), grid.lending_rate(market)
+    found, rate = grid.solve_on_grid(Problem(bsde), method), grid.lending_rate(market)
     table, payments = cast(Any, found._reader), cast(grid.Payments, bsde.events[0].fn)
     inside = jnp.where(times > 0, jnp.minimum(times, horizon), horizon)
     swept = europeans.swept(market, inside)

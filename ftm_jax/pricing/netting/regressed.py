@@ -24,9 +24,8 @@ from .marked import Marked, Readings, alive, passed, ramp
 from .paths import Paths, fitted, hats
 
 _SEQUELS = 32  # enough for an autocallable's exposure to 1%
-_DEEPEST = (
-    -5.0
-)  # fall of the log spot, so that one which dividends wipe out does not swamp the rest
+# The deepest fall of the log spot, so that one which dividends wipe out does not swamp the rest.
+_DEEPEST = -5.0
 _OF_SPREAD = 0.05  # of the gains from exercise, as the width of the ramp
 
 
@@ -110,11 +109,10 @@ def _regression(schedule: Schedule, paths: Paths, place: Array, scores: Array) -
     return paths.regression(terms, scores)
 
 
-def _exercised(schedule: Schedule, paths: Paths, last: Array) -> tuple[Array, Array, Array]:
-    """The dates of exercise, and on each what is still to be paid and the chance of exercise.
-
-    This is Longstaff and Schwartz's method.
-    """
+def _longstaff_schwartz(
+    schedule: Schedule, paths: Paths, last: Array
+) -> tuple[Array, Array, Array]:
+    """The dates of exercise, and on each what is still to be paid and the chance of exercise."""
     event, end = cast(Any, schedule.exercise), schedule.dates[-1]
     dates = jnp.minimum(paths.times, end) if event.times is None else event.times
     matters = jnp.diff(dates, append=end) > paths.near
@@ -139,7 +137,7 @@ def _exercised(schedule: Schedule, paths: Paths, last: Array) -> tuple[Array, Ar
     return dates, to_come, chances
 
 
-def regressed(
+def mark_by_regression(
     contract: Contract, underlying: Underlying, paths: Paths, readings: Readings
 ) -> Marked:
     schedule = Schedule.of(contract, underlying)
@@ -149,7 +147,7 @@ def regressed(
         to_come = scan(lambda x, row: (x + row,) * 2, 0 * paid[0], paid, reverse=True)[1]
         chances = jnp.zeros_like(paid)
     else:
-        dates, to_come, chances = _exercised(schedule, paths, paid[0])
+        dates, to_come, chances = _longstaff_schwartz(schedule, paths, paid[0])
     to_come = jnp.pad(to_come, ((0, 1), (0, 0)))
 
     def back(later: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], tuple]:

@@ -23,7 +23,7 @@ from .adjustment import Adjusted, Adjustment, Exposure, find_peak
 from .marked import Marked, Readings
 from .paths import Paths, fitted, hats, simulate
 from .positions import Positions, is_followed, spanning
-from .regressed import Schedule, regressed
+from .regressed import Schedule, mark_by_regression
 
 _JUST_BEFORE = 20  # times the distance at which two times are the same
 # Of what is adjusted for, as the error of the steps and of the terms of the regressions. With
@@ -51,7 +51,7 @@ def _edges(positions: Positions, cells: int, decay: Array | float = 0.0) -> Floa
     return jnp.sort(jnp.concatenate([horizon * graded, horizon * early, marks]))
 
 
-def _simulated(
+def _simulate_paths(
     positions: Positions, market: Market, edges: Array, read: Array, sizes: Sizes, mesh: Mesh | None
 ) -> tuple[Paths, Any]:
     """With a time in the middle of each cell, and those that are `read` or otherwise needed.
@@ -83,13 +83,13 @@ def _simulated(
     return simulate(dynamics, grid, jnp.concatenate(held), *sizes[::2], mesh), underlying
 
 
-def _marked(
+def _mark_positions(
     positions: Positions, market: Market, underlying: Any, paths: Paths, readings: Readings
 ) -> Marked:
     def of_one(contract: Any, quantity: Array) -> Marked:
         if is_followed(contract, market):
-            return followed.followed(contract, market, paths, readings).scaled(quantity)
-        return regressed(contract, underlying, paths, readings).scaled(quantity)
+            return followed.mark_from_grid(contract, market, paths, readings).scaled(quantity)
+        return mark_by_regression(contract, underlying, paths, readings).scaled(quantity)
 
     parts, together = [], False
     for holding in positions.holdings:
@@ -97,7 +97,7 @@ def _marked(
             together = True
         else:
             parts.append(holding.total(of_one))
-    parts += [followed.europeans(positions, market, paths, readings)] if together else []
+    parts += [followed.mark_europeans(positions, market, paths, readings)] if together else []
     return jax.tree.map(lambda *each: sum(each[1:], each[0]), *parts)
 
 
@@ -106,7 +106,7 @@ def _status(marked: Marked, result: Array) -> Array:
     return status_of({Status.NOT_FINITE: lost, Status.STEP_TOO_LONG: marked.failures > 0})
 
 
-def adjusted(
+def solve_adjustments(
     mesh: Mesh | None,
     positions: Positions,
     market: Market,
@@ -117,9 +117,9 @@ def adjusted(
     """By the midpoint rule, so that no value is read on a date where it jumps."""
     market, edges = market.lending(), _edges(positions, sizes.cells, adjustment.levels.values[0, 1])
     middles, lengths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
-    paths, underlying = _simulated(positions, market, edges, edges[:0], sizes, mesh)
+    paths, underlying = _simulate_paths(positions, market, edges, edges[:0], sizes, mesh)
     readings = Readings.at(paths, middles, edges[1:] if adjustment.reads_hedge else None)
-    marked = _marked(positions, market, underlying, paths, readings)
+    marked = _mark_positions(positions, market, underlying, paths, readings)
     rows = ratio(jnp.diff(jax.vmap(adjustment.levels.integral)(edges), axis=0), lengths[:, None])
     decays = rows[:, 1] * lengths
     spans = lengths * jnp.where(decays == 0, 1 - decays / 2, ratio(-jnp.expm1(-decays), decays))
@@ -196,9 +196,9 @@ def exposure(
     """With its status. Each time is read just before, so that what is then due still counts."""
     market, horizon, edges = market.lending(), positions.horizon, _edges(positions, sizes.cells)
     sooner = jnp.clip(times - 2 * _JUST_BEFORE * closeness(horizon) * horizon, 0, horizon)
-    paths, underlying = _simulated(positions, market, edges, sooner, sizes, mesh)
+    paths, underlying = _simulate_paths(positions, market, edges, sooner, sizes, mesh)
     readings = Readings.at(paths, sooner)
-    marked = _marked(positions, market, underlying, paths, readings)
+    marked = _mark_positions(positions, market, underlying, paths, readings)
     values, scores = marked.values, paths.scores[readings.places]
     positive, negative = (paths.expected(jnp.maximum(x, 0), scores) for x in (values, -values))
     found = Exposure(positive, negative, _quantiles(paths, values, scores, quantile))
@@ -210,7 +210,7 @@ def _quantiles(paths: Paths, values: Array, scores: Array, quantile: Array) -> A
     """Of their positive parts. The paths within 1% of it in probability give its derivatives."""
     still = frozen(values)
 
-    def solved(share: Array) -> Array:
+    def level_at(share: Array) -> Array:
         def is_too_low(levels: Array) -> Array:
             return paths.mean((still <= levels[:, None]).astype(still.dtype)) < share
 
@@ -218,7 +218,7 @@ def _quantiles(paths: Paths, values: Array, scores: Array, quantile: Array) -> A
         return find_peak(is_too_low, most, _BISECTIONS)
 
     margin = jnp.minimum(0.01, (1 - quantile) / 2)
-    low, peak, high = jax.vmap(solved)(
+    low, peak, high = jax.vmap(level_at)(
         frozen(quantile + margin * np.arange(-1, 2, dtype=still.dtype))
     )
     near = ((still >= low[:, None]) & (still <= high[:, None])).astype(still.dtype)

@@ -17,7 +17,7 @@ from ....tracing.inlining import scan
 Lines = Float[Array, "m nodes lines"]
 
 
-def _exchanged(matrix: Float[Array, "n n *batch"], pivots: np.ndarray) -> Array:
+def _gauss_jordan(matrix: Float[Array, "n n *batch"], pivots: np.ndarray) -> Array:
     """Gauss–Jordan elimination in place."""
     index = np.arange(len(matrix), dtype="int32").reshape(-1, *(1,) * (matrix.ndim - 1))
 
@@ -59,7 +59,7 @@ def factored(
     vertices = np.append(places[:, 0], places[-1, -1])
     spare = places[:, 1:-1] == places[:, -1:]  # the slots that an element of a lower degree lacks
     unit = np.eye(slots, dtype=blocks.dtype)[..., None] * np.pad(spare.T, ((1, 1), (0, 0)))[None]
-    blocks = _exchanged(blocks + unit[..., None], np.arange(1, slots - 1))
+    blocks = _gauss_jordan(blocks + unit[..., None], np.arange(1, slots - 1))
 
     def shared(first: Array, last: Array) -> Array:
         """At each vertex, the sum over the element that it starts and the one that it ends."""
