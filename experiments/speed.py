@@ -72,10 +72,8 @@ def greeks() -> Iterator[str]:
         market = ftm.BlackScholes([100] * assets, 0.3, 0.05, correlation=0.5)
         cases[f"basket of {assets}"] = basket, market
     for name, case in cases.items():
-        price, first = (
-            cold_and_warm(ftm.price, *case)[1],
-            cold_and_warm(ftm.greeks, *case, order=1)[1],
-        )
+        price = cold_and_warm(ftm.price, *case)[1]
+        first = cold_and_warm(ftm.greeks, *case, order=1)[1]
         yield f"{name}: greeks(order=1) costs {first / price:.1f} prices of {price * 1e3:.1f} ms"
 
 

@@ -129,10 +129,8 @@ class TracedBSDE(Module):
         functions += traced_in(self.obstacle) if held else []
         breaks = find_breaks(functions, self.horizon, on_paths)
         if held and breaks is not None:  # the obstacle may tighten there
-            events = (
-                *events[:-1],
-                updated(events[-1], times=merge_times([events[-1].times, breaks])),
-            )  # type: ignore[list-item]
+            times = merge_times([events[-1].times, breaks])  # type: ignore[list-item]
+            events = (*events[:-1], updated(events[-1], times=times))
         return updated(self, user_breaks=breaks, events=events)
 
     def with_slope(self, slope: Array | None) -> Self:

@@ -14,7 +14,7 @@ from ..pricing.markets.dividends import Dividends
 from ..pricing.markets.surface import Surface
 from . import market_terms, values
 
-_PARTS = (Curve, Dividends, Surface, *LAWS)
+_PARTS: tuple[type, ...] = (Curve, Dividends, Surface, *LAWS)
 
 
 def tabulated(market: Any) -> tuple[str, dict[str, np.ndarray]]:

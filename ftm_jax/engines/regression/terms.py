@@ -79,7 +79,7 @@ def _ends(u: Values, rank: int) -> Ends:
 
 
 class FeatureTerms(NamedTuple):
-    """At one time. `bases` and `scalings` are for each group of features, and then for the state."""
+    """At one time. `bases` and `scalings` are for each group of features, then for the state."""
 
     groups: tuple[Known, ...]
     process: Process

@@ -22,8 +22,8 @@ from .base import Dated
 from .clauses import Paid, Underlying
 from .limits import Limited
 
-# The jump of y at the barrier on a date, over y there one date earlier. That ratio is 2 if there are
-# only those two dates, and 1 in the middle of a long schedule.
+# The jump of y at the barrier on a date, over y there one date earlier. That ratio is 2 with only
+# those two dates, and 1 in the middle of a long schedule.
 _LAST_JUMP = 1.3
 
 
