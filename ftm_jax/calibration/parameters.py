@@ -14,7 +14,7 @@ from ..equation.processes.correlation import as_matrix, cholesky
 from ..pricing.markets.curves import Curve, lifted_root, slopes
 from ..pricing.markets.surface import Surface
 
-_YIELD = 0.1
+_YIELD = 0.1  # the unit of rates and yields
 _MARGIN = 1e-4  # from a singular correlation, where prices have no derivative
 _RESTART_GAP = 0.02
 _OPEN = (-np.inf, np.inf)

@@ -13,7 +13,7 @@ from .layout import Carry, Layout
 from .smile import shares_at_the_money
 from .vanilla import Column
 
-_LATEST = 0.8
+_LATEST = 0.8  # of the last expiry: a last period that starts later is short
 _LEAST_GAP = 0.001  # between the quotes' spot and the implied one
 
 

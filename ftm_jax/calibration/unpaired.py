@@ -14,7 +14,7 @@ from .smile import implied
 
 _DEGREES = (0, 2)  # of the smile, a polynomial in log-strike at each expiry
 _PER_EXPIRY, _ROUNDS, _LONGEST_STEP = 24, 12, 0.03
-_MOST_ERROR = 0.003
+_MOST_ERROR = 0.003  # the standard error of a rate or a yield past which its fit is not used
 
 
 def without_parity(layout: Layout, gap: ByExpiry) -> Carry:

@@ -12,8 +12,8 @@ from ..tracing.inlining import repeat
 from .points import Chunk
 
 NODES = 12  # Gauss–Legendre nodes in each piece
-_WIDENED, _WIDTH = 4, 1.3
-_CLEARANCE = 2e-3
+_WIDENED, _WIDTH = 4, 1.3  # how many leading coordinates are spread out, and by what factor
+_CLEARANCE = 2e-3  # deviations: the edge of a panel that is nearer to a kink moves aside
 _BISECTIONS, _NEWTON_STEPS = 5, 3
 
 Levels = Callable[[Float[Array, ""]], Float[Array, " levels"]]

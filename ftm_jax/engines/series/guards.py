@@ -25,6 +25,8 @@ _CORE = 8.0  # the core is where |normals|² exceeds its mean by less than this
 _MARGIN = 1.25
 _UNTAPERED = 48
 _MOST_PROBES = 8192
+# Once the log state's deviation is past the first, a solve fails if the nodes beyond about the
+# second, in deviations, hold more than the third as a share of the mass of ξ.
 _FAST_GROWTH, _EDGE, _MOST_AT_EDGE = 3.5, 7.0, 1e-3
 
 

@@ -19,7 +19,7 @@ from .schemes import Scheme
 from .sweep import Swept, mixed, size_of_change, sweep
 from .trial import Trial, is_steered, slope_in_z
 
-_MOST_PULL = 2.001
+_MOST_PULL = 2.001  # deviations by which a slope in z that switches may shift W
 _LEAST_HALVED = 3  # steps for each period between dates
 
 

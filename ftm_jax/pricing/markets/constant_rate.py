@@ -16,7 +16,7 @@ from ...tracing.inlining import scan
 from ..contracts.clauses import Paid
 
 _FREE_SHIFT = 1.0  # deviations from the centre of a series, within which it is good
-_TOLERANCE = 5e-4
+_TOLERANCE = 5e-4  # of the price: the gap between its two bounds within which one rate suffices
 _RATES, _ZOOMS = 128, 6
 
 

@@ -23,7 +23,8 @@ from .chart import StateChart
 
 _PATHS, PLAIN = 192, 64
 _KICK = 0.2  # of the horizon
-_MOST_RISE, _MOST_OVERSHOOT = 30.0, 3.0
+_MOST_RISE = 30.0  # the factor by which a path's noise may grow within a step
+_MOST_OVERSHOOT = 3.0  # times the noise of Euler's step, for a step in the logarithm
 _MOST_SHIFT = 12.0  # deviations, by the driver
 # The share of the amplified paths that rare jumps leave alone, the power by which the others' sums
 # rise, and the deviations of the last. Beyond that y goes on straight.

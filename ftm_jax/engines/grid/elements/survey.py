@@ -20,7 +20,8 @@ from .pilot import PLAIN, PilotPaths, pilot_paths
 
 _STEPS, _MOMENTS = 64, 6
 _GAINS = {1: 2.4, 2: 1.7, 3: 1.5}  # of the noise, by the number of states
-_RARITY, _MOST_AT_EDGE = 1e-8, 0.03
+_RARITY = 1e-8  # the chance that is assumed for a true path to get as far as the pilot's
+_MOST_AT_EDGE = 0.03  # of a function's typical size, that its size there times that chance may be
 _FAR_PATHS, _FAR_RARITY = 8, 1e-3  # so many get as far as about this share of the true paths
 _FAR_TRAVEL = 4.0  # deviations, past which the nodes travel with the state
 _MOST_REACH = 300.0  # times that of the plain paths
