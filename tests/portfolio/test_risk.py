@@ -39,6 +39,22 @@ def test_value_and_greeks_by_position():
     assert ftm.risk(HELD, FLAT, sticky="strike").net.delta == found.net.delta
 
 
+@pytest.mark.parametrize("maturity", [0.05, 0.7, 3.0])
+def test_vega_shifts_only_the_knots_that_a_curve_was_given(maturity):
+    times, vols = np.array([0.1, 0.2, 0.3, 0.5, 1]), np.array([0.4, 0.35, 0.3, 0.27, 0.22])
+
+    def value(shift):
+        totals = np.append(0, (vols + shift) ** 2 * times)
+        beyond = max(maturity - 1, 0) * (totals[-1] - totals[-2]) / 0.5
+        total = np.interp(maturity, np.append(0, times), totals) + beyond
+        return black_scholes("call", 100, 100, (total / maturity) ** 0.5, 0.02, maturity)
+
+    held = ftm.Portfolio([(1, ftm.European(ftm.Call(100), maturity))])
+    found = ftm.risk(held, ftm.BlackScholes(100, ftm.Curve(times, vols), 0.02), order=1).net
+    assert found.price == pytest.approx(value(0), rel=1e-8)
+    assert found.vega == pytest.approx((value(1e-5) - value(-1e-5)) / 2e-5, rel=1e-6)
+
+
 def test_the_price_is_differentiable():
     slopes, of_market = jax.jit(jax.grad(ftm.price, (0, 1)))(HELD, FLAT)
     assert of_market.spot == pytest.approx((flat_value(100.01) - flat_value(99.99)) / 0.02, 1e-5)

@@ -43,11 +43,15 @@ class Curve(Module):
 
     def _padded(self, is_vol: bool) -> Self:
         times, values = padded_times(self.times), np.asarray(self.values)
-        own, later = np.split(times.reshape(-1, *(1,) * (values.ndim - 1)), [len(values)])
-        power = 2 if is_vol else 1
-        last = slopes(own.ravel(), values**power)[-1]
-        means = (values[-1] ** power * own[-1] + last * (later - own[-1])) / later
-        more = np.sqrt(np.maximum(means, 0)) if is_vol else means
+        count, spare = len(values), len(times) - len(values)
+        if is_vol:
+            # Vega shifts every knot, so later ones would change it. Before the first, all is flat.
+            earlier = times[0] * np.arange(1, 1 + spare, dtype=times.dtype) / (1 + spare)
+            rows = np.maximum(np.arange(len(times)) - spare, 0)
+            return updated(self, times=np.append(earlier, times[:count]), values=values[rows])
+        own, later = np.split(times.reshape(-1, *(1,) * (values.ndim - 1)), [count])
+        last = slopes(own.ravel(), values)[-1]
+        more = (values[-1] * own[-1] + last * (later - own[-1])) / later
         return updated(self, times=times, values=np.concatenate([values, more]))
 
 
