@@ -35,7 +35,8 @@ class AffineDriver(Module):
 
     def __call__(self, t: Array, x: Array, y: Array, z: Array, *more: Array) -> Array:
         y, z = jnp.asarray(y), jnp.asarray(z)
-        a, b = (jnp.asarray(c(t) if callable(c) else c, y.dtype) for c in (self.a, self.b))
+        given = self.a, 0 if self.b is None else self.b  # a market leaves out a b that is 0
+        a, b = (jnp.asarray(c(t) if callable(c) else c, y.dtype) for c in given)
         value = a @ y if a.ndim > y.ndim else a * y
         hedged = jnp.broadcast_to(b, z.shape) * z
         value += hedged.sum(axis=-1) if z.ndim > y.ndim else hedged

@@ -187,3 +187,9 @@ def test_rounding_does_not_move_the_nodes_of_hestons_model():
     method = ftm.Method(ftm.MarkovChaos((32, 16)), 8, scheme=ftm.SecondOrder())
     prices = [ftm.price(book, ftm.Heston(1, *terms * (1 + n * 1e-9), 0), method) for n in range(12)]
     assert np.ptp(prices, axis=0).max() < 1e-8
+
+
+def test_the_driver_of_a_hedge_can_be_called():
+    market = ftm.LocalVol(100, lambda t, spot: 20 / spot, 0.03)
+    driver = ftm.hedging_bsde(ftm.European(ftm.Call(100), 1), market).driver
+    assert driver(0.5, 100.0, 10.0, 2.0) == pytest.approx(0.03 * 10)
