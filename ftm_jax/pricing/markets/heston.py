@@ -76,11 +76,7 @@ class Heston(OneAsset):
         self.theta, self.sigma = nonnegative("theta", theta), nonnegative("sigma", sigma)
         self.rho = real("rho", rho)
         require("rho", self.rho, lambda x: abs(x) <= 1, "between -1 and 1")
-        for name in VOLATILITY:
-            if shape := getattr(self, name).shape:
-                raise ValueError(
-                    f"{name} must be one number, got shape {shape}; to batch markets, use jax.vmap"
-                )
+        self._require_numbers(*VOLATILITY)
 
     def shifted(self, shifts: dict[str, Array]) -> Self:
         shift = shifts["vega"]
@@ -130,7 +126,7 @@ class Stochastic(Diffusing):
     weak_order: ClassVar[int] = 2
     least_steps: ClassVar[int] = 64
 
-    def points(self, jumps: bool) -> int:
+    def points(self, discontinuous: bool) -> int:
         return 2**18
 
     def own_vol(self, t: Array, x: Array) -> Array:
