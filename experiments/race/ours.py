@@ -1,7 +1,7 @@
 """ftm-jax, by the method that `tolerance=` picks or by the default.
 
 The cold time is that of a direct call. The warm time is under `jax.jit`, with every number as an
-argument, and with the compiler options that a direct call has. A portfolio is always called directly.
+argument, and with the compiler options that a direct call has. A portfolio is called directly.
 """
 
 import time
