@@ -1,4 +1,4 @@
-"""The limits that docs/devices.md states."""
+"""The limits that docs/limits.md states."""
 
 import time
 
