@@ -2,7 +2,7 @@
 
     python -m experiments.tutorials [PAGE ...]
 
-What each page prints is shown too, to compare with the output that the page quotes.
+What each page prints is shown too, for when the output that it quotes needs mending.
 """
 
 import argparse
@@ -17,16 +17,17 @@ ROOT = Path(__file__).parents[1]
 TUTORIALS = sorted((ROOT / "docs").glob("tutorial-*.md"))
 
 
-def blocks(page: Path, language: str) -> list[str]:
-    """The page's fenced blocks in one language, in order."""
-    found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-    # .ci/run itself runs the two commands that make a virtual environment.
-    return [block for block in found if not block.startswith("python3 -m venv")]
+def examples(page: Path, language: str) -> list[tuple[str, str]]:
+    """The page's fenced blocks in one language, each with any `text` block that follows it."""
+    body = r"((?:(?!```).*\n)*)```\n"
+    pattern = rf"^```{language}\n{body}(?:\n```text\n{body})?"
+    return re.findall(pattern, page.read_text("utf-8"), re.M)
 
 
 def python_command(page: Path) -> list[str]:
     """The command that runs a page's `python` blocks as one program, with warnings as errors."""
-    return [sys.executable, "-W", "error", "-c", "\n".join(blocks(page, "python"))]
+    program = "\n".join(code for code, _ in examples(page, "python"))
+    return [sys.executable, "-W", "error", "-c", program]
 
 
 def redraw(page: Path) -> None:

@@ -1,6 +1,12 @@
 """Runs the `python` and `sh` blocks of the README and the manual, a page at a time.
 
-A comment after a `print` quotes its output if it holds only numbers, after at most one word.
+A page quotes output in two ways, and both are compared with what is printed, to the digits quoted.
+
+- A comment after a `print` quotes its first numbers, if it holds only numbers after at most a word.
+- A `text` block straight after a block of code quotes all that the code prints. In it, `...` stands
+  for anything, such as a time or some rows.
+
+A NaN fails wherever it is printed, unless a comment quotes it.
 """
 
 import os
@@ -13,16 +19,20 @@ from pathlib import Path
 
 import pytest
 
-from experiments.tutorials import blocks, python_command
+from experiments.tutorials import examples
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = r"(?<![\w.])(?:-?\d+\.?\d*(?:e[-+]?\d+)?|nan)(?![\w.])"
 QUOTING = re.compile(rf"^( *print\()(.*\)  # ((?:[a-z]+ )?\(?(?:{NUMBER}[,) ]*)+))$", re.M)
+TAG = re.compile(r"^<<.*?>>", re.M)
+TOKEN = re.compile(rf"\.\.\.|{NUMBER}|─+|\w+|\S")
+END = "<end of block>"
+INSTALLING = re.compile(r"^(?:pip install|python3 -m venv) .*", re.M)  # .ci/run tests that
 
 
 def pages_with(language):
-    chosen = [page for page in PAGES if blocks(page, language)]
+    chosen = [page for page in PAGES if examples(page, language)]
     quick = ("README.md", "own-bsde.md")
     chosen = [pytest.param(p, marks=() if p.name in quick else pytest.mark.slow) for p in chosen]
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
@@ -43,45 +53,81 @@ def run(command, folder, quickly=True):
     return result.stdout
 
 
-def tag_quoted_prints(program):
-    """Makes each `print` with a quoted output start its line with the quote, in brackets."""
-    tagged = QUOTING.sub(lambda found: f'{found[1]}"<<{found[3]}>>", {found[2]}', program)
-    return tagged, [found[3] for found in QUOTING.finditer(program)]
+def script(blocks, language):
+    """One program that marks the end of each block's output, and tags each quoted `print`."""
+    if language == "sh":
+        return "".join(f"{INSTALLING.sub('', code)}\necho '{END}'\n" for code, _ in blocks)
+    program = "".join(f"{code}\nprint('{END}')\n" for code, _ in blocks)
+    return QUOTING.sub(lambda found: f'{found[1]}"<<{found[3]}>>", {found[2]}', program)
 
 
-def assert_quoted(quote, printed):
+def rounds_to(got, expected, slack=0):
+    if got.is_nan() or expected.is_nan():
+        return got.is_nan() and expected.is_nan()
+    rounding = Decimal("0.5").scaleb(expected.as_tuple().exponent)
+    return abs(got - expected) <= max(rounding, slack * abs(expected))
+
+
+def assert_comment(quote, printed):
     """The first numbers printed round to those quoted, or are within 0.1% after "about"."""
     word, message = re.match("[a-z]*", quote)[0], f"the page quotes {quote}, and prints {printed}"
     assert word == "about" or word in printed, message
     quoted, numbers = (list(map(Decimal, re.findall(NUMBER, text))) for text in (quote, printed))
+    slack = Decimal("0.001") if word == "about" else 0
     assert len(numbers) >= len(quoted), message
-    for expected, got in zip(quoted, numbers, strict=False):
-        assert got.is_nan() == expected.is_nan(), message
-        if not got.is_nan():
-            rounding = Decimal("0.5").scaleb(expected.as_tuple().exponent)
-            slack = abs(expected) / 1000 if word == "about" else 0
-            assert abs(got - expected) <= max(rounding, slack), message
+    assert all(rounds_to(*pair, slack) for pair in zip(numbers, quoted, strict=False)), message
     assert not any(number.is_nan() for number in numbers[len(quoted) :]), message
 
 
-def assert_output(output, quotes=()):
+def agrees(got, expected):
+    if re.fullmatch(NUMBER, got) and re.fullmatch(NUMBER, expected):
+        return rounds_to(Decimal(got), Decimal(expected))
+    return got == expected or got[0] == expected[0] == "─"  # a rule is as wide as its table
+
+
+def assert_text(quote, printed):
+    """The words are the same and the numbers round to those quoted, however they are spaced."""
+    tokens, reached = TOKEN.findall(printed), {0}  # how many of them the quote may have used up
+    for expected in TOKEN.findall(quote):
+        if expected == "...":
+            reached = set(range(min(reached), len(tokens) + 1))
+        else:
+            reached = {n + 1 for n in reached if n < len(tokens) and agrees(tokens[n], expected)}
+        assert reached, f"the page's {expected!r} is not at its place in:\n{printed}"
+    assert len(tokens) in reached, f"the page quotes only the start of:\n{printed}"
+
+
+def assert_output(blocks, output):
     """Every quote is met, and no NaN is printed but those quoted."""
-    for quote in quotes:
-        tag = rf"^<<{re.escape(quote)}>>(.*)"
-        assert_quoted(quote, " ".join(re.findall(tag, output, re.M)))
+    for (code, text), printed in zip(blocks, output.split(END)[:-1], strict=True):
+        for found in QUOTING.finditer(code):
+            lines = re.findall(rf"^<<{re.escape(found[3])}>>(.*)", printed, re.M)
+            assert_comment(found[3], " ".join(lines))
+        if text:
+            assert_text(text, TAG.sub("", printed))
     assert not re.findall(r"^(?!<<).*\bnan\b.*", output, re.M | re.I)
 
 
 @pages_with("python")
 def test_python_blocks_print_what_they_quote(page, tmp_path):
-    *python, program = python_command(page)
-    program, quotes = tag_quoted_prints(program)
-    assert_output(run([*python, program], tmp_path, quickly=page.name != "README.md"), quotes)
+    blocks = examples(page, "python")
+    command = [sys.executable, "-W", "error", "-c", script(blocks, "python")]
+    assert_output(blocks, run(command, tmp_path, quickly=page.name != "README.md"))
 
 
 @pages_with("sh")
-def test_shell_blocks_run(page, tmp_path):
-    assert_output(run(["bash", "-ec", "\n".join(blocks(page, "sh"))], tmp_path))
+def test_shell_blocks_print_what_they_quote(page, tmp_path):
+    blocks = examples(page, "sh")
+    assert_output(blocks, run(["bash", "-ec", script(blocks, "sh")], tmp_path))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_quote_escapes_the_comparison(page):
+    blocks = examples(page, "python") + examples(page, "sh")
+    assert page.read_text("utf-8").count("```text") == sum(bool(text) for _, text in blocks)
+    for code, _ in blocks:
+        for line in re.findall(r"^.*\bprint\(.*# (?:about )?[-(\[]?\d.*", code, re.M):
+            assert QUOTING.match(line)
 
 
 @pytest.mark.parametrize(
@@ -105,11 +151,52 @@ def test_shell_blocks_run(page, tmp_path):
         ("print([0.2, float('nan')])", False),
     ],
 )
-def test_the_check_of_outputs(program, passes, capsys):
-    program, quotes = tag_quoted_prints(program)
-    exec(program, {})
+def test_the_check_of_comments(program, passes, capsys):
+    blocks = [(program, "")]
+    exec(script(blocks, "python"), {})
     with nullcontext() if passes else pytest.raises(AssertionError):
-        assert_output(capsys.readouterr().out, quotes)
+        assert_output(blocks, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("quote", "printed", "passes"),
+    [
+        ("price 24.84\ndelta 0.314", "price   24.8414\ndelta  0.314222", True),
+        ("price 24.84", "price 24.8451", False),
+        ("price 24.84", "price -24.84", False),
+        ("price 24.84", "value 24.84", False),
+        ("price 24.84", "price inf", False),
+        ("price 24.84", "price nan", False),
+        ("price 24.84", "", False),
+        ("price 24.84", "price 24.84\ndelta 0.3", False),
+        ("error 1e-05", "error 1.4e-05", True),
+        ("error 1e-05", "error 1.6e-05", False),
+        ("2025-02-21  18.4%", "2025-02-21  18.4%", True),
+        ("2025-02-21  18.4%", "2025-02-22  18.4%", False),
+        ("───\n1", "─────\n1", True),
+        ("took ... s, to 0.5", "took 3.7 s, to 0.5", True),
+        ("took ... s, to 0.5", "took 3.7 s, to 0.6", False),
+        ("...\nrow 2.0\n...", "row 1.0\nrow 2.0\nrow 3.0", True),
+        ("...\nrow 2.5\n...", "row 1.0\nrow 2.0\nrow 3.0", False),
+        ("row 2.0\n...\nrow 1.0", "row 1.0\nrow 2.0", False),
+        ("price 24.84\n...", "price 24.84\ndelta NaN", False),
+    ],
+)
+def test_the_check_of_text_blocks(quote, printed, passes):
+    with nullcontext() if passes else pytest.raises(AssertionError):
+        assert_output([("", quote)], f"{printed}\n{END}\n")
+
+
+@pytest.mark.parametrize(("second", "passes"), [(3, True), (1, False)])
+def test_a_text_block_belongs_to_the_code_before_it(second, passes, tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "```sh\npip install nothing\necho 1\n```\n\n```text\n1\n```\n\nWords.\n\n"
+        f"```sh\necho 2\n```\n\n```sh\necho 3\n```\n\n```text\n{second}\n```\n"
+    )
+    blocks = examples(page, "sh")
+    with nullcontext() if passes else pytest.raises(AssertionError):
+        assert_output(blocks, run(["bash", "-ec", script(blocks, "sh")], tmp_path))
 
 
 def anchors(page):
@@ -121,5 +208,5 @@ def anchors(page):
 def test_links_lead_to_files_and_headings(page):
     for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / name if name else page
-        assert target.exists()
-        assert not anchor or anchor in anchors(target)
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
