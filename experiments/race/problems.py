@@ -178,7 +178,7 @@ _LEVELS = (10, 60, 80, 90, 100, 110, 120, 150, 1000)
 _SMILE = (0.4, 0.4, 0.31, 0.26, 0.22, 0.19, 0.2, 0.24, 0.24)
 # Beside a local volatility, vol sets the width of QuantLib's grid.
 _LOCAL = replace(_PUT, vol=0.25, expiries=[1.0], levels=[_LEVELS], vols=np.array([_SMILE]))
-_FITTED = _book(_in_fitted_surface(replace(_PUT, vol=0.25)), (92, 107), (0.25, 1.0), (6, 4))
+_FITTED = _book(_in_fitted_surface(replace(_PUT, vol=0.45)), (92, 107), (0.25, 1.0), (6, 4))
 _POSITIONS = replace(
     _book(Terms("positions", 1.0, vol=0.25, dividend=0.02), (90, 110), (0.5, 1.7)),
     sign=np.resize([1.0, 1.0, -1.0, -1.0], 1000),

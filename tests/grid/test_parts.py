@@ -118,7 +118,10 @@ def test_a_root_has_its_second_derivative_whether_or_not_the_bands_are_exact(exa
             return defect, Bands(-0.1 * inner * exact + 0 * y, 2 * y + 0.1 * inner, 0 * y)
 
         return find_root(
-            system, jnp.linspace(1, 3, 5)[None], jnp.ones((1, 1)), Rounds(1e-12, exact, False)
+            system,
+            jnp.linspace(1, 3, 5)[None],
+            jnp.ones((1, 1)),
+            Rounds(1e-12, exact, exact, False),
         )[0][0, -1]
 
     found = jax.jit(lambda p: (root(p), jax.grad(root)(p), jax.hessian(root)(p)))(4.0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ...._numerics import frozen, precise, ratio
+from ...._numerics import anywhere, frozen, precise, ratio
 from ....tracing.inlining import inlined, staged
 from .differences import Y
 from .nesting import neighbours
@@ -19,6 +19,9 @@ _MOST_ROUNDS = 200
 # With a policy that opposes an obstacle, the rounds may cycle. Past so many, three in four are then
 # cut to this share, which settled a buyer's American at ratios of the volatilities from 4 to 40.
 _PATIENCE, _DAMPING = 10, 0.3
+# Beside y. The last round of policy iteration only confirms the one before, and its defect is
+# rounding. Its solve would be a third of an American's time.
+_NEGLIGIBLE = 1e-11
 UNSETTLED = 1e-3  # a last correction past this share of y is a failure
 
 
@@ -36,6 +39,7 @@ class Bands(NamedTuple):
 class Rounds(NamedTuple):
     tolerance: float  # a correction that is so small beside y is the last
     exact: bool  # whether the bands are the whole Jacobian. If not, derivatives take rounds too
+    switches: bool  # whether a set of nodes may change from round to round
     may_cycle: bool
 
 
@@ -93,7 +97,12 @@ def _root(
 ) -> tuple[Y, Array]:
     def correction(y: Y) -> Y:
         defect, bands = system(constants, y)
-        return solve_bands(bands, defect)
+        if not rounds.switches:
+            return solve_bands(bands, defect)
+        # The inverse of a monotone scheme's matrix magnifies nothing, so the defect is a bound.
+        matters = jnp.any(~(jnp.abs(defect) <= _NEGLIGIBLE * (jnp.abs(y) + typical)))
+        solve, skip = inlined(solve_bands), lambda _, defect: jnp.zeros_like(defect)
+        return staged(jax.lax.cond)(anywhere(matters), solve, skip, bands, defect)
 
     return _iterate(correction, guess, typical, rounds)
 

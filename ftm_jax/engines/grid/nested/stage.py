@@ -117,7 +117,7 @@ class Stage(NamedTuple):
         # Newton's method squares a small correction, but not while such a set may change.
         tolerance = _QUADRATIC if exact and not switches else _LINEAR
         may_cycle = problem.has_continuous_event and problem.reads_hessian
-        return find_root(system, guess, typical, Rounds(tolerance, exact, may_cycle))
+        return find_root(system, guess, typical, Rounds(tolerance, exact, switches, may_cycle))
 
     def bands(
         self, like: Y, by_y: Y | float = 0.0, by_slope: Y | float = 0.0, by_bend: Y | None = None
