@@ -1,4 +1,8 @@
-"""The flat volatilities of a chain, and how well a fit reprices its quotes."""
+"""The flat volatilities of a chain, and how well a fit reprices its quotes.
+
+With the weights (vega / spread)², a mean of implied volatilities is to first order least squares in
+prices, weighted by the spreads.
+"""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,7 @@
-"""Minimising a calibration's loss with optax, and differentiating the minimum."""
+"""Minimising a calibration's loss with optax, and differentiating the minimum.
+
+The restarts are inside the compiled loop, and one that is kept counts as an iteration.
+"""
 
 from typing import Any, NamedTuple
 

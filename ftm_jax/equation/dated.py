@@ -39,7 +39,10 @@ class PathDependent(Module):
 
 
 class Event(Module):
-    """y ← fn(t, x, y) at each of `times`, or at every time of the grid, 0 and T included."""
+    """y ← fn(t, x, y) at each of `times`, or at every time of the grid, 0 and T included.
+
+    Without times, fn must be a constraint: applied twice, it does no more than once.
+    """
 
     fn: Callable
     times: Array | None

@@ -35,9 +35,8 @@ def price_error(
     if is_netted(contract, market):
         error = one_by_one(lambda one: netted_price(one, request, None)[1], contract, market)
         return ErrorEstimate(error, *[0 * error] * 3, error)  # type: ignore[call-arg]
-    return evaluate(
-        assess_one, contract, request, None, together=assess_together, warns=False
-    ).error
+    found = evaluate(assess_one, contract, request, None, together=assess_together, warns=False)
+    return found[0].error
 
 
 def assess_one(

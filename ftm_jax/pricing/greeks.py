@@ -106,7 +106,7 @@ def derivatives(
 ) -> dict[str, Any]:
     """The fields of `Greeks`, any other shifts of the market, and the solve's own "error"."""
     _check_order(order)
-    return evaluate(_OF_ONE[order], contract, request, mesh, order, _OF_BOOK[order], names=names)
+    return evaluate(_OF_ONE[order], contract, request, mesh, order, _OF_BOOK[order], names=names)[0]
 
 
 def like_derivatives(market: Market, order: int) -> dict[str, Any]:

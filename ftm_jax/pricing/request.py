@@ -117,12 +117,7 @@ def checked(contract: Contract, request: Request, derivatives: int = 0) -> tuple
     return contract, request._replace(market=market, method=method, key=key, in_book=in_book)
 
 
-def evaluate(*arguments: Any, **options: Any) -> Any:
-    """The result of `judged` alone."""
-    return judged(*arguments, **options)[0]
-
-
-def judged(
+def evaluate(
     fn: Valuer,
     contract: Contract,
     request: Request,

@@ -186,4 +186,4 @@ def price_book(book: Contract, mesh: Mesh | None, request: Request) -> tuple[Arr
 def priced(
     contract: Contract, request: Request, mesh: Mesh | None, names: Sequence[str] | None = None
 ) -> Array:
-    return evaluate(price_one, contract, request, mesh, together=price_book, names=names)
+    return evaluate(price_one, contract, request, mesh, together=price_book, names=names)[0]

@@ -157,3 +157,13 @@ def test_a_tolerance_holds_for_each_american():
     method = ftm.pick_method(book, market, 0.01)
     assert shares(book, market, method)
     assert_allclose(ftm.price(book, market, method), expected, 0, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("vol", "years"), [(0.2, 1), (0.03, 4), (0.9, 4)])
+def test_americans_by_default_also_beside_their_boundary(vol, years):
+    """In the last two markets no solve can serve the long ones together."""
+    strikes, ends = 100 * np.exp(vol * np.linspace(-1, 2, 16)), years * np.array([[0.25], [1]])
+    got = ftm.price(ftm.American(ftm.Put(strikes), ends), ftm.BlackScholes(100, vol, 0.05))
+    expected = np.vectorize(quantlib.american_price)("put", 100, strikes, vol, 0.05, ends)
+    assert_allclose(got, expected, 3e-4, 1e-4)

@@ -1,4 +1,8 @@
-"""Paths that are read from their ends back to their starts, and never held whole."""
+"""Paths that are read from their ends back to their starts, and never held whole.
+
+Further normals draw each step's count of jumps and the sum of their sizes. Derivatives in an
+intensity come from likelihood weights.
+"""
 
 from collections.abc import Callable
 from math import ceil

@@ -2,6 +2,9 @@
 
 A step takes its growth, its mean variance and its dividends from whatever falls inside it. So the
 grid need not hold the assets' own dates, and the steps do not multiply with the assets.
+
+The paths are differentiated across all kinks by the density, unless the payoff declares them and
+reads today's spot.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""A contract on one asset along the paths, from its own solve on the grid."""
+"""A contract on one asset along the paths, from its own solve on the grid.
+
+Exercise and barriers give each path a chance of ending that is continuous in the parameters, so
+derivatives see the boundaries move. An American is a Bermudan on the times of the paths.
+"""
 
 from collections.abc import Callable
 from itertools import product

@@ -25,7 +25,7 @@ from ..groups import Group, Grouped
 from ..markets.base import Market
 from ..markets.funded import Funded
 from ..portfolio import Portfolio
-from ..request import judged
+from ..request import evaluate
 from ..routing import price_book, price_one
 from . import grid, profile, simulated
 from .adjustment import Adjusted, Adjustment, Exposure
@@ -137,7 +137,7 @@ def clean_value(
         request = group.request(grouped.market)._replace(key=key)
         # A forward that is worth about 0 has a large relative error, which is no cause to warn.
         terms = group.contract, request, mesh, 0, price_book, is_transformed(), group.names
-        price, verdict = judged(price_one, *terms)
+        price, verdict = evaluate(price_one, *terms)
         if not is_transformed() and verdict.refused.any():
             what = f"position {group.names[verdict.share.argmax()]}"
             warn_caller(warning_text(what, float(verdict.share.max()), "price_error", False))

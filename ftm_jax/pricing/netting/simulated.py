@@ -28,7 +28,7 @@ from .regressed import Schedule, mark_by_regression
 _JUST_BEFORE = 20  # times the distance at which two times are the same
 # Of what is adjusted for, as the error of the steps and of the terms of the regressions. With
 # half as many steps as it now gets, an American put's cva was 0.8% off.
-_OF_GROSS = 0.01
+_OF_GROSS = 0.01  # of the gross source: the error that no scatter of the paths shows
 _MOST_SHIFT = 2.0  # deviations between the paths at the two rates, as for one contract on paths
 _BISECTIONS = 40
 
@@ -116,6 +116,7 @@ def solve_adjustments(
 ) -> Adjusted:
     """By the midpoint rule, so that no value is read on a date where it jumps."""
     market, edges = market.lending(), _edges(positions, sizes.cells, adjustment.levels.values[0, 1])
+    # Values are read in the middle of each cell, never on a date where they jump.
     middles, lengths = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
     paths, underlying = _simulate_paths(positions, market, edges, edges[:0], sizes, mesh)
     readings = Readings.at(paths, middles, edges[1:] if adjustment.reads_hedge else None)

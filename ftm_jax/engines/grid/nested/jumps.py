@@ -1,5 +1,8 @@
 """The integral over the jumps on the nested grids, ∫u dν.
 
+It is a dense matrix that is built once. If a driver reads u, or a jump depends on the time, y is
+read after each size instead.
+
 The marks of the coarsest grids are half as many, so the estimate of the error sees theirs too.
 """
 

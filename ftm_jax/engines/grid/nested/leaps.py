@@ -1,4 +1,7 @@
-"""The range and the nodes that jumps need, beyond those of the noise."""
+"""The range and the nodes that jumps need, beyond those of the noise.
+
+The range holds their tails by Chernoff's bound, and the cells grow with the distance.
+"""
 
 from typing import cast
 

@@ -2,6 +2,7 @@
 
 A method names the coarsest. Halving its cells and its steps, once and then again, gives the two
 that Richardson's extrapolation takes the value from. The others only tell of its error.
+Whatever reads a neighbouring node must stop at the end of its own grid.
 """
 
 from functools import cache
@@ -48,7 +49,7 @@ class Nesting(NamedTuple):
 
 
 @cache
-def nesting(cells: int, grids: int = len(COMPANIONS)) -> Nesting:
+def nesting(cells: int, grids: int) -> Nesting:
     factors = np.array(COMPANIONS[:grids], "int32")
     sizes = cells * factors[:, 0] + 1
     ends = np.cumsum(sizes).tolist()

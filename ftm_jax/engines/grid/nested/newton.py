@@ -1,4 +1,7 @@
-"""Newton's method for a function of each node and its two neighbours."""
+"""Newton's method for a function of each node and its two neighbours.
+
+Each component of y has a tridiagonal matrix of its own, and the rounds couple them.
+"""
 
 from collections.abc import Callable
 from functools import partial

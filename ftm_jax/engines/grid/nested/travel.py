@@ -1,7 +1,8 @@
 """Where the state goes without noise, and the frames in which the nodes follow it there.
 
 Central differences are poor where the drift outweighs the noise. Nodes that travel with the state
-leave almost no drift. Nothing here is differentiated.
+leave almost no drift. They stand still for an exit within reach, for an obstacle with a cap or a
+jump, and for any other obstacle unless the drift is strong. Nothing here is differentiated.
 """
 
 from functools import partial
