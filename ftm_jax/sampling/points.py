@@ -10,6 +10,7 @@ from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
 from ..tracing.inlining import each, scan
+from ..tracing.target import target
 
 
 class Chunk(NamedTuple):
@@ -64,9 +65,11 @@ def numbered(number: int, load: Callable[[Array], Any]) -> Chunks:
 def chunk_size(width: int) -> int:
     """Points per chunk, a power of 2, when each point needs `width` numbers.
 
-    A chunk should stay in a CPU's cache, and fill an accelerator.
+    A chunk should stay in a CPU's cache, and fill an accelerator. There its gradient may hold some
+    eight times the width, and with more than 2^20 points too few chunks would be left for a mesh.
     """
-    numbers, most = (2**20, 2**13) if jax.default_backend() == "cpu" else (2**25, 2**18)
+    device = target()
+    numbers, most = (2**20, 2**13) if device.is_cpu else (device.room // 8, 2**20)
     return min(1 << max(numbers // width, 16).bit_length() - 1, most)
 
 

@@ -14,6 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 from .functions import in_precision, precision_of
 from .inlining import Arguments, Result
 from .kept import program_for
+from .target import Target, target, tracing_for
 
 # XLA's older code generator for a CPU takes under half the time. Its code is about as fast, except
 # that it does not vectorise a kernel that updates an array in place.
@@ -44,11 +45,10 @@ def timed(call: Callable[[], Result]) -> tuple[Result, float, float]:
     return result, marks[-1] - marks[0], time.monotonic() - marks[-1]
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
-    """Those that this XLA knows, unless the user has chosen otherwise."""
+    """For the device in use: those that this XLA knows, unless the user has chosen otherwise."""
     flags = os.environ.get("XLA_FLAGS", "")
-    if jax.default_backend() != "cpu" or any(name in flags for name in _QUICK):
+    if not target().is_cpu or any(name in flags for name in _QUICK):
         return {}
     return _QUICK if xla_knows(**_QUICK) else {}
 
@@ -69,22 +69,24 @@ def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     What is not an array is static. Users' functions must have been through `trace`.
     """
 
-    def jitted(static: _Static, outermost: bool) -> Callable:
+    def jitted(static: _Static, outermost: bool, device: Target) -> Callable:
         def traced(arrays: list) -> tuple[list, _Static]:
             given = static.joined(arrays)
             args, kwargs = in_precision(given, precision_of(given))
-            with jax.default_matmul_precision("highest"):
+            with jax.default_matmul_precision("highest"), tracing_for(device):
                 return _Static.split(fn(*args, **kwargs))
 
         traced.__name__ = traced.__qualname__ = fn.__name__
         # JAX takes compiler options only from the outermost transformation.
-        return jax.jit(traced, compiler_options=compiler_options() if outermost else None)
+        with tracing_for(device):
+            return jax.jit(traced, compiler_options=compiler_options() if outermost else None)
 
     @functools.wraps(fn)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         (arrays, static), outermost = _Static.split((args, kwargs)), not is_transformed()
-        key = fn, static, outermost, tuple((x.shape, x.dtype) for x in arrays)
-        program = program_for(key, functools.partial(jitted, static, outermost))
+        device = target((*arrays, *static.leaves))
+        key = fn, static, outermost, device, tuple((x.shape, x.dtype) for x in arrays)
+        program = program_for(key, functools.partial(jitted, static, outermost, device))
         with jax.disable_jit(False):
             results, rest = program(arrays)
         return rest.joined(jax.block_until_ready(results) if outermost else results)
