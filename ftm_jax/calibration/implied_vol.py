@@ -21,6 +21,7 @@ from ..pricing.routing import price_one
 from ..solver.method import Method
 from ..solver.run import checked_key
 from ..tracing.compiling import compiled
+from ..tracing.target import target
 from .smile import MOST_DEVIATION
 
 _USUAL_VOL = 0.2
@@ -28,6 +29,8 @@ _ROUNDS = 60
 _SCAN = 48  # volatilities tried first, where the price may rise and fall
 _LEAST_SCANNED = 1e-3  # vol·√T
 _DIGITS = 100  # how many times its rounding error a price must move when the vol doubles
+# Numbers for one quote, estimated from the `footprint` of a European and of an American.
+_QUICK_WIDTH, _WIDTH = 2**17, 2**22
 
 
 def implied_vol(
@@ -106,7 +109,7 @@ def _over_book(book: _Quoted, setting: Request) -> Array:
     return books.over_book(
         lambda quoted, _: _inverse(quoted, setting),
         cast(Contract, book),
-        lambda: 256 if quick else 8,
+        lambda: target().batch(256, _QUICK_WIDTH) if quick else target().batch(8, _WIDTH),
         None,
     )
 

@@ -17,6 +17,11 @@ from ..pricing.markets.base import Market
 from ..pricing.price import price
 from ..pricing.routing import may_share, transposes
 from ..solver.method import Method
+from ..tracing.target import target
+
+# Numbers for one quote with its derivatives, estimated from the `footprint` of a European under
+# Heston's model, and from that of a basket.
+_QUICK_WIDTH, _WIDTH = 2**22, 2**26
 
 
 class Instruments(eqx.Module):
@@ -44,7 +49,8 @@ class Instruments(eqx.Module):
             arrays, rest = eqx.partition(stack, eqx.is_array)
             count = len(jax.tree.leaves(arrays)[0])
             quick = stack.is_final and market.spot.size == 1
-            rounds = -(-count // (256 if quick else 16))
+            most = target().batch(256, _QUICK_WIDTH) if quick else target().batch(16, _WIDTH)
+            rounds = -(-count // most)
             # Equal batches, as a remainder would compile the solver a second time.
             slots = jnp.arange(rounds * -(-count // rounds)).reshape(rounds, -1) % count
             batches = jax.tree.map(lambda x: x[slots], arrays)

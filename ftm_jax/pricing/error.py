@@ -7,9 +7,11 @@ from jaxtyping import Array, PRNGKeyArray
 from .._inputs import updated
 from .._numerics import finite
 from ..solver.error import Assessment, ErrorEstimate, Valued, from_sizes, of_solves, summed
+from ..solver.footprint import footprint
 from ..solver.method import Method, Plan
 from ..solver.solution import Solution
 from ..tracing.inlining import staged
+from ..tracing.target import target
 from . import books
 from .contracts.base import Contract
 from .equation import sign_of
@@ -70,7 +72,8 @@ def assess_together(
     even = jnp.linspace(0, 1, plan.count + 1, dtype=prices.dtype)
     time, truncation = from_sizes(lambda p: Valued(prices_by(p)[0]), problem, plan, prices, even)
     if problem.remainder is not None:
-        slack = books.over_book(_slack, book, lambda: 16, None, request)
+        at_once = target().batch(16, footprint(problem, plan))
+        slack = books.over_book(_slack, book, lambda: at_once, None, request)
         truncation += slack * jnp.abs(prices)
     size = jnp.abs(prices) + jnp.abs(finite(prices)).mean()
     rounding = jnp.finfo(prices.dtype).eps * plan.space.highest_order**2 * size

@@ -21,6 +21,7 @@ from ..solver import defaults
 from ..solver.method import Method
 from ..tracing.compiling import compiled
 from ..tracing.inlining import each, inlined, scan, staged
+from ..tracing.target import target
 from . import books
 from .contracts.base import Contract
 from .contracts.clauses import Paid
@@ -31,7 +32,8 @@ from .payoffs import Cash
 
 # The ratio of a band's maturities, by the number of states. The grid can draw its nodes together.
 BANDS, _MOST_PASSES = {1: 64.0, 2: 8.0}, 7
-_BATCH = 128  # of contracts that are read at once
+_BATCH = 128  # of contracts that a CPU reads at once
+_WIDTH = 2**14  # numbers to read one. XLA counts up to 7,000 with a gradient, at the default sizes
 
 
 class Europeans(NamedTuple):
@@ -42,7 +44,7 @@ class Europeans(NamedTuple):
 
     def prices(self, book: Contract, mesh: Mesh | None = None) -> tuple[Array, ...]:
         """With their statuses and relative errors. The maturities must be among those swept."""
-        return books.over_book(_read, book, lambda: _BATCH, mesh, self)
+        return books.over_book(_read, book, lambda: target().batch(_BATCH, _WIDTH), mesh, self)
 
 
 @inlined

@@ -21,6 +21,7 @@ from ..solver.method import Method
 from ..solver.solution import Solution, along
 from ..solver.solve import solve
 from ..tracing.compiling import compiled
+from ..tracing.target import target
 from .contracts.base import Contract
 from .equation import hedging_bsde, prepared
 from .markets.funded import Funded
@@ -28,7 +29,8 @@ from .settlement import settlement
 
 MOST_STEPS, MOST_PATHS = 10_000, 10_000_000
 _USUAL_STEPS = 52
-_BATCH_NUMBERS = 2**21
+_BATCH_NUMBERS = 2**21  # spots on a CPU
+_PER_SPOT = 32  # numbers that a path holds for each. It is an estimate
 _MOST_SHIFT = 3.0  # standard deviations between the paths and the centre of the chaos
 
 
@@ -85,7 +87,8 @@ def simulate(
 
     key = jax.random.key(1) if key is None else key
     intervals = len(solution.times) - 1
-    batch = min(paths, max(1, _BATCH_NUMBERS // (intervals * market.spot.size)))
+    spots = intervals * market.spot.size
+    batch = min(paths, target().batch(max(1, _BATCH_NUMBERS // spots), _PER_SPOT * spots))
     trades, sign = np.arange(intervals) % stride == 0, 1.0 if side == "seller" else -1.0
     parts = []
     for done in range(0, paths, batch):

@@ -17,6 +17,7 @@ from ..equation.problem import Problem
 from ..sampling.points import check_mesh, chunk_size
 from ..solver import defaults
 from ..solver.error import Assessment
+from ..solver.footprint import footprint
 from ..solver.grade import POOR, Grade, replaces, warning_text
 from ..solver.method import Method, Plan
 from ..solver.retries import SECONDS, successors, wants_successor
@@ -25,6 +26,7 @@ from ..solver.solution import Solution
 from ..tracing.cautions import warn_caller
 from ..tracing.compiling import compiled, is_transformed
 from ..tracing.inlining import inlined
+from ..tracing.target import target
 from . import books
 from .contracts.base import Contract, book_shape
 from .contracts.limits import Limited
@@ -219,6 +221,8 @@ def over_book(
 
     def batch_size() -> int:
         stated, plan = equation(books.first(book), request)
+        if not (device := target()).is_cpu:
+            return device.fitting(footprint(stated.problem, plan))
         terms = plan.space.terms(stated.problem, plan.count)[0]
         if not plan.sampler.exact or request.market.spot.size > 1:
             return chunk_size(2**19) // 8

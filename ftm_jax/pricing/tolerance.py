@@ -8,10 +8,12 @@ from jaxtyping import Array
 from ..equation.problem import Problem
 from ..solver import defaults
 from ..solver.error import Assessment, least_error
+from ..solver.footprint import footprint
 from ..solver.goal import Found, Goal, checked_tolerance
 from ..solver.method import Plan
 from ..solver.tolerance import Progress, search
 from ..tracing.compiling import compiled
+from ..tracing.target import target
 from . import books
 from .contracts.base import Contract
 from .error import assess_one, assess_together
@@ -64,4 +66,5 @@ def _outset(book: Contract, request: Request) -> tuple[Problem, list[Plan], Arra
     def least(contract: Contract, *_: object) -> Array:
         return least_error(equation(contract, request)[0].problem, plans[0])
 
-    return problem, plans, books.over_book(least, book, lambda: 16, None)
+    at_once = target().batch(16, footprint(problem, plans[0]))
+    return problem, plans, books.over_book(least, book, lambda: at_once, None)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs import concrete
 from ...tracing.inlining import scan
+from ...tracing.target import target
 from ..contracts.asian import Asian
 from ..contracts.base import Contract, Dated, nearer
 from ..contracts.early import American
@@ -30,10 +31,30 @@ class Holding(NamedTuple):
     contract: Contract
     quantity: Array
 
-    def total(self, fn: Callable[[Contract, Array], Any]) -> Any:
-        """The sum of fn(contract, quantity). Neither it nor its gradient holds two at a time."""
+    def total(self, fn: Callable[[Contract, Array], Any], width: int) -> Any:
+        """The sum of fn(contract, quantity), which needs `width` numbers with its gradient.
+
+        A CPU holds one position at a time, and an accelerator as many as it has room for.
+        """
         if not self.quantity.ndim:
             return fn(*self)
+        if (most := target().batch(1, width)) == 1:
+            return self._in_turn(fn)
+
+        def of_batch(*rows: Any) -> Any:
+            return jax.tree.map(lambda x: x.sum(axis=0, dtype=x.dtype), jax.vmap(fn)(*rows))
+
+        return self._batched(most)._in_turn(of_batch)
+
+    def _batched(self, most: int) -> "Holding":
+        """In equal batches, the last of which is filled with positions of no quantity."""
+        size = len(self.quantity)
+        rounds = -(-size // most)
+        slots = np.arange(rounds * -(-size // rounds), dtype="int32").reshape(rounds, -1)
+        contract, quantity = jax.tree.map(lambda x: x[slots % size], self)
+        return Holding(contract, jnp.where(slots < size, quantity, 0))
+
+    def _in_turn(self, fn: Callable[[Contract, Array], Any]) -> Any:
         own = jax.checkpoint(fn)
 
         def add(total: Any, row: Holding) -> tuple[Any, None]:

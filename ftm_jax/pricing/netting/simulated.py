@@ -32,6 +32,8 @@ _JUST_BEFORE = 20  # times the distance at which two times are the same
 _OF_GROSS = 0.01
 _MOST_SHIFT = 2.0  # deviations between the paths at the two rates, as for one contract on paths
 _BISECTIONS = 40
+# A position's numbers for each state of the paths. XLA counts 13 for an American's gradient.
+_PER_STATE = 16
 
 
 class Sizes(NamedTuple):
@@ -97,7 +99,7 @@ def _marked(
         if holding.contract.is_final and is_followed(holding.contract, market):
             together = True
         else:
-            parts.append(holding.total(of_one))
+            parts.append(holding.total(of_one, _PER_STATE * paths.states.size))
     parts += [followed.europeans(positions, market, paths, readings)] if together else []
     return jax.tree.map(lambda *each: sum(each[1:], each[0]), *parts)
 
