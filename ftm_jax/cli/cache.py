@@ -25,13 +25,16 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
 from ..storage import atomic
+from ..tracing.target import target
 from . import cache_folder
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 # Each release of JAX adds settings that change random numbers or rounding, so all are in the key
 # but those that only report, cache, or choose the device, which is in the key itself. The names are
 # fixed here because later imports add some, and a run that finds its programs imports less.
-_INERT = re.compile(r"_(caches?|log|logging|tracebacks?|dump|platforms|default_device)(_|$)")
+_INERT = re.compile(
+    r"_(caches?|log|logging|tracebacks?|dump|platforms|default_device|visible_devices)(_|$)"
+)
 _SETTINGS = sorted(name for name in jax.config.values if not _INERT.search(name))
 # Machine code that is not optimised is made in under half the time, and runs three times as long.
 _LEVELS = {True: 0, False: 1}
@@ -193,7 +196,7 @@ def _in_background(task: Callable[[], Compiled]) -> Future:
 def _options(brief: bool) -> dict[str, Any]:
     from ..tracing.compiling import compiler_options, xla_knows
 
-    if jax.default_backend() != "cpu":
+    if not target().is_cpu:
         return {}
     # Several programs compile at once, so splitting each between threads only adds work.
     own = {

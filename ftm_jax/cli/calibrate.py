@@ -57,7 +57,7 @@ def calibrate(
         Path | None, text("FILE", "Write each quote's fit to this file.", "--csv")
     ] = None,
     device: options.Device = None,
-    precision: options.Precision = options.Precisions.double,
+    precision: options.Precision = None,
 ) -> None:
     """Fit a market to an option chain.
 

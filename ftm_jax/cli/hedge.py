@@ -56,7 +56,7 @@ def hedge(
     json: options.Json = False,
     plot: options.Plot = None,
     device: options.Device = None,
-    precision: options.Precision = options.Precisions.double,
+    precision: options.Precision = None,
 ) -> None:
     """Follow a contract's hedge on simulated paths.
 
@@ -75,8 +75,13 @@ def hedge(
 
     from ..pricing.hedge import simulate
     from . import runtime
+    from .device import is_large
 
-    with runtime.configured(device, precision), terminal.progress("Hedging") as advance:
+    large = is_large(1, given.assets, paths)
+    with (
+        runtime.configured(device, precision, large=large),
+        terminal.progress("Hedging") as advance,
+    ):
         market, (contract,) = given.build()
         key = jax.random.key(seed)
         result = simulate(

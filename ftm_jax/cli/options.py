@@ -104,5 +104,10 @@ American = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 Plot = Annotated[Path | None, text("FILE", "Draw the result in a .png, .svg or .pdf file.")]
-Device = Annotated[Devices | None, typer.Option(help="By default, the best that JAX finds.")]
-Precision = Annotated[Precisions, typer.Option(help="Of floating-point numbers.")]
+Device = Annotated[
+    Devices | None,
+    typer.Option(help="By default the CPU for a small job, and else the best that JAX finds."),
+]
+Precision = Annotated[
+    Precisions | None, typer.Option(help="Of numbers. By default double, and single on a TPU.")
+]

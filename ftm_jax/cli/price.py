@@ -73,7 +73,7 @@ def price(
     json: options.Json = False,
     plot: options.Plot = None,
     device: options.Device = None,
-    precision: options.Precision = options.Precisions.double,
+    precision: options.Precision = None,
 ) -> None:
     """Price a contract or a book, with greeks and an error estimate.
 
@@ -92,8 +92,10 @@ def price(
         greeks = given.usual_order
 
     from . import cache, runtime
+    from .device import is_large
 
-    with runtime.configured(device, precision, programs=tolerance is None):
+    large = is_large(len(labels), given.assets)
+    with runtime.configured(device, precision, large=large, programs=tolerance is None):
         with (
             cache.expecting(given.outline(), greeks, tolerance),
             terminal.progress("Pricing (a new kind of contract compiles first)") as advance,

@@ -47,7 +47,7 @@ def risk(
     ] = None,
     plot: options.Plot = None,
     device: options.Device = None,
-    precision: options.Precision = options.Precisions.double,
+    precision: options.Precision = None,
 ) -> None:
     """Report a portfolio's value, greeks, scenarios, and vega by expiry and strike.
 
@@ -68,14 +68,21 @@ def risk(
     files.check_plot(plot, positions, market, chain, csv)
     files.check_writable("--csv", csv, positions, market, chain)
 
-    from ..portfolio.reading import read_positions
+    from ..portfolio.reading import list_positions
     from ..quotes import read_quotes
     from . import risk_report, risk_tables, runtime
+    from .device import is_large
 
-    with runtime.configured(device, precision), terminal.progress("Reading") as advance:
+    with files.named_in_errors(positions):
+        listed = list_positions(positions, root, sheet, date_order, decimal)
+    large = is_large(listed.size, given.assets)
+    with (
+        runtime.configured(device, precision, large=large),
+        terminal.progress("Reading") as advance,
+    ):
         spelling: Any = {"date_order": date_order, "decimal": decimal}
         with files.named_in_errors(positions):
-            portfolio = read_positions(positions, root=root, sheet=sheet, **spelling)
+            portfolio = listed.portfolio()
         quotes, notes = None, []
         if chain is not None:
             with files.named_in_errors(chain):

@@ -5,16 +5,15 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from ..tracing.cautions import OF_PERCENT
 from . import cache, cache_folder, terminal
+from .device import running_on, set_until_exit
 
-_EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 _CACHE_FAILURE = re.compile(
     r"Error (reading|writing) persistent compilation cache entry for '(.+?)'"
 )
@@ -22,23 +21,20 @@ _CACHE_HIT = re.compile(r"Persistent compilation cache hit for '.+' with key '(.
 
 
 @contextmanager
-def configured(device: str | None, precision: str, *, programs: bool = False) -> Iterator[None]:
-    """Everything is put back afterwards, for callers that run the command in their own process.
+def configured(
+    device: str | None, precision: str | None, *, large: bool = False, programs: bool = False
+) -> Iterator[None]:
+    """Every setting is put back afterwards, for callers that run the command in their own process.
 
     A command that keeps `programs` of its own does without JAX's cache, which would hold each a
     second time.
     """
     with ExitStack() as stack:
-
-        def setting(name: str, value: Any) -> None:
-            stack.callback(jax.config.update, name, getattr(jax.config, name))
-            jax.config.update(name, value)
-
+        platform = stack.enter_context(running_on(device, large))
+        # A TPU has no double precision of its own, and lacks some operations in what it emulates.
+        precision = precision or ("single" if platform == "tpu" else "double")
+        setting = partial(set_until_exit, stack)
         setting("jax_enable_x64", precision == "double")
-        if device == "cpu":
-            setting("jax_platforms", "cpu")
-        if device is not None:
-            setting("jax_default_device", _find(str(device)))
         stack.callback(compilation_cache.reset_cache)
         compilation_cache.reset_cache()
         folder = stack.enter_context(cache.opened())
@@ -111,14 +107,6 @@ def _reworded(message: str, precision: str) -> str:
     for status, cause in causes.items():
         message = message.replace(status.message, cause)
     return message
-
-
-def _find(kind: str) -> Any:
-    try:
-        return jax.devices(kind)[0]
-    except RuntimeError:
-        remedy = f"; it needs a driver and the extra ftm-jax[{_EXTRAS.get(kind)}]"
-        raise ValueError(f"JAX finds no {kind} device{remedy * (kind in _EXTRAS)}") from None
 
 
 def _show(message: str, folder: Path | None) -> None:

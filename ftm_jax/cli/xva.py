@@ -1,6 +1,6 @@
 """`ftm xva`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from ..storage import market_terms, toml_file, values
 from . import files, options, terminal, terms
@@ -29,7 +29,7 @@ def xva(
     json: options.Json = False,
     plot: options.Plot = None,
     device: options.Device = None,
-    precision: options.Precision = options.Precisions.double,
+    precision: options.Precision = None,
 ) -> None:
     """Adjust a portfolio's value for default and funding, and show its exposure.
 
@@ -53,13 +53,19 @@ def xva(
             terminal.warn(f"{name} {level:g} means {level:.0%} a year; for {level:g}%, add the %")
     files.check_plot(plot, positions, market)
 
-    from ..portfolio.reading import read_positions
+    from ..portfolio.reading import list_positions
     from . import runtime, xva_report
+    from .device import is_large
 
-    with runtime.configured(device, precision), terminal.progress("Reading") as advance:
+    with files.named_in_errors(positions):
+        listed = list_positions(positions, root, sheet, date_order, decimal)
+    large = is_large(listed.size, given.assets)
+    with (
+        runtime.configured(device, precision, large=large),
+        terminal.progress("Reading") as advance,
+    ):
         with files.named_in_errors(positions):
-            spelling: Any = {"date_order": date_order, "decimal": decimal}
-            portfolio = read_positions(positions, root=root, sheet=sheet, **spelling)
+            portfolio = listed.portfolio()
         credit = {name: market_terms.curved(name, x) for name, x in credit.items()}
         if "lending" in credit:
             credit["funding"] = credit.get("funding", 0.0), credit.pop("lending")

@@ -66,6 +66,34 @@ def read_positions(
     Example:
         >>> ftm.read_positions({"quantity": [10, -5], "symbol": ["XY250620P95", "XY250620C110"]})
     """
+    return list_positions(path, root, sheet, date_order, decimal).portfolio()
+
+
+class Listing(NamedTuple):
+    """Positions that are not yet arrays, so that the command can still choose their device."""
+
+    entries: list[_Entry]
+    notes: list[str]
+
+    @property
+    def size(self) -> int:
+        """A contract with lists counts as the book that it is."""
+        return sum(max(contract_terms.lists(x.terms).values(), default=1) for x in self.entries)
+
+    def portfolio(self) -> Portfolio:
+        built = [_position(entry) for entry in self.entries]
+        portfolio = Portfolio([pair for _, pair in built])
+        names = tuple(name for own, _ in built for name in own)
+        return updated(portfolio, names=names, notes=tuple(self.notes))
+
+
+def list_positions(
+    path: Any,
+    root: str | None,
+    sheet: str | int | None,
+    date_order: str | None,
+    decimal: str | None,
+) -> Listing:
     notes: list[str] = []
     if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".toml":
         entries = list(_from_toml(Path(path), notes))
@@ -74,10 +102,7 @@ def read_positions(
         entries = list(_from_table(open_sheet(path, sheet), order, mark, notes))
     if not entries:
         raise ValueError("the file has no positions")
-    built = [_position(entry) for entry in _on_one_underlying(entries, root, notes)]
-    portfolio = Portfolio([pair for _, pair in built])
-    names = tuple(name for own, _ in built for name in own)
-    return updated(portfolio, names=names, notes=tuple(notes))
+    return Listing(_on_one_underlying(entries, root, notes), notes)
 
 
 def _from_toml(path: Path, notes: list[str]) -> Iterator[_Entry]:
