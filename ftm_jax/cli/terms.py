@@ -32,7 +32,7 @@ _USUAL_MOST = {
 }
 
 
-class Terms(NamedTuple):
+class CommandTerms(NamedTuple):
     """Each of `contracts` is one contract, or a book if it has lists. `single` is the file's."""
 
     market: Table
@@ -89,20 +89,32 @@ class Terms(NamedTuple):
             ) from None
 
 
-def read(path: Path | None, flags: Mapping[str, Any]) -> Terms:
+def read(path: Path | None, flags: Mapping[str, Any]) -> CommandTerms:
     keys = market_terms.READERS, contract_terms.READERS
     file = toml_file.read(path, *keys) if path else File(None, {}, [{}])
-    terms, contracts = Terms(market_terms.read(file, flags), [], file.single), file.contracts
+    terms, contracts = CommandTerms(market_terms.read(file, flags), [], file.single), file.contracts
     for place, table in enumerate(contracts, 1):
         try:
             terms.contracts.append(contract_terms.read(table, flags, path))
             contract_terms.check(terms.contracts[-1], terms.assets)
         except ValueError as error:
             raise ValueError(f"contract {place}: {error}" if contracts[1:] else error) from None
-    check_assets(len(listed(terms.market["spot"])))
+    _check_market(terms, file)
+    return terms
+
+
+def read_market(path: Path, date: str | None) -> CommandTerms:
+    """For a command whose positions come from another file."""
+    file = toml_file.read(path, market_terms.READERS)
+    terms = CommandTerms(market_terms.read(file, {"date": date}), [], file.single)
+    _check_market(terms, file)
+    return terms
+
+
+def _check_market(terms: CommandTerms, file: File) -> None:
+    check_assets(terms.assets)
     for market in terms.market.get("markets", [terms.market]):
         _warn(market, file.version is not None)
-    return terms
 
 
 def _warn(market: Table, written: bool) -> None:

@@ -20,7 +20,7 @@ from ...sampling.cells import SCATTER
 from ..stepwise.operations import Moment, Operations, Y, Z
 from .least_squares import Regression
 from .paths import Leg
-from .terms import Terms
+from .terms import FeatureTerms
 
 MEAN, PAID, FIRST = 0, 1, 2
 """The columns of a stored y: its mean, its multiple of ξ, and the first of its coefficients."""
@@ -29,7 +29,7 @@ MEAN, PAID, FIRST = 0, 1, 2
 class Points(NamedTuple):
     leg: Leg
     weights: Float[Array, " points"]
-    terms: Terms
+    terms: FeatureTerms
     x: Float[Array, "*shape points"]  # after any move
     regression: Regression | None  # on the points that are fitted, and not on fresh ones
 
@@ -103,9 +103,11 @@ class Carried(Operations):
             jnp.concatenate([x[None], landed])
         )
         u = values[1:] - values[:1]
-        jolts = cast(Array, leg.jolts)[:, None]
+        excess_counts = cast(Array, leg.excess_counts)[:, None]
         moved = residual + self._jump_control(fit, values[0])
-        lacking = jolts * moved[None] - (1 + frozen(jolts)) * u  # as jolts have a mean of 0
+        lacking = (
+            excess_counts * moved[None] - (1 + frozen(excess_counts)) * u
+        )  # the excess has a mean of 0
         return jnp.concatenate([u, lacking], axis=-1).reshape(-1, 2 * u.shape[-1])
 
     @property

@@ -26,7 +26,7 @@ from ..stepwise.operations import Setting
 from .carried import FIRST, MEAN, PAID
 from .operations import Fits
 from .paths import States
-from .terms import Survey, Terms
+from .terms import FeatureTerms, PilotScalings
 
 # Derivatives converge as y does, but from a start of their own, so some rounds are always taken.
 _LEAST_ROUNDS, _MOST_ROUNDS = 4, 24
@@ -40,7 +40,7 @@ class Fitted(Module):
     terminal: Known
     groups: tuple[Known, ...]
     bases: tuple[Basis, ...] = eqx.field(static=True)
-    survey: Survey
+    survey: PilotScalings
     times: Float[Array, " steps+1"]
     y: Float[Array, "steps+1 m terms"]
 
@@ -63,7 +63,7 @@ class Fitted(Module):
 
         def add(total: tuple, end: tuple[Array, Array]) -> tuple[tuple, None]:
             now, y = self.times[end[0]], end[1] * self.y[end[0]]
-            terms = Terms(
+            terms = FeatureTerms(
                 frozen(self.groups), plain.process(), self.bases, self.survey.at(now), now
             )
             value, gradient = terms.evaluate(y[:, FIRST:], x, plain.x0.size)
@@ -74,7 +74,9 @@ class Fitted(Module):
         return scan(add, (jnp.zeros_like(paid), jnp.zeros_like(slope)), ends)[0]
 
 
-def iterated(job: Job, bind: Callable[[Setting], Fits], solve: Callable[[Job], Outcome]) -> Outcome:
+def solve_coupled(
+    job: Job, bind: Callable[[Setting], Fits], solve: Callable[[Job], Outcome]
+) -> Outcome:
     """From y = ξ at all times."""
     problem, grid = job.problem.following(Differentiated(job.problem.terminal, False)), job.grid()
     fits = bind(
@@ -104,7 +106,7 @@ def iterated(job: Job, bind: Callable[[Setting], Fits], solve: Callable[[Job], O
     begun = field, nothing, jnp.zeros(problem.components, problem.dtype)
     rounds = np.arange(_MOST_ROUNDS, dtype="int32")
     (_, arrays, change), taken = scan(jax.checkpoint(one_round, prevent_cse=False), begun, rounds)
-    return _judged(job, like(arrays), change, taken[1])
+    return _check_convergence(job, like(arrays), change, taken[1])
 
 
 def _traced_once(fn: Callable[[Fitted], Outcome], field: Fitted) -> tuple[Callable, Callable]:
@@ -131,7 +133,7 @@ def _size(problem: Problem, outcome: Outcome) -> Float[Array, " m"]:
     return jnp.abs(y[..., MEAN]).max(axis=0) + safe_sqrt(horizon * jnp.sum(z0**2, axis=1))
 
 
-def _judged(job: Job, outcome: Outcome, change: Array, began: Array) -> Outcome:
+def _check_convergence(job: Job, outcome: Outcome, change: Array, began: Array) -> Outcome:
     """A failure after the first round is one of the iteration."""
     diverged = began & ~jnp.all(change <= _DIVERGED * _size(job.problem, outcome))
     errors, found = outcome.errors, outcome.found

@@ -14,13 +14,14 @@ from ....chaos import lobatto
 from ...stepwise.operations import Setting
 from ..frames import Frame, Track
 from .axis import Axis
-from .chart import Chart
+from .chart import StateChart
 from .edges import edges_of, zeros_of
-from .pilot import PLAIN, Paths, pilot_paths
+from .pilot import PLAIN, PilotPaths, pilot_paths
 
 _STEPS, _MOMENTS = 64, 6
 _GAINS = {1: 2.4, 2: 1.7, 3: 1.5}  # of the noise, by the number of states
-_RARITY, _MOST_AT_EDGE = 1e-8, 0.03
+_RARITY = 1e-8  # the chance that is assumed for a true path to get as far as the pilot's
+_MOST_AT_EDGE = 0.03  # of a function's typical size, that its size there times that chance may be
 _FAR_PATHS, _FAR_RARITY = 8, 1e-3  # so many get as far as about this share of the true paths
 _FAR_TRAVEL = 4.0  # deviations, past which the nodes travel with the state
 _MOST_REACH = 300.0  # times that of the plain paths
@@ -38,12 +39,13 @@ class Tails(NamedTuple):
         sizes = jax.vmap(size, 1)(self.states)
         plain, most = sizes[:PLAIN].mean(), jnp.max(self.rarity * sizes)
         # The plain paths may barely reach a strike, and then their mean says nothing.
-        typical = jnp.maximum(plain, _FAR_RARITY * jax.lax.top_k(sizes, _FAR_PATHS)[0][-1])
-        return self.too_wide | (plain > 0) & (most > _MOST_AT_EDGE * typical)
+        near_most = jnp.sum(_MOST_AT_EDGE * _FAR_RARITY * sizes >= most, dtype="int32")
+        at_edge = (most > _MOST_AT_EDGE * plain) & (near_most < _FAR_PATHS)
+        return self.too_wide | (plain > 0) & at_edge
 
 
 class Survey(NamedTuple):
-    chart: Chart
+    chart: StateChart
     axes: tuple[Axis, ...]
     track: Track
     lost: Bool[Array, ""]  # no range holds the paths
@@ -51,7 +53,9 @@ class Survey(NamedTuple):
     corners: Bool[Array, " nodes"] | None  # which nodes of the first axis are on an event's corners
 
 
-def _travelling(setting: Setting, chart: Chart, times: Array, paths: Paths) -> tuple[Frame, Array]:
+def _travelling(
+    setting: Setting, chart: StateChart, times: Array, paths: PilotPaths
+) -> tuple[Frame, Array]:
     """Frames that follow path 0 and its noise, and whether the sweep is better off in them.
 
     Their first axis is for before and after the moves.
@@ -83,12 +87,12 @@ def _travelling(setting: Setting, chart: Chart, times: Array, paths: Paths) -> t
     return Frame(centres - scale * start[None, None], scale), far & ~paths.touched.any(axis=0)
 
 
-def _coordinates(paths: Paths, frames: Frame) -> Float[Array, "2 times n paths"]:
+def _coordinates(paths: PilotPaths, frames: Frame) -> Float[Array, "2 times n paths"]:
     x = jnp.stack([paths.x.at[0].set(paths.kicked), paths.moved])
     return (x - frames.origin[..., None]) / frames.scale[..., None]
 
 
-def _range(paths: Paths, frames: Frame, widening: float) -> Float[Array, "2 n"]:
+def _range(paths: PilotPaths, frames: Frame, widening: float) -> Float[Array, "2 n"]:
     u = _coordinates(paths, frames)
     middle = u[1, 0, :, 0]
     away = jnp.nan_to_num(u - middle[None, None, :, None])
@@ -104,7 +108,7 @@ def _range(paths: Paths, frames: Frame, widening: float) -> Float[Array, "2 n"]:
 
 
 def survey(setting: Setting, orders: tuple[int, ...], widening: float) -> Survey:
-    chart = Chart.of(setting)
+    chart = StateChart.of(setting)
     live, corners, setting = setting.problem.box()[0], setting.problem.corners(), frozen(setting)
     box, steps = frozen(live), len(setting.shifts)
     parts = 2 * ceil(_STEPS / 2 / steps)  # so that the pilot passes the middle of each step
