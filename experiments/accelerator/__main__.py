@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.backend import get_default_device
 
 import ftm_jax as ftm
+from experiments._timing import seconds, timed
 from ftm_jax.tracing.target import target
 
 from . import checks, launches, work
@@ -74,12 +75,9 @@ class Timed(NamedTuple):
 
     @classmethod
     def of(cls, run: Callable[[], Any], device: Any) -> "Timed":
-        marks = [time.perf_counter()]
         with jax.default_device(device):
-            for _ in range(2):
-                values = np.asarray(run())
-                marks.append(time.perf_counter())
-        return cls(values, *np.diff(marks))
+            cold, (values, warm) = seconds(run), timed(run)
+        return cls(np.asarray(values), cold, warm)
 
 
 def race(device: Any, small: bool) -> bool:
@@ -97,7 +95,7 @@ def race(device: Any, small: bool) -> bool:
         _row(
             each.title.format(size),
             f"{launches.launches(run, sized_for):,}",
-            *(f"{seconds:.3f} s" for seconds in (*there[1:], *here[1:])),
+            *(f"{x:.3f} s" for x in (*there[1:], *here[1:])),
             f"{here.warm / there.warm:.1f}",
             f"{difference:.0e}",
             "ok" if results[-1] else "FAILED",

@@ -77,11 +77,8 @@ def hedge(
     from . import runtime
     from .device import is_large
 
-    large = is_large(1, given.assets, paths)
-    with (
-        runtime.configured(device, precision, large=large),
-        terminal.progress("Hedging") as advance,
-    ):
+    settings = runtime.configured(device, precision, large=is_large(1, given.assets, paths))
+    with settings, terminal.progress("Hedging") as advance:
         market, (contract,) = given.build()
         key = jax.random.key(seed)
         result = simulate(

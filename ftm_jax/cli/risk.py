@@ -74,11 +74,8 @@ def risk(
 
     with files.named_in_errors(positions):
         listed = list_positions(positions, root, sheet, date_order, decimal)
-    large = is_large(listed.size, given.assets)
-    with (
-        runtime.configured(device, precision, large=large),
-        terminal.progress("Reading") as advance,
-    ):
+    settings = runtime.configured(device, precision, large=is_large(listed.size, given.assets))
+    with settings, terminal.progress("Reading") as advance:
         spelling: Any = {"date_order": date_order, "decimal": decimal}
         with files.named_in_errors(positions):
             portfolio = listed.portfolio()

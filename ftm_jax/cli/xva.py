@@ -58,11 +58,8 @@ def xva(
 
     with files.named_in_errors(positions):
         listed = list_positions(positions, root, sheet, date_order, decimal)
-    large = is_large(listed.size, given.assets)
-    with (
-        runtime.configured(device, precision, large=large),
-        terminal.progress("Reading") as advance,
-    ):
+    settings = runtime.configured(device, precision, large=is_large(listed.size, given.assets))
+    with settings, terminal.progress("Reading") as advance:
         with files.named_in_errors(positions):
             portfolio = listed.portfolio()
         credit = {name: market_terms.curved(name, x) for name, x in credit.items()}
