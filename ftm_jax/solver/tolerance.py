@@ -5,7 +5,7 @@ fixed ladders, so that other numbers and tolerances mostly find their programs c
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from math import ceil, exp, inf, log
@@ -32,7 +32,8 @@ _FINEST_ON_NODES, _FINEST = {1: 1e-8, 2: 1e-7}, 1e-5
 # The same on the grid, as measured on the race's contracts, without and with early exercise. There
 # the error goes as the cube of the sizes, so the first round can aim at the tolerance itself.
 _FINEST_ON_GRID, _MOST_RUNGS = {False: 1.2e-8, True: 1e-7}, 5
-_CHEAPER = (
+_LEAST_STEPS = {False: 3, True: 6}  # with fewer, the same contracts took another round
+_CHEAPER: tuple[tuple[int, dict[str, float]], ...] = (
     (100, {"sampling": -3, "time": -2, "truncation": -2}),
     (10, {"sampling": -3, "time": -1, "truncation": -1}),
 )
@@ -132,28 +133,29 @@ def _start(goal: Goal, plan: Plan, size: float) -> Plan:
         del sizes["truncation"]
     levels = next((x for times, x in _CHEAPER if goal.tolerance > times * finest * size), {})
     if plan.on_nested_grids(goal.problem) and size > 0:
-        spare = log(
-            goal.tolerance / (_FINEST_ON_GRID[goal.problem.has_continuous_event] * size), 2**1.5
-        )
+        exercises = goal.problem.has_continuous_event
+        spare = log(goal.tolerance / (_FINEST_ON_GRID[exercises] * size), 2**1.5)
         rungs = int(np.clip(np.floor(spare), 0, _MOST_RUNGS))
         # The default has steps to spare, for the greeks. With half as many, they still make
         # the smaller part of a price's error.
-        levels = {"time": -rungs / 2 - (rungs > 0), "truncation": -rungs}
+        fewest = min(log(_LEAST_STEPS[exercises] / plan.count, 2), 0)
+        levels = {"time": max(-rungs / 2 - (rungs > 0), fewest), "truncation": -rungs}
     for part in (part for part, own in sizes.items() if own is None and part in levels):
         plan = _resized(goal.problem, plan, {part: levels[part]}) or plan
     return plan
 
 
-def _resized(problem: Problem, plan: Plan, levels: Levels) -> Plan | None:
+def _resized(problem: Problem, plan: Plan, levels: Mapping[str, float]) -> Plan | None:
     """A rung doubles the steps or the points, and two double the order. None past the limits."""
-    steps, order, points = (levels.get(part, 0) for part in ("time", "truncation", "sampling"))
+    steps = levels.get("time", 0)  # which may be a fraction, at the start of a search
+    order, points = (int(levels.get(part, 0)) for part in ("truncation", "sampling"))
     try:
         plan = replace(plan, sampler=plan.space.resampled(plan.sampler, points))
         plan = in_space(plan, plan.space.resized(order)) if order else plan
         times = plan.times
-        for _ in range(0 if times is None else steps):
+        for _ in range(0 if times is None else int(steps)):
             times = halve(times)  # type: ignore[arg-type]
-        count = max(ceil(plan.count * 2.0**steps), min(plan.count, problem.periods))
+        count = max(ceil(round(plan.count * 2.0**steps, 6)), min(plan.count, problem.periods))
         scheme = plan.scheme.continued() if steps > 0 else plan.scheme
         plan = replace(plan, count=count, times=times, scheme=scheme)
         plan.method()

@@ -1,4 +1,4 @@
-"""The library's only `jit`."""
+"""How the library's entry points are compiled."""
 
 import functools
 import os

@@ -65,7 +65,7 @@ HESTON = ftm.Heston(100, **checks.HESTON, rate=0.03)
 @pytest.mark.parametrize(
     ("run", "few", "many", "most"),
     [
-        (work.americans, 16, 10_000, 11_000),
+        (work.americans, 16, 10_000, 8_400),
         (asians, 4, 64, 300),
         slow(american_book(FLAT, SERIES), 16, 1_000, 4_300),
         slow(american_book(HESTON), 4, 500, 37_000),

@@ -42,7 +42,7 @@ class Bands(NamedTuple):
 class Rounds(NamedTuple):
     tolerance: float  # a correction that is so small beside y is the last
     exact: bool  # whether the bands are the whole Jacobian. If not, derivatives take rounds too
-    switches: bool  # whether a set of nodes may change from round to round
+    skips: bool  # whether to spare the solve of a round whose defect is negligible
     may_cycle: bool
 
 
@@ -100,7 +100,7 @@ def _root(
 ) -> tuple[Y, Array]:
     def correction(y: Y) -> Y:
         defect, bands = system(constants, y)
-        if not rounds.switches:
+        if not rounds.skips:
             return solve_bands(bands, defect)
         # The inverse of a monotone scheme's matrix magnifies nothing, so the defect is a bound.
         matters = jnp.any(~(jnp.abs(defect) <= _NEGLIGIBLE * (jnp.abs(y) + typical)))

@@ -17,6 +17,7 @@ from ...._numerics import finite, frozen, ratio, variation
 from ....equation import jets
 from ....equation.problem import Problem
 from ....sampling.cells import Cells
+from ....tracing.target import target
 from ..frames import Frame
 from . import hats
 from .contact import contacts
@@ -117,7 +118,8 @@ class Stage(NamedTuple):
         # Newton's method squares a small correction, but not while such a set may change.
         tolerance = _QUADRATIC if exact and not switches else _LINEAR
         may_cycle = problem.has_continuous_event and problem.reads_hessian
-        return find_root(system, guess, typical, Rounds(tolerance, exact, switches, may_cycle))
+        skips = switches and target().is_cpu  # an accelerator would wait for the test
+        return find_root(system, guess, typical, Rounds(tolerance, exact, skips, may_cycle))
 
     def bands(
         self, like: Y, by_y: Y | float = 0.0, by_slope: Y | float = 0.0, by_bend: Y | None = None
