@@ -34,6 +34,7 @@ def main():
     model = Model(100, vol, rate, dividend=dividend, breaks=tuple(times))
     for density in (80, 160):
         greeks = one_factor.greeks(model, NOTE, density=density, steps=5 * density, anchor=100)
+        print(f"{density} nodes for each deviation:", end=" ")
         print(*(f"{name} {greeks[name]:.4f}" for name in ("price", "delta", "vega", "rho")))
 
 

@@ -75,7 +75,9 @@ def _typical_vol(market: Any, time: Array) -> Array:
 
 def _expiries(market: Any, maturities: Column) -> Column:
     own = np.asarray(getattr(getattr(market, "vol", None), "times", []), float)
-    times = np.unique(np.concatenate([maturities, own[own < maturities.max()]]).clip(_APART))
+    times = np.concatenate([maturities, own[own < maturities.max()]])
+    times = times[times > 0] if times.any() else times  # shares are due now, and have no vega
+    times = np.unique(times.clip(_APART))
     times = times[np.diff(times, append=np.inf) > _APART]
     if len(times) <= _MOST_EXPIRIES:
         return times

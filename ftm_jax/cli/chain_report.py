@@ -100,7 +100,7 @@ def show(quotes: Quotes, fit: ChainFit, verbose: bool) -> None:
     )
     terminal.paragraphs(_KEY, *fit.notes)
     if lines := quotes.report if verbose else quotes.notices:
-        terminal.say("", *lines)
+        terminal.say("", "How the file was read:", *lines)
 
 
 def by_quote(quotes: Quotes, fit: ChainFit) -> bytes:

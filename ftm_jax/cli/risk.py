@@ -5,6 +5,8 @@ from math import isclose
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 from ..storage import values
 from . import files, options, terminal, terms
 from .options import Text, text
@@ -32,7 +34,12 @@ def risk(
     spot_moves: Annotated[Text, text("X,X..", f"Of the ladder. By default {_SPOT_MOVES}.")] = None,
     vol_moves: Annotated[Text, text("X,X..", "Of the ladder. By default -2%,0,2%.")] = None,
     days: Annotated[Text, text("N", "How many pass in the ladder. By default, 0.")] = None,
-    greeks: options.Order = None,
+    greeks: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=2, metavar="ORDER", help="Up to this order: 2, or 1 on many assets."
+        ),
+    ] = None,
     root: options.Root = None,
     sheet: options.Sheet = None,
     date_order: options.DateOrder = None,
@@ -60,8 +67,6 @@ def risk(
         None if vol_moves is None else values.vector("--vol-moves", vol_moves),
         values.number("--days", days or 0),
     )
-    if greeks == 0:
-        raise ValueError("--greeks must be 1 or 2 for a report of risk")
     if chain is not None and given.assets > 1:
         raise ValueError(f"--chain is for a market of one asset, and this has {given.assets}")
     files.check_plot(plot, positions, market, chain, csv)

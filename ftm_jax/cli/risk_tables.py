@@ -20,7 +20,7 @@ _BY_POSITION = ("price", "delta", "strike_delta", "gamma", "vega", "theta", "rho
 _LONGEST_NAME = 56
 _UNITS = {
     "price": "the holder's, in the currency of the spot",
-    "buyer_price": "the most to pay for it all. The price is then what replicating it costs",
+    "buyer_price": "the most to pay for it all, where the price is the cost of replicating it",
     "error": "the sum of the solves' own quick estimates",
     "delta": "per 1 of spot, with the model held",
     "strike_delta": "per 1 of spot, with each strike's implied vol held (sticky strike)",

@@ -19,7 +19,7 @@ from .terminal import figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TIMES = 24  # of the exposure by default, besides today
+_TIMES = 24  # of the exposure by default. Today is left out, as shares are still due then
 _MEANINGS = {
     "clean": "the holder's value at the market's rate, with no default",
     "cva": "what the counterparty's default is expected to cost",
@@ -49,7 +49,7 @@ def of(
     advance: Callable[..., None],
 ) -> XvaReport:
     credit, grouped = Credit(**terms), Grouped.of(portfolio, market)
-    given = np.linspace(0, grouped.horizon, _TIMES + 1) if times is None else times
+    given = np.linspace(0, grouped.horizon, _TIMES + 1)[1:] if times is None else times
     given = time_or_date("--times", given, lambda _, x: np.array(x, float))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Position .* expired")  # which the notes say

@@ -36,7 +36,8 @@ class Status(enum.IntEnum):
             "it an AffineDriver's b under SecondOrder. Otherwise only MarkovChaos, on up to three "
             "states, may follow it; with two rates leave the space out",
             "a value has its mass beyond the nodes, as it does once vol · √time is past about 4, "
-            "or 2.6 on correlated nodes; shorten the time, or cap the value and use StateChaos",
+            "or 2.6 on correlated states, or if y itself blows up; shorten the time, or cap the "
+            "value and use StateChaos",
             "no range holds the state: its paths explode, or its drift or diffusion is NaN where "
             "they go; shorten the horizon, or give the SDE its bounds, or an Exit. Under a "
             "HessianDriver, give it noise wherever the driver adds some",

@@ -169,14 +169,15 @@ def _as_terms(entry: _Entry) -> _Entry:
     terms = entry.terms
     if "quantity" not in terms:
         raise entry.error("the quantity is missing", "quantity")
-    terms["quantity"] *= _direction(entry) * _multiplier(entry)
+    is_stock = fold(terms.get("payoff", "")) in STOCK
+    terms["quantity"] *= _direction(entry) * _multiplier(entry, is_stock)
     _add_style(entry)
     for key, read in (("payoff", read_side), ("knock", read_knock)):
         if (word := read(terms.get(key, ""))) is not None:
             terms[key] = word
     for unit in PER_YEAR.keys() & terms.keys():
         terms.setdefault("maturity", terms.pop(unit))
-    is_stock, text = fold(terms.get("payoff", "")) in STOCK, terms.pop("symbol", None)
+    text = terms.pop("symbol", None)
     if text is not None and not is_stock and (symbol := read_symbol(text)) is not None:
         _add_symbol(entry, symbol)
         terms.setdefault("name", text)
@@ -229,11 +230,12 @@ def _direction(entry: _Entry) -> int:
     return sign if entry.terms["quantity"] > 0 else 1
 
 
-def _multiplier(entry: _Entry) -> float:
+def _multiplier(entry: _Entry, is_stock: bool) -> float:
+    """An option's blank may be a lost 100, so only shares may have one."""
     if "multiplier" not in (entry.columns or ()):
         return 1
-    if not (multiplier := entry.terms.pop("multiplier", 0)) > 0:
-        raise entry.error("it must be a positive number in every row", "multiplier")
+    if not (multiplier := entry.terms.pop("multiplier", float(is_stock))) > 0:
+        raise entry.error("it must be a positive number in every row of an option", "multiplier")
     return multiplier
 
 

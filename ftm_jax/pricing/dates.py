@@ -52,7 +52,7 @@ class Dates:
         if start is None:
             raise ValueError(
                 f"the date {self.flat[0]} counts from the market's date, and there is none; give "
-                "the market a date"
+                "the market a date, as with the command's --date"
             )
         years = [years_between(start, each) for each in self.flat]
         return np.array(years, jnp.result_type(float)).reshape(self.shape)

@@ -60,11 +60,14 @@ def lists(table: Table) -> dict[str, int]:
 def check(table: Table, assets: int | None, flags: bool = True) -> None:
     """Without the market's count of assets, only that the terms suit each other."""
     require(table, "contract" if flags else None, "payoff", flags=flags)
+    advice = "" if "style" in table else "; give the style, which is european by default"
     payoff, style = table["payoff"], table.setdefault("style", "european")
     for key in table:
         takers = [name for name, own in STYLES.items() if key in own]
         if takers and style not in takers:
-            raise ValueError(f"{key} is not a term of style {style}, only of {', '.join(takers)}")
+            raise ValueError(
+                f"{key} is not a term of style {style}, only of {', '.join(takers)}{advice}"
+            )
     if payoff.needs_strike:
         require(table, "contract" if flags else None, "strike", flags=flags)
     elif "strike" in table:

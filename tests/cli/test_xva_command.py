@@ -28,6 +28,7 @@ def test_the_table_the_json_and_the_plot(ftm):
     assert_allclose(fields, [CLEAN - cva, CLEAN, cva, 0, 0], atol=1e-5)
     times = np.array(found["exposure"]["times"])
     assert_allclose(found["exposure"]["positive"], CLEAN * np.exp(0.02 * times), rtol=1e-4)
+    assert times[0] > 0  # or shares that are due today would dwarf the profile
     assert times[-1] == 1 and found["error"] < 1e-4 and "b expired" in found["notes"][0]
     assert Path("xva.png").read_bytes().startswith(b"\x89PNG")
     assert f"{cva:.4f}"[:-1] in ftm(words).out

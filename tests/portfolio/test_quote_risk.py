@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
+from ftm_jax.calibration.own_quotes import _expiries
 from tests.calibration import chains
 from tests.references.closed_forms import black_scholes_greeks
 
@@ -92,3 +93,9 @@ def test_under_hestons_model_the_risk_foretells_another_chain():
         ftm.price(held, ftm.Heston(100, **chains.HESTON | own, rate=0.03)) for own in ({}, other)
     ]
     assert first.quote_risk(held) @ moved == pytest.approx(float(values[1] - values[0]), rel=0.05)
+
+
+def test_shares_add_no_expiry_to_a_markets_own_quotes():
+    flat = ftm.BlackScholes(100, 0.2, 0.03)
+    assert _expiries(flat, np.array([0.0, 0.5])).tolist() == [0.5]
+    assert _expiries(flat, np.array([0.0])).size == 1

@@ -52,6 +52,13 @@ def test_spellings(read, content, encoding):
     assert terms(read(content, encoding=encoding)) == TWO
 
 
+def test_only_shares_may_leave_their_multiplier_blank(read):
+    rows = "quantity,payoff,strike,maturity,multiplier\n2,call,95,1,{}\n30,stock,,,"
+    assert list(read(rows.format(100)).quantities) == [200, 30]
+    with pytest.raises(ValueError, match="line 2.*every row of an option"):
+        read(rows.format(""))
+
+
 def test_workbooks_frames_and_toml(read, tmp_path):
     rows = [(n, kind.lower(), k, dt.datetime.fromisoformat(end)) for n, kind, k, end in TWO]
     names = ["quantity", "payoff", "strike", "maturity"]
