@@ -88,7 +88,12 @@ def race(device: Any, small: bool) -> bool:
     for each in work.WORK:
         size = each.small if small else each.full
         run = partial(each.run, size)
-        there = Timed.of(run, device)
+        try:
+            there = Timed.of(run, device)
+        except jax.errors.JaxRuntimeError as error:  # such as a lack of memory
+            results.append(False)
+            _row(each.title.format(size), *[""] * 7, f"FAILED: {str(error).splitlines()[0]}")
+            continue
         here = there if device == cpu else Timed.of(run, cpu)
         difference = np.abs(there.values - here.values).max() / np.abs(here.values).max()
         results.append(difference <= _MOST_DIFFERENCE)

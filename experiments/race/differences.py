@@ -45,6 +45,8 @@ def _engine(terms: Terms, steps: int, nodes: int) -> Any:
         model = ql.HestonModel(ql.HestonProcess(*market, *terms.heston))
         return ql.FdHestonVanillaEngine(model, steps, nodes, nodes // 2)
     flat = process(terms.spot, terms.vol, terms.dividend, terms.rate)
+    if terms.kind == "european" and terms.vols is None:  # among the positions of a portfolio
+        return ql.AnalyticEuropeanEngine(flat)
     if terms.barrier:
         return ql.FdBlackScholesBarrierEngine(flat, steps, nodes, 2)
     if terms.vols is not None:

@@ -1,4 +1,4 @@
-"""A CVA by simulation: Sobol paths, and Black and Scholes's price of each call on each date."""
+"""A CVA by simulation: Sobol points, and Black and Scholes's price of each call on each date."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,8 +14,8 @@ def cva(terms: Terms, dates: int, paths: int, seed: int) -> float:
     """By the midpoint rule, on dates that divide the periods between the maturities."""
     vol, rate, step = terms.vol, terms.rate, terms.maturity.max() / dates
     times = step * (np.arange(dates) + 0.5)
-    shocks = ndtri(qmc.Sobol(dates, seed=seed).random(paths)).cumsum(axis=1).T
-    motion = np.sqrt(step * (np.arange(dates) + 0.5) / (np.arange(dates) + 1))[:, None] * shocks
+    # Each date needs only its own law, so one dimension serves all.
+    motion = np.sqrt(times)[:, None] * ndtri(qmc.Sobol(1, seed=seed).random(paths)).T
     total = 0.0
     for time, log_spot in zip(times, np.log(terms.spot) + vol * motion, strict=True):
         alive = terms.maturity > time

@@ -1,7 +1,7 @@
 """ftm-jax, by the method that `tolerance=` picks or by the default.
 
-The cold time is that of a direct call. The warm time is under `jax.jit`, with every number as an
-argument, and with the compiler options that a direct call has. A portfolio is called directly.
+The default is called directly, and so is the search for a cold time. The warm time of a picked
+method is under `jax.jit`, with every number as an argument and a direct call's compiler options.
 """
 
 import time
@@ -153,6 +153,8 @@ def _label(method: ftm.Method) -> str:
 def _rung(row: Row, method: ftm.Method | None) -> Rung:
     if row.terms.kind in WITHOUT_SEARCH:
         values = _of_portfolio(row)
+    elif method is None:
+        values = partial(_values, row, None, {})
     else:
         jitted = jax.jit(partial(_values, row, method), compiler_options=compiler_options())
         values = partial(jitted, jax.device_put(row.terms.numbers()))

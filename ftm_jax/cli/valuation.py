@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..pricing import books
+from ..pricing.books import scales
 from ..pricing.contracts.base import Contract, book_shape
 from ..pricing.contracts.european import European
 from ..pricing.equation import in_years, prepared, sign_of
@@ -23,7 +24,7 @@ from ..pricing.markets.funded import Funded
 from ..pricing.netting.funded import is_netted
 from ..pricing.price import price
 from ..pricing.request import Request, checked, equation, over_book
-from ..pricing.routing import priced, scales
+from ..pricing.routing import priced
 from ..pricing.struck import Call
 from ..pricing.tolerance import meet_tolerance
 from ..solver.goal import Found
@@ -123,8 +124,8 @@ class Valuation:
 
         # Greeks solve each contract alone, but the error is that of the sweep that a book shares.
         shares = market.transposes and any(prod(book_shape(book)) > 1 for book in books)
-        on_nodes = bool(found) or market.borrow_rate is not None
-        shares |= any(scales(book, market) and (on_nodes or not book.is_final) for book in books)
+        if found or market.borrow_rate is not None:
+            shares |= any(scales(book, market) for book in books)
         self._priced_apart = shares or not order
         needs_prices = self._priced_apart or preview or not market.is_linear
         self._prices = programs(_price, sign_of("seller")) if needs_prices else []

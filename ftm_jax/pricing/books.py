@@ -12,6 +12,18 @@ from jaxtyping import Bool
 
 from ..sampling.points import device_count, on_every_device
 from .contracts.base import Contract, book_shape
+from .markets.base import Market
+from .struck import Struck
+
+# So many may share sweeps. So many Americans do by default, as alone they take most of a second.
+_LEAST_BOOK, MANY_AMERICANS = 16, 64
+
+
+def scales(book: Contract, market: Market, least: int = _LEAST_BOOK) -> bool:
+    """Whether one solve holds many of its prices. A digital is not in proportion to its strike."""
+    proportional = book.scales and isinstance(book.payoff, Struck) and not book.payoff.jumps
+    timeless = book.is_timeless and market.is_timeless
+    return proportional and timeless and prod(book_shape(book)) >= least
 
 
 def _split(book: Contract) -> tuple[list[jax.Array], Callable[[Any], Contract]]:

@@ -16,6 +16,7 @@ from ..solver.method import Method
 from ..tracing.cautions import warn_caller
 from ..tracing.compiling import is_transformed
 from ..tracing.functions import precision_of
+from .books import MANY_AMERICANS
 from .contracts.base import Contract, Dated
 from .contracts.early import American
 from .equation import check_market, sign_of
@@ -26,7 +27,7 @@ from .struck import Call, CallOrPut, Put
 
 # Of a book of Europeans on one asset, or of many Americans in a flat market, which share sweeps.
 # Any other contract costs as much in a book as alone.
-_SIZES, _MANY_AMERICANS = (32, 256, 2048), 64
+_SIZES = (32, 256, 2048)
 # It gives those Americans to 5e-5, and their first greeks to 1e-3 away from the boundary.
 _FOR_AMERICANS = Method(MarkovChaos(192), 96, scheme=SecondOrder())
 _DATES = 4  # a schedule is padded to a multiple of this
@@ -169,7 +170,7 @@ def _kind(contract: Contract) -> Any:
 
 def _share_sweeps(americans: list[tuple[int, Contract]], market: Market) -> bool:
     longest = np.max([contract.maturity for _, contract in americans])
-    return len(americans) >= _MANY_AMERICANS and bool(market.lending().reach(longest) > 0)
+    return len(americans) >= MANY_AMERICANS and bool(market.lending().reach(longest) > 0)
 
 
 def _books(

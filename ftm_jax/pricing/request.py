@@ -49,6 +49,7 @@ class Request(NamedTuple):
     in_book: bool = False
     graded: bool = False  # whether the quick estimate of its error is wanted
     shares: bool = False  # whether the greeks too of a book that scales come from shared sweeps
+    tentative: bool = False  # whether Americans share sweeps first, and the doubtful go alone
     retry: int = 0  # how many successors of the default method it has come to
 
 
@@ -142,7 +143,9 @@ def evaluate(
         if concrete(verdict.status) is not None:  # as it may be under grad alone
             _raise_on_failure(verdict.status, contract, request.market, names)
         return _nan_where(result, verdict.refused) if request.graded else result, verdict
-    request = request._replace(graded=by_default or warns)
+    many = not contract.is_final and books.scales(contract, request.market, books.MANY_AMERICANS)
+    tentative = many and by_default and together is not None and not derivatives
+    request = request._replace(graded=by_default or warns, tentative=tentative)
     result, verdict = _retried(fn, contract, request, mesh, together)
     _raise_on_failure(verdict.status, contract, request.market, names)
     if warns and (poor := verdict.share > POOR).any():
@@ -160,7 +163,7 @@ def _retried(
     result, verdict = over_book(fn, book, request, mesh, together)
     verdict, deadline = jax.device_get(verdict), time.monotonic() + SECONDS
     while (rows := verdict.wants_retry).any() and time.monotonic() <= deadline:
-        request = request._replace(retry=request.retry + 1)
+        request = request._replace(retry=request.retry + (not request.tentative), tentative=False)
         again, other = over_book(fn, books.chosen(book, rows), request, mesh, None)
         other = jax.tree.map(partial(_placed, rows), verdict, jax.device_get(other))
         better = rows & replaces(other.share, verdict.share)

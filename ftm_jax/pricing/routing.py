@@ -38,9 +38,6 @@ from .equation import (
 from .markets.base import Market
 from .markets.funding import Spread
 from .request import Request, Stated, Verdict, equation, evaluate
-from .struck import Struck
-
-_LEAST_BOOK = 16
 
 
 def solve_hedge(contract: Contract, mesh: Mesh | None, request: Request) -> Solution:
@@ -133,13 +130,6 @@ def transposes(contract: Contract, market: Market) -> bool:
     return contract.is_final and market.transposes
 
 
-def scales(book: Contract, market: Market) -> bool:
-    """A digital does not pay in proportion to its strike."""
-    proportional = book.scales and isinstance(book.payoff, Struck) and not book.payoff.jumps
-    timeless = book.is_timeless and market.is_timeless
-    return proportional and timeless and prod(book_shape(book)) >= _LEAST_BOOK
-
-
 def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None:
     market, method = request.market, request.method
     if prod(book_shape(book)) < 2 or not may_share(method):
@@ -157,10 +147,11 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
             return prices, verdict._replace(share=verdict.share + finite(share), wants_retry=poor)
 
         return Shared(problem, defaults.transposed_plan(problem, method), transposed)
-    if not scales(book, market):
+    # An American's derivatives are poor beside its boundary, where its price needs a second look.
+    if not books.scales(book, market) or not (method or book.is_final or request.tentative):
         return None
     stated, plan = equation(books.first(book), request)
-    if method is None and not book.is_final:  # alone it takes a series, which has no y to read
+    if request.tentative:  # alone it takes a series, which has no y to read
         plan = defaults.plan(stated.problem, Method(MarkovChaos.default(stated.problem, 1, None)))
 
     def from_leaders(plan: Plan) -> tuple[Array, Verdict]:
@@ -172,7 +163,7 @@ def shared(book: Contract, mesh: Mesh | None, request: Request) -> Shared | None
             solution = solve_hedge(leader, None, sized)
             return solution, Verdict.of(solution, solution._grade, leader, request)
 
-        return scaled.prices(book, market, solved)
+        return scaled.prices(book, market, solved, request.tentative)
 
     return Shared(stated.problem, plan, from_leaders) if plan.on_nodes else None
 

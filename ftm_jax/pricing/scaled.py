@@ -11,10 +11,11 @@ where the scale is the strike over the leader's.
 from collections.abc import Callable
 from functools import partial
 from math import ceil, prod
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._inputs import updated
@@ -31,15 +32,22 @@ from .request import Verdict
 from .struck import Struck
 
 _BAND = 4.0  # a leader's maturity is at most so many times a follower's
+_SMALL_TIME_VALUE = 3e-5  # of the spot: twice the largest error seen beside the boundary
 
 Prices = tuple[Float[Array, " n"], Verdict]
 
 
 @inlined
 def prices(
-    book: Contract, market: Market, solved: Callable[[Contract], tuple[Solution, Verdict]]
+    book: Contract,
+    market: Market,
+    solved: Callable[[Contract], tuple[Solution, Verdict]],
+    tentative: bool,
 ) -> Prices:
-    """`solved` gives a solution on nodes, with the price as its y0. Followers share its verdict."""
+    """`solved` gives a solution on nodes, with the price as its y0. Followers share its verdict.
+
+    If it is `tentative`, the Americans whose prices are in doubt ask for solves of their own.
+    """
     rows, shape = books.flattened(book), book_shape(book)
     groups, size = _grouped(frozen(rows), frozen(market)), prod(shape)
     zeros = jnp.zeros(size, market.spot.dtype)
@@ -52,13 +60,27 @@ def prices(
         near = _either(follows & ~alone, rows, leader)
         read = jax.vmap(partial(_read, solution, leader, market))
         values = staged(jax.lax.cond)(anywhere(~alone), read, lambda _: zeros, near)
+        values = jnp.where(alone, solution.y0, values)
         # A leader is followed only where y is gentle, and is not worth a solve for each follower.
-        retries = verdict.wants_retry & (alone | (verdict.share > POOR))
-        more = jnp.where(alone, solution.y0, values), verdict._replace(wants_retry=retries)
+        retries, share = verdict.wants_retry & (alone | (verdict.share > POOR)), verdict.share
+        if tentative:
+            doubtful = _in_doubt(rows, market, values, solution)
+            retries, share = retries | doubtful, jnp.where(doubtful, jnp.fmax(share, POOR), share)
+        more = values, verdict._replace(share=share, wants_retry=retries)
         return jax.tree.map(partial(jnp.where, follows), more, found)
 
     nothing = zeros, Verdict.ungraded(jnp.zeros(size, "int32"), zeros)
     return jax.tree.map(lambda x: x.reshape(shape), _up_to(groups.number, size, add, nothing))
+
+
+def _in_doubt(rows: Contract, market: Market, values: Array, leader: Solution) -> Array:
+    """Whether the grid's error could pass for a time value, or for a premium for early exercise."""
+    spot, exercise = market.spot.reshape(()), cast(Any, leader._reader).problem.obstacle
+    paid = jax.vmap(lambda contract: contract.payoff(spot).reshape(()))(rows)
+    excess = (values - paid) / spot
+    beside = (paid > 0) & (excess > 100 * jnp.finfo(spot.dtype).eps) & (excess < _SMALL_TIME_VALUE)
+    spots = spot * np.geomspace(1e-3, 1e3, 64, dtype=spot.dtype)
+    return beside | ~jax.vmap(partial(exercise.offer, 0 * spot))(spots)[1].any()
 
 
 def _row(rows: Contract, place: Array) -> Contract:

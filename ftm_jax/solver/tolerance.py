@@ -1,7 +1,7 @@
 """The search for a method whose estimated error is within a tolerance.
 
-Each round compiles and runs one program, which solves and estimates. The sizes that it tries are on
-fixed ladders, so that other numbers and tolerances mostly find their programs compiled.
+Each round solves and estimates, and compiles for that. The sizes that it tries are on fixed
+ladders, so that other numbers and tolerances mostly find their programs compiled.
 """
 
 import time

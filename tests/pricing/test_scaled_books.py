@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ftm_jax as ftm
-from ftm_jax.pricing import books, scaled
+from ftm_jax.pricing import books, request, scaled
 from ftm_jax.pricing.equation import sign_of
 from ftm_jax.pricing.request import Request, checked
 from ftm_jax.pricing.routing import shared
@@ -31,8 +31,8 @@ PICKED = picked(112, 64)
 
 
 def shares(book, market, method):
-    book, request = checked(book, Request(market, method, sign_of("seller"), None))
-    return shared(book, None, request) is not None
+    book, asked = checked(book, Request(market, method, sign_of("seller"), None))
+    return shared(book, None, asked) is not None
 
 
 def test_which_books_share_sweeps():
@@ -41,7 +41,7 @@ def test_which_books_share_sweeps():
     local = ftm.LocalVol(100, ftm.Surface(1, 100, [[0.2]]), 0.03)
     puts, calls = ftm.American(ftm.Put(STRIKES), MATURITIES), ftm.European(ftm.Call(STRIKES), 1)
     assert shares(puts, flat, PICKED)
-    assert shares(puts, flat, None)
+    assert not shares(puts, flat, None)  # under a transformation
     assert not shares(puts, flat, ftm.Method(ftm.StateChaos(64), 64))
     assert not shares(puts, local, PICKED)
     assert shares(ftm.European(ftm.Straddle(STRIKES), 1), funded, None)
@@ -160,10 +160,53 @@ def test_a_tolerance_holds_for_each_american():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("vol", "years"), [(0.2, 1), (0.03, 4), (0.9, 4)])
-def test_americans_by_default_also_beside_their_boundary(vol, years):
-    """In the last two markets no solve can serve the long ones together."""
-    strikes, ends = 100 * np.exp(vol * np.linspace(-1, 2, 16)), years * np.array([[0.25], [1]])
+@pytest.mark.parametrize(
+    ("vol", "years", "atol"), [(0.2, 1, 1e-4), (0.9, 4, 1e-4), (0.03, 4, 3e-4)]
+)
+def test_many_americans_by_default_also_beside_their_boundary(vol, years, atol):
+    """In the last market the drift lets none share, and each has the error that it has alone."""
+    strikes, ends = 100 * np.exp(vol * np.linspace(-1, 2, 32)), years * np.array([[0.25], [1]])
     got = ftm.price(ftm.American(ftm.Put(strikes), ends), ftm.BlackScholes(100, vol, 0.05))
     expected = np.vectorize(quantlib.american_price)("put", 100, strikes, vol, 0.05, ends)
-    assert_allclose(got, expected, 3e-4, 1e-4)
+    assert_allclose(got, expected, 3e-4, atol)
+
+
+def sizes_solved(monkeypatch):
+    sizes, real = [], request.over_book
+
+    def counted(fn, book, given, *rest):
+        sizes.append((book.payoff.strike.size, given.tentative))
+        return real(fn, book, given, *rest)
+
+    monkeypatch.setattr(request, "over_book", counted)
+    return sizes
+
+
+@pytest.mark.slow
+def test_a_put_that_is_exercised_has_no_time_value_and_few_are_solved_again(monkeypatch):
+    """The boundary is at a strike of 123.7."""
+    sizes, strikes = sizes_solved(monkeypatch), np.linspace(100, 131.5, 64)
+    got = ftm.price(ftm.American(ftm.Put(strikes), 1), ftm.BlackScholes(100, 0.2, 0.05))
+    assert_allclose(got[strikes > 124.4], strikes[strikes > 124.4] - 100, 1e-12)
+    assert sizes[0] == (64, True) and all(size <= 16 for size, _ in sizes[1:])
+
+
+@pytest.mark.slow
+def test_many_calls_without_dividends_are_european():
+    strikes = np.linspace(70, 130, 64)
+    got = ftm.price(ftm.American(ftm.Call(strikes), 0.26), ftm.BlackScholes(100, 0.1, 0.08))
+    assert_allclose(got, black_scholes("call", 100, strikes, 0.1, 0.08, 0.26), 1e-7, 1e-9)
+
+
+@pytest.mark.slow
+def test_the_vegas_of_many_americans_beside_their_boundary():
+    strikes = np.resize([122, 122.5, 123], 64)
+
+    def prices(vol):
+        return ftm.price(ftm.American(ftm.Put(strikes), 1), ftm.BlackScholes(100, vol, 0.05))
+
+    up, down = (
+        np.vectorize(quantlib.american_price)("put", 100, strikes[:3], vol, 0.05, 1)
+        for vol in (0.2001, 0.1999)
+    )
+    assert_allclose(jax.jvp(prices, (0.2,), (1.0,))[1][:3], (up - down) / 2e-4, atol=0.2)
