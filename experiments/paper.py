@@ -7,6 +7,7 @@ mean and spread over seeds. Its times are from a 2.7 GHz Core i7 laptop.
     python -m experiments.paper [--quick]
 """
 
+import warnings
 from typing import Annotated, NamedTuple
 
 import jax
@@ -204,6 +205,7 @@ def main(
 ) -> None:
     """Regenerate the paper's tables and its Picard figure."""
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", ftm.AccuracyWarning)  # the paper's sizes are rough on purpose
     seeds = min(seeds, 4) if quick else seeds
     settings = [row for rows in linear_settings() for row in (rows[:1] if quick else rows)]
     by_title: dict[str, list[Result]] = {}
